@@ -5,17 +5,17 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 
-from freshslot_agent import _wire as wire
-from freshslot_agent._config import RunConfig
 from freshslot_agent._errors import RunError
-from freshslot_agent._keys import Key
-from freshslot_agent._process import StopRequest
-from freshslot_agent._radio_keeper import RadioKeeper
-from freshslot_agent._reactor import Reactor, monotonic_us
-from freshslot_agent._station import Station
-from freshslot_agent._systemd import Notifier
 from freshslot_agent.apps._server import AppServer, default_socket_path
+from freshslot_agent.node._config import RunConfig
+from freshslot_agent.protocol import _wire as wire
 from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.radios._keeper import RadioKeeper
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._process import StopRequest
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent.runtime._station import Station
+from freshslot_agent.runtime._systemd import Notifier
 
 log = logging.getLogger("freshslot.agent")
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from freshslot_agent._host import NEVER
+from freshslot_agent.node._host import NEVER
 from freshslot_sim._channels import Channel
 
 Link = tuple[str, str]

@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 
 import zmq
 
-from freshslot_agent._host import NEVER
-from freshslot_agent._keys import Key
-from freshslot_agent._process import StopRequest, allow_open_files
-from freshslot_agent._reactor import Reactor, monotonic_us
+from freshslot_agent.node._host import NEVER
 from freshslot_agent.radios._base import Radio
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._process import StopRequest, allow_open_files
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 from freshslot_sim._air import Air
 from freshslot_sim._gateways import AirServer, Bridge
 from freshslot_sim._stations import SimulatedStation

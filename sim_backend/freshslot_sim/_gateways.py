@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from freshslot_agent._errors import RunError
-from freshslot_agent._frame import ANYONE, parse
-from freshslot_agent._radio_keeper import RadioKeeper
-from freshslot_agent._reactor import Reactor, monotonic_us
+from freshslot_agent.protocol._frame import ANYONE, parse
 from freshslot_agent.radios._base import Radio
+from freshslot_agent.radios._keeper import RadioKeeper
 from freshslot_agent.radios._sim import MTU, air_identity, simulated_airtime_s
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 from freshslot_sim._air import Air, Signal
 
 _LONGEST_STALL_US = 10_000_000

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from freshslot_agent import _wire as wire
-from freshslot_agent._config import RunConfig
-from freshslot_agent._frame import parse
-from freshslot_agent._keys import Key
-from freshslot_agent._reactor import monotonic_us
-from freshslot_agent._station import Station
+from freshslot_agent.node._config import RunConfig
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol._frame import parse
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.radios._sim import MTU, simulated_airtime_s
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._reactor import monotonic_us
+from freshslot_agent.runtime._station import Station
 from freshslot_sim._air import Signal
 
 if TYPE_CHECKING:

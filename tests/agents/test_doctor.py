@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from freshslot_agent import Radio, _doctor
+from freshslot_agent import Radio
 from freshslot_agent._errors import RunError
+from freshslot_agent.cli import _doctor
 from freshslot_agent.radios import _wifi
 
 
@@ -125,7 +126,7 @@ def test_an_unreachable_controller_fails_but_the_other_checks_still_run(monkeypa
     def unreachable(*_):
         raise RunError("no answer")
 
-    monkeypatch.setattr("freshslot_agent._link.measure_round_trips", unreachable)
+    monkeypatch.setattr("freshslot_agent.runtime._link.measure_round_trips", unreachable)
     monkeypatch.setattr(_doctor, "_TIMER_SAMPLES", 5)
     parser = argparse.ArgumentParser()
     _doctor.configure(parser)

@@ -5,8 +5,8 @@ from support.live import free_port
 
 RECONNECT_UNDER_SIGNALS = """
 import signal, sys
-from freshslot_agent._link import ControlLink
-from freshslot_agent._reactor import Reactor
+from freshslot_agent.runtime._link import ControlLink
+from freshslot_agent.runtime._reactor import Reactor
 link = ControlLink(sys.argv[1], None, Reactor(), print)
 signal.signal(signal.SIGALRM, lambda *_: None)
 signal.setitimer(signal.ITIMER_REAL, 1e-4, 1e-4)

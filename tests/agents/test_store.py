@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from freshslot_agent._frame import Frame
-from freshslot_agent._store import Store, Update
+from freshslot_agent.node._store import Store, Update
+from freshslot_agent.protocol._frame import Frame
 
 
 def fragment(stamp_us, index, count, sender=0):

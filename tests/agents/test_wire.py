@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freshslot_agent import _frame as frames
-from freshslot_agent import _wire as wire
+from freshslot_agent.protocol import _frame as frames
+from freshslot_agent.protocol import _wire as wire
 
 KEY = bytes(range(32))
 FRAME = frames.Frame(0x123456, 7, 1, 2, 3, 1_000_000, False, 0, 1, b"hi")

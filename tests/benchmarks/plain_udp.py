@@ -23,8 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._write import dump_scenario
 from freshslot_agent import Client
-from freshslot_agent._config import _SHARE_OF_WINDOW_ON_AIR
-from freshslot_agent._frame import OVERHEAD_BYTES
+from freshslot_agent.node._config import _SHARE_OF_WINDOW_ON_AIR
+from freshslot_agent.protocol._frame import OVERHEAD_BYTES
 from support import plain_udp
 from support.live import Lab
 from support.shared_channel import Settings, airtime_s, running_channel

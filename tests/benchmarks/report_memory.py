@@ -19,8 +19,8 @@ BATCH_SLOTS = 25
 
 
 def make_record(path, scenario, slots):
+    from freshslot.records import _appender
     from freshslot.scenario._load import load_scenario
-    from freshslot.telemetry.records import _appender
     from support.records import write_record
     from support.synthetic_feed import SyntheticFeed
 

@@ -20,12 +20,12 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from freshslot.accounting import _feed as feed
 from freshslot.cli._keys import update_keys
-from freshslot.telemetry import _feed as feed
-from freshslot.telemetry.records._reader import Record
-from freshslot_agent import _wire as wire
-from freshslot_agent._durations import positive_seconds
-from freshslot_agent._keys import KeyDirectory, load_key
+from freshslot.records._reader import Record
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._durations import positive_seconds
+from freshslot_agent.runtime._keys import KeyDirectory, load_key
 from support.live import Lab, resident_bytes
 from support.peers import Cable, HandPeer
 from support.tapped_radio import Tap

@@ -8,8 +8,8 @@ import time
 
 import zmq
 
-from freshslot_agent import _wire as wire
-from freshslot_agent._link import connect
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._link import connect
 from support.live import PATIENCE_S, free_port
 
 

@@ -6,7 +6,7 @@ import random
 import networkx as nx
 
 import freshslot
-from freshslot.policies._planner import Engine
+from freshslot.planner._planner import Engine
 from freshslot.scenario._model import (
     Cost,
     Destination,

@@ -6,8 +6,7 @@ import socket
 
 import networkx as nx
 
-from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
-from freshslot.telemetry._feed import (
+from freshslot.accounting._feed import (
     DELIVERED,
     LATE,
     LOST,
@@ -21,9 +20,10 @@ from freshslot.telemetry._feed import (
     RunInfo,
     Status,
 )
-from freshslot.telemetry._http import serve
-from freshslot.telemetry._ledger import Ledger
-from freshslot.telemetry._live import LiveRun
+from freshslot.accounting._ledger import Ledger
+from freshslot.monitor._http import serve
+from freshslot.monitor._live import LiveRun
+from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 
 
 def line_scenario(names=("a", "b", "c"), reliability=0.8, **destination):

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from freshslot_agent import _frame
+from freshslot_agent.protocol import _frame
 from freshslot_agent.radios._udp import UdpRadio
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from freshslot.cli._keys import update_keys
-from freshslot.telemetry.records._blocks import read_entries
-from freshslot_agent import _frame as frames
-from freshslot_agent import _wire as wire
-from freshslot_agent._keys import KeyDirectory, key_text, load_key, new_key
+from freshslot.records._blocks import read_entries
+from freshslot_agent.protocol import _frame as frames
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._keys import KeyDirectory, key_text, load_key, new_key
 from support.live import Lab, wait_until
 from support.peers import HandPeer, hand_controller
 from support.tapped_radio import Tap
@@ -26,8 +26,8 @@ flows: [{source: cam, to: base}]
 FLOODER = """
 import sys, time
 from support.peers import HandPeer
-from freshslot_agent import _wire as wire
-from freshslot_agent._keys import load_key
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._keys import load_key
 with HandPeer(sys.argv[1], load_key(sys.argv[2])) as peer:
     while True:
         peer.send(wire.ECHO, 0)

@@ -15,8 +15,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from freshslot.monitor._metrics import MAX_SERIES
 from freshslot.scenario._write import dump_scenario
-from freshslot.telemetry._metrics import MAX_SERIES
 from support.live import COMPILE_PATIENCE_S, FRESHSLOT, Lab, free_port, line, wait_until
 from support.observer import observer_of
 from support.prometheus import DEPLOY, Prometheus

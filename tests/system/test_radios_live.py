@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from freshslot_agent import Client, _frame
+from freshslot_agent import Client
+from freshslot_agent.protocol import _frame
 from freshslot_agent.radios._kiss_codec import DATA, Decoder, encode
 from freshslot_agent.radios._registry import make_radio
 from support.live import Lab, line, wait_until

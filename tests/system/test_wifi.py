@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from freshslot_agent._frame import OVERHEAD_BYTES
+from freshslot_agent.protocol._frame import OVERHEAD_BYTES
 from support.live import Lab
 from support.two_hops import TwoHops, affordable_slot_ms
 from support.wifi_vm import NODES, WifiVm

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from freshslot_agent._errors import InputError
-from freshslot_agent._reactor import monotonic_us
 from freshslot_agent.apps._paths import find_socket
 from freshslot_agent.apps._protocol import (
     MAX_PAYLOAD_BYTES,
@@ -21,6 +20,7 @@ from freshslot_agent.apps._protocol import (
     ProtocolError,
     header_line,
 )
+from freshslot_agent.runtime._reactor import monotonic_us
 
 _AGENT_PATIENCE_S = 10.0
 

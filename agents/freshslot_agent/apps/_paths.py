@@ -8,7 +8,7 @@ import socket
 import stat
 
 from freshslot_agent._errors import InputError
-from freshslot_agent._filenames import file_stem
+from freshslot_agent.runtime._filenames import file_stem
 
 SYSTEM_DIRECTORY = "/run/freshslot"
 """deploy/systemd gives each agent a folder here, named after its node, holding `agent.sock`."""

@@ -15,7 +15,6 @@ from collections.abc import Iterable
 from typing import Callable, NamedTuple
 
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent._reactor import Reactor, monotonic_us
 from freshslot_agent.apps import _paths
 from freshslot_agent.apps._paths import default_socket_path
 from freshslot_agent.apps._protocol import (
@@ -27,6 +26,7 @@ from freshslot_agent.apps._protocol import (
     header_line,
     whole_number,
 )
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 __all__ = ["AppServer", "default_socket_path"]
 

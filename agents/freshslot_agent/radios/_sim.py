@@ -8,9 +8,9 @@ from hashlib import blake2s
 import zmq
 
 from freshslot_agent._errors import InputError
-from freshslot_agent._link import checked_endpoint, connect
-from freshslot_agent._reactor import monotonic_us
 from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.runtime._link import checked_endpoint, connect
+from freshslot_agent.runtime._reactor import monotonic_us
 
 DEFAULT_AIR = "tcp://127.0.0.1:5578"
 MTU = 1400

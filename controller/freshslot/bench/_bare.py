@@ -13,10 +13,10 @@ from functools import partial
 import msgpack
 import zmq
 
-from freshslot_agent import _wire as wire
-from freshslot_agent._link import EVENTS, NOBLOCK, POLLIN
-from freshslot_agent._process import StopRequest, tune_process
-from freshslot_agent._reactor import Reactor, monotonic_us
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._link import EVENTS, NOBLOCK, POLLIN
+from freshslot_agent.runtime._process import StopRequest, tune_process
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 _MORE = int(zmq.SNDMORE)
 _RUN = 1 << 30

@@ -14,7 +14,7 @@ from freshslot.bench._driver import Driver
 from freshslot.bench._peers import exact_weight, last_weights, networkx_matching
 from freshslot.bench._reference import ReferenceDebt
 from freshslot.bench._row import Row
-from freshslot.policies._planner import Engine
+from freshslot.planner._planner import Engine
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._write import dump_scenario

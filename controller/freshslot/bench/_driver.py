@@ -4,8 +4,8 @@ import random
 import time
 from collections.abc import Sequence
 
-from freshslot.policies._planner import Engine
-from freshslot.policies._planner_api import Transmission
+from freshslot.planner._planner import Engine
+from freshslot.planner._planner_api import Transmission
 
 
 class Driver:

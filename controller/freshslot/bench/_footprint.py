@@ -3,7 +3,7 @@
 import resource
 import sys
 
-from freshslot.policies._planner import make_planner
+from freshslot.planner._planner import make_planner
 from freshslot.scenario._load import load_scenario
 
 

@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 from scipy import optimize, sparse
 
-from freshslot.model._network import Network
-from freshslot.policies._planner import Engine
-from freshslot.policies._planner_api import Transmission
+from freshslot.planner._planner import Engine
+from freshslot.planner._planner_api import Transmission
+from freshslot.scenario._numbering import Network
 
 Weights = dict[Transmission, float]
 

@@ -5,8 +5,8 @@ import json
 import logging
 
 from freshslot.cli import _demo, _fleet, _live
-from freshslot_agent._process import StopRequest
-from freshslot_agent._reactor import monotonic_us
+from freshslot_agent.runtime._process import StopRequest
+from freshslot_agent.runtime._reactor import monotonic_us
 
 _SAMPLE_US = 50_000
 

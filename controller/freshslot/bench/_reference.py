@@ -8,11 +8,11 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 from math import prod
 
-from freshslot.model._cost import cost_at
+from freshslot.planner._planner import Engine
+from freshslot.planner._planner_api import Transmission
 from freshslot.policies._age_debt import AgeDebt
 from freshslot.policies._debt_kernels import WORTHWHILE_SHARE
-from freshslot.policies._planner import Engine
-from freshslot.policies._planner_api import Transmission
+from freshslot.scenario._cost import cost_at
 
 Queue = tuple[int, int]
 """A pair, and the node that owes: its destination or one of its relays."""

@@ -26,7 +26,7 @@ if missing:
         % (sys.executable, " or ".join(missing))
     )
 
-from freshslot_agent._cli import main
+from freshslot_agent.cli._main import main
 
 sys.exit(main())
 """

@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from freshslot_agent import _wire as wire
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent._link import Caller
-from freshslot_agent._process import add_access_options, key_for
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._link import Caller
+from freshslot_agent.runtime._process import add_access_options, key_for
 
 _QUICK_S = 3
 # A policy that has never run on the controller's machine must be compiled first.

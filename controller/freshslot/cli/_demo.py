@@ -9,8 +9,8 @@ from freshslot.cli import _live
 from freshslot.cli._children import Child
 from freshslot.cli._fleet import add_control_delay
 from freshslot_agent._errors import RunError
-from freshslot_agent._logs import configure_logging
-from freshslot_agent._process import StopRequest
+from freshslot_agent.runtime._logs import configure_logging
+from freshslot_agent.runtime._process import StopRequest
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
 
 def view(words: list[str]) -> int:
     from freshslot.cli._options import host_and_port
-    from freshslot.telemetry._watch import watch
+    from freshslot.monitor._watch import watch
 
     stop = StopRequest()
     watch(host_and_port(words[0]), sys.stdout, lambda: not stop.requested)

@@ -9,7 +9,7 @@ from freshslot.cli._options import whole_number
 from freshslot_agent._errors import InputError
 
 if TYPE_CHECKING:
-    from freshslot.telemetry.records._reader import Record
+    from freshslot.records._reader import Record
 
 TABLE_NAMES = (
     *("summary", "grants", "updates", "ages", "events"),
@@ -52,9 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from freshslot.telemetry.records._export import require_parquet
-    from freshslot.telemetry.records._output import check_free, new_file
-    from freshslot.telemetry.records._reader import Record
+    from freshslot.records._export import require_parquet
+    from freshslot.records._output import check_free, new_file
+    from freshslot.records._reader import Record
 
     record = Record(args.record)
     out = Path(args.out or f"{record.path.stem}-tables")
@@ -116,8 +116,8 @@ def _make_directory(path: Path) -> None:
 def _write(
     file: BinaryIO, record: "Record", table: str, file_format: str, every: int | None
 ) -> int:
-    from freshslot.telemetry.records._export import write_csv, write_parquet
-    from freshslot.telemetry.records._tables import TABLES, ages
+    from freshslot.records._export import write_csv, write_parquet
+    from freshslot.records._tables import TABLES, ages
 
     columns = TABLES[table].columns
     rows = ages(record, every or 1) if table == "ages" else TABLES[table].rows(record)

@@ -9,19 +9,19 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from freshslot.cli import _options as options
-from freshslot_agent._durations import seconds
 from freshslot_agent._errors import InputError
-from freshslot_agent._keys import KeyDirectory
-from freshslot_agent._link import checked_endpoint
-from freshslot_agent._logs import configure_logging
-from freshslot_agent._process import (
+from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
+from freshslot_agent.runtime._durations import seconds
+from freshslot_agent.runtime._keys import KeyDirectory
+from freshslot_agent.runtime._link import checked_endpoint
+from freshslot_agent.runtime._logs import configure_logging
+from freshslot_agent.runtime._process import (
     StopRequest,
     add_process_options,
     freeze_heap,
     key_for,
     tune_process,
 )
-from freshslot_agent._wire import DEFAULT_ENDPOINT
 
 if TYPE_CHECKING:
     from freshslot.scenario._model import Scenario

@@ -15,7 +15,7 @@ from freshslot.cli._options import add_json
 from freshslot_agent._errors import InputError
 
 if TYPE_CHECKING:
-    from freshslot_agent._keys import Key
+    from freshslot_agent.runtime._keys import Key
 
 _DEFAULT_OPERATOR = "operator"
 
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
 def update_keys(
     folder: Path, nodes: Sequence[str], operators: Sequence[str] = (), revoke: Sequence[str] = ()
 ) -> Keyring:
-    from freshslot_agent._keys import KeyDirectory, key_text, load_key, new_key
+    from freshslot_agent.runtime._keys import KeyDirectory, key_text, load_key, new_key
 
     if not all(operators):
         raise InputError("--operator needs a name")
@@ -178,7 +178,7 @@ def _as_json(ring: Keyring) -> str:
 
 
 def _as_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
-    from freshslot.telemetry._text import printable, table
+    from freshslot._text import printable, table
 
     created, in_scenario = set(ring.created), set(nodes)
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from freshslot.cli import _options as options
 from freshslot_agent._errors import InputError
-from freshslot_agent._process import StopRequest, add_process_options, key_for, tune_process
+from freshslot_agent.runtime._process import StopRequest, add_process_options, key_for, tune_process
 
 if TYPE_CHECKING:
     from freshslot.daemon._loop import Loop
-    from freshslot.policies._planner_api import Planner
+    from freshslot.planner._planner_api import Planner
     from freshslot.scenario._model import Scenario
 
 log = logging.getLogger("freshslot.daemon")
@@ -86,13 +86,13 @@ def serve(
     on_tick: Callable[[int], None],
 ) -> dict[str, Any]:
     """Run the daemon to its end and return the summary. `on_ready` gets the page's address."""
+    from freshslot._text import host_and_port
+    from freshslot.accounting._feed import RunInfo
+    from freshslot.control._controller import Controller, Settings
+    from freshslot.control._layout import Layout
     from freshslot.daemon._checkpoint import read_checkpoint
-    from freshslot.daemon._controller import Controller, Settings
-    from freshslot.daemon._layout import Layout
     from freshslot.daemon._operations import Operations, Recipe
-    from freshslot.telemetry._feed import RunInfo
-    from freshslot.telemetry._telemetry import Telemetry
-    from freshslot.telemetry._text import host_and_port
+    from freshslot.monitor._telemetry import Telemetry
 
     def reload() -> "Scenario":
         if args.key:
@@ -144,13 +144,13 @@ def serve(
 
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    from freshslot.telemetry._text import format_summary
+    from freshslot._text import format_summary
 
     print(json.dumps(summary, allow_nan=False) if as_json else format_summary(summary))
 
 
 def _prepare(scenario: "Scenario", lag: int, seed: int) -> tuple["Scenario", "Planner"]:
-    from freshslot.policies._planner import make_planner
+    from freshslot.planner._planner import make_planner
     from freshslot.study._resolve import resolve
 
     scenario, choice = resolve(scenario, scenario.policy, lag=lag, seed=seed)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from freshslot_agent import __version__
-from freshslot_agent._command import run_command
+from freshslot_agent.runtime._command import run_command
 
 # Each has a module `_<name>` with `configure(parser)` and `run(args) -> int`.
 COMMANDS = {

@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from freshslot_agent._durations import positive_seconds
+from freshslot_agent.runtime._durations import positive_seconds
 
 DEFAULT_METRICS = "127.0.0.1:9464"
 duration = positive_seconds

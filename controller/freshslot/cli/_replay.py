@@ -9,7 +9,7 @@ from freshslot.cli._options import add_json, add_seed
 from freshslot_agent._errors import InputError
 
 if TYPE_CHECKING:
-    from freshslot.telemetry.records._replay import Replay
+    from freshslot.records._replay import Replay
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,10 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from freshslot._text import format_summary
+    from freshslot.records._reader import Record
+    from freshslot.records._replay import replay
     from freshslot.scenario._policy import parse_policy
-    from freshslot.telemetry._text import format_summary
-    from freshslot.telemetry.records._reader import Record
-    from freshslot.telemetry.records._replay import replay
 
     policy = None if args.policy is None else parse_policy(args.policy)
     result = replay(Record(args.record))
@@ -56,7 +56,7 @@ def _as_json(figures: dict[str, Any], result: "Replay") -> str:
 
 
 def _format_estimate(estimate: dict[str, Any]) -> str:
-    from freshslot.telemetry._text import SUMMARY_ROWS, number, printable, table
+    from freshslot._text import SUMMARY_ROWS, number, printable, table
 
     recorded, policy = estimate["recorded"], estimate["policy"]
 

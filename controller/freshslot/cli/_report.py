@@ -27,12 +27,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from freshslot.cli._progress import progress_line
-    from freshslot.telemetry.records._digest import Digest
-    from freshslot.telemetry.records._output import new_file
-    from freshslot.telemetry.records._reader import Record
-    from freshslot.telemetry.records._replay import replay
-    from freshslot.telemetry.records.report._page import MAX_RUNS, render_report
-    from freshslot.telemetry.records.report._run import Expectation
+    from freshslot.records._digest import Digest
+    from freshslot.records._output import new_file
+    from freshslot.records._reader import Record
+    from freshslot.records._replay import replay
+    from freshslot.report._page import MAX_RUNS, render_report
+    from freshslot.report._run import Expectation
 
     def expect(digest: Digest) -> Expectation:
         if args.no_simulation:

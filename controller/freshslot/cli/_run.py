@@ -6,13 +6,13 @@ import signal
 from pathlib import Path
 
 from freshslot.cli import _live
-from freshslot_agent._durations import seconds
 from freshslot_agent._errors import InputError
-from freshslot_agent._link import checked_endpoint, is_local
-from freshslot_agent._logs import configure_logging
-from freshslot_agent._process import StopRequest, add_access_options, key_for
-from freshslot_agent._systemd import Notifier
-from freshslot_agent._wire import DEFAULT_ENDPOINT
+from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
+from freshslot_agent.runtime._durations import seconds
+from freshslot_agent.runtime._link import checked_endpoint, is_local
+from freshslot_agent.runtime._logs import configure_logging
+from freshslot_agent.runtime._process import StopRequest, add_access_options, key_for
+from freshslot_agent.runtime._systemd import Notifier
 
 
 def add_bind_options(parser: argparse.ArgumentParser) -> None:

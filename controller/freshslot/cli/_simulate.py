@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
-    from freshslot.telemetry._ledger import meets_target
-    from freshslot.telemetry._text import number, printable, table
+    from freshslot._text import number, printable, table
+    from freshslot.accounting._ledger import meets_target
 
     pairs = list(result.pairs)
     missed = [pair for pair in pairs if meets_target(pair.mean_cost, pair.target) is False]

@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from freshslot.telemetry._status import NoAnswerError, fetch_state, node_lines, status_lines
-    from freshslot.telemetry._watch import watch
+    from freshslot.monitor._status import NoAnswerError, fetch_state, node_lines, status_lines
+    from freshslot.monitor._watch import watch
     from freshslot_agent._errors import InputError
 
     if args.watch:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from freshslot.cli._options import whole_number
 from freshslot.cli._run import add_bind_options
-from freshslot_agent._durations import positive_seconds as duration
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent._link import checked_endpoint
-from freshslot_agent._logs import RateLimitedLog, configure_logging
-from freshslot_agent._process import StopRequest, key_for
+from freshslot_agent.runtime._durations import positive_seconds as duration
+from freshslot_agent.runtime._link import checked_endpoint
+from freshslot_agent.runtime._logs import RateLimitedLog, configure_logging
+from freshslot_agent.runtime._process import StopRequest, key_for
 
 if TYPE_CHECKING:
     from freshslot.daemon._loop import Loop
@@ -60,10 +60,10 @@ def run(args: argparse.Namespace) -> int:
     stop = StopRequest()
     _check_output(args.output, args.force)
     from freshslot.daemon._loop import Loop
-    from freshslot.daemon._survey import survey
-    from freshslot.daemon._surveyed import surveyed_scenario
     from freshslot.scenario._load import load_scenario
     from freshslot.scenario._save import save_text
+    from freshslot.survey._survey import survey
+    from freshslot.survey._surveyed import surveyed_scenario
 
     configure_logging(False)
     key = key_for(args.key, "controller")
@@ -129,9 +129,9 @@ def _find_nodes(
     args: argparse.Namespace, given: "Scenario | None", loop: "Loop", stop: StopRequest
 ) -> tuple[list["Node"], set[str]]:
     """The nodes of the survey, and the names of those that have connected."""
-    from freshslot.daemon._survey import MOST_NODES, discover
     from freshslot.scenario._model import Node
     from freshslot.scenario._problems import counted
+    from freshslot.survey._survey import MOST_NODES, discover
 
     wanted = {node.name for node in given.nodes} if given else set()
     expected = args.expect or len(wanted) or math.inf

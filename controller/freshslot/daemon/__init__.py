@@ -1,1 +1,1 @@
-"""The live controller: logic that holds no socket, and its shell. Private."""
+"""The controller as a process: assembly, socket, reloads and checkpoints. Private."""

@@ -9,7 +9,7 @@ from freshslot.scenario._problems import Problem, listing, quote, suggest
 from freshslot.scenario._read_flows import read_target, read_weight
 from freshslot.scenario._tree import Item
 from freshslot_agent._errors import InputError
-from freshslot_agent._wire import field
+from freshslot_agent.protocol._wire import field
 
 
 def edited(scenario: Scenario, command: dict[Any, Any]) -> tuple[Scenario, str]:

@@ -4,11 +4,11 @@ import gc
 import sys
 from collections.abc import Callable
 
-from freshslot.daemon._controller import Controller
+from freshslot.control._controller import Controller
 from freshslot.daemon._server import Server
-from freshslot_agent._keys import Key
-from freshslot_agent._process import StopRequest, allow_open_files, freeze_heap
-from freshslot_agent._reactor import Reactor, monotonic_us
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._process import StopRequest, allow_open_files, freeze_heap
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 _TICK_US = 50_000
 _COLLECT_US = 10_000_000

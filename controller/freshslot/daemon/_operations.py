@@ -11,18 +11,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from freshslot.control._controller import Controller
+from freshslot.control._layout import Layout
+from freshslot.control._reception import Send
 from freshslot.daemon._checkpoint import write_checkpoint
-from freshslot.daemon._controller import Controller
 from freshslot.daemon._edits import edited
-from freshslot.daemon._layout import Layout
-from freshslot.daemon._reception import Send
-from freshslot.policies._planner_api import Planner
+from freshslot.planner._planner_api import Planner
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._write import time_text
-from freshslot_agent import _wire as wire
 from freshslot_agent._errors import InputError
-from freshslot_agent._logs import RateLimitedLog
-from freshslot_agent._process import freeze_heap
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._logs import RateLimitedLog
+from freshslot_agent.runtime._process import freeze_heap
 
 log = logging.getLogger("freshslot.daemon")
 

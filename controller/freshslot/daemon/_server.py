@@ -9,11 +9,11 @@ from contextlib import suppress
 import zmq
 from zmq.utils import z85
 
-from freshslot.daemon._reception import Identity
+from freshslot.control._reception import Identity
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent._keys import Key
-from freshslot_agent._link import EVENTS, NOBLOCK, POLLIN, despite_signals
-from freshslot_agent._reactor import Reactor
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._link import EVENTS, NOBLOCK, POLLIN, despite_signals
+from freshslot_agent.runtime._reactor import Reactor
 
 _MORE_NOBLOCK = int(zmq.SNDMORE) | NOBLOCK
 # libzmq closes a connection that announces more than this, before reading it.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from freshslot.model._jit import Floats
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner._segments import Segments
+from freshslot.planner.compiled._jit import Floats
 from freshslot.policies._debt_kernels import Debts, weigh_by_drift
 from freshslot.policies._fair_share import forecast
-from freshslot.policies._rule import Rule, Setting
-from freshslot.policies._segments import Segments
 from freshslot.scenario._model import Cost
 
 # Defaults, in units of the forecast's costs and periods.

@@ -1,8 +1,8 @@
 """Age difference: equations (15) and (16) of the paper."""
 
-from freshslot.model._jit import entry, kernel
-from freshslot.policies._core import Core
-from freshslot.policies._rule import Rule, Setting
+from freshslot.planner._core import Core
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner.compiled._jit import entry, kernel
 
 
 @kernel

@@ -6,8 +6,8 @@ Every refusal asks all of these, so each tries what is cheap before it loads a k
 import math
 from typing import Any
 
-from freshslot.model._network import FlowShape, Network
 from freshslot.scenario._model import Cost, Scenario
+from freshslot.scenario._numbering import FlowShape, Network
 
 _MOST_FLOOD_NODES = 20
 _MOST_MIXED_HOPS = 160

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from freshslot.policies._action_space import FlowHop, action_space
+from freshslot.planner._action_space import FlowHop, action_space
+from freshslot.planner._rule import Setting
 from freshslot.policies._flooding import shortest_flood
-from freshslot.policies._rule import Setting
 from freshslot.policies._timetable import TimetableRule, take_turns
 
 _REPAIR_WIDTH = 8

@@ -8,9 +8,9 @@ After each slot a queue is lifted to its pair's debt. Equation (33) credits a re
 that may never happen, so its queue could otherwise rest at 0 while the pair misses its target.
 """
 
-from freshslot.model._jit import Floats, Ints, Struct, entry, kernel
+from freshslot.planner._core import THRESHOLD, Core, cost_of, foreseen_cost, known_stamp
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.policies._age_difference import age_difference
-from freshslot.policies._core import THRESHOLD, Core, cost_of, foreseen_cost, known_stamp
 
 _LONGEST_GAP_SLOTS = 64
 """When more slots than this are left out, nobody runs up debt for them."""

@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from freshslot.model._cost import cost_at, cost_sum
-from freshslot.model._jit import Floats
-from freshslot.policies._rule import Setting
+from freshslot.planner._rule import Setting
+from freshslot.planner.compiled._jit import Floats
+from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Cost
 
 _PERIODS = np.unique(np.round(np.geomspace(1, 1e6, 100))).astype(int)

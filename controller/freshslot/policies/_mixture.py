@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp, nnls
 from scipy.sparse import csr_array
 
-from freshslot.policies._action_space import ActionSpace, Mask
+from freshslot.planner._action_space import ActionSpace, Mask
 
 Floats = NDArray[np.float64]
 

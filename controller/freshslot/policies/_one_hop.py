@@ -11,11 +11,11 @@ from itertools import accumulate
 
 import numpy as np
 
-from freshslot.model._cost import cost_at
-from freshslot.model._jit import Floats, Ints, Struct, entry, kernel
+from freshslot.planner._core import LINEAR, Core
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.policies._baseline_fit import flat_from
-from freshslot.policies._core import LINEAR, Core
-from freshslot.policies._rule import Rule, Setting
+from freshslot.scenario._cost import cost_at
 from freshslot.scenario._model import Cost
 
 _TABLE_AGES = 256

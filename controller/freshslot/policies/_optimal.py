@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from freshslot.model._jit import Ints, Struct, entry, kernel, struct_at
-from freshslot.model._random import uniform
-from freshslot.policies._core import Core, flatten
+from freshslot.planner._core import Core, flatten
+from freshslot.planner._rule import Setting
+from freshslot.planner.compiled._jit import Ints, Struct, entry, kernel, struct_at
+from freshslot.planner.compiled._random import uniform
 from freshslot.policies._optimal_model import solved
-from freshslot.policies._rule import Setting
 from freshslot.policies._timetable import Timetable, TimetableRule, want_action
 
 

@@ -9,13 +9,13 @@ from itertools import islice, pairwise
 import networkx as nx
 import numpy as np
 
-from freshslot.model._network import Network
-from freshslot.policies._action_space import ActionSpace, FlowHop, action_space
+from freshslot.planner._action_space import ActionSpace, FlowHop, action_space
+from freshslot.planner._routing import Route
 from freshslot.policies._baseline_fit import useful_nodes
-from freshslot.policies._routing import Route
 from freshslot.policies._timetable import first_routes
 from freshslot.policies._value_iteration import SOURCE, FlowModel, Solution, TooLarge, solve
 from freshslot.scenario._model import Scenario
+from freshslot.scenario._numbering import Network
 
 _MOST_PATHS = 200
 _MOST_ACTIONS = 64

@@ -5,8 +5,8 @@ import math
 import traceback
 import weakref
 
+from freshslot.planner._rule import Rule, Setting
 from freshslot.policies._plugin import Candidate, describe, make_plugin
-from freshslot.policies._rule import Rule, Setting
 from freshslot_agent._errors import RunError
 
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)

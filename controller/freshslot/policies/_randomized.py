@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from freshslot.model._jit import Floats
-from freshslot.model._network import Network
-from freshslot.policies._action_space import FlowHop, action_space
+from freshslot.planner._action_space import FlowHop, action_space
+from freshslot.planner._routing import Route
+from freshslot.planner._rule import Setting
+from freshslot.planner.compiled._jit import Floats
 from freshslot.policies._mixture import Mixture, best_mixture, improving_mixtures
-from freshslot.policies._routing import Route
-from freshslot.policies._rule import Setting
 from freshslot.policies._timetable import TimetableRule, draw_action, first_routes
 from freshslot.scenario._model import Scenario
+from freshslot.scenario._numbering import Network
 
 _log = logging.getLogger(__name__)
 

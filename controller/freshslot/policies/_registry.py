@@ -15,7 +15,7 @@ from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot_agent._errors import InputError
 
 if TYPE_CHECKING:
-    from freshslot.policies._rule import Rule, Setting
+    from freshslot.planner._rule import Rule, Setting
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from freshslot.model._jit import Floats, Ints, Struct, entry, kernel
-from freshslot.model._network import channel_memory
-from freshslot.policies._core import LINEAR, Core, foreseen_cost
-from freshslot.policies._rule import Rule, Setting
+from freshslot.planner._core import LINEAR, Core, foreseen_cost
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
+from freshslot.scenario._numbering import channel_memory
 
 _UNDER_WAY = 2.0
 """An update on its way grows stale while it waits, and one at its source does not."""

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from freshslot.model._jit import Floats, Ints, Struct, entry, kernel
-from freshslot.model._network import Network
-from freshslot.model._random import uniform
-from freshslot.policies._action_space import FlowHop
-from freshslot.policies._core import Core
-from freshslot.policies._routing import Route, Router
-from freshslot.policies._rule import Rule, Setting
+from freshslot.planner._action_space import FlowHop
+from freshslot.planner._core import Core
+from freshslot.planner._routing import Route, Router
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
+from freshslot.planner.compiled._random import uniform
+from freshslot.scenario._numbering import Network
 
 
 class Timetable(Struct):

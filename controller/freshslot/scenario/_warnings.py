@@ -90,7 +90,7 @@ def _groups(scenario: Scenario) -> Iterator[str]:
 
 def _targets(scenario: Scenario) -> Iterator[str]:
     """Quick necessary conditions only. `check --targets` simulates."""
-    from freshslot.model._cost import cost_at
+    from freshslot.scenario._cost import cost_at
 
     onward = _by_sender((link.sender, link.receiver) for link in scenario.links)
     aimed = (f for f in scenario.flows if any(d.target is not None for d in f.destinations))

@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from freshslot.model._cost import cost_at
+from freshslot.scenario._cost import cost_at
 from freshslot.scenario._model import Cost, Destination, Flow, Scenario
 
 Floats = NDArray[np.float64]

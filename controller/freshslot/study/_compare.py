@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
+from freshslot.accounting._ledger import meets_target
 from freshslot.policies._registry import BUILT_IN, check_choice, misfit
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._policy import policy_text
@@ -14,7 +15,6 @@ from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
 from freshslot.study._bound import has_steady_links, lower_bound
 from freshslot.study._resolve import resolve
 from freshslot.study._simulate import SimulationResult, simulate
-from freshslot.telemetry._ledger import meets_target
 
 CONFIDENCE = 0.95
 

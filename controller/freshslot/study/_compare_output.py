@@ -4,9 +4,9 @@ import io
 from pathlib import Path
 from typing import Any
 
+from freshslot._text import clip, number, printable, table
+from freshslot.records._export import write_csv
 from freshslot.study._compare import Comparison, PolicyResult
-from freshslot.telemetry._text import clip, number, printable, table
-from freshslot.telemetry.records._export import write_csv
 
 _CSV_COLUMNS: dict[str, type] = {
     **dict.fromkeys(("scenario", "policy", "chosen"), str),

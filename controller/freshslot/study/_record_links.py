@@ -5,8 +5,8 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
 
+from freshslot.records._digest import Digest, LinkTally
 from freshslot.scenario._model import Link, LinkChange, Scenario
-from freshslot.telemetry.records._digest import Digest, LinkTally
 
 _DEAD_AFTER_LOSSES = 20
 _LONGEST_OUTAGES = 200

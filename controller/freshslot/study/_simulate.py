@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from freshslot.model._network import channel_memory
-from freshslot.model._random import random_key
-from freshslot.policies._core import EMPTY
-from freshslot.policies._planner import Engine
-from freshslot.policies._step import plan_slot
+from freshslot.planner._core import EMPTY
+from freshslot.planner._planner import Engine
+from freshslot.planner._step import plan_slot
+from freshslot.planner.compiled._random import random_key
 from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._numbering import channel_memory
 from freshslot.study._world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
 from freshslot_agent._errors import InputError
 

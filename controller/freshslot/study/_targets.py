@@ -4,12 +4,12 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from freshslot._text import number, table
+from freshslot.accounting._ledger import meets_target
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.study._bound import distances, least_airtime, why_no_bound
 from freshslot.study._resolve import resolve, with_targets
 from freshslot.study._trials import rank_policies
-from freshslot.telemetry._ledger import meets_target
-from freshslot.telemetry._text import number, table
 
 _SHOWN_PAIRS = 40
 

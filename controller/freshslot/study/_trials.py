@@ -3,12 +3,12 @@
 import math
 from functools import partial
 
+from freshslot.accounting._ledger import TARGET_TOLERANCE
 from freshslot.policies._registry import fitting
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.study._batch import run_jobs, stop_if_cancelled
 from freshslot.study._bound import distances
 from freshslot.study._simulate import SimulationResult, simulate
-from freshslot.telemetry._ledger import TARGET_TOLERANCE
 
 _ARC_VISITS = 10_000_000
 """The work of one long trial: a few tenths of a second."""

@@ -2,9 +2,9 @@
 
 import math
 
-from freshslot.model._jit import Floats, Ints, Struct, call, entry, kernel
-from freshslot.model._random import uniform
-from freshslot.policies._core import EMPTY, Core, cost_of
+from freshslot.planner._core import EMPTY, Core, cost_of
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
+from freshslot.planner.compiled._random import uniform
 
 ON_DEMAND, PERIODIC, RANDOM = range(3)
 

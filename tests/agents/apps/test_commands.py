@@ -9,10 +9,10 @@ import time
 
 import pytest
 
-from freshslot_agent._command import run_command
-from freshslot_agent._reactor import monotonic_us
-from freshslot_agent.apps import _commands
 from freshslot_agent.apps._client import Update
+from freshslot_agent.cli import _pipes as _commands
+from freshslot_agent.runtime._command import run_command
+from freshslot_agent.runtime._reactor import monotonic_us
 from support.apps import Host, eventually
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from freshslot.cli import _keys
 from freshslot.cli._main import main
-from freshslot_agent._keys import load_key
+from freshslot_agent.runtime._keys import load_key
 
 
 @pytest.fixture

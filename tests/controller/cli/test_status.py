@@ -4,9 +4,9 @@ import socket
 
 import pytest
 
+from freshslot._text import width_of
 from freshslot.cli._main import main
-from freshslot.telemetry import _state, _watch
-from freshslot.telemetry._text import width_of
+from freshslot.monitor import _state, _watch
 from support.synthetic_feed import Observed, grid_scenario, line_scenario
 
 

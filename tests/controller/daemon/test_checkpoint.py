@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from freshslot.control._estimates import Estimates
+from freshslot.control._layout import Layout
 from freshslot.daemon._checkpoint import read_checkpoint, write_checkpoint
-from freshslot.daemon._estimates import Estimates
-from freshslot.daemon._layout import Layout
-from freshslot.policies._planner import make_planner
+from freshslot.planner._planner import make_planner
 from freshslot.scenario._load import scenario_from_text
 from freshslot_agent._errors import InputError
 from support.live import line

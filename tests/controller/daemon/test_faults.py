@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import pytest
 
-from freshslot.daemon._book import OpenGrant
-from freshslot.daemon._controller import Controller
-from freshslot.daemon._reception import Reception
-from freshslot.daemon._schedule import Schedule
-from freshslot_agent._node import Node
-from freshslot_agent._slots import Slots
+from freshslot.control._book import OpenGrant
+from freshslot.control._controller import Controller
+from freshslot.control._reception import Reception
+from freshslot.control._schedule import Schedule
+from freshslot_agent.node._node import Node
+from freshslot_agent.node._slots import Slots
 from support.harness.faults import run_seed
 from support.harness.networks import line
 from support.harness.referee import BrokenRule

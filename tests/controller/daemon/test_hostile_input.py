@@ -5,8 +5,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from freshslot_agent import _frame as frames
-from freshslot_agent import _wire as wire
+from freshslot_agent.protocol import _frame as frames
+from freshslot_agent.protocol import _wire as wire
 from support.harness.networks import line
 from support.harness.testbed import Bed
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from freshslot.daemon._layout import Layout
-from freshslot.policies._planner import make_planner
-from freshslot.telemetry import _feed as feed
-from freshslot_agent import _wire as wire
+from freshslot.accounting import _feed as feed
+from freshslot.control._layout import Layout
+from freshslot.planner._planner import make_planner
 from freshslot_agent._errors import InputError
+from freshslot_agent.protocol import _wire as wire
 from support.harness.networks import diamond, line
 from support.harness.testbed import Agent, Bed
 

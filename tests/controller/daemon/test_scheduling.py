@@ -5,10 +5,10 @@ import time
 import pytest
 
 from freshslot import simulate
+from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import load_scenario
-from freshslot.telemetry import _feed as feed
-from freshslot_agent import _wire as wire
 from freshslot_agent._errors import InputError
+from freshslot_agent.protocol import _wire as wire
 from support.harness.networks import line, with_policy
 from support.harness.testbed import Bed, Radio
 

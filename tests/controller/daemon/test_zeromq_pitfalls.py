@@ -5,9 +5,9 @@ import time
 import pytest
 
 from freshslot.daemon._server import Server
-from freshslot_agent import _wire as wire
-from freshslot_agent._link import ControlLink
-from freshslot_agent._reactor import Reactor
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._link import ControlLink
+from freshslot_agent.runtime._reactor import Reactor
 from support.live import Lab, free_port, wait_until
 from support.peers import Cable, HandPeer
 from support.tapped_radio import Tap, lateness_s

@@ -7,7 +7,7 @@ import pytest
 import freshslot
 from freshslot.bench._driver import Driver
 from freshslot.bench._reference import ReferenceDebt
-from freshslot.model._cost import cost_at
+from freshslot.scenario._cost import cost_at
 from freshslot.scenario._policy import parse_policy
 from freshslot.study._simulate import Simulation
 from support.random_scenarios import (

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 import freshslot
-from freshslot.policies._action_space import ActionSpace
+from freshslot.planner._action_space import ActionSpace
+from freshslot.planner._planner import make_planner
 from freshslot.policies._mixture import best_mixture, improving_mixtures
-from freshslot.policies._planner import make_planner
 from freshslot.policies._randomized import closed_form_cost
 from freshslot.scenario._model import PolicyChoice
 from freshslot.study import _graphs

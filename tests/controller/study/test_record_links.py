@@ -2,12 +2,12 @@ import random
 
 import pytest
 
+from freshslot.accounting._feed import DELIVERED, LOST, MISSED, Batch, Grant, Note, RunInfo
+from freshslot.records._digest import Digest
+from freshslot.records._reader import Record
+from freshslot.records._replay import replay
 from freshslot.scenario._model import Link
 from freshslot.study._record_links import measured_scenario
-from freshslot.telemetry._feed import DELIVERED, LOST, MISSED, Batch, Grant, Note, RunInfo
-from freshslot.telemetry.records._digest import Digest
-from freshslot.telemetry.records._reader import Record
-from freshslot.telemetry.records._replay import replay
 from support.records import write_record
 from support.synthetic_feed import line_scenario
 

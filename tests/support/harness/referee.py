@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
-from freshslot.telemetry import _feed as feed
-from freshslot_agent import _wire as wire
-from freshslot_agent._frame import PROBE_FLOW, short_run
+from freshslot.accounting import _feed as feed
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol._frame import PROBE_FLOW, short_run
 
 # Whole microseconds, and drift between a decision and the end of its frame.
 _ROUNDING_US = 20

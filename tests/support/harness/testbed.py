@@ -5,15 +5,15 @@ import random
 import struct
 from typing import NamedTuple
 
+from freshslot.accounting._feed import RunInfo
+from freshslot.accounting._ledger import Ledger
 from freshslot.cli._fleet import make_air
-from freshslot.daemon._controller import Controller, Settings
-from freshslot.daemon._layout import Layout
-from freshslot.policies._planner import make_planner
-from freshslot.telemetry._feed import RunInfo
-from freshslot.telemetry._ledger import Ledger
-from freshslot_agent import _wire as wire
-from freshslot_agent._frame import parse
-from freshslot_agent._node import Node
+from freshslot.control._controller import Controller, Settings
+from freshslot.control._layout import Layout
+from freshslot.planner._planner import make_planner
+from freshslot_agent.node._node import Node
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol._frame import parse
 from freshslot_sim._air import Signal
 from freshslot_sim._channels import Channel
 from support.harness.referee import Referee

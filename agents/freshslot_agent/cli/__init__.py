@@ -1,0 +1,1 @@
+"""The `freshslot-agent` command. Private."""

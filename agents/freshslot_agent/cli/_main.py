@@ -1,0 +1,120 @@
+"""The `freshslot-agent` command."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import sys
+import unicodedata
+from collections.abc import Sequence
+
+import zmq
+
+from freshslot_agent._agent import Agent
+from freshslot_agent._version import __version__
+from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
+from freshslot_agent.radios._registry import make_radio
+from freshslot_agent.runtime._command import run_command
+from freshslot_agent.runtime._link import checked_endpoint, is_local
+from freshslot_agent.runtime._logs import configure_logging
+from freshslot_agent.runtime._process import (
+    StopRequest,
+    add_access_options,
+    add_process_options,
+    freeze_heap,
+    key_for,
+    tune_process,
+)
+
+log = logging.getLogger("freshslot.agent")
+
+_PROGRAM = "freshslot-agent"
+# name: (module, suffix of its `configure` and `run`, summary)
+_COMMANDS = {
+    "publish": ("cli._pipes", "_publish", "hand samples from standard input to the agent"),
+    "subscribe": ("cli._pipes", "_subscribe", "print each fresher update that arrives"),
+    "doctor": ("cli._doctor", "", "check this host's timer, radio and round trip"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words and words[0] in _COMMANDS:
+        path, suffix, summary = _COMMANDS[words[0]]
+        module = importlib.import_module(f"freshslot_agent.{path}")
+        parser = argparse.ArgumentParser(
+            prog=f"{_PROGRAM} {words[0]}",
+            description=f"{summary.capitalize()}.",
+            allow_abbrev=False,
+        )
+        getattr(module, f"configure{suffix}")(parser)
+        args = parser.parse_args(words[1:])
+        return run_command(_PROGRAM, lambda: getattr(module, f"run{suffix}")(args))
+    args = _parser().parse_args(words)
+    return run_command(_PROGRAM, lambda: _run(args))
+
+
+def _parser() -> argparse.ArgumentParser:
+    commands = "".join(f"\n  {name:10} {entry[2]}" for name, entry in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog=_PROGRAM,
+        description="Be one node of a freshslot network: send, relay and report as granted.",
+        epilog=f"other commands, each with its own --help:{commands}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
+    parser.add_argument(
+        "--node", required=True, type=_node_name, metavar="NAME", help="its name in the scenario"
+    )
+    parser.add_argument(
+        "--controller",
+        default=DEFAULT_ENDPOINT,
+        metavar="ENDPOINT",
+        help="where `freshslot run` is bound (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--radio",
+        metavar="SPEC",
+        help="udp, inject, pdu, kiss or sim, with options as in udp:interface=wlan0 "
+        "(default: udp, on loopback)",
+    )
+    parser.add_argument("--socket", metavar="PATH", help="where applications reach this agent")
+    add_access_options(parser, "this node's")
+    add_process_options(parser)
+    return parser
+
+
+def _node_name(text: str) -> str:
+    """In the form that a scenario gives to names."""
+    name = unicodedata.normalize("NFC", text).strip()
+    if not name or any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name; give a node of the scenario")
+    return name
+
+
+def _run(args: argparse.Namespace) -> int:
+    stop = StopRequest()
+    configure_logging(args.log_json)
+    key = key_for(args.key, "node", args.node)
+    endpoint = checked_endpoint(args.controller, key is not None, args.insecure)
+    radio = make_radio("udp" if args.radio is None else args.radio)
+    radio.node = args.node
+    tune_process(args)
+    try:
+        agent = Agent(args.node, endpoint, key, radio, args.socket)
+        log.info("%r: connecting to %s", args.node, endpoint)
+        if args.radio is None and not is_local(endpoint):
+            log.warning(
+                "without --radio, frames stay on this machine; give one such as udp:interface=wlan0"
+            )
+        for advice in radio.advice():
+            log.warning("%s", advice)
+        freeze_heap()
+        agent.run(stop)
+        counts = ", ".join(f"{name} {count}" for name, count in sorted(agent.node.counters.items()))
+        log.info("%r: stopped%s", args.node, counts and f"; counted {counts}")
+    finally:
+        zmq.Context.instance().destroy()
+    return 0

@@ -1,0 +1,163 @@
+"""Keeps a radio working: a driver that fails or blocks is reported, closed and opened again."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import resource
+import signal
+from collections import Counter
+from collections.abc import Sequence
+from typing import Callable
+
+from freshslot_agent._errors import InputError, RunError
+from freshslot_agent.node._host import NEVER
+from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.runtime._logs import RateLimitedLog
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+
+log = logging.getLogger("freshslot.radio")
+
+_CHECK_S = 0.25
+_CHECKS_A_CALL_MAY_TAKE = 2
+_CHECKS_AN_OPEN_MAY_TAKE = 20
+_SLOW_SEND_US = 20_000
+_SLOW_SENDS_THAT_MEAN_BLOCKING = 3
+_BUSY_US_THAT_MEANS_STUCK, _BUSY_SENDS_THAT_MEAN_STUCK = 10_000_000, 10
+_FIRST_RETRY_US, _LONGEST_RETRY_US = 200_000, 5_000_000
+_WORKED_FOR_A_WHILE_US = 30_000_000
+
+
+def _sleeps() -> int:
+    return resource.getrusage(getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)).ru_nvcsw
+
+
+class RadioKeeper:
+    """Uses SIGALRM to break a blocked call, so it belongs to the main thread, one to a process."""
+
+    def __init__(
+        self,
+        radio: Radio,
+        reactor: Reactor,
+        on_frames: Callable[[list[bytes]], None],
+        counters: Counter[str],
+    ) -> None:
+        self.ok = False
+        self.reopen_at_us = NEVER
+        self._radio, self._reactor, self._on_frames = radio, reactor, on_frames
+        self._counters = counters
+        self._log = RateLimitedLog(log)
+        self._fd = -1
+        self._checks_left = 0
+        self._slow_sends = self._busy_sends = self._busy_since_us = self._opened_us = 0
+        self._retry_us = _FIRST_RETRY_US
+        signal.signal(signal.SIGALRM, self._check_for_blocking)
+        signal.setitimer(signal.ITIMER_REAL, _CHECK_S, _CHECK_S)
+        try:
+            self._open()
+        except Exception as error:
+            self.close()
+            if isinstance(error, InputError):
+                raise
+            raise RunError(f"cannot open the radio: {error}") from None
+
+    def send(self, frame: bytes, receivers: Sequence[Peer]) -> bool:
+        if not self.ok:
+            return False
+        start_us = monotonic_us()
+        sleeps = _sleeps() if self._slow_sends else None
+        try:
+            self._checks_left = _CHECKS_A_CALL_MAY_TAKE
+            self._radio.send(frame, receivers)
+            self._checks_left = 0
+        except BlockingIOError as error:
+            self._checks_left = 0
+            self._note_busy(error, start_us)
+            return False
+        except Exception as error:  # a third party's driver may raise anything
+            self._fail(error)
+            return False
+        self._busy_sends = 0
+        # A busy host makes a send slow too, but only a driver that blocks puts it to sleep.
+        slow = monotonic_us() - start_us > _SLOW_SEND_US and _sleeps() != sleeps
+        self._slow_sends = self._slow_sends + 1 if slow else 0
+        if self._slow_sends >= _SLOW_SENDS_THAT_MEAN_BLOCKING:
+            self._fail(TimeoutError("the driver blocks in every send"))
+        elif not slow:
+            self._retry_us = _FIRST_RETRY_US
+        return True
+
+    def reopen_if_due(self) -> None:
+        if monotonic_us() < self.reopen_at_us:
+            return
+        try:
+            self._open()
+        except Exception as error:
+            self._fail(error)
+        else:
+            self._log.warn("reopened", monotonic_us(), "the radio is open again")
+
+    def close(self) -> None:
+        self._shut()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+    def _open(self) -> None:
+        self._checks_left = _CHECKS_AN_OPEN_MAY_TAKE
+        self._radio.open()
+        self._checks_left = 0
+        self._fd = self._radio.fileno()
+        self._reactor.watch(self._fd, self._receive)
+        self.ok, self.reopen_at_us = True, NEVER
+        self._slow_sends = self._busy_sends = 0
+        self._opened_us = monotonic_us()
+
+    def _note_busy(self, error: BlockingIOError, now_us: int) -> None:
+        """A device that never stops being busy would waste its slots in silence."""
+        self._counters["radio_busy"] += 1
+        if not self._busy_sends:
+            self._busy_since_us = now_us
+        self._busy_sends += 1
+        if self._busy_sends >= _BUSY_SENDS_THAT_MEAN_STUCK:
+            self._log.warn("busy", now_us, "the radio takes no frames: %s", error)
+            if now_us - self._busy_since_us >= _BUSY_US_THAT_MEANS_STUCK:
+                self._fail(TimeoutError(f"it stays busy ({error})"))
+
+    def _receive(self) -> None:
+        if not self.ok:
+            return
+        try:
+            self._checks_left = _CHECKS_A_CALL_MAY_TAKE
+            frames = self._radio.receive()
+            self._checks_left = 0
+        except Exception as error:
+            self._fail(error)
+            return
+        if self._radio.malformed:
+            self._counters["malformed_radio_input"] = self._radio.malformed
+        self._on_frames(frames)
+
+    def _fail(self, error: Exception) -> None:
+        self._checks_left = 0
+        self._counters["radio_faults"] += 1
+        self._log.warn("fault", monotonic_us(), "the radio failed: %s; reopening it", error)
+        if self.ok and monotonic_us() - self._opened_us > _WORKED_FOR_A_WHILE_US:
+            self._retry_us = _FIRST_RETRY_US  # a node that never sends has no other sign of it
+        self._shut()
+        self.reopen_at_us = monotonic_us() + self._retry_us
+        self._retry_us = min(2 * self._retry_us, _LONGEST_RETRY_US)
+
+    def _shut(self) -> None:
+        self.ok = False
+        if self._fd >= 0:
+            self._reactor.unwatch(self._fd)
+            self._fd = -1
+        self._checks_left = _CHECKS_A_CALL_MAY_TAKE
+        with contextlib.suppress(Exception):
+            self._radio.close()
+        self._checks_left = 0
+
+    def _check_for_blocking(self, *_: object) -> None:
+        if self._checks_left == 1:
+            # It stays at 1 until the call is over: a driver may swallow this and block again.
+            raise TimeoutError("the driver blocked")
+        self._checks_left = max(0, self._checks_left - 1)

@@ -1,0 +1,1 @@
+"""What a timed process needs: its control link, reactor, keys and logs. Private."""

@@ -1,0 +1,255 @@
+"""A client's ZeroMQ connection to the controller, and the rule for when it needs a key."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import itertools
+import logging
+import struct
+import time
+from typing import Callable
+
+import zmq
+
+from freshslot_agent._errors import InputError, RunError
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+
+log = logging.getLogger("freshslot.link")
+
+# Plain integers: pyzmq's enums cost microseconds at each use.
+EVENTS, POLLIN, NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+_CONNECT_TIMEOUT_US = 3_000_000
+_ANY_FAILED_HANDSHAKE = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+
+
+def checked_endpoint(endpoint: str, has_key: bool, insecure: bool) -> str:
+    """The endpoint with its transport, if it is safe to use."""
+    transport, _, address = endpoint.strip().rpartition("://")
+    transport = transport.lower()
+    if transport == "ipc" and address:
+        return f"ipc://{address}"
+    host, _, port = address.rpartition(":")
+    if (
+        transport not in ("", "tcp")
+        or not host
+        or not (port == "*" or (port.isascii() and port.isdecimal() and int(port) < 65536))
+    ):
+        raise InputError(
+            f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT, such as "
+            f"{wire.DEFAULT_ENDPOINT}, or ipc://PATH"
+        )
+    host = "127.0.0.1" if host.lower() == "localhost" else host
+    if not (has_key or insecure or is_local(f"tcp://{host}:{port}")):
+        raise InputError(
+            f"{endpoint} is not on loopback, so strangers could reach it; give --key with a key "
+            "from `freshslot keys`, or --insecure on a network that you trust"
+        )
+    return f"tcp://{host}:{port}"
+
+
+def is_local(endpoint: str) -> bool:
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0]
+    try:
+        return endpoint.startswith("ipc://") or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+class Witness:
+    """Follows a socket's attempts to connect, of which ZeroMQ otherwise says nothing."""
+
+    # pyzmq names an address after the descriptor, which a new socket may get while it is in use.
+    _numbers = itertools.count()
+
+    def __init__(self) -> None:
+        self._events = 0
+
+    def attach(self, socket: zmq.Socket[bytes]) -> None:
+        address = f"inproc://witness-{next(self._numbers)}"
+        despite_signals(lambda: socket.monitor(address, zmq.EVENT_ALL))
+        self._socket, self._monitor = socket, socket.context.socket(zmq.PAIR)
+        self._monitor.connect(address)
+
+    def saw(self, events: int) -> bool:
+        while self._monitor.poll(0):
+            self._events |= struct.unpack("=HI", self._monitor.recv_multipart()[0])[0]
+        return bool(self._events & events)
+
+    def is_kept_waiting(self) -> bool:
+        refused = self.saw(_ANY_FAILED_HANDSHAKE | zmq.EVENT_HANDSHAKE_FAILED_AUTH)
+        return self.saw(zmq.EVENT_CONNECTED) and not refused
+
+    def explain_silence(self, endpoint: str, has_key: bool) -> str:
+        if self.saw(zmq.EVENT_HANDSHAKE_FAILED_AUTH):
+            return (
+                f"the controller at {endpoint} does not admit this key; it is withdrawn, or newer "
+                "than the controller's list, which `freshslot ctl reload` or SIGHUP reads again"
+            )
+        if self.is_kept_waiting():
+            return f"{endpoint} accepts connections but does not answer; it may still be starting"
+        if self.saw(_ANY_FAILED_HANDSHAKE):
+            cause = "has no key, or keys from another set" if has_key else "wants a key (--key)"
+            return f"{endpoint} hung up in the handshake; if it is a controller, it {cause}"
+        return f"no controller at {endpoint}; check that `freshslot run` is bound there"
+
+    def close(self) -> None:
+        despite_signals(self._socket.disable_monitor)
+        self._monitor.close(0)
+
+
+def despite_signals(call: Callable[[], object]) -> None:
+    """pyzmq repeats most calls that a signal interrupts, but not those on monitors."""
+    while True:
+        with contextlib.suppress(InterruptedError):
+            call()
+            return
+
+
+def connect(endpoint: str, key: Key | None, witness: Witness | None = None) -> zmq.Socket[bytes]:
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+    socket.linger = 0
+    socket.maxmsgsize = wire.MAX_MESSAGE_BYTES
+    socket.ipv6 = "[" in endpoint
+    # Queue nothing while disconnected: it would be stale on arrival.
+    socket.immediate = True
+    socket.connect_timeout = 1000
+    if key is not None:
+        socket.curve_serverkey = key.controller_public
+        socket.curve_publickey, socket.curve_secretkey = key.public, key.secret
+    if witness is not None:
+        witness.attach(socket)
+    try:
+        socket.connect(endpoint)
+    except zmq.ZMQError as error:
+        if witness is not None:
+            witness.close()
+        socket.close()
+        cause = zmq.strerror(error.errno or 0)
+        raise InputError(f"cannot connect to {endpoint}: {cause}; check the address") from None
+    return socket
+
+
+class ControlLink:
+    """ZeroMQ's descriptor signals edges and a send may swallow one, so `drain` after sending."""
+
+    _witnessed: ControlLink | None = None
+    """One link of a process says why it gets no answer: a fleet may have thousands."""
+
+    def __init__(
+        self, endpoint: str, key: Key | None, reactor: Reactor, on_ready: Callable[[], None]
+    ) -> None:
+        self._endpoint, self._key = endpoint, key
+        self._reactor, self._on_ready = reactor, on_ready
+        self._witness: Witness | None = None
+        self._complaint = ""
+        self._open()
+
+    def send(self, message: bytes) -> None:
+        self.may_have_messages = True
+        try:  # noqa: SIM105 (`suppress` is slow, and this runs in every slot)
+            self._socket.send(message, NOBLOCK)
+        except zmq.Again:
+            pass
+
+    def drain(self, on_message: Callable[[bytes], None]) -> None:
+        while self._socket.get(EVENTS) & POLLIN:  # type: ignore[operator]
+            if self._witness is not None:
+                self._dismiss_witness()
+                self._complaint = ""
+            on_message(self._socket.recv(NOBLOCK))
+        self.may_have_messages = False
+
+    def reconnect(self) -> None:
+        if self._witness is not None:
+            complaint = self._witness.explain_silence(self._endpoint, self._key is not None)
+            if complaint != self._complaint:
+                level = logging.INFO if self._witness.is_kept_waiting() else logging.WARNING
+                log.log(level, "%s; trying again", complaint)
+            self._complaint = complaint
+        self.close()
+        self._open()
+
+    def close(self, linger_ms: int = 0) -> None:
+        self._dismiss_witness()
+        self._reactor.unwatch(self._fd)
+        self._socket.close(linger_ms)
+
+    def _open(self) -> None:
+        if ControlLink._witnessed is None:
+            ControlLink._witnessed, self._witness = self, Witness()
+        self._socket = connect(self._endpoint, self._key, self._witness)
+        self._fd = self._socket.fileno()
+        self._reactor.watch(self._fd, self._signalled)
+        self.may_have_messages = True
+
+    def _dismiss_witness(self) -> None:
+        if self._witness is not None:
+            self._witness.close()
+            ControlLink._witnessed = self._witness = None
+
+    def _signalled(self) -> None:
+        self.may_have_messages = True
+        self._on_ready()
+
+
+class Caller:
+    """Asks the controller and waits for the answer. For commands, never for the timed path."""
+
+    def __init__(self, endpoint: str, key: Key | None, insecure: bool) -> None:
+        self._endpoint = checked_endpoint(endpoint, key is not None, insecure)
+        self._has_key = key is not None
+        self._witness = Witness()
+        self._socket = connect(self._endpoint, key, self._witness)
+
+    def send(self, message: bytes) -> None:
+        give_up_us = monotonic_us() + _CONNECT_TIMEOUT_US
+        while True:
+            with contextlib.suppress(zmq.Again):
+                self._socket.send(message, NOBLOCK)
+                return
+            if not self._socket.poll(50, zmq.POLLOUT) and (
+                monotonic_us() > give_up_us or self._witness.saw(zmq.EVENT_DISCONNECTED)
+            ):
+                raise self.silence()
+
+    def reply(self, timeout_s: float) -> tuple[bool, str] | None:
+        """Whether the controller agreed, and its words. None if it is still there, but silent."""
+        give_up_us = monotonic_us() + timeout_s * 1e6
+        while not self._socket.poll(50):
+            if self._witness.saw(zmq.EVENT_DISCONNECTED) and not self._socket.poll(50):
+                raise RunError(f"the controller at {self._endpoint} ended before it answered")
+            if monotonic_us() > give_up_us:
+                return None
+        with contextlib.suppress(wire.MalformedError):
+            answer = wire.decode(self._socket.recv())
+            if answer is not None and answer[0] == wire.REPLY:
+                return answer[1], answer[2]
+        raise RunError(f"what answers at {self._endpoint} is not a controller; check the port")
+
+    def silence(self) -> RunError:
+        return RunError(self._witness.explain_silence(self._endpoint, self._has_key))
+
+    def __enter__(self) -> Caller:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._witness.close()
+        self._socket.close()
+
+
+def measure_round_trips(endpoint: str, key: Key | None, insecure: bool, count: int) -> list[int]:
+    """In microseconds. It joins no run, so an agent of the same name is not disturbed."""
+    trips_us = []
+    with Caller(endpoint, key, insecure) as caller:
+        for number in range(count + 1):
+            # The pause lets a Wi-Fi card in power save doze, as it would between slots.
+            time.sleep(0.02)
+            start_us = monotonic_us()
+            caller.send(wire.encode(wire.ECHO, number))
+            if caller.reply(3) is None:
+                raise caller.silence()
+            trips_us.append(monotonic_us() - start_us)
+    return trips_us[1:]  # the first includes connecting

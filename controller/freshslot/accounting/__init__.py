@@ -1,0 +1,1 @@
+"""What happened in a run, and the ages and costs that follow from it. Private."""

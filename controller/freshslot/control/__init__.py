@@ -1,0 +1,1 @@
+"""The controller's logic, which holds no socket and reads no clock. Private."""

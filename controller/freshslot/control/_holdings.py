@@ -1,0 +1,101 @@
+"""The newest stamp that each node has reported for each flow.
+
+Keeping only the newest makes duplicate, reordered and lost reports harmless.
+"""
+
+from freshslot.accounting._feed import Fresh
+from freshslot.control._layout import Layout
+from freshslot.planner._planner_api import Planner
+from freshslot_agent.protocol._wire import NO_TIME
+
+
+class Holdings:
+    def __init__(self, layout: Layout, planner: Planner) -> None:
+        self.stamps_us: list[dict[int, int]] = [{} for _ in layout.names]
+        """Per node, by flow."""
+        self._layout, self._planner = layout, planner
+        self._epoch_us: int | None = None
+        self._arrivals_us: dict[tuple[int, int], int] = {}
+        self._best_us = [NO_TIME] * len(layout.pair_index)
+        self._fresh: list[Fresh] = []
+        self._last_sent_us = [NO_TIME] * len(layout.sources)
+        self._promoted: dict[int, tuple[int, int]] = {}
+
+    def start(self, epoch_us: int) -> None:
+        """Slots exist from now on, so pass on what was learnt before."""
+        self._epoch_us = epoch_us
+        for node, stamps_us in enumerate(self.stamps_us):
+            for flow, stamp_us in stamps_us.items():
+                self._pass_on(
+                    flow, node, stamp_us, self._arrivals_us.get((flow, node), stamp_us), 0
+                )
+        self._arrivals_us.clear()
+
+    def take_over(self, old: "Holdings") -> None:
+        """Carry over by name what another scenario's holdings know."""
+        was, now = old._layout, self._layout
+        numbers = {(flow.name, flow.source): i for i, flow in enumerate(now.scenario.flows)}
+        new_flow = [numbers.get((flow.name, flow.source)) for flow in was.scenario.flows]
+        for old_node, name in enumerate(was.names):
+            node = now.node_index.get(name)
+            for old_flow, stamp_us in old.stamps_us[old_node].items():
+                flow = new_flow[old_flow]
+                if node is None or flow is None or node not in now.members[flow]:
+                    continue
+                if node != now.sources[flow] or (
+                    now.scenario.flows[flow].sampling == was.scenario.flows[old_flow].sampling
+                ):
+                    self.stamps_us[node][flow] = stamp_us
+        if now.is_numbered_like(was):
+            self._best_us, self._fresh = old._best_us, old._fresh
+            self._last_sent_us, self._promoted = old._last_sent_us, old._promoted
+        if old._epoch_us is not None:
+            self.start(old._epoch_us)
+
+    def report(self, flow: int, node: int, stamp_us: int, arrived_us: int, slot: int = -1) -> None:
+        """`slot` is that of the frame which brought the update, if known."""
+        if stamp_us <= self.stamps_us[node].get(flow, NO_TIME):
+            return
+        self.stamps_us[node][flow] = stamp_us
+        if self._epoch_us is None:
+            self._arrivals_us[flow, node] = arrived_us
+        else:
+            self._pass_on(flow, node, stamp_us, arrived_us, slot + 1)
+
+    def source_sent(self, flow: int, stamp_us: int) -> None:
+        self._last_sent_us[flow] = stamp_us
+
+    def forget(self, node: int) -> None:
+        self.stamps_us[node].clear()
+        self._planner.forget(node)
+
+    def take_fresh(self, first_slot: int, end_slot: int) -> list[Fresh]:
+        """Deliveries that count by `end_slot`. One reported too late counts from `first_slot`."""
+        due = sorted(fresh for fresh in self._fresh if fresh.slot <= end_slot)
+        self._fresh[:] = [fresh for fresh in self._fresh if fresh.slot > end_slot]
+        return [f if f.slot >= first_slot else f._replace(slot=first_slot) for f in due]
+
+    def _pass_on(self, flow: int, node: int, stamp_us: int, arrived_us: int, earliest: int) -> None:
+        assert self._epoch_us is not None
+        epoch_us, slot_us = self._epoch_us, self._layout.slot_us
+        if node == self._layout.sources[flow]:
+            # The planner sees whole slots, so a sample taken in the slot of one already sent
+            # would look no fresher and might never leave. It is counted to the next slot.
+            sent_slot = self._planner_stamp(flow, self._last_sent_us[flow], epoch_us)
+            if (
+                stamp_us > self._last_sent_us[flow]
+                and (stamp_us - epoch_us) // slot_us <= sent_slot
+            ):
+                self._promoted[flow] = stamp_us, sent_slot + 1
+        self._planner.observe(flow, node, self._planner_stamp(flow, stamp_us, epoch_us))
+        pair = self._layout.pair_index.get((flow, node))
+        if pair is not None and stamp_us > self._best_us[pair]:
+            self._best_us[pair] = stamp_us
+            arrived_us = max(arrived_us, stamp_us) - epoch_us
+            slot = max(earliest, arrived_us // slot_us + 1)
+            self._fresh.append(Fresh(slot, pair, stamp_us - epoch_us, arrived_us))
+
+    def _planner_stamp(self, flow: int, stamp_us: int, epoch_us: int) -> int:
+        slot = (stamp_us - epoch_us) // self._layout.slot_us
+        promoted = self._promoted.get(flow)
+        return max(slot, promoted[1]) if promoted and stamp_us >= promoted[0] else slot

@@ -1,1 +1,0 @@
-"""A scenario as arrays: costs, routes and interference. Private."""

@@ -1,0 +1,1 @@
+"""A run as it happens: metrics, the live page and status. Private."""

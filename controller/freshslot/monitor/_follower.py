@@ -1,0 +1,103 @@
+"""The observer's main loop: pass the feed on to the live view and the record."""
+
+import contextlib
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from freshslot.accounting._feed import Change, Note, Sink
+from freshslot.accounting._ledger import Summary
+from freshslot.monitor import _messages
+from freshslot.monitor._live import LiveRun
+from freshslot_agent.runtime._logs import configure_logging
+
+if TYPE_CHECKING:
+    from freshslot.records._writer import Recorder
+
+_READ_BYTES = 2**16
+# Reading by the clock, and never waiting on the socket, spares the slot process the cost of waking
+# this one.
+_REST_S = 0.1
+
+
+def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
+    """Serve and record until the feed ends. False if the record failed."""
+    messages = _read(feed)
+    first = next(messages, None)
+    if first is None:
+        return True
+    start: _messages.Start = first[1]
+    configure_logging(start.log_json)
+    live = LiveRun(start.ledger, start.run_id, start.restarts, start.record)
+    recorder = _open_record(start, Path(start.record)) if start.record else None
+    sinks: list[Sink] = [recorder] if recorder else []
+    if listener:
+        from freshslot.monitor._http import serve
+
+        sinks.append(live)
+        serve(listener, live)
+    summary: Summary | None = None
+    try:
+        for kind, body in messages:
+            if kind == _messages.CLOSE:
+                summary = body
+                break
+            with live.lock:
+                for sink in sinks:
+                    _deliver(sink, kind, body)
+                live.record_error = recorder.error if recorder else None
+    finally:
+        if recorder:
+            recorder.close(summary)
+    return recorder is None or recorder.error is None
+
+
+def _open_record(start: _messages.Start, path: Path) -> "Recorder":
+    from freshslot.records._writer import Recorder
+
+    recorder = Recorder(path, start.run, resume=start.restarts > 0)
+    if start.restarts:
+        ledger = start.ledger
+        recorder.gap(ledger.slots)
+        if ledger.changes:
+            recorder.change(Change(ledger.scenario, ledger.policy, "in force after the gap"))
+    return recorder
+
+
+def _deliver(sink: Sink, kind: int, body: Any) -> None:
+    if kind == _messages.BATCH:
+        sink.batch(body)
+    elif kind == _messages.STATUS:
+        sink.status(body)
+    elif kind == _messages.NOTE:
+        sink.note(Note._make(body))
+    else:
+        sink.change(body)
+
+
+def _read(feed: socket.socket) -> Iterator[tuple[int, Any]]:
+    unpacker = msgpack.Unpacker(use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False)
+    heartbeat_s = 0.0
+    while True:
+        if time.monotonic() >= heartbeat_s:
+            heartbeat_s = time.monotonic() + _messages.HEARTBEAT_EVERY_S
+            with contextlib.suppress(OSError):
+                feed.send(b".", socket.MSG_DONTWAIT)
+        try:
+            data = feed.recv(_READ_BYTES, socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            time.sleep(_REST_S)
+            continue
+        except ConnectionError:
+            return
+        if not data:
+            return
+        unpacker.feed(data)
+        for kind, body in unpacker:
+            yield kind, _messages.unpack(kind, body)
+        if len(data) < _READ_BYTES:
+            time.sleep(_REST_S)

@@ -1,0 +1,174 @@
+"""The observer's read-only HTTP routes."""
+
+import json
+import logging
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib import resources
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs
+
+from freshslot.monitor import _state
+from freshslot.monitor._live import LiveRun
+
+MAX_CONNECTIONS = 64
+_IDLE_TIMEOUT_S = 20.0
+_RENDER_SHARE = 0.2
+_TEXT = "text/plain; charset=utf-8"
+_JSON = "application/json"
+_FILE_TYPES = {
+    "html": "text/html; charset=utf-8",
+    "css": "text/css; charset=utf-8",
+    "js": "text/javascript; charset=utf-8",
+    "svg": "image/svg+xml",
+}
+
+log = logging.getLogger("freshslot.telemetry")
+
+
+class Response(NamedTuple):
+    content_type: str
+    body: bytes
+    status: HTTPStatus = HTTPStatus.OK
+
+
+class _Rationed:
+    """Serves the last rendering again until it has paid for itself.
+
+    However often it is asked, it takes a bounded share of a core.
+    """
+
+    def __init__(self, render: Callable[[], Response]) -> None:
+        self._render = render
+        self._lock = threading.Lock()
+        self._response: Response | None = None
+        self._good_until_s = 0.0
+
+    def __call__(self) -> Response:
+        with self._lock:
+            if self._response is None or time.monotonic() >= self._good_until_s:
+                started_s, cpu_s = time.monotonic(), time.thread_time()
+                self._response = self._render()
+                self._good_until_s = started_s + (time.thread_time() - cpu_s) / _RENDER_SHARE
+            return self._response
+
+
+class Routes:
+    def __init__(self, live: LiveRun) -> None:
+        self._live = live
+        self._fixed: dict[str, Callable[[], Response]] = {
+            "/metrics": _Rationed(self._metrics),
+            "/api/state": _Rationed(lambda: self._json(_state.state)),
+            "/page/network": _Rationed(lambda: self._json(_state.network)),
+            "/healthz": lambda: self._probe(must_run=False),
+            "/readyz": lambda: self._probe(must_run=True),
+        }
+        self._files = {
+            f"/page/{file.name}": Response(_FILE_TYPES[suffix], file.read_bytes())
+            for file in (resources.files("freshslot.monitor") / "page").iterdir()
+            if (suffix := file.name.rpartition(".")[2]) in _FILE_TYPES
+        }
+        self._files["/"] = self._files.pop("/page/index.html")
+
+    def get(self, target: str) -> Response:
+        path, _, query = target.partition("?")
+        if path in self._fixed:
+            return self._fixed[path]()
+        if path == "/page/activity":
+            return self._activity(parse_qs(query))
+        known = b"Not found. Try /, /metrics, /api/state, /healthz or /readyz.\n"
+        return self._files.get(path, Response(_TEXT, known, HTTPStatus.NOT_FOUND))
+
+    def _metrics(self) -> Response:
+        from freshslot.monitor import _metrics  # most short runs are never scraped
+
+        with self._live.lock:
+            exposition = _metrics.Exposition(self._live)
+        return Response(_metrics.CONTENT_TYPE, exposition.text())
+
+    def _json(self, read: Callable[[LiveRun], object]) -> Response:
+        with self._live.lock:
+            data = read(self._live)
+        return Response(_JSON, json.dumps(data, allow_nan=False, separators=(",", ":")).encode())
+
+    def _activity(self, query: dict[str, list[str]]) -> Response:
+        try:
+            pairs = [int(word) for word in query.get("pair", [])]
+            window = int(query.get("window", ["200"])[0])
+        except ValueError:
+            return Response(_TEXT, b"pair and window are whole numbers\n", HTTPStatus.BAD_REQUEST)
+        return self._json(lambda live: _state.activity(live, pairs, window))
+
+    def _probe(self, must_run: bool) -> Response:
+        live = self._live
+        words = f"silent for {live.feed_age_s:.0f} s" if live.silent else live.phase
+        good = not live.silent and (live.phase == "running" or not must_run)
+        status = HTTPStatus.OK if good else HTTPStatus.SERVICE_UNAVAILABLE
+        return Response(_TEXT, f"{words}\n".encode(), status)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: "_Server"
+    protocol_version = "HTTP/1.1"
+    timeout = _IDLE_TIMEOUT_S
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        self.wfile.write(self._send_head())
+
+    def do_HEAD(self) -> None:
+        self._send_head()
+
+    def _send_head(self) -> bytes:
+        response = self.server.routes.get(self.path)
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Content-Security-Policy", "default-src 'self'")
+        self.end_headers()
+        return response.body
+
+    def version_string(self) -> str:
+        return "freshslot"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Ten scrapes a second would bury the daemon's log."""
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, listener: socket.socket, routes: Routes) -> None:
+        super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
+        self.socket.close()
+        self.socket = listener
+        self.routes = routes
+        self._places = threading.Semaphore(MAX_CONNECTIONS)
+        self._failed_before = False
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._places.acquire(blocking=False)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request_thread(request, client_address)
+        finally:
+            self._places.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        # A client that leaves is no news, and a fault of ours would come back with each scrape.
+        if not isinstance(sys.exception(), OSError) and not self._failed_before:
+            self._failed_before = True
+            log.exception("cannot answer an HTTP request")
+
+
+def serve(listener: socket.socket, live: LiveRun) -> ThreadingHTTPServer:
+    """Answer on a listening socket, from threads that end with the process."""
+    server = _Server(listener, Routes(live))
+    threading.Thread(target=server.serve_forever, args=[60], name="http", daemon=True).start()
+    return server

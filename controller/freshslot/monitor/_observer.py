@@ -1,0 +1,43 @@
+"""The observer process: `python -m` this, with the descriptors of the feed and the listener.
+
+It lives exactly as long as the feed, so the record is finished however the slot process ends.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import sys
+
+_NICENESS = 5
+
+
+def main(descriptors: list[int]) -> int:
+    # systemd and `timeout` signal every process of a run, and the slot process decides.
+    for name in (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGTTOU):
+        signal.signal(name, signal.SIG_IGN)
+    _step_aside()
+    from freshslot.monitor._follower import follow
+
+    feed, *listener = (socket.socket(fileno=descriptor) for descriptor in descriptors)
+    return 0 if follow(feed, listener[0] if listener else None) else 1
+
+
+def _step_aside() -> None:
+    """Give up the real-time priority and the pinned core that came from the slot process."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            # A batch process never takes a core from another on waking up.
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        with contextlib.suppress(OSError):
+            slot_cores = os.sched_getaffinity(0)
+            if len(slot_cores) == 1:
+                os.sched_setaffinity(0, set(range(os.cpu_count() or 1)) - slot_cores)
+    with contextlib.suppress(OSError):
+        niceness = os.getpriority(os.PRIO_PROCESS, 0)
+        os.setpriority(os.PRIO_PROCESS, 0, max(niceness, 0) + _NICENESS)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+if __name__ == "__main__":
+    sys.exit(main([int(word) for word in sys.argv[1:]]))

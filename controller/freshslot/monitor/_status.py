@@ -1,0 +1,162 @@
+"""Fetch a daemon's state and put it into words."""
+
+import http.client
+import json
+import math
+import textwrap
+from typing import Any
+
+from freshslot._text import (
+    format_grants,
+    host_and_port,
+    number,
+    pair_name,
+    printable,
+    seconds,
+    table,
+    width_of,
+)
+from freshslot_agent._errors import RunError
+
+State = dict[str, Any]
+READABLE_VERSION = 1
+_MAX_STATE_BYTES = 2**28
+_BAR_COLUMNS = 6, 40
+_BADGES = {"unreachable": "NO ROUTE", "starved": "STARVED", "target-missed": "MISSED"}
+_GRAVITY = {"unreachable": 3, "starved": 2, "target-missed": 1}
+_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class NoAnswerError(RunError):
+    """Nothing serves at the address, which may yet change."""
+
+
+def fetch_state(address: tuple[str, int], timeout_s: float = 5.0) -> State:
+    place = host_and_port(address)
+    host = _WILDCARDS.get(address[0], address[0])
+    try:
+        connection = http.client.HTTPConnection(host, address[1], timeout=timeout_s)
+        try:
+            connection.request("GET", "/api/state")
+            body = connection.getresponse().read(_MAX_STATE_BYTES)
+        finally:
+            connection.close()
+    except TimeoutError:
+        raise NoAnswerError(
+            f"no answer from {printable(place)} within {timeout_s:g} s. The daemon may be starting "
+            "or its machine overloaded; try again, or check the --metrics address"
+        ) from None
+    except (OSError, UnicodeError, http.client.InvalidURL, http.client.IncompleteRead) as error:
+        raise NoAnswerError(
+            f"no daemon answers at {printable(place)} ({getattr(error, 'strerror', '') or error}). "
+            "Start one with `freshslot run`, or give its --metrics address"
+        ) from None
+    except http.client.HTTPException:
+        body = b""
+    try:
+        state: State = json.loads(body)
+        version, _ = int(state["version"]), state["run_id"]
+    except (ValueError, TypeError, KeyError):
+        raise RunError(
+            f"what answers at {place} is not a freshslot daemon's HTTP port. "
+            "Give the address of its --metrics, not of its --bind"
+        ) from None
+    if version > READABLE_VERSION:
+        raise RunError(f"the daemon at {place} is newer than this command; upgrade freshslot here")
+    return state
+
+
+def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
+    """With more pairs than `most_pairs`, those in trouble and the costliest are shown.
+
+    Given a terminal's `columns`, each age gets a bar in the room that is left.
+    """
+    pairs, slot_s = state["pairs"], state["slot_seconds"]
+    phase = state["phase"] if state["healthy"] else "STALLED"
+    lines = [
+        f"{state['scenario']}: {phase}, {state['policy']}, slot {state['slots']:,} "
+        f"({seconds(slot_s)} each), lag {state['lag']}, {_nodes_up(state)}",
+    ]
+    if state["slots"]:
+        ranked = sorted(
+            range(len(pairs)),
+            key=lambda i: (-_GRAVITY.get(pairs[i]["condition"], 0), -(pairs[i]["mean_cost"] or 0)),
+        )
+        shown = [pairs[index] for index in sorted(ranked[:most_pairs])]
+        lines += ["", *_pair_table(shown, slot_s, columns)]
+        if len(shown) < len(pairs):
+            lines.append(f"... and {len(pairs) - len(shown):,} pairs that fare better")
+        lines += ["", f"cost {number(state['cost'])}; {format_grants(state)}"]
+    return [printable(line) for line in lines] + problem_lines(state, columns)
+
+
+def problem_lines(state: State, columns: int = 0) -> list[str]:
+    lines = [printable(f"{each['severity']}: {each['text']}") for each in state["problems"]]
+    if not columns:
+        return lines
+    return [part for line in lines for part in textwrap.wrap(line, columns, subsequent_indent="  ")]
+
+
+def status_line(state: State) -> str:
+    """The gist in one line, for a log."""
+    if not state["slots"]:
+        return printable(f"{state['phase']}: {_nodes_up(state)}")
+    pairs, slot_s = state["pairs"], state["slot_seconds"]
+    oldest = sorted(range(len(pairs)), key=lambda index: -pairs[index]["age"])[:4]
+    ages = ", ".join(
+        f"{pair_name(pairs[index])} {seconds(pairs[index]['age'] * slot_s)}"
+        for index in sorted(oldest)
+    )
+    parts = [
+        f"slot {state['slots']:,}",
+        f"cost {number(state['cost'])}",
+        f"{'ages' if len(oldest) == len(pairs) else 'oldest'}: {ages}",
+        f"{state['missed']:,} of {state['grants']:,} grants missed",
+        *(problem["text"] for problem in state["problems"]),
+    ]
+    return printable(" | ".join(parts))
+
+
+def node_lines(state: State) -> list[str]:
+    rows = [["node", "state", "radio", "clock error", "round trip"]]
+    for node in state["nodes"]:
+        times = seconds(node["clock_error_seconds"]), seconds(node["round_trip_seconds"])
+        radio = "simulated" if node["simulated"] else "real"
+        known = node["state"] not in ("absent", "unknown")
+        rows.append([node["name"], node["state"], radio if known else "-", *times])
+    return table(rows, "<<<>>")
+
+
+def _nodes_up(state: State) -> str:
+    up = sum(node["state"] == "up" for node in state["nodes"])
+    return f"{up} of {len(state['nodes'])} nodes up"
+
+
+def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:
+    """Cells have a least width, so that a moving view does not jitter as the figures change."""
+    targets = any(pair["target"] is not None for pair in pairs)
+    rows = [["flow", "to", "age", "mean age", "mean cost", *["target"] * targets, ""]]
+    for pair in pairs:
+        rows.append(
+            [
+                pair["flow"],
+                pair["destination"],
+                seconds(pair["age"] * slot_s).rjust(7),
+                seconds(None if pair["mean_age"] is None else pair["mean_age"] * slot_s),
+                number(pair["mean_cost"]),
+                *[number(pair["target"])] * targets,
+                _BADGES.get(pair["condition"], ""),
+            ]
+        )
+    alignments = "<<>>>" + ">" * targets + "<"
+    least, most = _BAR_COLUMNS
+    header = table(rows, alignments)[0]
+    room = min(columns - width_of(header) - max(map(len, _BADGES.values())) - 4, most)
+    if room < least:
+        return table(rows, alignments)
+    full_bar_age = max(3 * max(pair["mean_age"] or 1 for pair in pairs), 1)
+    rows[0].insert(3, "")
+    for row, pair in zip(rows[1:], pairs, strict=True):
+        filled = math.ceil(room * min(pair["age"] / full_bar_age, 1))
+        row.insert(3, ("#" * filled).ljust(room, "."))
+    return table(rows, f"{alignments[:3]}<{alignments[3:]}")

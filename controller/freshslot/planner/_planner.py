@@ -1,0 +1,269 @@
+"""The engine: one planner that runs any policy, for the daemon and for `simulate` alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from freshslot.planner._core import ARC_FIELDS, EMPTY, build_core
+from freshslot.planner._planner_api import Planner, Transmission
+from freshslot.planner._routing import Route, Router
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner._segments import Segments
+from freshslot.planner._step import plan_slot, select_single
+from freshslot.planner.compiled._jit import Struct
+from freshslot.planner.compiled._random import random_key
+from freshslot.policies._registry import check_choice, load_rule
+from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._numbering import Network
+
+_NOTABLE_CHANGE = 0.05
+"""A reliability must move by this share before routes are looked at again."""
+_URGENT_LINK_VISITS = 3000
+"""Broken flows are mended several to a call, while flows × links stays below this."""
+
+
+def make_planner(
+    scenario: Scenario,
+    choice: PolicyChoice | None = None,
+    *,
+    seed: int = 0,
+    budget_s: float | None = None,
+) -> Planner:
+    """A planner that is ready for slot 0. Raises InputError if the policy does not fit.
+
+    `budget_s` limits the search for a compatible set in each slot. Without it the search is
+    limited by a count, and the same calls give the same plans.
+    """
+    return Engine(scenario, choice, seed=seed, budget_s=budget_s)
+
+
+class Engine:
+    """Implements `Planner`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        choice: PolicyChoice | None = None,
+        *,
+        seed: int = 0,
+        budget_s: float | None = None,
+    ) -> None:
+        choice = choice or scenario.policy
+        parameters = check_choice(scenario, choice)
+        self.name = choice.name
+        self.network = network = Network(scenario)
+        self.core = core = build_core(network)
+        core.random_key = random_key(seed, "policy")
+        self._arcs = Segments()
+        self._arcs.add_fields(core, ARC_FIELDS)
+        self._selection = self._attach_selection(budget_s)
+        self._routes = [Route() for _ in network.flows]
+        setting = Setting(choice.name, parameters, network, core, self._arcs, self._routes)
+        self.rule: Rule = load_rule(choice.name)(setting)
+        self.needs_channel_state = self.rule.needs_channel_state
+        self._router = Router(network, core.reliability, every_link=self.rule.every_link)
+
+        # Memory views, since they read and write single numbers faster than arrays do.
+        self._held = core.held.data
+        self._reliability: Any = core.reliability.data
+        self._chosen = core.chosen.data
+        self._address: int = core.address
+        self._nodes = len(scenario.nodes)
+        self._sources = [flow.source for flow in network.flows]
+        self._up = [True] * self._nodes
+        self._estimates = [link.reliability for link in scenario.links]
+        self._routed_at = list(self._estimates)
+        self._flows_on: list[set[int]] = [set() for _ in scenario.links]
+        self._transmissions: dict[int, Transmission] = {}
+        self._cut_off: set[int] = set()
+        self._urgent = set(range(len(network.flows)))
+        self._next_review = 0
+        self._reviews_left = 0
+        self._changed = True
+        self._working = False
+        self.catch_up()
+
+    def _attach_selection(self, budget_s: float | None) -> list[Struct]:
+        """Imports are local so that only the kernels in use are compiled or loaded."""
+        core, kind = self.core, self.network.scenario.interference.type
+        if kind == "single":
+            core.select = select_single.address
+            return []
+        if kind in ("groups", "actions"):
+            from freshslot.planner import _select_actions as listed
+
+            actions = listed.build_actions(self.network)
+            self._arcs.add_fields(actions, listed.ARC_FIELDS)
+            core.select, core.select_state = listed.select_action.address, actions.address
+            return [actions]
+        from freshslot.planner import _select_graph as pairwise
+        from freshslot.planner._independent_set import build_graph
+
+        graph = build_graph(budget_s)
+        conflicts = pairwise.build_conflicts(self.network, graph)
+        self._arcs.add_fields(conflicts, pairwise.ARC_FIELDS)
+        core.select, core.select_state = pairwise.select_compatible.address, conflicts.address
+        return [conflicts, graph]
+
+    def plan(self, slot: int, known_through: int) -> Sequence[Transmission]:
+        count = plan_slot.call(self._address, slot, known_through)
+        if count == 1:
+            return [self._transmissions[self._chosen[0]]]
+        if count < 0:
+            raise self.rule.failure()
+        by_sender: dict[int, Transmission] = {}
+        for arc in self._chosen[:count]:
+            frame = self._transmissions[arc]
+            if frame.sender in by_sender:
+                receivers = by_sender[frame.sender].receivers + frame.receivers
+                frame = Transmission(frame.flow, frame.sender, receivers)
+            by_sender[frame.sender] = frame
+        return list(by_sender.values())
+
+    def withdraw(self, slot: int, sender: int) -> None:
+        core = self.core
+        mask, slots, cells = core.log_mask, core.log_slot.data, core.log_from.data
+        for position in range(core.log_end - 1, core.log_first - 1, -1):
+            at = position & mask
+            if slots[at] < slot:
+                break
+            if slots[at] == slot and cells[at] % self._nodes == sender:
+                core.log_chance[at] = 0
+
+    def observe(self, flow: int, node: int, stamp: int) -> None:
+        cell = flow * self._nodes + node
+        if node == self._sources[flow] and self.core.on_demand[flow]:
+            self.core.on_demand[flow] = 0
+            self._held[cell] = EMPTY
+        if stamp > self._held[cell]:
+            self._held[cell] = stamp
+            if stamp < 0 and stamp <= self.core.empty_stamp[flow]:
+                self.core.empty_stamp[flow] = stamp - 1
+
+    def forget(self, node: int) -> None:
+        core = self.core
+        core.held[node :: self._nodes] = EMPTY
+        for flow, source in enumerate(self._sources):
+            if source == node:
+                core.on_demand[flow] = (
+                    self.network.scenario.flows[flow].sampling.type == "on-demand"
+                )
+        for at in self._unsettled():
+            if node in (core.log_from[at] % self._nodes, core.log_to[at] % self._nodes):
+                core.log_chance[at] = 0
+
+    def _unsettled(self) -> list[int]:
+        mask = self.core.log_mask
+        return [position & mask for position in range(self.core.log_first, self.core.log_end)]
+
+    def set_node_up(self, node: int, up: bool) -> None:
+        if up != self._up[node]:
+            self._up[node] = up
+            for link in self.network.links_from[node] + self.network.links_to[node]:
+                self.set_reliability(link, self._estimates[link])
+
+    def set_reliability(self, link: int, reliability: float) -> None:
+        self._estimates[link] = reliability
+        if not (self._up[self.network.sender[link]] and self._up[self.network.receiver[link]]):
+            reliability = 0.0
+        self._reliability[link] = reliability
+        before = self._routed_at[link]
+        if abs(reliability - before) > _NOTABLE_CHANGE * before:
+            self._routed_at[link] = reliability
+            self._reviews_left = len(self._routes)
+            self._changed = True
+            if reliability == 0:
+                self._urgent |= self._flows_on[link]
+            elif before == 0:
+                self._urgent |= self._cut_off
+
+    def set_channel_state(self, link: int, on: bool | None) -> None:
+        self.core.channel_state[link] = -1 if on is None else on
+
+    def maintain(self) -> None:
+        if self._working:
+            self._working = self.rule.work()
+        if not self._changed:
+            return
+        mended = 0
+        while self._urgent and mended * len(self._estimates) < _URGENT_LINK_VISITS:
+            self._reroute(self._urgent.pop())
+            mended += 1
+        if self._reviews_left:
+            self._reviews_left -= 1
+            self._reroute(self._next_review)
+            self._next_review = (self._next_review + 1) % len(self._routes)
+        # Estimates may never rest, so the end of each round counts as having caught up.
+        if not self._urgent and (self._reviews_left == 0 or self._next_review == 0):
+            self._changed = self._reviews_left > 0
+            self.rule.refresh()
+            self._working = True
+
+    def catch_up(self) -> None:
+        """Do all the rerouting that is due, however long it takes."""
+        if self._changed:
+            self._urgent.clear()
+            self._reviews_left, self._changed = 0, False
+            for flow in range(len(self._routes)):
+                self._reroute(flow)
+            self.rule.refresh()
+            self._working = True
+        while self._working:
+            self._working = self.rule.work()
+
+    def _reroute(self, flow: int) -> None:
+        old = self._routes[flow]
+        route = self._router.route(flow, old)
+        if route == old and (route.frames or flow in self._cut_off):
+            return
+        self._routes[flow] = route
+        for link in old.onward:
+            self._flows_on[link].discard(flow)
+        for link in route.onward:
+            self._flows_on[link].add(flow)
+        core, shape = self.core, self.network.flows[flow]
+        self._cut_off.discard(flow)
+        if len(route.reached) < len(shape.destinations):
+            self._cut_off.add(flow)
+        reached = [node in route.reached for node in shape.destinations]
+        core.reachable[shape.pairs.start : shape.pairs.stop] = reached
+        core.relayed[flow] = any(self.network.sender[link] != shape.source for link in route.onward)
+        for at in self._unsettled():
+            if core.log_flow[at] == flow:
+                core.log_arc[at] = -1
+        self._lay_out_arcs(flow, route)
+        self.rule.rerouted(flow)
+
+    def _lay_out_arcs(self, flow: int, route: Route) -> None:
+        core, links = self.core, route.links
+        rows = self._arcs.place(flow, len(links))
+        self._chosen = core.chosen.data
+        core.first_arc[flow], core.end_arc[flow] = rows.start, rows.stop
+        core.arc_flow[rows] = flow
+        core.arc_link[rows] = links
+        core.arc_from[rows] = flow * self._nodes + core.link_sender[core.arc_link[rows]]
+        core.arc_to[rows] = flow * self._nodes + core.link_receiver[core.arc_link[rows]]
+        frames: list[int] = []
+        for frame in route.frames:
+            frames += [rows.start + len(frames)] * len(frame)
+        core.arc_frame[rows] = frames
+        sender, receiver = self.network.sender, self.network.receiver
+        for arc, link in enumerate(links, rows.start):
+            self._transmissions[arc] = Transmission(flow, sender[link], (receiver[link],))
+
+    def routes(self) -> list[list[int]]:
+        return [list(route.onward) for route in self._routes]
+
+    def debts(self) -> list[float] | None:
+        return self.rule.debts()
+
+    def targets(self) -> list[float | None]:
+        return self.rule.targets()
+
+    def reachable(self) -> list[bool]:
+        return [bool(each) for each in self.core.reachable.tolist()]
+
+    def export_state(self) -> dict[str, Any]:
+        return self.rule.export_state()
+
+    def import_state(self, state: Mapping[str, Any]) -> None:
+        self.rule.import_state(state)

@@ -1,0 +1,66 @@
+"""What the engine asks of a built-in policy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from freshslot.planner._core import Core
+from freshslot.planner._routing import Route
+from freshslot.planner._segments import Segments
+from freshslot.scenario._numbering import Network
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    parameters: Mapping[str, Any]
+    """Checked against the registry. Those that the user left out are absent."""
+    network: Network
+    core: Core
+    arcs: Segments
+    """Register per-arc arrays here."""
+    routes: list[Route]
+    """Per flow, kept up to date by the engine."""
+
+
+class Rule:
+    """A way to weigh arcs.
+
+    A subclass sets `core.weigh` to the address of an entry `(c: Core, s: State) -> int`, and
+    `core.weigh_state` to that of a struct which it keeps. Each slot the entry sets `c.arc_weight`
+    (zero on entry) above 0 for the arcs that it wants, and returns 0. The engine leaves out dead
+    links and empty senders, and grants the heaviest compatible set.
+    """
+
+    needs_channel_state = False
+    every_link = False
+    """Offer every usable link as an arc, not only those of least-ETX routes."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    def rerouted(self, flow: int) -> None:
+        """The flow has new arcs. Called for every flow before slot 0."""
+
+    def refresh(self) -> None:
+        """Routes have caught up with changed reliabilities or nodes. Also called before slot 0."""
+
+    def work(self) -> bool:
+        """Do one bounded step of what `refresh` put off. True while more remains."""
+        return False
+
+    def failure(self) -> BaseException:
+        """Why the entry did not return 0."""
+        return RuntimeError(f"policy {self.setting.name} failed")
+
+    def debts(self) -> list[float] | None:
+        return None
+
+    def targets(self) -> list[float | None]:
+        return [destination.target for _, destination in self.setting.network.pairs]
+
+    def export_state(self) -> dict[str, Any]:
+        return {}
+
+    def import_state(self, state: Mapping[str, Any]) -> None:
+        """Take over what applies of any policy's exported state."""

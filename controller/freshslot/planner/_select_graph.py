@@ -1,0 +1,174 @@
+"""Selection under `primary`, `two-hop` and `conflicts`, through a conflict graph of wanted arcs.
+
+Arcs of one frame share a sender without conflict, so a frame may go to any subset of its
+receivers.
+"""
+
+import numpy as np
+
+from freshslot.planner._core import Core, flatten
+from freshslot.planner._independent_set import MAX_VERTICES, Graph, find_heaviest_set, now_ns
+from freshslot.planner._step import fold_ties
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel, struct_at
+from freshslot.scenario._numbering import Network
+
+
+class Conflicts(Struct):
+    """The rule as marks: a link puts marks on places, and conflicts with all on its own two."""
+
+    first_mark: Ints
+    marks: Ints
+    first_place: Ints
+    second_place: Ints
+    """Per link."""
+    sibling_places: int
+    """Marks on places below this do not hold between arcs of one frame."""
+    place_row: Ints
+    """Per place, its row of `place_bits` in this slot, or -1."""
+    place_bits: Ints
+    best_on_link: Ints
+    vertex_of: Ints
+    key: Floats
+    """Per arc."""
+    graph: int
+    solve: int
+    """The addresses of a Graph and of `find_heaviest_set`."""
+
+
+ARC_FIELDS = ("vertex_of", "key")
+
+
+def build_conflicts(network: Network, graph: Graph) -> Conflicts:
+    """Places are nodes as senders, then nodes as receivers, or under `conflicts` links."""
+    nodes, kind = len(network.links_from), network.scenario.interference.type
+    sender, receiver = network.sender, network.receiver
+    links = len(sender)
+    if kind == "conflicts":
+        second_place = list(range(nodes, nodes + links))
+        as_sender = [[node] for node in range(nodes)]
+        as_second = [[nodes + other for other in others] for others in network.link_conflicts()]
+    else:
+        second_place = [nodes + node for node in receiver]
+        as_sender = [[node, nodes + node] for node in range(nodes)]
+        as_second = [[node, nodes + node] for node in range(nodes)]
+    if kind == "two-hop":
+        for link in range(links):
+            as_sender[sender[link]].append(nodes + receiver[link])
+            as_second[receiver[link]].append(sender[link])
+    first_mark, marks = flatten(as_sender + as_second)
+    places = len(first_mark) - 1
+    return Conflicts(
+        first_mark=first_mark,
+        marks=marks,
+        first_place=sender,
+        second_place=second_place,
+        sibling_places=nodes if kind == "conflicts" else places,
+        place_row=np.full(places, -1),
+        place_bits=np.zeros(min(places, 2 * MAX_VERTICES) * (MAX_VERTICES // 64), np.int64),
+        best_on_link=np.full(links, -1),
+        graph=graph.address,
+        solve=find_heaviest_set.address,
+    )
+
+
+@kernel
+def _rank(c: Core, s: Conflicts) -> int:
+    """Sort `wanted` by the weight of whole frames, dropping lone arcs beaten on their link."""
+    count, first = 0, 0
+    while first < c.wanted_count:
+        end, weight = first, 0.0
+        while end < c.wanted_count and c.arc_frame[c.wanted[end]] == c.arc_frame[c.wanted[first]]:
+            weight += c.arc_weight[c.wanted[end]]
+            end += 1
+        for index in range(first, end):
+            arc = c.wanted[index]
+            s.key[arc] = weight
+            place = s.best_on_link[c.arc_link[arc]] if end == first + 1 else -1
+            if place < 0:
+                if end == first + 1:
+                    s.best_on_link[c.arc_link[arc]] = count
+                c.wanted[count] = arc
+                count += 1
+            elif weight > s.key[c.wanted[place]]:
+                c.wanted[place] = arc
+        first = end
+    gap = 1
+    while gap < count // 3:
+        gap = gap * 9 // 4 + 2
+    while gap > 0:
+        for index in range(gap, count):
+            arc, place = c.wanted[index], index
+            while place >= gap and s.key[c.wanted[place - gap]] < s.key[arc]:
+                c.wanted[place] = c.wanted[place - gap]
+                place -= gap
+            c.wanted[place] = arc
+        gap = gap * 4 // 9 if gap != 2 else 1
+    for index in range(count):
+        s.best_on_link[c.arc_link[c.wanted[index]]] = -1
+        s.vertex_of[c.wanted[index]] = index
+    return count if count < MAX_VERTICES else MAX_VERTICES
+
+
+@kernel
+def _mark_places(c: Core, s: Conflicts, size: int, words: int) -> None:
+    rows = 0
+    for end in range(2 * size):
+        link = c.arc_link[c.wanted[end >> 1]]
+        place = s.second_place[link] if end & 1 else s.first_place[link]
+        if s.place_row[place] < 0:
+            s.place_row[place] = rows * words
+            rows += 1
+    for word in range(rows * words):
+        s.place_bits[word] = 0
+    for end in range(2 * size):
+        vertex = end >> 1
+        link = c.arc_link[c.wanted[vertex]]
+        place = s.second_place[link] if end & 1 else s.first_place[link]
+        for mark in range(s.first_mark[place], s.first_mark[place + 1]):
+            row = s.place_row[s.marks[mark]]
+            if row >= 0:
+                s.place_bits[row + (vertex >> 6)] |= 1 << (vertex & 63)
+
+
+@kernel
+def _fill_graph(c: Core, s: Conflicts, g: Graph) -> None:
+    words = g.words
+    for vertex in range(g.size):
+        arc = c.wanted[vertex]
+        link, frame, row = c.arc_link[arc], c.arc_frame[arc], vertex * words
+        first, second = s.place_row[s.first_place[link]], s.place_row[s.second_place[link]]
+        g.weight[vertex] = c.arc_weight[arc]
+        for word in range(words):
+            g.rows[row + word] = s.place_bits[first + word] | s.place_bits[second + word]
+        sibling = frame
+        while sibling < c.end_arc[c.arc_flow[arc]] and c.arc_frame[sibling] == frame:
+            other = s.vertex_of[sibling]
+            if other < g.size and c.wanted[other] == sibling:
+                word, bit = other >> 6, 1 << (other & 63)
+                if s.second_place[link] < s.sibling_places or not s.place_bits[second + word] & bit:
+                    g.rows[row + word] &= ~bit
+            sibling += 1
+    for vertex in range(g.size):
+        link = c.arc_link[c.wanted[vertex]]
+        s.place_row[s.first_place[link]] = -1
+        s.place_row[s.second_place[link]] = -1
+
+
+_graph_at = struct_at(Graph)
+
+
+@entry
+def select_compatible(c: Core, s: Conflicts) -> int:
+    g = _graph_at(s.graph)
+    g.deadline_ns = now_ns(g) + g.budget_ns
+    fold_ties(c)
+    g.size = _rank(c, s)
+    g.words = (g.size + 63) >> 6
+    _mark_places(c, s, g.size, g.words)
+    _fill_graph(c, s, g)
+    call(s.solve, (g, c.slot))
+    for vertex in range(g.size):
+        if g.best[vertex >> 6] >> (vertex & 63) & 1:
+            c.chosen[c.chosen_count] = c.wanted[vertex]
+            c.chosen_count += 1
+    return 0

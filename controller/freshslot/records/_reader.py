@@ -1,0 +1,205 @@
+"""Read a record as a stream of the feed's events, and say what is missing from it."""
+
+import json
+import os
+import stat
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from pydantic import ValidationError
+
+from freshslot._text import printable
+from freshslot.accounting._feed import Batch, Change, Note, RunInfo
+from freshslot.records import _format
+from freshslot.records._blocks import Damage, Entry, check_preamble, read_entries
+from freshslot.records._condition import Condition, Gap
+from freshslot.records._entries import (
+    Changed,
+    Checker,
+    End,
+    Sample,
+    Start,
+    check_clock,
+    check_note,
+    check_slot,
+)
+from freshslot.scenario._load import scenario_from_text
+from freshslot.scenario._model import Scenario
+from freshslot_agent._errors import InputError
+
+MAX_DAMAGES = 100
+# Each damaged place can cost a whole block's work, so the large ones use up the allowance sooner.
+_BYTES_PER_DAMAGE = 2**13
+
+
+Event = Batch | Change | Note | Sample | Gap
+
+
+class Record:
+    """Every reading covers the same bytes, even while a daemon appends to the file."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.name = printable(str(path))
+        self.condition = Condition()
+        with self._open() as file:
+            self._size = os.fstat(file.fileno()).st_size
+            first = next(read_entries(file, self._size), None)
+        if first is None or (isinstance(first, Damage) and first.torn):
+            raise InputError(f"{self.name} ends before its scenario does, so it holds no slot")
+        try:
+            if isinstance(first, Damage):
+                raise ValueError(first.cause)
+            if first.kind != _format.START:
+                raise ValueError("its first entry is not the start of a run")
+            self.start = Start.model_validate(first.body)
+            scenario = _scenario_from(first.text)
+        except ValueError as error:
+            raise InputError(
+                f"{self.name}: the start of the record, which holds its scenario, cannot be "
+                f"read: {_cause_of(error)}. Use another copy of the file"
+            ) from None
+        self.scenario_text = first.text
+        self.run = RunInfo(scenario, self.start.policy, self.start.seed, self.start.planned_slots)
+
+    def events(self) -> Iterator[Event]:
+        """In the order of the feed, with a Gap wherever slots are missing."""
+        reading = _Reading(self.run, self.start.revision)
+        self.condition = condition = reading.condition
+        with self._open() as file:
+            entries = read_entries(file, self._size)
+            next(entries, None)
+            allowance = MAX_DAMAGES
+            for entry in entries:
+                if condition.ending == "closed":
+                    condition.damages.append(Damage(entry.offset, "data follows the run's end"))
+                    break
+                if isinstance(entry, Entry):
+                    try:
+                        events = reading.take(entry)
+                    except (ValueError, RecursionError) as error:
+                        entry = Damage(entry.offset, _cause_of(error), size=entry.size)
+                    else:
+                        yield from events
+                        continue
+                if not entry.torn:
+                    condition.damages.append(entry)
+                allowance -= 1 + entry.size // _BYTES_PER_DAMAGE
+                if allowance <= 0:
+                    condition.ending = "abandoned"
+                    break
+        yield from condition.gap_until(reading.unreadable_until)
+
+    def _open(self) -> BinaryIO:
+        try:
+            if not stat.S_ISREG(self.path.stat().st_mode):
+                raise InputError(f"{self.name} is not an ordinary file; name a record file")
+            file = self.path.open("rb")
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror}; check the path") from None
+        try:
+            check_preamble(file, self.name)
+        except BaseException:
+            file.close()
+            raise
+        return file
+
+
+class _Reading:
+    def __init__(self, run: RunInfo, revision: int) -> None:
+        self.condition = Condition()
+        self._scenario, self._policy, self._revision = run.scenario, run.policy, revision
+        self._checker = Checker(run.scenario)
+        self._before_restart: tuple[Scenario, str] | None = None
+        self.unreadable_until = 0
+
+    def take(self, entry: Entry) -> list[Event]:
+        """Kinds that this version does not know are skipped, so that later ones may add some."""
+        body, condition = entry.body, self.condition
+        match entry.kind:
+            case _format.BATCH:
+                return self._batch(body)
+            case _format.SAMPLE:
+                revision = body.get("revision") if isinstance(body, dict) else None
+                if not self._follows_lost_change(revision):
+                    sample = self._checker.sample(body)
+                    return [*self._change_across_restart(), sample]
+            case _format.NOTE:
+                return [check_note(body)]
+            case _format.CHANGE:
+                changed = Changed.model_validate(body)
+                self._adopt(entry.text, changed.revision, changed.policy)
+                if self._before_restart is None:
+                    return [Change(self._scenario, changed.policy, changed.reason)]
+            case _format.START:
+                start, before = Start.model_validate(body), (self._scenario, self._policy)
+                self._adopt(entry.text, start.revision, start.policy)
+                self._before_restart = self._before_restart or before
+                condition.restarts += 1
+                condition.ending = "open"
+            case _format.CLOCK if condition.slot_zero_unix_s is None:
+                condition.slot_zero_unix_s = check_clock(body)
+            case _format.END:
+                stopped = End.model_validate(body).stopped
+                condition.live_summary = _summary_from(entry.text)
+                condition.ending = "stopped" if stopped else "closed"
+        return []
+
+    def _follows_lost_change(self, revision: object) -> bool:
+        """If so its numbers refer to an unknown scenario, and it would be misread."""
+        if not isinstance(revision, int) or revision == self._revision:
+            return False
+        if not self.condition.damages:
+            raise ValueError("a change of scenario is missing")
+        return True
+
+    def _batch(self, body: object) -> list[Event]:
+        condition = self.condition
+        if isinstance(body, tuple) and len(body) > 2 and self._follows_lost_change(body[0]):
+            self.unreadable_until = max(self.unreadable_until, check_slot(body[2]))
+            return []
+        first_slot, batch = self._checker.batch(body)
+        if first_slot < condition.end_slot:
+            raise ValueError("a batch repeats earlier slots")
+        events: list[Event] = [*condition.gap_until(first_slot)]
+        if batch.end_slot > first_slot or batch.grants or batch.fresh or batch.stalled_slots:
+            events += [*self._change_across_restart(), batch]
+            condition.end_slot = batch.end_slot
+        return events
+
+    def _change_across_restart(self) -> list[Event]:
+        """A restarted recorder repeats the run's start and catches up; only the result counts."""
+        before, self._before_restart = self._before_restart, None
+        if before is None or before == (self._scenario, self._policy):
+            return []
+        return [Change(self._scenario, self._policy, "made while the recorder was down")]
+
+    def _adopt(self, text: str, revision: int, policy: str) -> None:
+        scenario = _scenario_from(text)
+        if scenario.slot_s != self._scenario.slot_s:
+            raise ValueError("a change alters the length of a slot")
+        self._scenario, self._policy, self._revision = scenario, policy, revision
+        self._checker = Checker(scenario)
+
+
+@lru_cache(maxsize=2)
+def _scenario_from(text: str) -> Scenario:
+    return scenario_from_text(text, "its scenario")
+
+
+def _summary_from(text: str) -> dict[str, Any] | None:
+    if len(text) > _format.MAX_SUMMARY_BYTES:
+        raise ValueError(f"the summary is over the limit of {_format.MAX_SUMMARY_BYTES >> 20} MB")
+    summary = json.loads(text) if text else None
+    if summary is not None and not isinstance(summary, dict):
+        raise ValueError("the summary is not an object")
+    return summary
+
+
+def _cause_of(error: BaseException) -> str:
+    if not isinstance(error, ValidationError):
+        return printable(str(error)[:300])
+    first = error.errors(include_input=False)[0]
+    return printable(f"field {'.'.join(map(str, first['loc']))} of an entry: {first['msg']}")

@@ -1,0 +1,167 @@
+"""Keep a run's feed in a record file."""
+
+import errno
+import itertools
+import json
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from freshslot.accounting._feed import Batch, Change, Note, RunInfo, Status
+from freshslot.records import _format
+from freshslot.records._appender import Appender, log
+from freshslot.records._sampler import Sampler
+from freshslot.scenario._model import Scenario
+from freshslot_agent import __version__
+from freshslot_agent._errors import InputError, RunError
+
+
+def reserve_record(path: str | os.PathLike[str]) -> Path:
+    """Create an empty file at `path`, or under a numbered name beside it if that is taken.
+
+    Refusing a taken name would keep a daemon that systemd restarts from ever coming up.
+    """
+    wanted = Path(path).absolute()
+    try:
+        if wanted.is_dir() or os.fspath(path).endswith(os.sep):
+            wanted /= f"run{_format.SUFFIX}"
+        elif wanted.exists() and not wanted.is_file():
+            raise InputError(f"--record {path}: this is a device or a pipe; name an ordinary file")
+        reserved = _create_numbered(wanted)
+    except OSError as error:
+        failure = RunError if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO) else InputError
+        raise failure(
+            f"--record {path}: cannot create a file in {wanted.parent}: {error.strerror}. "
+            "Name a file in a directory that exists, has room and that this user may write to"
+        ) from None
+    if reserved == wanted:
+        log.info("recording to %s", reserved)
+    else:
+        log.warning("%s exists and is kept; recording to %s", wanted, reserved)
+    return reserved
+
+
+def _create_numbered(wanted: Path) -> Path:
+    candidate, numbers = wanted, itertools.count(2)
+    while True:
+        try:
+            candidate.touch(exist_ok=False)
+        except FileExistsError:
+            candidate = wanted.with_stem(f"{wanted.stem}-{next(numbers)}")
+        else:
+            return candidate
+
+
+class Recorder:
+    """A Sink that appends to a reserved file. Only `close` waits, and nothing raises.
+
+    With `resume` it carries on in the file of a Recorder whose process died. Each batch is
+    stored with its first slot, so a reader sees exactly which slots are missing.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], run: RunInfo, resume: bool = False) -> None:
+        self._slot_s = run.scenario.slot_s
+        self._end_slot = 0
+        self._position_unknown = resume
+        self._dated = False
+        # No earlier Recorder can have counted as high as the number of bytes that it wrote.
+        self._revision = os.path.getsize(path) if resume and os.path.isfile(path) else 0
+        self._sampler = Sampler()
+        self._appender = Appender(Path(path), resume)
+        self._put_with_scenario(
+            _format.START,
+            run.scenario,
+            freshslot=__version__,
+            unix_s=time.time(),
+            policy=run.policy,
+            seed=run.seed,
+            planned_slots=run.planned_slots,
+        )
+
+    @property
+    def error(self) -> str | None:
+        """Why recording stopped, once it has. The same words have been logged as an error."""
+        return self._appender.error
+
+    def batch(self, batch: Batch) -> None:
+        first_slot = self._end_slot
+        if self._position_unknown:
+            slots = [grant.slot for grant in batch.grants] + [fresh.slot for fresh in batch.fresh]
+            first_slot = max(min([batch.end_slot, *slots]), first_slot)
+        if not self._dated:
+            # Agents may be awaited for hours, so this is what dates slot 0.
+            self._put(_format.CLOCK, time.time() - batch.end_slot * self._slot_s)
+            self._dated = True
+        self._put(_format.BATCH, (self._revision, first_slot, *batch))
+        self._end_slot, self._position_unknown = batch.end_slot, False
+
+    def gap(self, end_slot: int) -> None:
+        """The feed up to this slot was lost on its way here."""
+        self._end_slot, self._position_unknown = end_slot, False
+        self._put(_format.BATCH, (self._revision, end_slot, *Batch(end_slot, 0, (), (), 0)))
+
+    def change(self, change: Change) -> None:
+        self._sample()
+        self._revision += 1
+        self._put_with_scenario(
+            _format.CHANGE,
+            change.scenario,
+            policy=change.policy,
+            reason=change.reason,
+        )
+
+    def note(self, note: Note) -> None:
+        self._put(_format.NOTE, note)
+
+    def status(self, status: Status) -> None:
+        self._sampler.add(status)
+        if self._sampler.due(self._end_slot * self._slot_s):
+            self._sample()
+
+    def close(self, summary: Mapping[str, Any] | None) -> None:
+        """Write what is left. Without a summary the record reads as cut short."""
+        self._sample()
+        if summary is not None:
+            text = json.dumps(summary, default=_plain)
+            fits = len(text) <= _format.MAX_SUMMARY_BYTES
+            self._put(_format.END, {"stopped": False}, text if fits else "")
+        self._appender.close()
+
+    def _sample(self) -> None:
+        if sample := self._sampler.take(self._end_slot, self._end_slot * self._slot_s):
+            self._put(_format.SAMPLE, {"revision": self._revision, **sample})
+
+    def _put(self, kind: str, body: object, text: str = "") -> None:
+        if self.error is None:
+            try:
+                self._appender.put(_pack(kind, body, text))
+            except (TypeError, ValueError, OverflowError) as error:
+                self._appender.fail(f"a {kind} entry cannot be stored ({error})")
+
+    def _put_with_scenario(self, kind: str, scenario: Scenario, **fields: object) -> None:
+        fields["revision"] = self._revision
+
+        def pack() -> bytes:
+            from freshslot.scenario._write import dump_scenario
+
+            return _pack(kind, fields, dump_scenario(scenario))
+
+        self._appender.put(pack)
+
+
+def _pack(kind: str, body: object, text: str) -> bytes:
+    packed: bytes = msgpack.packb((kind, body, text), default=_plain, unicode_errors="replace")
+    if len(packed) - len(text.encode(errors="replace")) > _format.MAX_BODY_BYTES:
+        raise ValueError(f"it is over the limit of {_format.MAX_BODY_BYTES // 2**20} MB")
+    return packed
+
+
+def _plain(value: Any) -> object:
+    """NumPy's numbers and arrays, as Python's."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"{value!r} is not plain data")
+    return value.tolist()

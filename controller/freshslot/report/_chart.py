@@ -1,0 +1,141 @@
+"""Charts as plain SVG. Each carries its own styles and legend, so it can be saved as it is."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from freshslot._text import clip, width_of
+from freshslot.report._axes import Axis
+from freshslot.report._markup import Content, Markup, tag
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+RUN_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000", "#888")
+INK, FAINT_INK, GRID = "#1d2733", "#5b6773", "#e6e9ed"
+WIDTH = 540
+_LEFT, _RIGHT, _TOP, _PLOT_HEIGHT = 58, 24, 26, 180
+_LEGEND_ROW, _LETTER_WIDTH = 17, 6.4
+
+Values = Sequence[float | None]
+
+
+def svg(title: str, width: float, height: float, *children: Content) -> Markup:
+    return tag(
+        "svg",
+        children,
+        xmlns="http://www.w3.org/2000/svg",
+        viewBox=f"0 0 {width:g} {height:g}",
+        role="img",
+        aria_label=title,
+        font_family="system-ui, sans-serif",
+        font_size=11.5,
+        fill=FAINT_INK,
+    )
+
+
+def figure(title: str, drawing: Markup, caption: str | None = None) -> Markup:
+    heading = tag("div", tag("h3", title), tag("button", "Save SVG", class_="save"), class_="top")
+    caption = caption and tag("figcaption", caption)
+    return tag("figure", heading, drawing, caption)
+
+
+class Chart:
+    def __init__(self, x: Axis, y: Axis, plot_height: int = _PLOT_HEIGHT) -> None:
+        self._x, self._y = x, y
+        self._bottom = _TOP + plot_height
+        self._marks: list[Markup] = []
+        self._legend: dict[str, tuple[str, str]] = {}
+
+    def line(
+        self, xs: Sequence[float], ys: Values, colour: str, name: str = "", dashes: str = ""
+    ) -> None:
+        """The line breaks where a value is missing."""
+        path = "".join(f"M{'L'.join(run)}h0" for run in self._runs(xs, ys))
+        self._marks.append(_stroke(path, colour, dashes))
+        if name and path:
+            self._legend[name] = colour, dashes
+
+    def area(self, xs: Sequence[float], ys: Values, colour: str, name: str) -> None:
+        for run in self._runs(xs, ys):
+            left, right = run[0].split(",")[0], run[-1].split(",")[0]
+            path = f"M{left},{self._bottom}L{'L'.join(run)}V{self._bottom}H{right}Z"
+            self._marks.append(tag("path", d=path, fill=colour))
+        self._legend[name] = colour, "area"
+
+    def level(self, value: float, colour: str, name: str, dashes: str = "5 4") -> None:
+        self.line([self._x.low, self._x.high], [value, value], colour, name, dashes)
+
+    def dot(self, x: float, y: float, radius: float, colour: str, hint: str, name: str) -> None:
+        place = {"cx": self._across(x), "cy": self._up(y), "r": radius}
+        self._marks.append(tag("circle", tag("title", hint), **place, fill=colour, opacity=0.6))
+        self._legend[name] = colour, "dot"
+
+    def moment(self, x: float, colour: str, name: str, hint: str) -> None:
+        path = f"M{self._across(x):.1f},{_TOP}V{self._bottom}"
+        self._marks.append(tag("g", tag("title", hint), _stroke(path, colour, "1 4")))
+        self._legend[name] = colour, "1 4"
+
+    def figure(self, title: str, caption: str | None = None) -> Markup:
+        legend, legend_height = self._draw_legend(self._bottom + 52)
+        height = self._bottom + 42 + legend_height
+        drawing = svg(title, WIDTH, height, self._draw_axes(), self._marks, legend)
+        return figure(title, drawing, caption)
+
+    def _across(self, x: float) -> float:
+        return _LEFT + self._x.share(x) * (WIDTH - _LEFT - _RIGHT)
+
+    def _up(self, y: float) -> float:
+        return self._bottom - self._y.share(y) * (self._bottom - _TOP)
+
+    def _runs(self, xs: Sequence[float], ys: Values) -> list[list[str]]:
+        runs: list[list[str]] = [[]]
+        for x, y in zip(xs, ys, strict=True):
+            if y is None or math.isnan(y):
+                runs.append([])
+            else:
+                runs[-1].append(f"{self._across(x):.1f},{self._up(y):.1f}")
+        return [run for run in runs if run]
+
+    def _draw_axes(self) -> Iterable[Markup]:
+        right = WIDTH - _RIGHT
+        for tick in self._y.ticks:
+            y = self._up(tick)
+            yield tag("path", d=f"M{_LEFT},{y:.1f}H{right}", stroke=GRID)
+            yield tag("text", self._y.label(tick), x=_LEFT - 7, y=y + 4, text_anchor="end")
+        for tick in self._x.ticks:
+            x = self._across(tick)
+            yield tag("path", d=f"M{x:.1f},{self._bottom}v4", stroke=FAINT_INK)
+            yield tag("text", self._x.label(tick), x=x, y=self._bottom + 17, text_anchor="middle")
+        yield tag("path", d=f"M{_LEFT},{self._bottom}H{right}", stroke=FAINT_INK)
+        yield tag("text", self._y.title, x=4, y=13)
+        middle = (_LEFT + right) / 2
+        yield tag("text", self._x.title, x=middle, y=self._bottom + 33, text_anchor="middle")
+
+    def _draw_legend(self, top: float) -> tuple[list[Markup], float]:
+        parts: list[Markup] = []
+        x, y = float(_LEFT), top
+        for full_name, (colour, style) in self._legend.items():
+            name = clip(full_name, 64)
+            width = 36 + _LETTER_WIDTH * width_of(name)
+            if x > _LEFT and x + width > WIDTH:
+                x, y = _LEFT, y + _LEGEND_ROW
+            if style == "area":
+                parts.append(tag("rect", x=x + 6, y=y - 9, width=10, height=10, fill=colour))
+            elif style == "dot":
+                parts.append(tag("circle", cx=x + 11, cy=y - 4, r=4, fill=colour, opacity=0.6))
+            else:
+                parts.append(_stroke(f"M{x:.1f},{y - 4}h16", colour, style))
+            parts.append(tag("text", name, x=x + 21, y=y, fill=INK))
+            x += width
+        return parts, y - top + _LEGEND_ROW if parts else 0
+
+
+def _stroke(path: str, colour: str, dashes: str) -> Markup:
+    return tag(
+        "path",
+        d=path,
+        fill="none",
+        stroke=colour,
+        stroke_width=1.5,
+        stroke_linejoin="round",
+        stroke_linecap="round",
+        stroke_dasharray=dashes or None,
+    )

@@ -1,0 +1,167 @@
+"""Measures the links between whichever agents connect, by having them probe in turn."""
+
+import logging
+import math
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from freshslot.accounting import _feed as feed
+from freshslot.control._controller import Controller, Settings
+from freshslot.control._layout import Layout
+from freshslot.daemon._loop import Loop
+from freshslot.planner._planner import make_planner
+from freshslot.scenario import _spelling
+from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
+from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.runtime._logs import RateLimitedLog
+from freshslot_agent.runtime._process import StopRequest
+
+log = logging.getLogger("freshslot.survey")
+
+MOST_NODES = 200
+_NO_COMMANDS = wire.encode(wire.REPLY, False, "a survey runs here, and it takes no commands")
+_JOINING_US = 10_000_000
+"""How long probing waits for the agents that were found, or for one that is down."""
+_WAKING_US = 1000
+"""Allowance in a suggested slot for a sender that wakes late."""
+
+
+class Tally:
+    """A Sink that counts, for each direction, the frames known to be delivered or lost."""
+
+    def __init__(self) -> None:
+        self.delivered: Counter[tuple[int, int]] = Counter()
+        self.judged: Counter[tuple[int, int]] = Counter()
+        self.sent: Counter[int] = Counter()
+        self.loops_us: list[int] = []
+        self.clock_errors_us: list[int] = []
+
+    def batch(self, batch: feed.Batch) -> None:
+        for grant in batch.grants:
+            self.sent[grant.sender] += grant.fate in (feed.DELIVERED, feed.LOST)
+            for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
+                self.delivered[grant.sender, receiver] += outcome == feed.DELIVERED
+                self.judged[grant.sender, receiver] += outcome in (feed.DELIVERED, feed.LOST)
+
+    def change(self, change: feed.Change) -> None: ...
+
+    def note(self, note: feed.Note) -> None: ...
+
+    def status(self, status: feed.Status) -> None:
+        errors_s = [node.clock_error_s or 0 for node in status.nodes if node.state == "up"]
+        self.clock_errors_us.append(round(max(errors_s, default=0) * 1e6))
+
+    def suggested_slot_s(self) -> float:
+        """A round figure at which the whole loop fits a slot, and the guard covers the clocks."""
+        loop_us, error_us = (
+            sorted(v or [0])[len(v) // 2] for v in (self.loops_us, self.clock_errors_us)
+        )
+        needed_us = max(2 * loop_us + _WAKING_US, 10 * error_us)
+        decade = 10 ** math.floor(math.log10(needed_us))
+        return float(min(s * decade for s in (1, 2, 5, 10) if s * decade >= needed_us) / 1e6)
+
+
+def discover(
+    loop: Loop, stop: StopRequest, wait_us: int, enough: Callable[[set[str]], bool]
+) -> set[str]:
+    """The names in the hellos that come. Agents repeat them, so none needs an answer yet."""
+    names: set[str] = set()
+    refusals = RateLimitedLog(log)
+
+    def turn_away(cause: str, why: str) -> None:
+        refusals.warn(cause, loop.now_us(), "turned away: %s", why)
+
+    loop.server.on_refusal = turn_away
+    end_us = loop.now_us() + wait_us
+    while not stop.requested and not enough(names) and loop.now_us() < end_us:
+        received = loop.server.receive()
+        if received is None:
+            loop.reactor.wait(end_us - loop.now_us())
+            continue
+        peer, identity, data = received
+        with suppress(wire.MalformedError, _spelling.Misspelt):
+            kind, *fields = wire.decode(data) or (None,)
+            if kind == wire.PING:
+                loop.server.send(peer, wire.encode(wire.WHO))
+            elif kind == wire.ECHO:
+                loop.server.send(peer, wire.encode(wire.REPLY, True, ""))
+            elif kind == wire.COMMAND:
+                loop.server.send(peer, _NO_COMMANDS)
+            elif kind == wire.HELLO and len(names) <= MOST_NODES:
+                protocol = wire.field(fields[0], "protocol", int)
+                if protocol != wire.PROTOCOL:
+                    why = wire.mismatch("agent", protocol, "controller")
+                    turn_away("protocol", why)
+                    loop.server.send(peer, wire.encode(wire.REFUSED, why))
+                    continue
+                name = wire.field(fields[0], "node", str)
+                if identity not in (None, ("node", name)):
+                    turn_away("wrong_key", f"another party's key cannot speak for {name[:80]!r}")
+                elif name not in names and name == _spelling.name(name):
+                    log.info("found %r", name)
+                    names.add(name)
+    return names
+
+
+def survey(
+    loop: Loop,
+    stop: StopRequest,
+    nodes: Sequence[Node],
+    found: set[str],
+    slot_s: float,
+    frames: int,
+    payload_bytes: int,
+    progress: Callable[[int], None],
+) -> Tally:
+    """`progress` is told how many frames the slowest node has sent. It ends early without two."""
+    names = [node.name for node in nodes]
+    # The flow is never scheduled. It sets the size of the probes.
+    flow = Flow(
+        name="survey",
+        source=names[0],
+        destinations=(Destination(node=names[1]),),
+        payload_bytes=payload_bytes,
+    )
+    scenario = Scenario(
+        slot_s=slot_s,
+        nodes=tuple(nodes),
+        links=tuple(Link(sender=a, receiver=b) for a in names for b in names if a != b),
+        flows=(flow,),
+        policy=PolicyChoice(name="age-difference"),
+    )
+    tally = Tally()
+    wait_us = _JOINING_US if found >= set(names) else _JOINING_US // 5
+    # Missed slots are made up for, within reason.
+    settings = Settings(slots=10 * frames * len(names), wait_us=wait_us, links="surveyed")
+    controller = Controller(
+        Layout(scenario),
+        make_planner(scenario),
+        settings,
+        loop.server.send,
+        tally,
+        random.SystemRandom(),
+        loop.now_us(),
+    )
+    last_up_us: dict[int, int] = {}
+    began_us = loop.now_us()
+
+    def refuse_command(peer: bytes, _: object) -> None:
+        loop.server.send(peer, _NO_COMMANDS)
+
+    def tick(now_us: int) -> None:
+        last_up_us.update((m.index, now_us) for m in controller.reception.roster.members if m.up)
+        sent = [tally.sent[n] for n, up_us in last_up_us.items() if now_us < up_us + _JOINING_US]
+        if len(sent) < 2:
+            if now_us > began_us + _JOINING_US:
+                controller.stop()
+        elif controller.started:
+            tally.loops_us.append(controller.lag.loop_us)
+            progress(min(sent))
+            if min(sent) >= frames:
+                controller.stop()
+
+    controller.on_command = refuse_command
+    loop.run(controller, stop, tick)
+    return tally

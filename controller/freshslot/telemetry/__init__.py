@@ -1,1 +1,0 @@
-"""What a run shows and keeps: figures, metrics, pages and records. Private."""

@@ -1,0 +1,192 @@
+import json
+import pickle
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from freshslot._text import format_summary
+from freshslot.accounting._feed import (
+    DELIVERED,
+    LATE,
+    LOST,
+    MISSED,
+    PROBE,
+    UNKNOWN,
+    Batch,
+    Change,
+    Fresh,
+    Grant,
+    RunInfo,
+)
+from freshslot.accounting._ledger import Ledger
+from freshslot.scenario._cost import cost_at
+from freshslot.scenario._model import Cost, Destination, Flow
+from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario
+
+SLOT_US = 10_000
+COSTS = [
+    Cost(),
+    Cost(type="power", exponent=2.5),
+    Cost(type="exp", rate=0.1),
+    Cost(type="threshold", threshold=6),
+    Cost(type="table", values=(1.0, 1.0, 5.0)),
+]
+
+
+def ledger_of(planned_slots=None, **destination):
+    return Ledger(RunInfo(line_scenario(**destination), "p", 0, planned_slots))
+
+
+def updates(end_slot, fresh=(), lag=0):
+    return Batch(end_slot, lag, [], list(fresh), 0)
+
+
+def one_hop_update(slot):
+    """Sampled a tenth into `slot`, and delivered half-way through it."""
+    return Fresh(slot + 1, 0, slot * SLOT_US + 1000, slot * SLOT_US + 5000)
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(1, 300),
+    st.dictionaries(st.integers(1, 300), st.integers(1, 9), max_size=40),
+    st.sampled_from(COSTS),
+    st.booleans(),
+)
+def test_means_equal_a_sum_over_every_slot(slots, age_on_arrival, cost, planned):
+    fresh, born, ages = [], None, []
+    for slot in range(slots):
+        if slot in age_on_arrival and (born is None or slot - age_on_arrival[slot] > born):
+            born = slot - age_on_arrival[slot]
+            fresh.append(Fresh(slot, 0, born * SLOT_US + 10, slot * SLOT_US - 10))
+        ages.append(slot - (-1 if born is None else born))
+    ledger = ledger_of(slots if planned else None, cost=cost, weight=3)
+    ledger.batch(updates(slots, fresh))
+    summary = ledger.summary()
+    counted, (pair,) = ages[summary["warmup_slots"] :], summary["pairs"]
+    if planned:
+        assert summary["warmup_slots"] == slots // 10
+    assert pair["mean_age"] == sum(counted) / len(counted)
+    assert pair["max_age"] == max(counted)
+    assert pair["updates"] == len(fresh)
+    expected_cost = 3 * sum(cost_at(cost, age) for age in counted) / len(counted)
+    assert summary["cost"] == pair["mean_cost"] == pytest.approx(expected_cost)
+
+
+def test_measured_age_is_the_time_average_at_the_destination():
+    ledger = ledger_of(400)
+    ledger.batch(updates(400, map(one_hop_update, range(0, 400, 4))))
+    (pair,) = ledger.summary()["pairs"]
+    assert pair["mean_age"] == 2.5
+    assert pair["measured_age_seconds"] == pytest.approx(0.004 + 0.040 / 2)
+
+
+def test_a_late_report_leaves_the_measured_age_as_it_was_at_the_destination():
+    prompt, late = ledger_of(), ledger_of()
+    update = one_hop_update(50)
+    prompt.batch(updates(100, [update]))
+    late.batch(updates(100, [update._replace(slot=70)]))
+    (on_time,), (delayed,) = prompt.summary()["pairs"], late.summary()["pairs"]
+    assert delayed["measured_age_seconds"] == on_time["measured_age_seconds"]
+    assert delayed["mean_age"] > on_time["mean_age"]
+
+
+def test_only_the_first_update_may_be_older_than_what_is_held():
+    ledger = ledger_of()
+    ledger.batch(updates(4, [Fresh(1, 0, -10 * SLOT_US, 0), Fresh(2, 0, -20 * SLOT_US, 0)]))
+    assert ledger.summary()["pairs"][0]["mean_age"] == (1 + 11 + 12 + 13) / 4
+
+
+@pytest.mark.parametrize("slots", [1234, 99_999, 8_640_000, 10**11])
+def test_a_run_stopped_early_leaves_out_about_a_tenth(slots):
+    ledger = ledger_of(planned_slots=10**13)
+    ledger.batch(updates(slots))
+    assert ledger.summary()["warmup_slots"] == pytest.approx(slots / 10, rel=0.05)
+
+
+def test_a_huge_cost_in_the_warm_up_does_not_drown_the_rest():
+    ledger = ledger_of(1000, cost=Cost(type="exp"))
+    ledger.batch(updates(1000, map(one_hop_update, range(90, 1000))))
+    assert ledger.summary()["cost"] == pytest.approx(2.718281828459045, rel=1e-12)
+
+
+def test_figures_depend_neither_on_batches_nor_on_being_read():
+    scenario = line_scenario(cost=COSTS[1], weight=0.3)
+    whole, pieces = SyntheticFeed(scenario), SyntheticFeed(scenario)
+    at_once, bit_by_bit = Ledger(whole.run), Ledger(pieces.run)
+    at_once.batch(whole.batch(1400))
+    for _ in range(200):
+        bit_by_bit.batch(pieces.batch(7))
+        bit_by_bit.summary()
+    assert bit_by_bit.summary() == at_once.summary()
+
+
+def test_memory_does_not_grow_over_a_night():
+    ledger, sizes = ledger_of(), []
+    for end in (10**4, 10**6, 10**8):
+        slots = range(ledger.slots, end, end // 500)
+        ledger.batch(updates(end, map(one_hop_update, slots)))
+        sizes.append(len(pickle.dumps(ledger)))
+    assert sizes[-1] < 1.2 * sizes[0]
+
+
+def test_grants_are_the_sum_of_the_fates_with_stalls_and_without_probes():
+    grants = [Grant(0, 0, 0, fate, 0, [1], [fate]) for fate in (DELIVERED, LOST, LOST, UNKNOWN)]
+    grants += [Grant(1, 0, 0, MISSED, LATE, [1], [MISSED]), Grant(2, PROBE, 0, LOST, 0, [1], [1])]
+    ledger = ledger_of()
+    ledger.batch(Batch(9, 0, grants, [], 3))
+    summary = ledger.summary()
+    expected = {"grants": 8, "delivered": 1, "lost": 2, "unknown": 1, "missed": 4, "probes": 1}
+    assert {key: summary[key] for key in expected} == expected
+    assert {k: n for k, n in summary["missed_by_cause"].items() if n} == {"late": 1, "stall": 3}
+
+
+def test_lag_is_the_one_in_force_for_longest():
+    ledger = ledger_of()
+    for end_slot, lag in [(10, 0), (90, 3), (100, 5)]:
+        ledger.batch(updates(end_slot, lag=lag))
+    assert (ledger.summary()["lag"], ledger.summary()["max_lag"]) == (3, 5)
+
+
+def test_a_change_keeps_ages_by_name_and_prices_them_anew():
+    ledger = ledger_of(100)
+    ledger.batch(updates(55, map(one_hop_update, range(55))))
+    scenario = line_scenario(weight=3)
+    added = Flow(name="new", source="a", destinations=(Destination(node="b"),))
+    ledger.change(Change(scenario.model_copy(update={"flows": (added, *scenario.flows)}), "q", ""))
+    ledger.batch(updates(100, [one_hop_update(slot)._replace(pair=1) for slot in range(55, 100)]))
+    summary = ledger.summary()
+    new, kept = summary["pairs"]
+    assert (summary["policy"], summary["changes"]) == ("q", 1)
+    assert (kept["mean_age"], kept["mean_cost"], kept["updates"]) == (1, 2, 100)
+    assert (new["flow"], new["mean_age"]) == ("new", 23)
+
+
+def test_no_slots_give_strict_json_and_a_sentence():
+    summary = json.loads(json.dumps(ledger_of(0, target=1).summary(), allow_nan=False))
+    assert (summary["slots"], summary["grants"], summary["cost"]) == (0, 0, None)
+    assert "before the first slot" in format_summary(summary)
+
+
+@pytest.mark.parametrize(("target", "met"), [(2.48, True), (2.4, False), (None, None)])
+def test_targets_are_judged_within_one_percent(target, met):
+    ledger = ledger_of(400, target=target)
+    ledger.batch(updates(400, map(one_hop_update, range(0, 400, 4))))
+    assert ledger.summary()["pairs"][0]["target_met"] is met
+    assert ("target missed: a -> c" in format_summary(ledger.summary())) == (met is False)
+
+
+def test_the_summary_names_starved_pairs_and_keeps_names_inert():
+    ledger = ledger_of(names=("\x1b[2Jx", "y"))
+    ledger.batch(updates(50))
+    text = format_summary(ledger.summary())
+    assert "no update ever arrived: \\x1b[2Jx -> y" in text
+    assert "\x1b" not in text
+
+
+def test_a_long_summary_says_what_it_leaves_out():
+    feed = SyntheticFeed(grid_scenario(8, 60))
+    ledger = Ledger(feed.run)
+    ledger.batch(feed.batch(100))
+    assert "40 costliest of 60 pairs" in format_summary(ledger.summary())
