@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 
 from freshslot_agent._errors import RunError
 from freshslot_agent.apps._server import AppServer, default_socket_path
 from freshslot_agent.node._config import RunConfig
-from freshslot_agent.protocol import _wire as wire
-from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.node._outputs import Deliver, Transmit
+from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.radios._base import Radio
 from freshslot_agent.radios._keeper import RadioKeeper
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._process import StopRequest
@@ -25,9 +25,9 @@ class Agent(Station):
         self, name: str, endpoint: str, key: Key | None, radio: Radio, socket_path: str | None
     ) -> None:
         self._reactor = Reactor()
-        self.radio = self._radio = radio
+        self._radio = radio
         self._last_sent = b""
-        super().__init__(name, endpoint, key, self._reactor)
+        super().__init__(name, endpoint, key, radio, self._reactor)
         self._keeper = RadioKeeper(radio, self._reactor, self._on_frames, self.node.counters)
         self._apps: AppServer | None = None
         try:
@@ -48,9 +48,8 @@ class Agent(Station):
                 self._reactor.wait(deadline_us - monotonic_us())
                 if not self._keeper.ok:
                     self._keeper.reopen_if_due()
-                if self.radio_ok != self._keeper.ok:
-                    self.radio_ok = self._keeper.ok
-                    self.node.advance(monotonic_us())
+                if self.node.radio_ok != self._keeper.ok:
+                    self.node.set_radio_ok(self._keeper.ok, monotonic_us())
                 self.service()
                 notifier.tick(monotonic_us())
         finally:
@@ -60,25 +59,26 @@ class Agent(Station):
                 self._apps.close()
             self.close()
 
-    def welcomed(self, config: RunConfig) -> None:
+    def configure(self, config: RunConfig) -> None:
         if self._apps is not None:
             self._apps.expect([flow.name for flow in config.flows.values() if flow.is_destination])
 
-    def transmit(self, frame: bytes, receivers: Sequence[Peer], latest_local_us: int) -> int:
-        if monotonic_us() > latest_local_us:
-            return wire.WOKE_LATE
-        self._last_sent = frame
-        self._radio.send_by_s = latest_local_us / 1e6
-        return wire.TRANSMITTED if self._keeper.send(frame, receivers) else wire.RADIO_FAILED
+    def transmit(self, transmit: Transmit) -> int:
+        self._last_sent = transmit.data
+        self._radio.send_by_s = transmit.latest_local_us / 1e6
+        sent = self._keeper.send(transmit.data, transmit.receivers)
+        return wire.TRANSMITTED if sent else wire.RADIO_FAILED
 
-    def deliver(self, flow: str, payload: bytes, sampled_local_us: int) -> None:
+    def deliver(self, update: Deliver) -> None:
         if self._apps is not None:
-            self._apps.deliver(flow, payload, sampled_local_us)
+            self._apps.deliver(update.flow, update.payload, update.sampled_local_us)
 
     def _on_frames(self, frames: list[bytes]) -> None:
         for frame in frames:
             if frame != self._last_sent:  # most radios hear themselves; spare the node the work
                 self.node.on_frame(frame, monotonic_us())
+        self.flush()
 
     def _publish(self, flow: str | None, payload: bytes, sampled_us: int) -> None:
         self.node.publish(flow, payload, sampled_us, monotonic_us())
+        self.flush()

@@ -4,19 +4,19 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from freshslot_agent.node._host import NEVER
+from freshslot_agent._internal import wire
 from freshslot_sim._channels import Channel
 
-Link = tuple[str, str]
+Ends = tuple[str, str]
 
 
 @dataclass(frozen=True)
-class Rule:
+class InterferenceRule:
     """A scenario's interference, restated here so that the scheduler cannot mark its own work."""
 
     type: str = "single"
     groups: Sequence[Collection[str]] = ()
-    conflicts: Collection[tuple[Link, Link]] = ()
+    conflicts: Collection[tuple[Ends, Ends]] = ()
     actions: Sequence[Collection[tuple[str, str, int | None]]] = ()
     """Of sender, receiver and flow number, or None for any flow."""
 
@@ -37,10 +37,10 @@ class Signal:
 
 
 class Air:
-    def __init__(self, channels: Mapping[Link, Channel], rule: Rule) -> None:
+    def __init__(self, channels: Mapping[Ends, Channel], rule: InterferenceRule) -> None:
         self.channels = channels
         self.counts: Counter[str] = Counter(received=0, faded=0, collisions=0, half_duplex=0)
-        self.deadline_us = NEVER
+        self.deadline_us = wire.NEVER
         self._rule = rule
         self._signals: list[Signal] = []
 
@@ -61,7 +61,7 @@ class Air:
         """The receivers and frames of the signals that have ended and got through."""
         ended = [signal for signal in self._signals if signal.end_us <= now_us]
         self._signals = [signal for signal in self._signals if signal.end_us > now_us]
-        self.deadline_us = min((signal.end_us for signal in self._signals), default=NEVER)
+        self.deadline_us = min((signal.end_us for signal in self._signals), default=wire.NEVER)
         return [(receiver, signal.frame) for signal in ended for receiver in self.reached(signal)]
 
     def reached(self, signal: Signal) -> list[str]:
@@ -98,7 +98,7 @@ class Air:
             ):
                 victim.spoilt.setdefault(receiver, "collisions")
 
-    def _disturbs(self, other: Signal, link: Link) -> bool:
+    def _disturbs(self, other: Signal, link: Ends) -> bool:
         rule, receiver = self._rule, link[1]
         if rule.type == "conflicts":
             return any(

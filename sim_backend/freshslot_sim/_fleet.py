@@ -1,25 +1,21 @@
 """Many simulated agents in one process, on one timer."""
 
 import heapq
-import itertools
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import zmq
 
-from freshslot_agent.node._host import NEVER
-from freshslot_agent.radios._base import Radio
-from freshslot_agent.runtime._keys import Key
-from freshslot_agent.runtime._process import StopRequest, allow_open_files
-from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent import Radio
+from freshslot_agent._internal import Key, StopRequest, allow_open_files, monotonic_us
 from freshslot_sim._air import Air
 from freshslot_sim._gateways import AirServer, Bridge
-from freshslot_sim._stations import SimulatedStation
+from freshslot_sim._stations import SimulatedStation, Surroundings
 
 _LARGEST_CLOCK_OFFSET_US = 10**10
 
 
-class Fleet:
+class Fleet(Surroundings):
     def __init__(
         self,
         keys: Mapping[str, Key | None],
@@ -33,12 +29,8 @@ class Fleet:
     ) -> None:
         """`keys` names the nodes to simulate."""
         allow_open_files(3 * len(keys) + 64, required=True)
-        self.reactor = Reactor()
+        super().__init__(air, keys, control_delay_us)
         zmq.Context.instance().set(zmq.MAX_SOCKETS, 2 * len(keys) + 64)
-        self.air = air
-        self.control_delay_us = control_delay_us
-        self._timers: list[tuple[int, int, Callable[[], None]]] = [(NEVER, -1, lambda: None)]
-        self._order = itertools.count()
         self.server = AirServer(air_endpoint, air, self.reactor) if air_endpoint else None
         self.bridge = Bridge(bridge, air, self.reactor, list(keys), self._hand) if bridge else None
         self.stations = {
@@ -47,9 +39,6 @@ class Fleet:
             )
             for name, key in keys.items()
         }
-
-    def call_at(self, time_us: int, action: Callable[[], None]) -> None:
-        heapq.heappush(self._timers, (time_us, next(self._order), action))
 
     def run(self, stop: StopRequest) -> None:
         timers, air = self._timers, self.air

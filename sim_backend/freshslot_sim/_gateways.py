@@ -5,12 +5,16 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
-from freshslot_agent._errors import RunError
-from freshslot_agent.protocol._frame import ANYONE, parse
-from freshslot_agent.radios._base import Radio
-from freshslot_agent.radios._keeper import RadioKeeper
-from freshslot_agent.radios._sim import MTU, air_identity, simulated_airtime_s
-from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent import Radio, RunError
+from freshslot_agent._internal import (
+    SIMULATED_MTU,
+    RadioKeeper,
+    Reactor,
+    air_identity,
+    frames,
+    monotonic_us,
+    simulated_airtime_s,
+)
 from freshslot_sim._air import Air, Signal
 
 _LONGEST_STALL_US = 10_000_000
@@ -23,7 +27,7 @@ class AirServer:
         self._air = air
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.ROUTER)
         self._socket.set(zmq.ROUTER_HANDOVER, 1)
-        self._socket.set(zmq.MAXMSGSIZE, 4 * MTU)
+        self._socket.set(zmq.MAXMSGSIZE, 4 * SIMULATED_MTU)
         self._socket.set(zmq.LINGER, 0)
         try:
             self._socket.bind(endpoint)
@@ -38,13 +42,15 @@ class AirServer:
     def _drain(self) -> None:
         while self._socket.poll(0):
             parts = self._socket.recv_multipart()
-            header = parse(parts[2]) if len(parts) > 3 else None
+            header = frames.parse(parts[2]) if len(parts) > 3 else None
             if header is not None:
                 sender, *receivers = (part.decode(errors="replace") for part in parts[3:])
                 start_us = _sending_time_us(parts[1])
                 end_us = start_us + int(simulated_airtime_s(len(parts[2])) * 1e6)
                 self._air.transmit(
-                    Signal(sender, receivers, parts[2], header.slot, header.flow, start_us, end_us)
+                    Signal(
+                        sender, receivers, parts[2], header.slot, header.item.flow, start_us, end_us
+                    )
                 )
 
 
@@ -76,9 +82,9 @@ class Bridge:
         self.radio = radio
         self.keeper = RadioKeeper(radio, reactor, self._on_frames, Counter())
 
-    def _on_frames(self, frames: list[bytes]) -> None:
-        for frame in frames:
-            header = parse(frame)
+    def _on_frames(self, heard: list[bytes]) -> None:
+        for frame in heard:
+            header = frames.parse(frame)
             sender = self.names.get(header.sender) if header else None
             if header is None or sender is None or sender in self._simulated:
                 continue
@@ -86,8 +92,8 @@ class Bridge:
                 node
                 for node in self._simulated
                 if (sender, node) in self._air.channels
-                and (header.receiver == ANYONE or self.names.get(header.receiver) == node)
+                and (header.receiver == frames.ANYONE or self.names.get(header.receiver) == node)
             ]
-            signal = Signal(sender, receivers, frame, header.slot, header.flow, 0, 0)
+            signal = Signal(sender, receivers, frame, header.slot, header.item.flow, 0, 0)
             for node in self._air.reached(signal):
                 self._deliver(node, frame)

@@ -23,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from freshslot.accounting import _feed as feed
 from freshslot.cli._keys import update_keys
 from freshslot.records._reader import Record
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._durations import positive_seconds
 from freshslot_agent.runtime._keys import KeyDirectory, load_key
 from support.live import Lab, resident_bytes
@@ -107,7 +107,7 @@ class Testbed:
             peer.socket.send(bytes(300_000))
             for _ in range(3000):
                 peer.socket.send(self.rng.randbytes(20))
-            peer.send(wire.ECHO, 0)
+            peer.send(wire.Echo(0))
             peer.receive(1)
 
     def connect_without_a_key(self):

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from freshslot_sim._air import Air, Rule, Signal
+from freshslot_sim._air import Air, InterferenceRule, Signal
 from freshslot_sim._channels import Channel
 
 
@@ -23,18 +23,30 @@ def heard(rule, *hops, apart_us=0):
 @pytest.mark.parametrize(
     ("rule", "hops", "expected"),
     [
-        (Rule("single"), ["ab", "ed"], []),
-        (Rule("primary"), ["ab", "cd"], ["ab", "cd"]),
-        (Rule("primary"), ["ab", "cb"], []),
-        (Rule("primary"), ["ab", "bc"], ["bc"]),
-        (Rule("two-hop"), ["ab", "cd"], ["cd"]),
-        (Rule("two-hop"), ["ba", "cd"], ["ba", "cd"]),
-        (Rule("groups", groups=[{"a", "c"}]), ["ab", "cd"], ["ab", "cd"]),
-        (Rule("groups", groups=[{"a", "c"}]), ["ab", "de"], []),
-        (Rule("conflicts", conflicts={(("d", "e"), ("a", "b"))}), ["ab", "de"], []),
-        (Rule("conflicts", conflicts={(("d", "e"), ("a", "b"))}), ["ab", "ed"], ["ab", "ed"]),
-        (Rule("actions", actions=[{("a", "b", 0), ("c", "d", None)}]), ["ab", "cd"], ["ab", "cd"]),
-        (Rule("actions", actions=[{("a", "b", 1), ("c", "d", None)}]), ["ab", "cd"], []),
+        (InterferenceRule("single"), ["ab", "ed"], []),
+        (InterferenceRule("primary"), ["ab", "cd"], ["ab", "cd"]),
+        (InterferenceRule("primary"), ["ab", "cb"], []),
+        (InterferenceRule("primary"), ["ab", "bc"], ["bc"]),
+        (InterferenceRule("two-hop"), ["ab", "cd"], ["cd"]),
+        (InterferenceRule("two-hop"), ["ba", "cd"], ["ba", "cd"]),
+        (InterferenceRule("groups", groups=[{"a", "c"}]), ["ab", "cd"], ["ab", "cd"]),
+        (InterferenceRule("groups", groups=[{"a", "c"}]), ["ab", "de"], []),
+        (InterferenceRule("conflicts", conflicts={(("d", "e"), ("a", "b"))}), ["ab", "de"], []),
+        (
+            InterferenceRule("conflicts", conflicts={(("d", "e"), ("a", "b"))}),
+            ["ab", "ed"],
+            ["ab", "ed"],
+        ),
+        (
+            InterferenceRule("actions", actions=[{("a", "b", 0), ("c", "d", None)}]),
+            ["ab", "cd"],
+            ["ab", "cd"],
+        ),
+        (
+            InterferenceRule("actions", actions=[{("a", "b", 1), ("c", "d", None)}]),
+            ["ab", "cd"],
+            [],
+        ),
     ],
 )
 def test_simultaneous_frames_meet_the_interference_rule(rule, hops, expected):
@@ -42,14 +54,14 @@ def test_simultaneous_frames_meet_the_interference_rule(rule, hops, expected):
 
 
 def test_collisions_follow_real_times_and_not_slot_numbers():
-    assert heard(Rule(), "ab", "ed", apart_us=99)[0] == []
-    assert heard(Rule(), "ab", "ed", apart_us=100)[0] == ["ab", "ed"]
+    assert heard(InterferenceRule(), "ab", "ed", apart_us=99)[0] == []
+    assert heard(InterferenceRule(), "ab", "ed", apart_us=100)[0] == ["ab", "ed"]
 
 
 def test_fading_collision_and_half_duplex_are_counted_apart():
     """Users of EMANE could not tell collisions from link loss."""
-    assert +heard(Rule(), "ac")[1] == {"faded": 1}
-    assert +heard(Rule(), "ab", "bc")[1] == {"half_duplex": 1, "collisions": 1}
+    assert +heard(InterferenceRule(), "ac")[1] == {"faded": 1}
+    assert +heard(InterferenceRule(), "ab", "bc")[1] == {"half_duplex": 1, "collisions": 1}
 
 
 @pytest.mark.parametrize(("burst", "outage"), [(None, 1 / 0.7), (8.0, 8.0)])

@@ -6,11 +6,17 @@ import socket
 import threading
 import time
 
+import msgpack
 import zmq
 
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._link import connect
 from support.live import PATIENCE_S, free_port
+
+
+def raw(shape, *fields):
+    """A message of that kind with any fields at all."""
+    return msgpack.packb((wire.KINDS[shape], *fields))
 
 
 class HandPeer:
@@ -19,8 +25,8 @@ class HandPeer:
         self.socket.sndtimeo = PATIENCE_S * 1000
         self.run = None
 
-    def send(self, *message):
-        self.socket.send(wire.encode(*message))
+    def send(self, message):
+        self.socket.send(wire.encode(message))
 
     def receive(self, timeout_s):
         return wire.decode(self.socket.recv()) if self.socket.poll(timeout_s * 1000) else None
@@ -29,22 +35,24 @@ class HandPeer:
         give_up_s = time.monotonic() + PATIENCE_S
         while time.monotonic() < give_up_s:
             message = self.receive(0.1)
-            if message and message[0] == kind:
+            if isinstance(message, kind):
                 return message
-        raise AssertionError(f"no message of kind {kind} came")
+        raise AssertionError(f"no {kind.__name__} came")
 
     def hello(self, name, protocol=wire.PROTOCOL):
         known = {"address": "", "earlier_clock": 0, "earlier_horizon_us": 0}
-        self.send(wire.HELLO, {"protocol": protocol, "node": name, "session": 7, **known})
+        self.socket.send(
+            raw(wire.Hello, {"protocol": protocol, "node": name, "session": 7, **known})
+        )
 
     def join(self, name):
         self.hello(name)
-        welcome = self.expect(wire.WELCOME)[1]
-        self.run = welcome["run"]
+        welcome = self.expect(wire.Welcome)
+        self.run = welcome.run
         return welcome
 
     def report(self, state):
-        self.send(wire.STATUS, self.run, state, 10, 100, 100, (), {})
+        self.send(wire.StatusReport(self.run, state, 10, 100, 100, (), {}))
 
     def __enter__(self):
         return self

@@ -47,7 +47,12 @@ class Tap:
         for word, local_s, digits in map(str.split, lines):
             time_s, data = float(local_s) - self._clock_ahead_s, bytes.fromhex(digits)
             frame = _frame.parse(data)
-            if word == direction and time_s > after_s and frame and frame.flow != _frame.PROBE_FLOW:
+            if (
+                word == direction
+                and time_s > after_s
+                and frame
+                and frame.item.flow != _frame.PROBE_FLOW
+            ):
                 sightings.append(Sighting(time_s, frame, data))
         return sightings
 

@@ -11,10 +11,10 @@ import pytest
 from freshslot.cli._keys import update_keys
 from freshslot.records._blocks import read_entries
 from freshslot_agent.protocol import _frame as frames
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import KeyDirectory, key_text, load_key, new_key
 from support.live import Lab, wait_until
-from support.peers import HandPeer, hand_controller
+from support.peers import HandPeer, hand_controller, raw
 from support.tapped_radio import Tap
 
 SCENARIO = """
@@ -25,12 +25,12 @@ flows: [{source: cam, to: base}]
 """
 FLOODER = """
 import sys, time
-from support.peers import HandPeer
-from freshslot_agent.protocol import _wire as wire
+from support.peers import raw, HandPeer
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import load_key
 with HandPeer(sys.argv[1], load_key(sys.argv[2])) as peer:
     while True:
-        peer.send(wire.ECHO, 0)
+        peer.send(wire.Echo(0))
 """
 
 
@@ -121,7 +121,7 @@ def test_a_key_speaks_only_for_its_own_node(run):
     counted = run.expect_count("wrong_key")
     with run.spare() as peer:
         peer.hello("cam")
-        assert "cannot speak for 'cam'" in peer.expect(wire.REFUSED)[1]
+        assert "cannot speak for 'cam'" in peer.expect(wire.Refused).reason
     counted()
 
 
@@ -129,8 +129,8 @@ def test_a_nodes_key_cannot_give_commands(run):
     assert run.lab.ctl("pause", "--key", run.keys.node("cam")).returncode == 2
     counted = run.expect_count("wrong_key")
     with run.spare() as peer:
-        peer.send(wire.COMMAND, {"protocol": wire.PROTOCOL, "action": "pause"})
-        _, agreed, words = peer.expect(wire.REPLY)
+        peer.send(wire.Command(wire.PROTOCOL, "pause"))
+        agreed, words = peer.expect(wire.Reply)
     assert not agreed
     assert "use an operator's key" in words
     counted()
@@ -144,7 +144,8 @@ def test_forged_and_replayed_frames_freshen_nothing(run):
     last = run.tap.sent()[-1]
     slots = int((time.monotonic() - last.time_s) / 0.04)
     fresher = last.frame._replace(
-        slot=last.frame.slot + slots, stamp_us=last.frame.stamp_us + slots * 40_000
+        slot=last.frame.slot + slots,
+        item=last.frame.item._replace(stamp_us=last.frame.item.stamp_us + slots * 40_000),
     )
     under_another_key = frames.seal(fresher, os.urandom(32))
     under_the_old_tag = under_another_key[:-8] + last.data[-8:]
@@ -164,9 +165,9 @@ def test_forged_and_replayed_frames_freshen_nothing(run):
     ("parts", "cause"),
     [
         ([b"\xc1"], "malformed"),
-        ([wire.encode(wire.HELLO, "cam")], "malformed"),
-        ([wire.encode(wire.GRANTS, 1, 1, ())], "malformed"),
-        ([wire.encode(wire.ECHO, 1), b"a second part"], "malformed"),
+        ([raw(wire.Hello, "cam")], "malformed"),
+        ([wire.encode(wire.Grants(1, 1, ()))], "malformed"),
+        ([wire.encode(wire.Echo(1)), b"a second part"], "malformed"),
         ([bytes(300_000)], "oversized"),
     ],
     ids=["not msgpack", "wrong field", "a grant", "two parts", "300 kB"],
@@ -183,13 +184,13 @@ def test_reports_with_numbers_out_of_range_do_no_harm(run):
     with run.spare() as peer:
         peer.join("spare")
         for n in (-(2**62), -2, 5, 2**62):
-            peer.send(wire.HEARD, peer.run, n, n, wire.ARRIVED, n, n, n, n, n)
-            peer.send(wire.SENT, peer.run, n, wire.TRANSMITTED, n, n, n)
-            peer.send(wire.SAMPLE, peer.run, n, n)
-            peer.send(wire.STATUS, peer.run, wire.SYNCING, 1, 1, 1, ((n, n, n),), {})
-        peer.send(wire.BYE, "")
-        peer.send(wire.ECHO, 0)
-        peer.expect(wire.REPLY)
+            peer.send(wire.Heard(peer.run, n, n, wire.ARRIVED, n, n, n, n, n))
+            peer.send(wire.Sent(peer.run, n, wire.TRANSMITTED, n, n, n))
+            peer.send(wire.Sampled(peer.run, n, n))
+            peer.send(wire.StatusReport(peer.run, wire.SYNCING, 1, 1, 1, ((n, n, n),), {}))
+        peer.send(wire.Bye(""))
+        peer.send(wire.Echo(0))
+        peer.expect(wire.Reply)
 
 
 def test_a_flooding_peer_is_dropped_while_the_others_keep_their_slots(run):
@@ -213,7 +214,7 @@ def test_an_agent_of_another_protocol_is_told_which_side_to_upgrade(run, protoco
     counted = run.expect_count("protocol")
     with run.spare() as peer:
         peer.hello("spare", protocol)
-        assert peer.expect(wire.REFUSED)[1].endswith(f"upgrade the {older}")
+        assert peer.expect(wire.Refused).reason.endswith(f"upgrade the {older}")
     counted()
 
 
@@ -221,7 +222,7 @@ def test_an_agent_says_to_upgrade_it_for_a_newer_controller(tmp_path):
     with Lab(tmp_path) as lab, hand_controller(lab.endpoint) as router:
         agent = lab.agent("cam")
         peer, _ = router.recv_multipart()
-        router.send_multipart([peer, wire.encode(wire.WELCOME, {"protocol": 2})])
+        router.send_multipart([peer, raw(wire.Welcome, {"protocol": 2})])
         assert agent.wait() == 2
         assert "upgrade the agent" in agent.log()
 
@@ -229,7 +230,7 @@ def test_an_agent_says_to_upgrade_it_for_a_newer_controller(tmp_path):
 def test_no_key_appears_in_logs_metrics_or_the_record(run):
     with run.spare() as peer:
         run_key = peer.join("spare")["key"]
-        peer.send(wire.BYE, "")
+        peer.send(wire.Bye(""))
     keys = [load_key(path) for path in Path(run.keys.root).rglob("*.key")]
     secrets = [run_key, run_key.hex().encode(), repr(run_key)[2:-1].encode()]
     secrets += [part for key in keys for part in (key.secret, key.public)]
@@ -246,13 +247,13 @@ def test_no_key_appears_in_logs_metrics_or_the_record(run):
 def test_a_revoked_key_is_cut_off_by_a_reload(run):
     counted = run.expect_count("unknown_key")
     with run.spare() as peer:
-        peer.send(wire.ECHO, 0)
-        peer.expect(wire.REPLY)
+        peer.send(wire.Echo(0))
+        peer.expect(wire.Reply)
         update_keys(Path(run.keys.root), ["cam", "base", "spare"], revoke=["spare"])
         run.operate("reload")
-        peer.send(wire.ECHO, 0)
+        peer.send(wire.Echo(0))
         counted()
         assert peer.receive(0) is None
     with run.spare() as peer:
-        peer.send(wire.ECHO, 0)
-        peer.expect(wire.REPLY)
+        peer.send(wire.Echo(0))
+        peer.expect(wire.Reply)

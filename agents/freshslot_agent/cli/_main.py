@@ -13,7 +13,7 @@ import zmq
 
 from freshslot_agent._agent import Agent
 from freshslot_agent._version import __version__
-from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
+from freshslot_agent.protocol._messages import DEFAULT_ENDPOINT
 from freshslot_agent.radios._registry import make_radio
 from freshslot_agent.runtime._command import run_command
 from freshslot_agent.runtime._link import checked_endpoint, is_local

@@ -6,9 +6,9 @@ import math
 import random
 
 from freshslot_agent._errors import InputError
-from freshslot_agent.node._config import RunConfig, check_payload
-from freshslot_agent.node._host import NEVER
-from freshslot_agent.node._store import Store, Update
+from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._store import HeldUpdate, Store
+from freshslot_agent.protocol._messages import NEVER
 
 
 class Sources:
@@ -18,7 +18,6 @@ class Sources:
         self._node = node
         self._rng = rng
         self._config: RunConfig | None = None
-        self._capacity = 0
         self._flows: dict[str, int] = {}
         self._fed_by_application: set[str] = set()
         self._published: dict[str | None, tuple[bytes, int]] = {}
@@ -26,8 +25,8 @@ class Sources:
         self._unreported: set[int] = set()
         self._next_report_us = -NEVER
 
-    def configure(self, config: RunConfig, capacity: int) -> None:
-        self._config, self._capacity = config, capacity
+    def configure(self, config: RunConfig) -> None:
+        self._config = config
         self._flows = {f.name: i for i, f in config.flows.items() if f.source == self._node}
         self._next_sample_slot = {
             index: 0
@@ -65,7 +64,7 @@ class Sources:
     def generate(self, store: Store, flow: int, stamp_us: int) -> None:
         assert self._config is not None
         filler = bytes(self._config.flows[flow].payload_bytes)
-        store.offer(flow, Update(stamp_us, stamp_us, False, filler))
+        store.offer(flow, HeldUpdate(stamp_us, stamp_us, False, filler))
 
     def deadline_us(self, epoch_us: int | None) -> int:
         if self._published:
@@ -108,7 +107,7 @@ class Sources:
             self._fed_by_application.add(name)
             self._next_sample_slot.pop(flow, None)
             store.held.pop(flow, None)
-        if store.offer(flow, Update(max(stamp_us, -(1 << 46)), now_us, True, payload)):
+        if store.offer(flow, HeldUpdate(max(stamp_us, -(1 << 46)), now_us, True, payload)):
             self._unreported.add(flow)
 
     def _slot_after(self, flow: int, slot: int) -> int:
@@ -130,5 +129,6 @@ class Sources:
             choices = ", ".join(map(repr, self._flows))
             problem = "name a flow" if name is None else f"no flow {name!r} starts here"
             raise InputError(f"{problem}: node {self._node!r} is the source of {choices}")
-        check_payload(name, size, self._capacity)
+        assert self._config is not None
+        self._config.check_payload(name, size)
         return name

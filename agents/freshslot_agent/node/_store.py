@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from freshslot_agent.protocol._frame import MAX_PAYLOAD_BYTES, Frame
+from freshslot_agent.protocol._frame import MAX_PAYLOAD_BYTES, Fragment
 
 _PARTIAL_UPDATES_PER_FLOW = 4
 
 
-class Update(NamedTuple):
+class HeldUpdate(NamedTuple):
     stamp_us: int
     arrived_us: int
     from_application: bool
@@ -18,18 +18,18 @@ class Update(NamedTuple):
 
 
 class _Partial:
-    def __init__(self, frame: Frame) -> None:
-        self.identity = (frame.stamp_us, frame.fragments)
+    def __init__(self, item: Fragment) -> None:
+        self.identity = (item.stamp_us, item.out_of)
         self.bodies: dict[int, bytes] = {}
 
 
 class Store:
     def __init__(self) -> None:
-        self.held: dict[int, Update] = {}
-        self._outgoing: dict[int, Update] = {}
+        self.held: dict[int, HeldUpdate] = {}
+        self._outgoing: dict[int, HeldUpdate] = {}
         self._incoming: dict[int, dict[int, _Partial]] = {}
 
-    def offer(self, flow: int, update: Update) -> bool:
+    def offer(self, flow: int, update: HeldUpdate) -> bool:
         """Keep the update if it is fresher than the one held."""
         held = self.held.get(flow)
         if held is not None and held.stamp_us >= update.stamp_us:
@@ -37,28 +37,23 @@ class Store:
         self.held[flow] = update
         return True
 
-    def outgoing(self, flow: int, start_afresh: bool) -> Update | None:
+    def outgoing(self, flow: int, start_afresh: bool) -> HeldUpdate | None:
         """The update to send. One under way stays put, or a busy source would finish none."""
         if (start_afresh or flow not in self._outgoing) and flow in self.held:
             self._outgoing[flow] = self.held[flow]
         return self._outgoing.get(flow)
 
-    def receive(self, frame: Frame, now_us: int) -> Update | None:
-        """The update that this frame completes, if that is fresher than the one held."""
-        held = self.held.get(frame.flow)
-        if held is not None and held.stamp_us >= frame.stamp_us:
+    def receive(self, sender: int, item: Fragment, now_us: int) -> HeldUpdate | None:
+        """The update that this item completes, if that is fresher than the one held."""
+        held = self.held.get(item.flow)
+        if held is not None and held.stamp_us >= item.stamp_us:
             return None
-        payload = frame.body if frame.fragments == 1 else self._assemble(frame)
+        payload = item.body if item.out_of == 1 else self._assemble(sender, item)
         if payload is None:
             return None
-        update = Update(frame.stamp_us, now_us, frame.from_application, payload)
-        self.held[frame.flow] = update
+        update = HeldUpdate(item.stamp_us, now_us, item.from_application, payload)
+        self.held[item.flow] = update
         return update
-
-    def renumbered(self, new_index: Mapping[int, int]) -> Store:
-        store = Store()
-        store.held = {new_index[f]: update for f, update in self.held.items() if f in new_index}
-        return store
 
     def shifted(self, shift_us: int, now_us: int) -> Store:
         """The same updates on another clock, less any that it dates to the future."""
@@ -66,7 +61,7 @@ class Store:
         for flow, (stamp_us, arrived_us, from_application, payload) in self.held.items():
             if stamp_us + shift_us <= now_us and stamp_us + shift_us > -(1 << 46):
                 arrived_us = min(arrived_us + shift_us, now_us)
-                store.held[flow] = Update(
+                store.held[flow] = HeldUpdate(
                     stamp_us + shift_us, arrived_us, from_application, payload
                 )
         return store
@@ -81,18 +76,18 @@ class Store:
         self._outgoing.clear()
         return bool(doubted)
 
-    def _assemble(self, frame: Frame) -> bytes | None:
+    def _assemble(self, sender: int, item: Fragment) -> bytes | None:
         # Senders cut an update to suit their own radios, so their fragments do not mix.
-        by_sender = self._incoming.setdefault(frame.flow, {})
-        partial = by_sender.pop(frame.sender, None)
-        if partial is None or partial.identity != (frame.stamp_us, frame.fragments):
-            partial = _Partial(frame)
-        if len(frame.body) * (frame.fragments - 1) > MAX_PAYLOAD_BYTES:
+        by_sender = self._incoming.setdefault(item.flow, {})
+        partial = by_sender.pop(sender, None)
+        if partial is None or partial.identity != (item.stamp_us, item.out_of):
+            partial = _Partial(item)
+        if len(item.body) * (item.out_of - 1) > MAX_PAYLOAD_BYTES:
             return None
-        partial.bodies[frame.fragment] = frame.body
-        if len(partial.bodies) == frame.fragments:
-            return b"".join(partial.bodies[index] for index in range(frame.fragments))
-        by_sender[frame.sender] = partial
+        partial.bodies[item.number] = item.body
+        if len(partial.bodies) == item.out_of:
+            return b"".join(partial.bodies[index] for index in range(item.out_of))
+        by_sender[sender] = partial
         if len(by_sender) > _PARTIAL_UPDATES_PER_FLOW:
             del by_sender[next(iter(by_sender))]
         return None

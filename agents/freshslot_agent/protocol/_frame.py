@@ -20,6 +20,24 @@ MAX_FRAGMENTS = 4096
 MAX_PAYLOAD_BYTES = 1 << 20
 
 
+class Peer(NamedTuple):
+    """A node that a frame is meant for, with its radio address if it has one."""
+
+    name: str
+    address: str | None
+
+
+class Fragment(NamedTuple):
+    """All or part of one update."""
+
+    flow: int
+    stamp_us: int
+    from_application: bool
+    number: int
+    out_of: int
+    body: bytes
+
+
 class Frame(NamedTuple):
     run: int
     """Only its low 24 bits travel."""
@@ -27,12 +45,7 @@ class Frame(NamedTuple):
     """Only its low 32 bits travel."""
     sender: int
     receiver: int
-    flow: int
-    stamp_us: int
-    from_application: bool
-    fragment: int
-    fragments: int
-    body: bytes
+    item: Fragment
 
 
 def short_run(run: int) -> int:
@@ -40,20 +53,21 @@ def short_run(run: int) -> int:
 
 
 def seal(frame: Frame, key: bytes) -> bytes:
+    item = frame.item
     header = _HEADER.pack(
-        _FORMAT | frame.from_application,
+        _FORMAT | item.from_application,
         short_run(frame.run) >> 16,
         frame.run & 0xFFFF,
         frame.slot % SLOT_MODULUS,
         frame.sender,
         frame.receiver,
-        frame.flow,
-        frame.stamp_us >> 32,
-        frame.stamp_us & 0xFFFFFFFF,
-        frame.fragment,
-        frame.fragments,
+        item.flow,
+        item.stamp_us >> 32,
+        item.stamp_us & 0xFFFFFFFF,
+        item.number,
+        item.out_of,
     )
-    return header + frame.body + _tag(header + frame.body, key)
+    return header + item.body + _tag(header + item.body, key)
 
 
 def parse(data: bytes) -> Frame | None:
@@ -65,18 +79,9 @@ def parse(data: bytes) -> Frame | None:
     )
     if not fragment < fragments <= MAX_FRAGMENTS:
         return None
-    return Frame(
-        run_high << 16 | run_low,
-        slot,
-        sender,
-        receiver,
-        flow,
-        high << 32 | low,
-        bool(first & _FROM_APPLICATION),
-        fragment,
-        fragments,
-        data[_HEADER.size : -_TAG_BYTES],
-    )
+    from_application, body = bool(first & _FROM_APPLICATION), data[_HEADER.size : -_TAG_BYTES]
+    item = Fragment(flow, high << 32 | low, from_application, fragment, fragments, body)
+    return Frame(run_high << 16 | run_low, slot, sender, receiver, item)
 
 
 def is_authentic(data: bytes, key: bytes) -> bool:

@@ -4,14 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
-
-class Peer(NamedTuple):
-    """A node that a frame is meant for, with its radio address if it has one."""
-
-    name: str
-    address: str | None
+from freshslot_agent.protocol._frame import Peer as Peer
 
 
 class Radio(ABC):

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Callable
 
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.node._host import NEVER
+from freshslot_agent.protocol._messages import NEVER
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.runtime._logs import RateLimitedLog
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us

@@ -13,7 +13,7 @@ from typing import Callable
 import zmq
 
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
@@ -204,19 +204,19 @@ class Caller:
         self._witness = Witness()
         self._socket = connect(self._endpoint, key, self._witness)
 
-    def send(self, message: bytes) -> None:
+    def send(self, message: wire.Message) -> None:
         give_up_us = monotonic_us() + _CONNECT_TIMEOUT_US
         while True:
             with contextlib.suppress(zmq.Again):
-                self._socket.send(message, NOBLOCK)
+                self._socket.send(wire.encode(message), NOBLOCK)
                 return
             if not self._socket.poll(50, zmq.POLLOUT) and (
                 monotonic_us() > give_up_us or self._witness.saw(zmq.EVENT_DISCONNECTED)
             ):
                 raise self.silence()
 
-    def reply(self, timeout_s: float) -> tuple[bool, str] | None:
-        """Whether the controller agreed, and its words. None if it is still there, but silent."""
+    def reply(self, timeout_s: float) -> wire.Reply | None:
+        """None if the controller is still there, but silent."""
         give_up_us = monotonic_us() + timeout_s * 1e6
         while not self._socket.poll(50):
             if self._witness.saw(zmq.EVENT_DISCONNECTED) and not self._socket.poll(50):
@@ -225,8 +225,8 @@ class Caller:
                 return None
         with contextlib.suppress(wire.MalformedError):
             answer = wire.decode(self._socket.recv())
-            if answer is not None and answer[0] == wire.REPLY:
-                return answer[1], answer[2]
+            if isinstance(answer, wire.Reply):
+                return answer
         raise RunError(f"what answers at {self._endpoint} is not a controller; check the port")
 
     def silence(self) -> RunError:
@@ -248,7 +248,7 @@ def measure_round_trips(endpoint: str, key: Key | None, insecure: bool, count: i
             # The pause lets a Wi-Fi card in power save doze, as it would between slots.
             time.sleep(0.02)
             start_us = monotonic_us()
-            caller.send(wire.encode(wire.ECHO, number))
+            caller.send(wire.Echo(number))
             if caller.reply(3) is None:
                 raise caller.silence()
             trips_us.append(monotonic_us() - start_us)

@@ -4,56 +4,76 @@ from __future__ import annotations
 
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 from freshslot_agent.node._config import RadioLimits, RunConfig
-from freshslot_agent.node._node import Node
-from freshslot_agent.radios._base import Peer
+from freshslot_agent.node._node import NodeLogic
+from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transmit
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._link import ControlLink
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 
 class Station(ABC):
-    radio: RadioLimits
-    radio_ok = True
     simulated = False
     clock_offset_us = 0
     """How far the node's clock is ahead of this host's."""
 
-    def __init__(self, name: str, endpoint: str, key: Key | None, reactor: Reactor) -> None:
+    def __init__(
+        self, name: str, endpoint: str, key: Key | None, radio: RadioLimits, reactor: Reactor
+    ) -> None:
         self.link = ControlLink(endpoint, key, reactor, self.service)
-        self.node = Node(name, self, random.Random(), self.now_us())
+        self.node = NodeLogic(name, radio, random.Random(), self.now_us(), self.simulated)
 
     def now_us(self) -> int:
         return monotonic_us() + self.clock_offset_us
 
     def service(self) -> None:
-        """Read what the controller has sent, and do what is due."""
+        """Do what is due, and read what the controller has sent."""
         now_us = self.now_us()
         if now_us >= self.node.deadline_us:
             self.node.advance(now_us)
+        self.flush()
         if self.link.may_have_messages:
             self.link.drain(self.on_message)
 
     def on_message(self, data: bytes) -> None:
         self.node.on_message(data, self.now_us())
+        self.flush()
 
-    def send_control(self, message: bytes) -> None:
-        self.link.send(message)
+    def flush(self) -> None:
+        """Do what the logic has asked for."""
+        outputs = self.node.outputs
+        while outputs:
+            output = outputs.popleft()
+            if isinstance(output, Transmit):
+                in_time = self.now_us() <= output.latest_local_us
+                self.node.on_transmitted(
+                    output, self.transmit(output) if in_time else wire.WOKE_LATE
+                )
+            elif isinstance(output, Deliver):
+                self.deliver(output)
+            elif isinstance(output, Configured):
+                self.configure(output.config)
+            elif isinstance(output, Reconnect):
+                self.link.reconnect()
+            else:
+                self.send_control(wire.encode(output))
 
-    def reconnect(self) -> None:
-        self.link.reconnect()
+    def send_control(self, data: bytes) -> None:
+        self.link.send(data)
 
     def close(self) -> None:
         self.node.leave()
+        self.flush()
         self.link.close(linger_ms=200)
 
     @abstractmethod
-    def welcomed(self, config: RunConfig) -> None: ...
+    def configure(self, config: RunConfig) -> None: ...
 
     @abstractmethod
-    def transmit(self, frame: bytes, receivers: Sequence[Peer], latest_local_us: int) -> int: ...
+    def transmit(self, transmit: Transmit) -> int:
+        """Returns a result for `Sent`."""
 
     @abstractmethod
-    def deliver(self, flow: str, payload: bytes, sampled_local_us: int) -> None: ...
+    def deliver(self, update: Deliver) -> None: ...

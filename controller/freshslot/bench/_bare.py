@@ -10,10 +10,9 @@ import json
 from collections.abc import Callable
 from functools import partial
 
-import msgpack
 import zmq
 
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._link import EVENTS, NOBLOCK, POLLIN
 from freshslot_agent.runtime._process import StopRequest, tune_process
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
@@ -51,21 +50,21 @@ def controller(words: list[str]) -> int:
         if slot < slots and (heard >= awaited or now_us >= decide_us):
             if now_us <= first_sending_us + slot * slot_us + slot_us // 2:
                 sender, receiver = slot % nodes, (slot + 1) % nodes
-                entry = (slot, 0, sender, (receiver,), wire.NEW_UPDATE)
+                grant = wire.Grant(slot, 0, sender, (receiver,), wire.NEW_UPDATE)
                 for node, role in ((sender, 1), (receiver, 0)):
                     router.send(peers[node], _MORE)
-                    router.send(msgpack.packb((wire.GRANTS, _RUN + role, epoch_us, (entry,))))
+                    router.send(wire.encode(wire.Grants(_RUN + role, epoch_us, (grant,))))
             slot += 1
         elif router.get(EVENTS) & POLLIN:  # type: ignore[operator]
             peer = router.recv(NOBLOCK)
-            message = msgpack.unpackb(router.recv(NOBLOCK))
-            if message[0] == wire.SENT:
-                sent += message[3] == wire.TRANSMITTED
-            elif message[0] == wire.HEARD:
-                heard = max(heard, message[2])
-            else:
+            message = wire.decode(router.recv(NOBLOCK))
+            if isinstance(message, wire.Sent):
+                sent += message.result == wire.TRANSMITTED
+            elif isinstance(message, wire.Heard):
+                heard = max(heard, message.slot)
+            elif isinstance(message, wire.Ping):
                 router.send(peer, _MORE)
-                router.send(msgpack.packb((wire.PONG, _RUN, message[2], now_us, epoch_us)))
+                router.send(wire.encode(wire.Pong(_RUN, message.local_us, now_us, epoch_us)))
         else:
             reactor.wait(decide_us - now_us if slot < slots else _DRAIN_US)
     print(json.dumps({"grants": slots, "missed": slots - sent, "lag": lag}))
@@ -88,21 +87,21 @@ class _Fleet:
     def _at(self, time_us: int, action: Callable[[], None]) -> None:
         heapq.heappush(self.timers, (time_us, next(self._order), action))
 
-    def _say(self, socket: "zmq.Socket[bytes]", *message: int) -> None:
-        socket.send(msgpack.packb(message), NOBLOCK)
+    def _say(self, socket: "zmq.Socket[bytes]", message: wire.Message) -> None:
+        socket.send(wire.encode(message), NOBLOCK)
         self._drain(socket)
 
     def _ping(self, socket: "zmq.Socket[bytes]") -> None:
-        self._say(socket, wire.PING, _RUN, monotonic_us())
+        self._say(socket, wire.Ping(_RUN, monotonic_us()))
         self._at(monotonic_us() + _PING_US, partial(self._ping, socket))
 
     def _drain(self, socket: "zmq.Socket[bytes]") -> None:
         while socket.get(EVENTS) & POLLIN:  # type: ignore[operator]
-            message = msgpack.unpackb(socket.recv(NOBLOCK))
-            if message[0] == wire.GRANTS:
+            message = wire.decode(socket.recv(NOBLOCK))
+            if isinstance(message, wire.Grants):
                 self.granted = True
-                slot, is_sender = message[3][0][0], message[1] != _RUN
-                start_us = message[2] + slot * self._slot_us
+                slot, is_sender = message.grants[0].slot, message.run != _RUN
+                start_us = message.epoch_us + slot * self._slot_us
                 # The guard, and for the receiver the simulated airtime too.
                 due_us = start_us + self._slot_us * (1 if is_sender else 3) // 10
                 self._at(due_us, partial(self._report, socket, slot, start_us, is_sender))
@@ -112,9 +111,9 @@ class _Fleet:
         if sends:
             in_time = now_us <= start_us + self._slot_us * 7 // 10
             result = wire.TRANSMITTED if in_time else wire.WOKE_LATE
-            self._say(socket, wire.SENT, _RUN, slot, result, now_us, 0, 1)
+            self._say(socket, wire.Sent(_RUN, slot, result, now_us, 0, 1))
         else:
-            self._say(socket, wire.HEARD, _RUN, slot, 0, wire.ARRIVED, 0, now_us, now_us, now_us, 0)
+            self._say(socket, wire.Heard(_RUN, slot, 0, wire.ARRIVED, 0, now_us, now_us, now_us, 0))
 
 
 def fleet(words: list[str]) -> int:

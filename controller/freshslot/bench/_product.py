@@ -5,7 +5,7 @@ import json
 import logging
 
 from freshslot.cli import _demo, _fleet, _live
-from freshslot_agent.runtime._process import StopRequest
+from freshslot_agent.runtime._process import StopRequest, tune_process
 from freshslot_agent.runtime._reactor import monotonic_us
 
 _SAMPLE_US = 50_000
@@ -13,22 +13,23 @@ _SAMPLE_US = 50_000
 
 def controller(words: list[str]) -> int:
     """Takes the flags of `demo`. Prints its endpoint and time zero, and at the end its summary."""
+    from freshslot.daemon._assembly import serve
     from freshslot.daemon._loop import Loop
 
     logging.disable(logging.WARNING)
     parser = argparse.ArgumentParser()
     _demo.configure(parser)
     args, stop = parser.parse_args(words), StopRequest()
-    scenario, loop = _live.load(args), Loop("tcp://127.0.0.1:*", None)
+    options = _live.daemon_options(args)
+    scenario, loop = options.load(), Loop("tcp://127.0.0.1:*", None)
 
     def announce(page: str | None) -> None:
         ready = {"endpoint": loop.server.endpoint, "origin_us": loop.origin_us}
         print(json.dumps(ready), flush=True)
+        tune_process(args)
 
     try:
-        summary = _live.serve(
-            args, scenario, loop, stop, wait_s=60, on_ready=announce, on_tick=lambda _: None
-        )
+        summary = serve(options, scenario, loop, stop, announce, lambda _: None)
     finally:
         loop.close()
     print(json.dumps(summary))

@@ -3,10 +3,8 @@
 import argparse
 import sys
 
-from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.protocol import _wire as wire
-from freshslot_agent.runtime._link import Caller
-from freshslot_agent.runtime._process import add_access_options, key_for
+from freshslot_agent import InputError, RunError
+from freshslot_agent._internal import Caller, add_access_options, key_for, wire
 
 _QUICK_S = 3
 # A policy that has never run on the controller's machine must be compiled first.
@@ -53,11 +51,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     key = key_for(args.key, "operator")
-    command = {
-        name: getattr(args, name, None) for name in ("action", "policy", "flow", "to", "value")
-    }
+    given = {name: getattr(args, name, None) for name in ("policy", "flow", "to", "value")}
     with Caller(args.controller, key, args.insecure) as caller:
-        caller.send(wire.encode(wire.COMMAND, {"protocol": wire.PROTOCOL, **command}))
+        caller.send(wire.Command(wire.PROTOCOL, args.action, **given))
         reply = caller.reply(_QUICK_S)
         if reply is None:
             print("Waiting for the controller, which may be compiling a policy.", file=sys.stderr)
@@ -66,10 +62,9 @@ def run(args: argparse.Namespace) -> int:
         raise RunError(
             f"no answer in {_PATIENCE_S} s; the change may still be made, so see the daemon's log"
         )
-    agreed, words = reply
-    if not agreed:
-        raise InputError(words)
-    print(words)
+    if not reply.ok:
+        raise InputError(reply.text)
+    print(reply.text)
     return 0
 
 

@@ -10,7 +10,7 @@ from freshslot.cli._children import Child
 from freshslot.cli._fleet import add_control_delay
 from freshslot_agent._errors import RunError
 from freshslot_agent.runtime._logs import configure_logging
-from freshslot_agent.runtime._process import StopRequest
+from freshslot_agent.runtime._process import StopRequest, tune_process
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     _live.add_live_options(parser, duration="20s")
     add_control_delay(parser)
-    parser.set_defaults(key=None, checkpoint=None, impose=None)
 
 
 def run(args: argparse.Namespace) -> int:
+    from freshslot.daemon._assembly import serve
     from freshslot.daemon._loop import Loop
     from freshslot.scenario._load import EXAMPLES
 
@@ -34,7 +34,8 @@ def run(args: argparse.Namespace) -> int:
     # Log lines would tear the moving view, which shows the same problems.
     configure_logging(args.log_json, logging.ERROR if view_stream.isatty() else logging.INFO)
     args.file = args.file or str(EXAMPLES / "demo.yaml")
-    scenario = _live.load(args)
+    options = _live.daemon_options(args)
+    scenario = options.load()
     loop = Loop("tcp://127.0.0.1:*", None)
     flags = [f"--controller={loop.server.endpoint}", f"--seed={args.seed}", "--json", "--quiet"]
     flags += [f"--slot={scenario.slot_s}s"]
@@ -45,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
         if page:
             print(f"Live page: http://{page}/", file=view_stream, flush=True)
             children.append(Child("freshslot.cli._demo:view", [page], stdout=view_stream))
+        tune_process(args)
 
     def check_fleet(now_us: int) -> None:
         stop.requested |= fleet.has_ended()
@@ -52,9 +54,7 @@ def run(args: argparse.Namespace) -> int:
     try:
         starting = f"Starting {len(scenario.nodes)} simulated nodes."
         print(starting, "The first run of a policy compiles it.", file=sys.stderr, flush=True)
-        summary = _live.serve(
-            args, scenario, loop, stop, wait_s=60, on_ready=show, on_tick=check_fleet
-        )
+        summary = serve(options, scenario, loop, stop, show, check_fleet)
         fleet_failed = fleet.has_ended()
     finally:
         outputs = [child.finish() for child in reversed(children)]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from freshslot.cli import _options as options
 from freshslot_agent._errors import InputError
-from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
+from freshslot_agent.protocol._messages import DEFAULT_ENDPOINT
 from freshslot_agent.runtime._durations import seconds
 from freshslot_agent.runtime._keys import KeyDirectory
 from freshslot_agent.runtime._link import checked_endpoint
@@ -119,7 +119,7 @@ def open_fleet(args: argparse.Namespace) -> Iterator["Fleet"]:
 
 
 def make_air(scenario: "Scenario", rng: random.Random) -> "Air":
-    from freshslot_sim._air import Air, Rule
+    from freshslot_sim._air import Air, InterferenceRule
     from freshslot_sim._channels import Channel
 
     channels = {
@@ -135,7 +135,7 @@ def make_air(scenario: "Scenario", rng: random.Random) -> "Air":
         for action in given.actions
     ]
     groups = [frozenset(group) for group in given.groups]
-    return Air(channels, Rule(given.type, groups, frozenset(given.conflicts), actions))
+    return Air(channels, InterferenceRule(given.type, groups, frozenset(given.conflicts), actions))
 
 
 def _chosen_nodes(scenario: "Scenario", listed: str | None) -> list[str]:

@@ -1,24 +1,33 @@
 """`freshslot run`: the controller daemon."""
 
 import argparse
+import logging
 import os
 import signal
 from pathlib import Path
 
 from freshslot.cli import _live
-from freshslot_agent._errors import InputError
-from freshslot_agent.protocol._wire import DEFAULT_ENDPOINT
-from freshslot_agent.runtime._durations import seconds
-from freshslot_agent.runtime._link import checked_endpoint, is_local
-from freshslot_agent.runtime._logs import configure_logging
-from freshslot_agent.runtime._process import StopRequest, add_access_options, key_for
-from freshslot_agent.runtime._systemd import Notifier
+from freshslot_agent import InputError
+from freshslot_agent._internal import (
+    Notifier,
+    StopRequest,
+    add_access_options,
+    checked_endpoint,
+    configure_logging,
+    is_local,
+    key_for,
+    seconds,
+    tune_process,
+    wire,
+)
+
+log = logging.getLogger("freshslot.daemon")
 
 
 def add_bind_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bind",
-        default=DEFAULT_ENDPOINT,
+        default=wire.DEFAULT_ENDPOINT,
         metavar="ENDPOINT",
         help="where agents connect (default: %(default)s)",
     )
@@ -56,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
     stop = StopRequest()
     # Until there is a run to reload, the default would end the process.
     signal.signal(signal.SIGHUP, lambda *_: None)
+    from freshslot.daemon._assembly import serve
     from freshslot.daemon._loop import Loop
 
     configure_logging(args.log_json)
@@ -63,23 +73,25 @@ def run(args: argparse.Namespace) -> int:
     endpoint = checked_endpoint(args.bind, key is not None, args.insecure)
     if args.checkpoint and args.record and _same_file(args.checkpoint, args.record):
         raise InputError(f"--checkpoint would overwrite the record {args.record}; give two files")
-    scenario = _live.load(args)
+    options = _live.daemon_options(
+        args, wait_s=args.wait, impose=args.impose, checkpoint=args.checkpoint, key_file=args.key
+    )
+    scenario = options.load()
     loop, notifier = Loop(endpoint, key), Notifier()
     if key is None and not is_local(endpoint):
-        _live.log.warning("--insecure: whoever reaches %s can join and give commands", endpoint)
-    _live.log.info("preparing %s; the first run of a policy compiles it", scenario.policy.name)
+        log.warning("--insecure: whoever reaches %s can join and give commands", endpoint)
+    log.info("preparing %s; the first run of a policy compiles it", scenario.policy.name)
 
     def announce(page: str | None) -> None:
         # Agents that gave up on a handshake while the policy compiled must not count as strangers.
         loop.reactor.wait(0)
         also = f"; metrics and the live page at http://{page}/" if page else ""
-        _live.log.info("ready: agents connect to %s%s", loop.server.endpoint, also)
+        log.info("ready: agents connect to %s%s", loop.server.endpoint, also)
         notifier.ready()
+        tune_process(args)
 
     try:
-        summary = _live.serve(
-            args, scenario, loop, stop, wait_s=args.wait, on_ready=announce, on_tick=notifier.tick
-        )
+        summary = serve(options, scenario, loop, stop, announce, notifier.tick)
     finally:
         notifier.stopping()
         loop.close()

@@ -1,7 +1,8 @@
 """Controller logic: when slots begin, are granted and are closed.
 
-It holds no socket and reads no clock. Every method takes the time, counted from when the socket
-was bound, and `deadline_us` says when `advance` is next due.
+Every method takes the time, counted from when the socket was bound. After each, the shell drains
+`outbox` and `commands`, and `deadline_us` says when `advance` is next due. The parts that it owns
+do not know each other: whatever passes between them passes through here.
 
 Invariants: a slot is granted at most once; no grant ends more than the horizon after it is
 issued; and none is issued until an earlier controller's horizon has passed.
@@ -9,21 +10,18 @@ issued; and none is issued until an earlier controller's horizon has passed.
 
 import logging
 import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from freshslot.accounting._feed import Change, Note, Sink, Status
-from freshslot.control._book import UNDELIVERABLE, Book
-from freshslot.control._lag import LagChooser, horizon_us
-from freshslot.control._layout import Impose, Layout
-from freshslot.control._reception import Identity, Reception, Send
-from freshslot.control._roster import Member
-from freshslot.control._schedule import GrantEntry, Schedule
+from freshslot.control._configuration import Configuration, Impose
+from freshslot.control._gate import Gate, Identity
+from freshslot.control._pacing import LagChooser, Pacer, horizon_us
+from freshslot.control._scheduler import Scheduler
+from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
 from freshslot.planner._planner_api import Planner
-from freshslot_agent.node._host import NEVER
-from freshslot_agent.protocol import _wire as wire
-from freshslot_agent.runtime._logs import RateLimitedLog
+from freshslot_agent._internal import RateLimitedLog, wire
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -33,6 +31,7 @@ _MOST_SLOTS_PER_CHORE = 10
 _STATUS_US = 250_000
 _REPORT_TIMEOUT_US = 400_000
 _REJOIN_WAIT_US = 500_000
+_REPORTS = (wire.Heard, wire.Sent, wire.Sampled, wire.StatusReport, wire.ChannelForecast)
 
 
 @dataclass(frozen=True)
@@ -48,269 +47,324 @@ class Settings:
 class Controller:
     def __init__(
         self,
-        layout: Layout,
+        config: Configuration,
         planner: Planner,
         settings: Settings,
-        send: Send,
         sink: Sink,
         rng: random.Random,
         now_us: int,
         stopwatch: Callable[[], float] = lambda: 0.0,
     ) -> None:
-        self.lag = LagChooser(layout.slot_us, settings.lag)
-        self.schedule = Schedule(layout, planner, Book(), self.lag, settings.links)
-        self.horizon_us = horizon_us(layout.slot_us, settings.lag)
-        self.reception = Reception(
-            self.schedule, send, rng, self.horizon_us, settings.impose, self.note
-        )
-        self.on_command: Callable[[bytes, dict[Any, Any]], None] = lambda peer, command: None
+        self.outbox: Outbox = []
+        self.commands: list[tuple[bytes, wire.Command]] = []
         self.deadline_us = now_us
-        self.started = self.finished = self.paused = False
-        self.reload_failures, self.last_reload_ok = 0, True
-        self._settings, self._send, self._sink, self._stopwatch = settings, send, sink, stopwatch
-        self._slot_us = layout.slot_us
+        self.finished = self.paused = False
+        self.horizon_us = horizon_us(config.slot_us, settings.lag)
+        self.gate = Gate()
+        self.sessions = Sessions(self.outbox, rng, self.horizon_us, settings.impose)
+        self.lag = LagChooser(config.slot_us, settings.lag)
+        self.pacer = Pacer(config.slot_us, self.lag, settings.slots)
+        self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
         self._log = RateLimitedLog(log)
         self._ready_us = self._chores_us = self._status_us = now_us
-        self._first_rejoin_us = NEVER
-        self._next_slot, self._end_slot = 0, NEVER if settings.slots is None else settings.slots
-        self._decide_at_us = NEVER
+        self._first_rejoin_us = wire.NEVER
+        self._has_granted = False
         self._decision_times_s: list[float] = []
-        self._pending_change: tuple[Layout, Planner, str] | None = None
+        self._reload_failures, self._last_reload_ok = 0, True
+        self._pending_change: tuple[Configuration, Planner, str] | None = None
+        self._adopt(Scheduler(config, planner, settings.links), renumbered=True)
 
     def on_message(self, peer: bytes, identity: Identity | None, data: bytes, now_us: int) -> None:
+        session = self.sessions.by_peer.get(peer)
+        name = session.name if session else None
+        if not self.gate.admits(peer, identity, name, len(data), now_us):
+            return
         try:
-            member, message = self.reception.admit(peer, identity, data, now_us)
-            if message is None:
-                return
-            if member is not None and wire.STATUS <= message[0] <= wire.CHANNEL:
-                if message[1] == self.reception.run:
-                    self._take_report(member, message, now_us)
-            else:
-                self._answer(peer, identity, member, message, now_us)
+            message = wire.decode(data)
+            if session is not None:
+                self.sessions.heard_from(session, now_us)
+            if not isinstance(message, _REPORTS):
+                self._answer(peer, identity, session, message, now_us)
+            elif session is not None and message.run == self.sessions.run:
+                self._take_report(session, message, now_us)
         except wire.MalformedError as error:
-            self.reception.reject_malformed(peer, now_us, str(error))
+            self.gate.reject_malformed(name, now_us, str(error))
+        except Refusal as refusal:
+            cause, why = refusal.args
+            self.gate.reject(cause, now_us, why)
+            self.outbox.append((peer, wire.Refused(why)))
+        if self.sessions.changes:
+            self._follow_sessions()
+
+    def on_undeliverable(self, peer: bytes, message: wire.FromController) -> None:
+        if isinstance(message, wire.Grants) and peer in self.sessions.by_peer:
+            self._give_up_on(self.sessions.by_peer[peer], message)
 
     def advance(self, now_us: int) -> None:
-        if now_us >= self._decide_at_us:
+        if now_us >= self.pacer.decide_at_us:
             self._grant_due_slots(now_us)
+            self.deadline_us = now_us  # the rest can wait until the grants have left
+            return
+        if self._has_granted:
+            self._has_granted = False
+            self.scheduler.planner.maintain()
         if now_us >= self._chores_us:
             self._do_chores(now_us)
         # Chores are best done just after a grant, and wake the loop only if none comes.
-        self.deadline_us = min(self._decide_at_us, self._chores_us + min(self._slot_us, _CHORES_US))
+        chores_us = self._chores_us + min(self.pacer.slot_us, _CHORES_US)
+        self.deadline_us = min(self.pacer.decide_at_us, chores_us)
 
-    def change(self, layout: Layout, planner: Planner, reason: str) -> None:
+    def change(self, config: Configuration, planner: Planner, reason: str) -> None:
         """If numbers change their meaning, grants stop until the open ones have been closed."""
-        self._pending_change = layout, planner, reason
+        self._pending_change = config, planner, reason
         self._change_if_possible()
+
+    def set_paused(self, paused: bool) -> None:
+        self.paused = paused
+        self._note("paused" if paused else "resumed", "")
+
+    def note_reload(self, failure: str | None) -> None:
+        self._last_reload_ok = failure is None
+        if failure is not None:
+            self._reload_failures += 1
+            self._note("reload-failed", failure)
 
     def stop(self) -> None:
         """Grant no more. `finished` follows once the last outcomes are in."""
-        self._end_slot = min(self._end_slot, self._next_slot)
-        self._decide_at_us = NEVER
+        self.pacer.stop()
 
-    def note(self, kind: str, subject: str) -> None:
-        self._sink.note(Note(self._next_slot, kind, subject))
+    def old_grants_end_us(self) -> int:
+        """Until then, nodes may still be sending what an earlier controller granted."""
+        return max(self.horizon_us, self.sessions.earlier_horizon_us)
 
-    def _take_report(self, member: Member, message: tuple[Any, ...], now_us: int) -> None:
-        kind, schedule, node = message[0], self.schedule, member.index
-        if kind == wire.HEARD:
-            schedule.note_heard(node, message, now_us)
-        elif kind == wire.SENT:
-            schedule.note_sent(node, message[2], message[3], message[4], message[6])
-        elif kind == wire.SAMPLE:
-            schedule.note_held(message[2], node, message[3], message[3], now_us)
-        elif kind == wire.CHANNEL:
-            schedule.note_channel(node, message)
+    def _note(self, kind: str, subject: str) -> None:
+        self._sink.note(Note(self.pacer.next_slot, kind, subject))
+
+    def _take_report(self, session: Session, report: wire.Report, now_us: int) -> None:
+        scheduler, node = self.scheduler, session.node
+        if isinstance(report, wire.Heard):
+            if scheduler.note_heard(node, report, now_us):
+                self.lag.count_late_report()
+        elif isinstance(report, wire.Sent):
+            if scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
+                self.lag.count_late_grant()
+        elif isinstance(report, wire.Sampled):
+            scheduler.note_held(report.flow, node, report.stamp_us, report.stamp_us, now_us)
+        elif isinstance(report, wire.ChannelForecast):
+            scheduler.note_forecast(node, report)
         else:
-            member.take_status(message)
-            for entry in message[6]:
-                flow, stamp_us, arrived_us = wire.row(entry, int, int, int)
-                schedule.note_held(flow, node, stamp_us, arrived_us, now_us)
-            self.reception.refresh(member)
-            if not self.started:
+            for held in report.held:
+                scheduler.note_held(held.flow, node, held.stamp_us, held.arrived_us, now_us)
+            self.sessions.take_status(session, report)
+            self._follow_sessions()
+            if not self.pacer.started:
                 self._start_if_ready(now_us)
         # Deciding as soon as the awaited outcome is in gives the next grant the most time.
-        awaited = self._next_slot - 1 - self.lag.lag
-        if (
-            self._decide_at_us != NEVER
-            and schedule.book.is_settled(awaited)
-            and now_us >= self._sending_us(awaited)
-        ):
-            self._decide_at_us = self.deadline_us = now_us
+        if scheduler.outcomes.is_settled(self.pacer.awaited_slot()) and self.pacer.hurry(now_us):
+            self.deadline_us = now_us
 
     def _answer(
         self,
         peer: bytes,
         identity: Identity | None,
-        member: Member | None,
-        message: tuple[Any, ...],
+        session: Session | None,
+        message: object,
         now_us: int,
     ) -> None:
-        kind, reception = message[0], self.reception
-        if kind == wire.PING and member is not None:
-            reception.ping(member, peer, message[1], message[2], now_us)
-        elif kind == wire.PING:
-            self._send(peer, wire.encode(wire.WHO))
-        elif kind == wire.HELLO:
-            reception.hello(peer, identity, message[1], now_us)
-        elif kind == wire.BYE and member is not None:
-            reception.leave(member, message[1], now_us)
-        elif kind == wire.ECHO:
-            self._send(peer, wire.encode(wire.REPLY, True, ""))
-        elif kind == wire.COMMAND and identity is not None and identity.role != "operator":
-            why = f"the key of node {identity.name!r} cannot give commands; use an operator's key"
-            reception.reject("wrong_key", now_us, why)
-            self._send(peer, wire.encode(wire.REPLY, False, why))
-        elif kind == wire.COMMAND:
-            self.on_command(peer, message[1])
-        elif kind >= wire.WELCOME:
-            raise wire.MalformedError("only a controller sends this kind")
+        sessions, outbox = self.sessions, self.outbox
+        match message:
+            case wire.Ping() if session is None:
+                outbox.append((peer, wire.Who()))
+            case wire.Ping() if session is not None and message.run != sessions.run:
+                sessions.welcome(session)
+            case wire.Ping():
+                pong = wire.Pong(message.run, message.local_us, now_us, self.pacer.epoch_us)
+                outbox.append((peer, pong))
+            case wire.Hello():
+                sessions.hello(peer, identity, message, now_us)
+            case wire.OtherProtocol(shape=wire.Hello):
+                raise Refusal("protocol", message.explain())
+            case wire.Bye():
+                if session is not None:
+                    if message.reason:
+                        why = f"{session.name!r} cannot take part: {message.reason}"
+                        self.gate.reject("unfit", now_us, why)
+                    sessions.leave(session)
+            case wire.Echo():
+                outbox.append((peer, wire.Reply(True, "")))
+            case wire.Command() if identity is not None and identity.role != "operator":
+                why = (
+                    f"the key of node {identity.name!r} cannot give commands; use an operator's key"
+                )
+                self.gate.reject("wrong_key", now_us, why)
+                outbox.append((peer, wire.Reply(False, why)))
+            case wire.Command():
+                self.commands.append((peer, message))
+            case wire.OtherProtocol(shape=wire.Command):
+                outbox.append((peer, wire.Reply(False, message.explain())))
+            case _ if message is not None:
+                raise wire.MalformedError("only a controller sends this kind")
 
-    def _sending_us(self, slot: int) -> int:
-        return self.reception.epoch_us + slot * self._slot_us + self.schedule.layout.guard_us
+    def _follow_sessions(self) -> None:
+        """Tell the scheduler, the sink and the log of nodes that have come, gone or restarted."""
+        for node, kind, trouble in self.sessions.changes:
+            name = self.sessions.by_node[node].name
+            self._note(kind, name)
+            if kind == "restarted":
+                self.scheduler.holdings.forget(node)
+                continue
+            self.scheduler.set_up(node, kind == "up")
+            if self.pacer.started and trouble:
+                log.warning("node %r is down (%s)", name, trouble)
+            elif self.pacer.started:
+                log.info("node %r %s", name, "is up" if kind == "up" else "has left")
+        self.sessions.changes.clear()
 
     def _grant_due_slots(self, now_us: int) -> None:
-        schedule, slot = self.schedule, self._next_slot
-        late_us = now_us - self._sending_us(slot) - self._slot_us // 2
-        if late_us > 0:
-            self._next_slot = min(slot + late_us // self._slot_us + 1, self._end_slot)
-            if not self.paused:
-                schedule.book.note_stall(slot, self._next_slot)
-            self._plan_next_decision()
-        entries: list[GrantEntry] = []
-        while now_us >= self._decide_at_us:
+        pacer, grants = self.pacer, []
+        skipped = pacer.skip_missed_slots(now_us)
+        if skipped and not self.paused:
+            self.scheduler.outcomes.note_stall(skipped)
+        while now_us >= pacer.decide_at_us:
             if not self.paused and self._pending_change is None:
                 start_s = self._stopwatch()
-                entries += schedule.plan(self._next_slot)
+                chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot())
                 self._decision_times_s.append(self._stopwatch() - start_s)
-            self._next_slot += 1
-            self._plan_next_decision()
-        if entries:
-            self._send_grants(entries)
-        schedule.planner.maintain()
+                self.lag.count_slot(len(chosen))
+                grants += chosen
+            pacer.step()
+        self._has_granted = True
+        self._send_grants(grants)
 
-    def _plan_next_decision(self) -> None:
-        awaited_us = self._sending_us(self._next_slot - 1 - self.lag.lag)
-        is_due = self.started and self._next_slot < self._end_slot
-        self._decide_at_us = awaited_us + self.lag.decide_after_us if is_due else NEVER
-
-    def _send_grants(self, entries: list[GrantEntry]) -> None:
+    def _send_grants(self, grants: list[wire.Grant]) -> None:
         """One message to each node concerned, senders first."""
-        by_node: dict[int, list[GrantEntry]] = {entry[2]: [] for entry in entries}
-        for entry in entries:
-            by_node[entry[2]].append(entry)
-            for receiver in entry[3]:
-                by_node.setdefault(receiver, []).append(entry)
-        reception, encoded, message = self.reception, None, b""
+        by_node: dict[int, list[wire.Grant]] = {grant.sender: [] for grant in grants}
+        for grant in grants:
+            for node in (grant.sender, *grant.receivers):
+                by_node.setdefault(node, []).append(grant)
         for node, own in by_node.items():
-            if own != encoded:
-                encoded, message = (
-                    own,
-                    wire.encode(wire.GRANTS, reception.run, reception.epoch_us, own),
-                )
-            member = reception.roster.members[node]
-            if member.peer is None or not self._send(member.peer, message):
-                reception.give_up_on(member)
-                for slot, *_ in own:
-                    self.schedule.note_sent(node, slot, UNDELIVERABLE, wire.NO_TIME, 0)
+            session = self.sessions.by_node[node]
+            message = wire.Grants(self.sessions.run, self.pacer.epoch_us, tuple(own))
+            if session.peer is None:
+                self._give_up_on(session, message)
+            else:
+                self.outbox.append((session.peer, message))
+
+    def _give_up_on(self, session: Session, unsent: wire.Grants) -> None:
+        self.sessions.give_up_on(session)
+        self._follow_sessions()
+        for grant in unsent.grants:
+            self.scheduler.note_undeliverable(session.node, grant.slot)
 
     def _do_chores(self, now_us: int) -> None:
+        pacer = self.pacer
         stalled = now_us - self._chores_us > 4 * _CHORES_US
-        self._chores_us = now_us + min(_CHORES_US, _MOST_SLOTS_PER_CHORE * self._slot_us)
+        self._chores_us = now_us + min(_CHORES_US, _MOST_SLOTS_PER_CHORE * pacer.slot_us)
         if stalled:  # what was said meanwhile may still be unread
-            self.reception.roster.excuse_silence(now_us)
-        elif self.started:
+            self.sessions.excuse_silence(now_us)
+        elif pacer.started:
             self._close_slots(now_us)
-        if not self.started:
-            self.schedule.planner.maintain()
+        if not pacer.started:
+            self.scheduler.planner.maintain()
             self._start_if_ready(now_us)
         self._change_if_possible()
         if now_us >= self._status_us:
             self._status_us = now_us + _STATUS_US
-            self.reception.check_liveness(now_us)
+            self.gate.renew_allowances(now_us)
+            self.sessions.check_liveness(now_us)
+            self._follow_sessions()
             self._follow_round_trips(now_us)
             self._report_status()
-        if self.schedule.book.closed_through >= self._end_slot and not self.finished:
+        if self.scheduler.outcomes.closed_through >= pacer.end_slot and not self.finished:
             self.finished = True
-            self.reception.broadcast(wire.encode(wire.END, self.reception.run))
+            self.outbox += [(peer, wire.End(self.sessions.run)) for peer in self.sessions.by_peer]
 
     def _close_slots(self, now_us: int) -> None:
-        elapsed_us = now_us - self.reception.epoch_us - self.lag.loop_us
-        ended = min((elapsed_us - _CHORES_US) // self._slot_us, self._next_slot)
-        batch = self.schedule.close(ended, (elapsed_us - _REPORT_TIMEOUT_US) // self._slot_us)
+        pacer, reported_us = self.pacer, now_us - self.lag.loop_us
+        ended = min(pacer.slot_at(reported_us - _CHORES_US), pacer.next_slot)
+        overdue = pacer.slot_at(reported_us - _REPORT_TIMEOUT_US)
+        batch = self.scheduler.close(ended, overdue, self.lag.lag)
         if batch is not None:
             self._sink.batch(batch)
-            self.reception.rest_failing_senders(batch.grants, now_us)
+            for _ in range(self.sessions.rest_failing_senders(batch.grants, now_us)):
+                self.lag.note_rest()
+            self._follow_sessions()
 
     def _start_if_ready(self, now_us: int) -> None:
-        reception = self.reception
-        if reception.earlier_horizon_us:
+        if self.sessions.earlier_horizon_us:
             self._first_rejoin_us = min(self._first_rejoin_us, now_us)
         given_up_us = min(
             self._ready_us + self._settings.wait_us, self._first_rejoin_us + _REJOIN_WAIT_US
         )
-        if now_us < max(self.horizon_us, reception.earlier_horizon_us) or self._end_slot == 0:
+        if now_us < self.old_grants_end_us() or self.pacer.end_slot == 0:
             return
-        if now_us < given_up_us and not all(self.schedule.up):
+        if now_us < given_up_us and not all(self.scheduler.up):
             return
         self._follow_round_trips(now_us)
-        self.started = True
-        reception.epoch_us = now_us + (self.lag.lag + 1) * self._slot_us
-        self.schedule.start(reception.epoch_us)
-        self._plan_next_decision()
+        self.pacer.start(now_us)
+        self.scheduler.start(self.pacer.epoch_us)
         self.deadline_us = self._chores_us = self._status_us = now_us
-        absent = [repr(member.name) for member in reception.roster.members if not member.up]
-        log.info("slot 0: %d nodes up, lag %d", sum(self.schedule.up), self.lag.lag)
+        absent = [repr(session.name) for session in self.sessions.by_node if not session.up]
+        log.info("slot 0: %d nodes up, lag %d", sum(self.scheduler.up), self.lag.lag)
         if absent:
             log.warning("starting without %s, which may join later", ", ".join(absent[:10]))
 
     def _follow_round_trips(self, now_us: int) -> None:
-        up = [m for m in self.reception.roster.members if m.alive and m.state == wire.READY]
+        ready = [each for each in self.sessions.by_node if each.alive and each.state == wire.READY]
         times_s = sorted(self._decision_times_s) or [0.0]
-        before = self.lag.lag
-        self.lag.update(
+        lag, before = self.lag, self.lag.lag
+        lag.update(
             now_us,
-            max((member.round_trip_us or 0 for member in up), default=0),
-            max((member.radio_us for member in up), default=0),
+            max((session.round_trip_us or 0 for session in ready), default=0),
+            max((session.radio_us for session in ready), default=0),
             int(times_s[len(times_s) // 2] * 1e6),
         )
-        if self.started and self.lag.lag != before:
-            self._plan_next_decision()
-            log.info("lag is now %d, was %d", self.lag.lag, before)
-        if self.lag.needed > self.lag.lag:
+        if self.pacer.started and lag.lag != before:
+            self.pacer.plan_next_decision()
+            log.info("lag is now %d, was %d", lag.lag, before)
+        if lag.needed > lag.lag:
             advice = "lag %d is too small for a loop of %.1f ms; lengthen the slot or raise --lag"
-            self._log.warn("short", now_us, advice, self.lag.lag, self.lag.loop_us / 1e3)
+            self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
 
     def _report_status(self) -> None:
-        planner = self.schedule.planner
+        planner = self.scheduler.planner
         times_s, self._decision_times_s = self._decision_times_s, []
         self._sink.status(
             Status(
-                "paused" if self.paused else "running" if self.started else "waiting",
+                "paused" if self.paused else "running" if self.pacer.started else "waiting",
                 self.lag.lag,
-                [member.status() for member in self.reception.roster.members],
-                list(self.schedule.estimates.reliabilities),
+                [session.status() for session in self.sessions.by_node],
+                list(self.scheduler.estimates.reliabilities),
                 planner.routes(),
                 planner.debts(),
                 planner.targets(),
                 planner.reachable(),
                 times_s,
-                dict(self.reception.rejected),
-                self.reload_failures,
-                self.last_reload_ok,
+                dict(self.gate.rejected),
+                self._reload_failures,
+                self._last_reload_ok,
             )
         )
 
     def _change_if_possible(self) -> None:
         if self._pending_change is None:
             return
-        layout, planner, reason = self._pending_change
-        old = self.schedule
-        renumbered = not layout.is_numbered_like(old.layout)
-        if renumbered and old.book.open:
+        config, planner, reason = self._pending_change
+        old = self.scheduler
+        renumbered = not config.is_numbered_like(old.config)
+        if renumbered and old.outcomes.open:
             return
         self._pending_change = None
-        self.schedule = Schedule(layout, planner, old.book, self.lag, self._settings.links)
-        self.schedule.take_over(old)
-        self._sink.change(Change(layout.scenario, planner.name, reason))
-        self.reception.follow(self.schedule, renumbered)
+        scheduler = Scheduler(config, planner, self._settings.links)
+        scheduler.take_over(old)
+        self._sink.change(Change(config.scenario, planner.name, reason))
+        self._adopt(scheduler, renumbered)
+
+    def _adopt(self, scheduler: Scheduler, renumbered: bool) -> None:
+        self.scheduler, config = scheduler, scheduler.config
+        self.pacer.guard_us = config.guard_us
+        busiest_source = max(Counter(config.sources).values(), default=0)
+        self.gate.node_messages_per_s = 1000 + (6 + 2 * busiest_source) * 10**6 // config.slot_us
+        self.sessions.configure(config, scheduler.planner.needs_channel_state, renumbered)
+        for session in self.sessions.by_node:
+            scheduler.set_up(session.node, session.up)

@@ -4,21 +4,21 @@ Keeping only the newest makes duplicate, reordered and lost reports harmless.
 """
 
 from freshslot.accounting._feed import Fresh
-from freshslot.control._layout import Layout
+from freshslot.control._configuration import Configuration
 from freshslot.planner._planner_api import Planner
-from freshslot_agent.protocol._wire import NO_TIME
+from freshslot_agent._internal import wire
 
 
 class Holdings:
-    def __init__(self, layout: Layout, planner: Planner) -> None:
-        self.stamps_us: list[dict[int, int]] = [{} for _ in layout.names]
+    def __init__(self, config: Configuration, planner: Planner) -> None:
+        self.stamps_us: list[dict[int, int]] = [{} for _ in config.names]
         """Per node, by flow."""
-        self._layout, self._planner = layout, planner
+        self._config, self._planner = config, planner
         self._epoch_us: int | None = None
         self._arrivals_us: dict[tuple[int, int], int] = {}
-        self._best_us = [NO_TIME] * len(layout.pair_index)
+        self._best_us = [wire.NO_TIME] * len(config.pair_index)
         self._fresh: list[Fresh] = []
-        self._last_sent_us = [NO_TIME] * len(layout.sources)
+        self._last_sent_us = [wire.NO_TIME] * len(config.sources)
         self._promoted: dict[int, tuple[int, int]] = {}
 
     def start(self, epoch_us: int) -> None:
@@ -33,7 +33,7 @@ class Holdings:
 
     def take_over(self, old: "Holdings") -> None:
         """Carry over by name what another scenario's holdings know."""
-        was, now = old._layout, self._layout
+        was, now = old._config, self._config
         numbers = {(flow.name, flow.source): i for i, flow in enumerate(now.scenario.flows)}
         new_flow = [numbers.get((flow.name, flow.source)) for flow in was.scenario.flows]
         for old_node, name in enumerate(was.names):
@@ -54,7 +54,7 @@ class Holdings:
 
     def report(self, flow: int, node: int, stamp_us: int, arrived_us: int, slot: int = -1) -> None:
         """`slot` is that of the frame which brought the update, if known."""
-        if stamp_us <= self.stamps_us[node].get(flow, NO_TIME):
+        if stamp_us <= self.stamps_us[node].get(flow, wire.NO_TIME):
             return
         self.stamps_us[node][flow] = stamp_us
         if self._epoch_us is None:
@@ -77,8 +77,8 @@ class Holdings:
 
     def _pass_on(self, flow: int, node: int, stamp_us: int, arrived_us: int, earliest: int) -> None:
         assert self._epoch_us is not None
-        epoch_us, slot_us = self._epoch_us, self._layout.slot_us
-        if node == self._layout.sources[flow]:
+        epoch_us, slot_us = self._epoch_us, self._config.slot_us
+        if node == self._config.sources[flow]:
             # The planner sees whole slots, so a sample taken in the slot of one already sent
             # would look no fresher and might never leave. It is counted to the next slot.
             sent_slot = self._planner_stamp(flow, self._last_sent_us[flow], epoch_us)
@@ -88,7 +88,7 @@ class Holdings:
             ):
                 self._promoted[flow] = stamp_us, sent_slot + 1
         self._planner.observe(flow, node, self._planner_stamp(flow, stamp_us, epoch_us))
-        pair = self._layout.pair_index.get((flow, node))
+        pair = self._config.pair_index.get((flow, node))
         if pair is not None and stamp_us > self._best_us[pair]:
             self._best_us[pair] = stamp_us
             arrived_us = max(arrived_us, stamp_us) - epoch_us
@@ -96,6 +96,6 @@ class Holdings:
             self._fresh.append(Fresh(slot, pair, stamp_us - epoch_us, arrived_us))
 
     def _planner_stamp(self, flow: int, stamp_us: int, epoch_us: int) -> int:
-        slot = (stamp_us - epoch_us) // self._layout.slot_us
+        slot = (stamp_us - epoch_us) // self._config.slot_us
         promoted = self._promoted.get(flow)
         return max(slot, promoted[1]) if promoted and stamp_us >= promoted[0] else slot

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveFloat
 
 from freshslot.scenario._problems import Problem
 from freshslot.scenario._text import decode
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 log = logging.getLogger("freshslot.daemon")
 

@@ -1,29 +1,27 @@
 """What `freshslot ctl` may change in a running scenario. Values read as they do in a file."""
 
-from typing import Any
-
 from freshslot.scenario import _values
 from freshslot.scenario._model import Destination, Flow, Scenario
 from freshslot.scenario._policy import parse_policy, policy_text
 from freshslot.scenario._problems import Problem, listing, quote, suggest
 from freshslot.scenario._read_flows import read_target, read_weight
 from freshslot.scenario._tree import Item
-from freshslot_agent._errors import InputError
-from freshslot_agent.protocol._wire import field
+from freshslot_agent import InputError
+from freshslot_agent._internal import wire
 
 
-def edited(scenario: Scenario, command: dict[Any, Any]) -> tuple[Scenario, str]:
+def edited(scenario: Scenario, command: wire.Command) -> tuple[Scenario, str]:
     """The scenario after a `policy`, `target` or `weight` command, and the change in words."""
-    action = field(command, "action", str)
+    action = command.action
     if action == "policy":
-        policy = parse_policy(field(command, "policy", str))
+        policy = parse_policy(command.policy or "")
         return scenario.model_copy(update={"policy": policy}), f"policy {policy_text(policy)}"
     if action not in ("target", "weight"):
         raise InputError(f"this controller has no command {quote(action)}; upgrade the controller")
     try:
-        flow = _flow(scenario, _item(command, "flow"))
-        node = None if command.get("to") is None else _node(flow, _item(command, "to"))
-        value = _item(command, "value")
+        flow = _flow(scenario, _item(command.flow))
+        node = None if command.to is None else _node(flow, _item(command.to))
+        value = _item(command.value)
         destinations = tuple(
             _set(goal, action, value, scenario.slot_s) if node in (None, goal.node) else goal
             for goal in flow.destinations
@@ -36,8 +34,8 @@ def edited(scenario: Scenario, command: dict[Any, Any]) -> tuple[Scenario, str]:
     return scenario.model_copy(update={"flows": flows}), f"{action} of {where} = {value.value}"
 
 
-def _item(command: dict[Any, Any], key: str) -> Item:
-    return Item(field(command, key, str), 0, None)
+def _item(text: str | None) -> Item:
+    return Item(text or "", 0, None)
 
 
 def _flow(scenario: Scenario, item: Item) -> Flow:

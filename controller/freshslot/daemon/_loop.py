@@ -6,9 +6,15 @@ from collections.abc import Callable
 
 from freshslot.control._controller import Controller
 from freshslot.daemon._server import Server
-from freshslot_agent.runtime._keys import Key
-from freshslot_agent.runtime._process import StopRequest, allow_open_files, freeze_heap
-from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent._internal import (
+    Key,
+    Reactor,
+    StopRequest,
+    allow_open_files,
+    freeze_heap,
+    monotonic_us,
+    wire,
+)
 
 _TICK_US = 50_000
 _COLLECT_US = 10_000_000
@@ -29,9 +35,7 @@ class Loop:
     def run(self, controller: Controller, stop: StopRequest, tick: Callable[[int], None]) -> None:
         """Until the controller has finished. `tick` is called between slots, for slow matters."""
         server, origin_us = self.server, self.origin_us
-        server.on_refusal = lambda cause, why: controller.reception.reject(
-            cause, self.now_us(), why
-        )
+        server.on_refusal = lambda cause, why: controller.gate.reject(cause, self.now_us(), why)
         # A background thread must hand the interpreter back well within a slot.
         sys.setswitchinterval(0.0002)
         freeze_heap()
@@ -43,13 +47,17 @@ class Loop:
                 now_us = monotonic_us() - origin_us
                 if message is not None:
                     controller.on_message(*message, now_us)
+                    self._flush(controller)
                 if now_us >= controller.deadline_us:
-                    controller.advance(now_us)
+                    while now_us >= controller.deadline_us:
+                        controller.advance(now_us)
+                        self._flush(controller)
                     if now_us >= tick_us:
                         tick_us = now_us + _TICK_US
                         if stop.requested:
                             controller.stop()
                         tick(now_us)
+                        self._flush(controller)
                         self.reactor.wait(0)  # a flood must not keep new connections waiting
                         if now_us >= collect_us:
                             collect_us = now_us + _COLLECT_US
@@ -62,3 +70,9 @@ class Loop:
     def close(self) -> None:
         self.server.close()
         self.reactor.close()
+
+    def _flush(self, controller: Controller) -> None:
+        for peer, message in controller.outbox:
+            if not self.server.send(peer, wire.encode(message)):
+                controller.on_undeliverable(peer, message)
+        controller.outbox.clear()

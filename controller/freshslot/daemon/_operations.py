@@ -9,20 +9,17 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
-from freshslot.control._layout import Layout
-from freshslot.control._reception import Send
 from freshslot.daemon._checkpoint import write_checkpoint
 from freshslot.daemon._edits import edited
 from freshslot.planner._planner_api import Planner
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._write import time_text
-from freshslot_agent._errors import InputError
-from freshslot_agent.protocol import _wire as wire
-from freshslot_agent.runtime._logs import RateLimitedLog
-from freshslot_agent.runtime._process import freeze_heap
+from freshslot_agent import InputError
+from freshslot_agent._internal import RateLimitedLog, freeze_heap, wire
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -52,23 +49,22 @@ class _Worker:
 
 
 class Operations:
-    def __init__(
-        self, controller: Controller, send: Send, recipe: Recipe, checkpoint: Path | None
-    ) -> None:
-        self._controller, self._send, self._recipe = controller, send, recipe
+    def __init__(self, controller: Controller, recipe: Recipe, checkpoint: Path | None) -> None:
+        self._controller, self._recipe = controller, recipe
         self._checkpoint = checkpoint
         self._checkpoint_due_us = _CHECKPOINT_US
-        self._newest = controller.schedule.layout.scenario
+        self._newest = controller.scheduler.config.scenario
         """What the next edit applies to. Only the builder's thread touches it."""
         self._builder, self._writer = _Worker(), _Worker()
         self._done: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._log = RateLimitedLog(log)
-        controller.on_command = self._command
 
     def reload(self, peer: bytes | None = None) -> None:
         self._change(peer, lambda _: (self._recipe.load(), "reload"), is_reload=True)
 
     def tick(self, now_us: int) -> None:
+        while self._controller.commands:
+            self._command(*self._controller.commands.pop(0))
         while not self._done.empty():
             self._done.get()()
         if now_us >= self._checkpoint_due_us and not self._writer.jobs.unfinished_tasks:
@@ -82,13 +78,10 @@ class Operations:
         if not written.wait(5):
             log.error("the last checkpoint was not written: %s does not respond", self._checkpoint)
 
-    def _command(self, peer: bytes, command: dict[Any, Any]) -> None:
-        protocol, action = wire.field(command, "protocol", int), wire.field(command, "action", str)
-        if protocol != wire.PROTOCOL:
-            self._reply(peer, False, wire.mismatch("ctl command", protocol, "controller"))
-        elif action in ("pause", "resume"):
-            self._reply(peer, True, self._set_paused(action == "pause"))
-        elif action == "reload":
+    def _command(self, peer: bytes, command: wire.Command) -> None:
+        if command.action in ("pause", "resume"):
+            self._reply(peer, True, self._set_paused(command.action == "pause"))
+        elif command.action == "reload":
             self.reload(peer)
         else:
             self._change(peer, lambda scenario: edited(scenario, command), is_reload=False)
@@ -97,8 +90,7 @@ class Operations:
         if paused == self._controller.paused:
             return "already paused" if paused else "already running"
         word = "paused" if paused else "resumed"
-        self._controller.paused = paused
-        self._controller.note(word, "")
+        self._controller.set_paused(paused)
         log.info("%s", word)
         return word
 
@@ -115,13 +107,13 @@ class Operations:
                         f"{time_text(self._newest.slot_s)}, or restart the daemon"
                     )
                 scenario, planner = self._recipe.prepare(scenario)
-                layout = Layout(scenario)
+                config = Configuration(scenario)
             except BaseException as error:  # a third party's policy may even call sys.exit
                 why = str(error) if isinstance(error, InputError) else repr(error)
                 self._done.put(partial(self._refuse, peer, why, is_reload))
             else:
                 self._newest = scenario
-                self._done.put(partial(self._apply, peer, layout, planner, reason, is_reload))
+                self._done.put(partial(self._apply, peer, config, planner, reason, is_reload))
             if len(sys.modules) > modules:
                 freeze_heap()  # or every later collection would walk them, and cost slots
 
@@ -131,10 +123,16 @@ class Operations:
             self._refuse(peer, "too many changes are waiting; try again shortly", is_reload)
 
     def _apply(
-        self, peer: bytes | None, layout: Layout, planner: Planner, reason: str, is_reload: bool
+        self,
+        peer: bytes | None,
+        config: Configuration,
+        planner: Planner,
+        reason: str,
+        is_reload: bool,
     ) -> None:
-        self._controller.change(layout, planner, reason)
-        self._controller.last_reload_ok |= is_reload
+        self._controller.change(config, planner, reason)
+        if is_reload:
+            self._controller.note_reload(None)
         outcome = f"{reason}: done; the policy is {planner.name}"
         if reason.startswith("target") and planner.name != "age-debt":
             outcome += ", which does not aim at targets (age-debt does)"
@@ -143,21 +141,19 @@ class Operations:
 
     def _refuse(self, peer: bytes | None, why: str, is_reload: bool) -> None:
         if is_reload:
-            self._controller.reload_failures += 1
-            self._controller.last_reload_ok = False
-            self._controller.note("reload-failed", why)
+            self._controller.note_reload(why)
             log.error("reload failed, and the old scenario runs on: %s", why.replace("\n", " "))
         self._reply(peer, False, why)
 
     def _reply(self, peer: bytes | None, ok: bool, text: str) -> None:
         if peer is not None:
-            self._send(peer, wire.encode(wire.REPLY, ok, text))
+            self._controller.outbox.append((peer, wire.Reply(ok, text)))
 
     def _save(self, now_us: int) -> None:
         path = self._checkpoint
-        if path is None or not self._controller.started:
+        if path is None or not self._controller.pacer.started:
             return
-        state = self._controller.schedule.export_state()
+        state = self._controller.scheduler.export_state()
 
         def write() -> None:
             try:

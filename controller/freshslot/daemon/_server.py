@@ -9,11 +9,9 @@ from contextlib import suppress
 import zmq
 from zmq.utils import z85
 
-from freshslot.control._reception import Identity
-from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.runtime._keys import Key
-from freshslot_agent.runtime._link import EVENTS, NOBLOCK, POLLIN, despite_signals
-from freshslot_agent.runtime._reactor import Reactor
+from freshslot.control._gate import Identity
+from freshslot_agent import InputError, RunError
+from freshslot_agent._internal import EVENTS, NOBLOCK, POLLIN, Key, Reactor, despite_signals
 
 _MORE_NOBLOCK = int(zmq.SNDMORE) | NOBLOCK
 # libzmq closes a connection that announces more than this, before reading it.

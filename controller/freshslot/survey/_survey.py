@@ -8,20 +8,18 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from freshslot.accounting import _feed as feed
+from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
-from freshslot.control._layout import Layout
 from freshslot.daemon._loop import Loop
 from freshslot.planner._planner import make_planner
 from freshslot.scenario import _spelling
 from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
-from freshslot_agent.protocol import _wire as wire
-from freshslot_agent.runtime._logs import RateLimitedLog
-from freshslot_agent.runtime._process import StopRequest
+from freshslot_agent._internal import RateLimitedLog, StopRequest, wire
 
 log = logging.getLogger("freshslot.survey")
 
 MOST_NODES = 200
-_NO_COMMANDS = wire.encode(wire.REPLY, False, "a survey runs here, and it takes no commands")
+_NO_COMMANDS = wire.Reply(False, "a survey runs here, and it takes no commands")
 _JOINING_US = 10_000_000
 """How long probing waits for the agents that were found, or for one that is down."""
 _WAKING_US = 1000
@@ -82,26 +80,22 @@ def discover(
             continue
         peer, identity, data = received
         with suppress(wire.MalformedError, _spelling.Misspelt):
-            kind, *fields = wire.decode(data) or (None,)
-            if kind == wire.PING:
-                loop.server.send(peer, wire.encode(wire.WHO))
-            elif kind == wire.ECHO:
-                loop.server.send(peer, wire.encode(wire.REPLY, True, ""))
-            elif kind == wire.COMMAND:
-                loop.server.send(peer, _NO_COMMANDS)
-            elif kind == wire.HELLO and len(names) <= MOST_NODES:
-                protocol = wire.field(fields[0], "protocol", int)
-                if protocol != wire.PROTOCOL:
-                    why = wire.mismatch("agent", protocol, "controller")
-                    turn_away("protocol", why)
-                    loop.server.send(peer, wire.encode(wire.REFUSED, why))
-                    continue
-                name = wire.field(fields[0], "node", str)
-                if identity not in (None, ("node", name)):
+            match wire.decode(data):
+                case wire.Ping():
+                    loop.server.send(peer, wire.encode(wire.Who()))
+                case wire.Echo():
+                    loop.server.send(peer, wire.encode(wire.Reply(True, "")))
+                case wire.Command() | wire.OtherProtocol(shape=wire.Command):
+                    loop.server.send(peer, wire.encode(_NO_COMMANDS))
+                case wire.OtherProtocol(shape=wire.Hello) as other:
+                    turn_away("protocol", other.explain())
+                    loop.server.send(peer, wire.encode(wire.Refused(other.explain())))
+                case wire.Hello(node=name) if identity not in (None, ("node", name)):
                     turn_away("wrong_key", f"another party's key cannot speak for {name[:80]!r}")
-                elif name not in names and name == _spelling.name(name):
-                    log.info("found %r", name)
-                    names.add(name)
+                case wire.Hello(node=name) if len(names) <= MOST_NODES and name not in names:
+                    if name == _spelling.name(name):
+                        log.info("found %r", name)
+                        names.add(name)
     return names
 
 
@@ -136,10 +130,9 @@ def survey(
     # Missed slots are made up for, within reason.
     settings = Settings(slots=10 * frames * len(names), wait_us=wait_us, links="surveyed")
     controller = Controller(
-        Layout(scenario),
+        Configuration(scenario),
         make_planner(scenario),
         settings,
-        loop.server.send,
         tally,
         random.SystemRandom(),
         loop.now_us(),
@@ -147,21 +140,19 @@ def survey(
     last_up_us: dict[int, int] = {}
     began_us = loop.now_us()
 
-    def refuse_command(peer: bytes, _: object) -> None:
-        loop.server.send(peer, _NO_COMMANDS)
-
     def tick(now_us: int) -> None:
-        last_up_us.update((m.index, now_us) for m in controller.reception.roster.members if m.up)
+        controller.outbox += [(peer, _NO_COMMANDS) for peer, _ in controller.commands]
+        controller.commands.clear()
+        last_up_us.update((each.node, now_us) for each in controller.sessions.by_node if each.up)
         sent = [tally.sent[n] for n, up_us in last_up_us.items() if now_us < up_us + _JOINING_US]
         if len(sent) < 2:
             if now_us > began_us + _JOINING_US:
                 controller.stop()
-        elif controller.started:
+        elif controller.pacer.started:
             tally.loops_us.append(controller.lag.loop_us)
             progress(min(sent))
             if min(sent) >= frames:
                 controller.stop()
 
-    controller.on_command = refuse_command
     loop.run(controller, stop, tick)
     return tally

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from freshslot.cli._main import main
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from support.live import Lab, free_port, wait_until
 from support.peers import HandPeer, hand_controller
 
@@ -152,8 +152,8 @@ def test_a_bad_file_leaves_the_old_one_running(lab, daemon, ctl, text, cause):
 @pytest.mark.parametrize(("protocol", "older"), [(0, "ctl command"), (2, "controller")])
 def test_a_command_of_another_protocol_names_the_side_to_upgrade(lab, daemon, protocol, older):
     with HandPeer(lab.endpoint) as peer:
-        peer.send(wire.COMMAND, {"protocol": protocol, "action": "pause"})
-        _, agreed, words = peer.expect(wire.REPLY)
+        peer.send(wire.Command(protocol, "pause"))
+        agreed, words = peer.expect(wire.Reply)
     assert not agreed
     assert words.endswith(f"upgrade the {older}")
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from freshslot.control._estimates import Estimates
-from freshslot.control._layout import Layout
+from freshslot.control._configuration import Configuration
+from freshslot.control._links import LinkEstimates
 from freshslot.daemon._checkpoint import read_checkpoint, write_checkpoint
 from freshslot.planner._planner import make_planner
 from freshslot.scenario._load import scenario_from_text
@@ -25,7 +25,7 @@ def path(tmp_path):
 
 def restored(state):
     planner = make_planner(SCENARIO)
-    estimates = Estimates(Layout(SCENARIO), planner)
+    estimates = LinkEstimates(Configuration(SCENARIO), planner)
     planner.import_state(state["policy"])
     estimates.import_state(state["links"], 0)
     return planner.debts(), estimates.reliabilities

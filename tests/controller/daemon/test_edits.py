@@ -3,6 +3,7 @@ import pytest
 from freshslot.daemon._edits import edited
 from freshslot.scenario._load import scenario_from_text
 from freshslot_agent._errors import InputError
+from freshslot_agent.protocol._messages import Command
 
 SCENARIO = scenario_from_text("""
 slot: 10ms
@@ -14,7 +15,7 @@ flows:
 
 
 def goals(action, flow, value, to=None):
-    scenario, _ = edited(SCENARIO, {"action": action, "flow": flow, "value": value, "to": to})
+    scenario, _ = edited(SCENARIO, Command(1, action, flow=flow, value=value, to=to))
     return [(goal.weight, goal.target) for _, goal in scenario.pairs]
 
 

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from freshslot.daemon._server import Server
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._link import ControlLink
 from freshslot_agent.runtime._reactor import Reactor
 from support.live import Lab, free_port, wait_until
@@ -62,13 +62,13 @@ def server():
 
 def test_pyzmq_2036_no_grant_is_sent_before_the_handshake_is_complete(bench):
     with HandPeer(bench.lab.endpoint) as hand:
-        node = hand.join("hand")["node"]
+        node = hand.join("hand").node
         for _ in range(10):
             hand.report(wire.SYNCING)
             assert hand.receive(2 * SLOT_S) is None
         hand.report(wire.READY)
-        assert hand.expect(wire.GRANTS)[3][0][2] == node
-        hand.send(wire.BYE, "")
+        assert hand.expect(wire.Grants).grants[0].sender == node
+        hand.send(wire.Bye(""))
         bench.daemon.wait_for_node("hand", "down")
 
 
@@ -77,7 +77,7 @@ def test_libzmq_2037_a_grant_to_a_vanished_peer_is_counted(bench):
     with HandPeer(bench.lab.endpoint) as hand:
         hand.join("hand")
         hand.report(wire.READY)
-        hand.expect(wire.GRANTS)
+        hand.expect(wire.Grants)
         hand.report(wire.READY)
     bench.daemon.wait_for_metric("missed_grants_total", before + 1, cause="unreachable")
     bench.daemon.wait_for_node("hand", "down")
@@ -86,13 +86,13 @@ def test_libzmq_2037_a_grant_to_a_vanished_peer_is_counted(bench):
 @pytest.mark.timeout(120)
 def test_libzmq_4665_a_peer_that_stops_reading_blocks_nobody(server):
     with HandPeer(server.endpoint) as deaf, HandPeer(server.endpoint) as other:
-        deaf.send(wire.ECHO, 1)
+        deaf.send(wire.Echo(1))
         deaf_peer = wait_until(server.receive)[0]
-        other.send(wire.ECHO, 2)
+        other.send(wire.Echo(2))
         other_peer = wait_until(server.receive)[0]
         assert not all(server.send(deaf_peer, bytes(4096)) for _ in range(50_000))
-        assert server.send(other_peer, wire.encode(wire.WHO))
-        assert other.expect(wire.WHO)
+        assert server.send(other_peer, wire.encode(wire.Who()))
+        assert other.expect(wire.Who) == wire.Who()
 
 
 def test_libzmq_216_4222_a_backlog_of_grants_is_not_obeyed(bench):
@@ -113,7 +113,7 @@ def test_libzmq_1688_a_burst_arrives_whole_in_both_directions(server):
     reactor = Reactor()
     link = ControlLink(server.endpoint, None, reactor, lambda: None)
     peer = wait_until(lambda: link.send(b"first") or server.receive())[0]
-    burst = [wire.encode(wire.SAMPLE, 1, flow, 0) for flow in range(200)]
+    burst = [wire.encode(wire.Sampled(1, flow, 0)) for flow in range(200)]
     for message in burst:
         assert server.send(peer, message)
         link.send(message)

@@ -81,7 +81,7 @@ def crash_controller(bed, rng, name, span):
 def crash_controller_unseen(bed, rng, name, span):
     """The node with the most grants keeps them, and does not hear that their run is over."""
     slots = {each: agent.logic.slots for each, agent in bed.agents.items() if agent.logic.slots}
-    busiest = max(slots, key=lambda each: len(slots[each]._to_send), default=name)
+    busiest = max(slots, key=lambda each: len(slots[each].to_send), default=name)
     bed.start_daemon()
     bed.paths[busiest].cut_until = bed.world.now + span
 

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from freshslot.accounting import _feed as feed
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._frame import PROBE_FLOW, short_run
 
 # Whole microseconds, and drift between a decision and the end of its frame.
@@ -42,25 +42,24 @@ class Referee:
         if not holds:
             raise BrokenRule(rule, f"at {self.bed.world.now / 1e6:.6f} s, {detail}")
 
-    def controller_sent(self, daemon, data):
-        message = wire.decode(data)
-        if message[0] != wire.GRANTS:
+    def controller_sent(self, daemon, message):
+        if not isinstance(message, wire.Grants):
             return
-        _, run, epoch, entries = message
-        slot_us, now = daemon.logic.schedule.layout.slot_us, self.bed.world.now
-        for slot, flow, sender, _, _ in entries:
-            start = epoch + slot * slot_us - daemon.offset
+        slot_us, now = daemon.logic.pacer.slot_us, self.bed.world.now
+        for grant in message.grants:
+            slot = grant.slot
+            start = message.epoch_us + slot * slot_us - daemon.offset
             self._require(now < start + slot_us, "burst", f"slot {slot} was granted after its end")
             ahead = start + slot_us - now
             self._require(ahead <= daemon.logic.horizon_us, "horizon", f"a grant {ahead} µs ahead")
-            issued = _Issued(daemon, flow % (PROBE_FLOW + 1), start, start + slot_us)
-            self._issued[short_run(run), slot, sender] = issued
+            issued = _Issued(daemon, grant.flow % (PROBE_FLOW + 1), start, start + slot_us)
+            self._issued[short_run(message.run), slot, grant.sender] = issued
 
     def transmitted(self, agent, frame, signal):
         key = frame.run, frame.slot, frame.sender
         grant = self._issued.get(key)
         what = f"{agent.name} sent in slot {frame.slot}"
-        self._require(grant and grant.flow == frame.flow, "grant", f"{what} without a grant")
+        self._require(grant and grant.flow == frame.item.flow, "grant", f"{what} without a grant")
         self._require(key not in self._sent, "grant", f"{what} twice")
 
         clock, local = agent.logic.clock, agent.clock()
@@ -84,7 +83,7 @@ class Referee:
         self._landed.add((frame.run, frame.slot, frame.sender, agent.name))
 
     def closed(self, daemon, batch):
-        run, names = short_run(daemon.logic.reception.run), daemon.logic.schedule.layout.names
+        run, names = short_run(daemon.logic.sessions.run), daemon.logic.scheduler.config.names
         for grant in batch.grants:
             key = run, grant.slot, grant.sender
             what = f"slot {grant.slot} of {names[grant.sender]} is {feed.FATES[grant.fate]}"
@@ -113,16 +112,16 @@ class Referee:
         if daemon is None:
             return
         logic = daemon.logic
-        for member in logic.reception.roster.members:
-            agent = self.bed.agents.get(member.name)
-            if agent is None or not self._has_caught_up(logic, member, agent.logic):
+        for session in logic.sessions.by_node:
+            agent = self.bed.agents.get(session.name)
+            if agent is None or not self._has_caught_up(logic, session, agent.logic):
                 continue
-            if member.name in self.excused:
+            if session.name in self.excused:
                 continue
             held = agent.logic.slots.store.held
-            for flow, believed in logic.schedule.holdings.stamps_us[member.index].items():
+            for flow, believed in logic.scheduler.holdings.stamps_us[session.node].items():
                 self.counts["beliefs"] += 1
-                what = f"{member.name} is believed to hold flow {flow} from {believed}"
+                what = f"{session.name} is believed to hold flow {flow} from {believed}"
                 truth = held[flow].stamp_us if flow in held else None
                 self._require(truth is not None and believed <= truth, "belief", f"{what}: {truth}")
                 if self.stamp_allowance_us is not None:
@@ -131,20 +130,20 @@ class Referee:
                     self._require(flattery <= self.stamp_allowance_us, "belief", detail)
 
     @staticmethod
-    def _has_caught_up(controller, member, node):
+    def _has_caught_up(controller, session, node):
         """Whether the controller has had the news of the node's latest session."""
         return (
-            member.session == node._session
+            session.id == node.session
             and node.slots is not None
-            and node.slots.config.run == controller.reception.run
+            and node.slots.config.run == controller.sessions.run
         )
 
     def recovered(self, since):
         """Every destination holds an update sampled after `since`, and the controller knows."""
         daemon = self.bed.daemon
-        layout, holdings = daemon.logic.schedule.layout, daemon.logic.schedule.holdings
+        config, holdings = daemon.logic.scheduler.config, daemon.logic.scheduler.holdings
         return all(
-            (self.bed.agents[layout.names[node]].sampled_at(flow) or 0) > since
+            (self.bed.agents[config.names[node]].sampled_at(flow) or 0) > since
             and holdings.stamps_us[node].get(flow, wire.NO_TIME) - daemon.offset > since
-            for flow, node in layout.pair_index
+            for flow, node in config.pair_index
         )

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from freshslot.accounting._feed import RunInfo
 from freshslot.accounting._ledger import Ledger
 from freshslot.cli._fleet import make_air
+from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
-from freshslot.control._layout import Layout
 from freshslot.planner._planner import make_planner
-from freshslot_agent.node._node import Node
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.node._node import NodeLogic
+from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transmit
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._frame import parse
 from freshslot_sim._air import Signal
 from freshslot_sim._channels import Channel
@@ -42,21 +43,27 @@ class Daemon(Process):
         self.grants, self.fresh, self.notes, self.latest = [], [], [], None
         rng = random.Random(bed.world.rng.random())
         planner = make_planner(bed.scenario)
-        self.logic = Controller(Layout(bed.scenario), planner, settings, self._send, self, rng, 0)
+        self.logic = Controller(Configuration(bed.scenario), planner, settings, self, rng, 0)
         self.handle(self.advance)
 
     def receive(self, peer, data):
         self.logic.on_message(peer, None, data, self.clock())
-        if self.clock() >= self.logic.deadline_us:
-            self.advance()
+        self.flush()
+        self.advance()
 
-    def _send(self, peer, data):
-        agent = self.bed.peers.get(peer)
-        if agent is None:
-            return False
-        self.bed.referee.controller_sent(self, data)
-        self.bed.paths[agent.name].carry(agent, agent.receive, data)
-        return True
+    def advance(self):
+        while self.clock() >= self.logic.deadline_us:
+            self.logic.advance(self.clock())
+            self.flush()
+
+    def flush(self):
+        for peer, message in self.logic.outbox:
+            if agent := self.bed.peers.get(peer):
+                self.bed.referee.controller_sent(self, message)
+                self.bed.paths[agent.name].carry(agent, agent.receive, wire.encode(message))
+            else:
+                self.logic.on_undeliverable(peer, message)
+        self.logic.outbox.clear()
 
     def batch(self, batch):
         self.bed.referee.closed(self, batch)
@@ -75,24 +82,22 @@ class Daemon(Process):
 
 
 class Agent(Process):
-    """Also the node's host. Unlike the real one it never second-guesses a transmission."""
-
-    simulated = False
+    """The node's shell. Unlike the real one it never second-guesses a transmission."""
 
     def __init__(self, bed, name, drift):
         rng = bed.world.rng
         super().__init__(bed.world, rng.randrange(10**10, 10**11), drift)
-        self.bed, self.name, self.radio, self.radio_ok = bed, name, bed.radio, True
+        self.bed, self.name = bed, name
         self.started = bed.world.now
-        self.deliveries = []
+        self.deliveries, self.radio_ok = [], True
         self.peer = None
         self.reconnect()
-        self.logic = Node(name, self, random.Random(rng.random()), self.clock())
+        self.logic = NodeLogic(name, bed.radio, random.Random(rng.random()), self.clock())
         self._mark_samples_with_true_time()
         self.handle(self.advance)
 
     def _mark_samples_with_true_time(self):
-        generate = self.logic._sources.generate
+        generate = self.logic.sources.generate
 
         def marked(store, flow, stamp_us):
             before = store.held.get(flow)
@@ -100,7 +105,7 @@ class Agent(Process):
             if (update := store.held[flow]) is not before:
                 store.held[flow] = update._replace(payload=self.sample(len(update.payload)))
 
-        self.logic._sources.generate = marked
+        self.logic.sources.generate = marked
 
     def sample(self, size):
         return TRUE_TIME.pack(self.world.now).ljust(size, b".")
@@ -119,10 +124,11 @@ class Agent(Process):
 
     def hear(self, frame):
         self.logic.on_frame(frame, self.clock())
+        self.flush()
 
     def set_radio(self, ok):
         self.radio_ok = ok
-        self.handle(self.advance)
+        self.handle(lambda: self.logic.set_radio_ok(ok, self.clock()))
 
     def send_control(self, message):
         daemon = self.bed.daemon
@@ -134,17 +140,25 @@ class Agent(Process):
         self.peer = b"%d" % next(self.bed.connections)
         self.bed.peers[self.peer] = self
 
-    def welcomed(self, config):
-        pass
+    def flush(self):
+        while self.logic.outputs:
+            match output := self.logic.outputs.popleft():
+                case Transmit():
+                    self.logic.on_transmitted(output, self.transmit(output))
+                case Deliver(flow, payload, sampled_local_us):
+                    self.deliveries.append((flow, payload, self.clock() - sampled_local_us))
+                case Reconnect():
+                    self.reconnect()
+                case Configured():
+                    pass
+                case _:
+                    self.send_control(wire.encode(output))
 
-    def transmit(self, frame, receivers, latest_local_us):
+    def transmit(self, transmit):
         if not self.radio_ok:
             return wire.RADIO_FAILED
-        self.bed.radiate(self, frame, [peer.name for peer in receivers])
+        self.bed.radiate(self, transmit.data, [peer.name for peer in transmit.receivers])
         return wire.TRANSMITTED
-
-    def deliver(self, flow, payload, sampled_local_us):
-        self.deliveries.append((flow, payload, self.clock() - sampled_local_us))
 
 
 class Bed:
@@ -189,13 +203,15 @@ class Bed:
 
     def tell_channel_states(self, name, slots):
         logic = self.daemon.logic
-        first, index = logic._next_slot, logic.schedule.layout.node_index
+        first, index = logic.pacer.next_slot, logic.scheduler.config.node_index
         states = [
-            (index[sender], sum(channel.is_on(first + ahead) << ahead for ahead in range(slots)))
+            wire.ChannelRow(
+                index[sender], sum(channel.is_on(first + ahead) << ahead for ahead in range(slots))
+            )
             for (sender, receiver), channel in self.air.channels.items()
             if receiver == name
         ]
-        message = wire.encode(wire.CHANNEL, logic.reception.run, first, slots, states)
+        message = wire.encode(wire.ChannelForecast(logic.sessions.run, first, slots, states))
         self.agents[name].send_control(message)
 
     def run(self, seconds):
@@ -215,7 +231,7 @@ class Bed:
     def radiate(self, agent, frame, receivers):
         header, now = parse(frame), self.world.now
         end = now + int(self.radio.frame_s * 1e6)
-        signal = Signal(agent.name, receivers, frame, header.slot, header.flow, now, end)
+        signal = Signal(agent.name, receivers, frame, header.slot, header.item.flow, now, end)
         self.air.transmit(signal)
         self.referee.transmitted(agent, header, signal)
         self.last_frame = frame

@@ -47,6 +47,7 @@ class Process:
             self.world.at(self._stalled_until, self.handle, action, *args)
             return
         action(*args)
+        self.flush()
         wake_at = int((self.logic.deadline_us - self.offset) / (1 + self.drift)) + 2
         if wake_at != self._wake_at:
             self._wake_at = wake_at

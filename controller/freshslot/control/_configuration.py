@@ -1,19 +1,17 @@
-"""A scenario by number, as the wire and the planner address it, and what each node is told."""
+"""A scenario as the controller runs it: numbered, in microseconds, and cut to each node's part."""
 
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 from freshslot.scenario._model import Flow, Scenario
+from freshslot_agent._internal import wire
 
 Impose = Literal["topology", "loss"] | None
 
 
-class Layout:
+class Configuration:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.slot_us = round(scenario.slot_s * 1e6)
-        guard_s = scenario.slot_s / 10 if scenario.guard_s is None else scenario.guard_s
-        self.guard_us = round(guard_s * 1e6)
         self.names = [node.name for node in scenario.nodes]
         self.node_index = index = {name: i for i, name in enumerate(self.names)}
         self.links = [(index[link.sender], index[link.receiver]) for link in scenario.links]
@@ -32,9 +30,13 @@ class Layout:
             for destination in flow.destinations
         ]
         self.pair_index = {pair: i for i, pair in enumerate(pairs)}
+        self.slot_us = round(scenario.slot_s * 1e6)
+        guard_s = scenario.slot_s / 10 if scenario.guard_s is None else scenario.guard_s
+        self.guard_us = round(guard_s * 1e6)
+        self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
         self.useful_links = self._useful_links()
 
-    def is_numbered_like(self, other: "Layout") -> bool:
+    def is_numbered_like(self, other: "Configuration") -> bool:
         """Whether every number on the wire and in the feed means the same in both."""
         return (
             (self.names, self.links, self.sources) == (other.names, other.links, other.sources)
@@ -46,14 +48,10 @@ class Layout:
         links = self.links_out[node] + self.links_in[node]
         return sorted({end for link in links for end in self.links[link]} - {node})
 
-    def describe_to(self, node: int, impose: Impose, simulated: bool) -> dict[str, Any]:
-        """The scenario's part of a welcome.
-
-        A simulated node's air already applies the scenario, and in place of an application it
-        samples in every slot.
-        """
-        flows = [
-            (
+    def flows_at(self, node: int, simulated: bool) -> tuple[wire.FlowRow, ...]:
+        """In place of an application, a simulated node samples in every slot."""
+        return tuple(
+            wire.FlowRow(
                 number,
                 flow.name,
                 flow.source,
@@ -67,19 +65,14 @@ class Layout:
             )
             for number, flow in enumerate(self.scenario.flows)
             if node in self.members[number]
-        ]
-        imposed = [
-            (self.links[i][0], self.scenario.links[i].reliability if impose == "loss" else 1.0)
+        )
+
+    def imposed_at(self, node: int, impose: Impose) -> tuple[wire.ImposedRow, ...] | None:
+        links = self.scenario.links
+        return impose and tuple(
+            wire.ImposedRow(self.links[i][0], links[i].reliability if impose == "loss" else 1.0)
             for i in self.links_in[node]
-        ]
-        return {
-            "node": node,
-            "slot_us": self.slot_us,
-            "guard_us": self.guard_us,
-            "probe_bytes": max((flow.payload_bytes for flow in self.scenario.flows), default=0),
-            "flows": flows,
-            "imposed": imposed if impose and not simulated else None,
-        }
+        )
 
     def _members(self, flow: Flow) -> frozenset[int]:
         relays = flow.via if flow.path is None else flow.path

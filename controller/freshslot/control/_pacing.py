@@ -2,6 +2,8 @@
 
 import math
 
+from freshslot_agent._internal import wire
+
 _SETTLE_US = 1_000_000
 _TRIAL_SLOTS = 200
 _TOLERATED_LATE_GRANTS = 0.04
@@ -51,21 +53,30 @@ class LagChooser:
         if self._grants_are_late():
             self._add_extra()
 
+    def count_slot(self, grants: int) -> None:
+        self._slots += grants > 0
+        self._grants += grants
+
+    def count_late_grant(self) -> None:
+        self._late_grants += 1
+
+    def count_late_report(self) -> None:
+        self._late_reports += 1
+
     def _begin_trial(self) -> None:
-        """The schedule does the counting."""
-        self.slots = self.grants = self.late_grants = self.late_reports = 0
+        self._slots = self._grants = self._late_grants = self._late_reports = 0
 
     def _grants_are_late(self) -> bool:
-        return self.late_grants > _TOLERATED_LATE_GRANTS * self.grants
+        return self._late_grants > _TOLERATED_LATE_GRANTS * self._grants
 
     def _add_extra(self) -> None:
         self._extra, self._clean_trials = min(self._extra + 1, 2 + self.needed // 2), 0
 
     def _judge_trial(self) -> None:
         """Pings can flatter the path, so lateness in the slots themselves adds a little lag."""
-        if self.slots < _TRIAL_SLOTS:
+        if self._slots < _TRIAL_SLOTS:
             return
-        if self._grants_are_late() or self.late_reports > _TOLERATED_LATE_REPORTS * self.grants:
+        if self._grants_are_late() or self._late_reports > _TOLERATED_LATE_REPORTS * self._grants:
             self._bad_trials, self._clean_trials = self._bad_trials + 1, 0
             if self._bad_trials >= _BAD_TRIALS_TO_RAISE:
                 self._add_extra()
@@ -84,3 +95,54 @@ class LagChooser:
             self._too_high_since_us = now_us
         elif now_us - self._too_high_since_us >= _SETTLE_US:
             self.lag, self._too_high_since_us = wanted, None
+
+
+class Pacer:
+    """Which slot is decided next, and when."""
+
+    def __init__(self, slot_us: int, lag: LagChooser, slots: int | None) -> None:
+        self.slot_us, self.guard_us = slot_us, 0
+        self.started, self.epoch_us = False, wire.NO_TIME
+        self.next_slot, self.end_slot = 0, wire.NEVER if slots is None else slots
+        self.decide_at_us = wire.NEVER
+        self._lag = lag
+
+    def start(self, now_us: int) -> None:
+        self.started, self.epoch_us = True, now_us + (self._lag.lag + 1) * self.slot_us
+        self.plan_next_decision()
+
+    def stop(self) -> None:
+        self.end_slot, self.decide_at_us = min(self.end_slot, self.next_slot), wire.NEVER
+
+    def slot_at(self, time_us: int) -> int:
+        return (time_us - self.epoch_us) // self.slot_us
+
+    def awaited_slot(self) -> int:
+        """The last one whose outcome the next decision should know."""
+        return self.next_slot - 1 - self._lag.lag
+
+    def hurry(self, now_us: int) -> bool:
+        """The awaited outcome is in, so decide now. Returns whether there is a slot to decide."""
+        if self.decide_at_us == wire.NEVER or now_us < self._sending_us(self.awaited_slot()):
+            return False
+        self.decide_at_us = now_us
+        return True
+
+    def skip_missed_slots(self, now_us: int) -> range:
+        """Those that it is too late to grant. Granting them would end a stall in a burst."""
+        first = self.next_slot
+        late_us = now_us - self._sending_us(first) - self.slot_us // 2
+        if late_us > 0:
+            self.step(min(late_us // self.slot_us + 1, self.end_slot - first))
+        return range(first, self.next_slot)
+
+    def step(self, slots: int = 1) -> None:
+        self.next_slot += slots
+        self.plan_next_decision()
+
+    def plan_next_decision(self) -> None:
+        due_us = self._sending_us(self.awaited_slot()) + self._lag.decide_after_us
+        self.decide_at_us = due_us if self.next_slot < self.end_slot else wire.NEVER
+
+    def _sending_us(self, slot: int) -> int:
+        return self.epoch_us + slot * self.slot_us + self.guard_us

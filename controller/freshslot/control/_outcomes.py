@@ -1,10 +1,10 @@
-"""Grants whose outcome is still open. Each is closed exactly once, with one fate.
+"""Transmissions whose outcome is still open. Each is closed exactly once, with one fate.
 
 A frame is lost only if its sender says that it was sent and its receiver that nothing came.
 """
 
 from freshslot.accounting import _feed as feed
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent._internal import wire
 
 UNDELIVERABLE = -1
 """In place of a sender's result, when the grant could not be sent to it."""
@@ -19,12 +19,13 @@ _CAUSES = {
 }
 
 
-class OpenGrant:
-    __slots__ = ("flow", "heard", "receivers", "result")
+class OpenTransmission:
+    __slots__ = ("flows", "heard", "receivers", "result")
 
-    def __init__(self, flow: int, receivers: tuple[int, ...]) -> None:
-        self.flow = flow
+    def __init__(self, receivers: tuple[int, ...], flows: tuple[int, ...]) -> None:
         self.receivers = receivers
+        self.flows = flows
+        """Of the updates that it carries. A probe carries none."""
         self.result: int | None = None
         self.heard: dict[int, int] = {}
 
@@ -41,33 +42,39 @@ class OpenGrant:
         """Whether no further report could change what the receivers hold."""
         return len(self.heard) == len(self.receivers) or self.result in _CAUSES
 
+    def was_sent(self) -> bool:
+        return self.result == wire.TRANSMITTED or wire.ARRIVED in self.heard.values()
+
     def closed(self, slot: int, sender: int) -> feed.Grant:
         results = [self.heard.get(receiver) for receiver in self.receivers]
-        arrived = wire.ARRIVED in results
+        arrived, flow = wire.ARRIVED in results, self.flows[0] if self.flows else feed.PROBE
         if self.result in _CAUSES and not arrived:
             outcomes = [feed.MISSED] * len(results)
             cause = _CAUSES[self.result]
-            return feed.Grant(slot, self.flow, sender, feed.MISSED, cause, self.receivers, outcomes)
-        silence = feed.LOST if arrived or self.result == wire.TRANSMITTED else feed.UNKNOWN
+            return feed.Grant(slot, flow, sender, feed.MISSED, cause, self.receivers, outcomes)
+        silence = feed.LOST if self.was_sent() else feed.UNKNOWN
         fates: dict[int | None, int] = {wire.ARRIVED: feed.DELIVERED, wire.NOTHING: silence}
         outcomes = [fates.get(result, feed.UNKNOWN) for result in results]
         fate = feed.DELIVERED if arrived else max(outcomes, default=feed.UNKNOWN)
-        return feed.Grant(slot, self.flow, sender, fate, feed.NO_CAUSE, self.receivers, outcomes)
+        return feed.Grant(slot, flow, sender, fate, feed.NO_CAUSE, self.receivers, outcomes)
 
 
-class Book:
+class Outcomes:
     def __init__(self) -> None:
-        self.open: dict[int, dict[int, OpenGrant]] = {}
+        self.open: dict[int, dict[int, OpenTransmission]] = {}
         """By slot, in order, then by sender."""
         self.closed_through = 0
         self._stalls: list[range] = []
 
-    def note_stall(self, first_slot: int, end_slot: int) -> None:
-        self._stalls.append(range(first_slot, end_slot))
+    def note_stall(self, slots: range) -> None:
+        self._stalls.append(slots)
+
+    def find(self, slot: int, sender: int) -> OpenTransmission | None:
+        return self.open[slot].get(sender) if slot in self.open else None
 
     def is_settled(self, slot: int) -> bool:
         grants = self.open.get(slot)
-        return grants is not None and all(map(OpenGrant.is_settled, grants.values()))
+        return grants is not None and all(map(OpenTransmission.is_settled, grants.values()))
 
     def close(self, end_slot: int, overdue_before: int) -> tuple[list[feed.Grant], int]:
         """Close slots in order up to `end_slot`, stopping at one that may yet be reported on.

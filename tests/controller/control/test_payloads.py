@@ -33,7 +33,7 @@ def test_a_source_with_nothing_new_gets_no_grants():
 
 def test_a_simulated_source_stands_in_for_its_application():
     bed = Bed(line("ab", sampling="application")).start()
-    bed.agents["a"].simulated = True
+    bed.agents["a"].logic.simulated = True
     bed.start_daemon()
     assert bed.run(3).finish()["pairs"][0]["updates"] > 100
 

@@ -8,30 +8,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freshslot_agent.protocol import _frame as frames
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
+from support.peers import raw
 
 KEY = bytes(range(32))
-FRAME = frames.Frame(0x123456, 7, 1, 2, 3, 1_000_000, False, 0, 1, b"hi")
+FRAME = frames.Frame(0x123456, 7, 1, 2, frames.Fragment(3, 1_000_000, False, 0, 1, b"hi"))
 
 
 @pytest.mark.parametrize(
     ("released", "message"),
     [
-        ("93010502", (wire.PING, 5, 2)),
-        ("9703050900640001", (wire.SENT, 5, 9, wire.TRANSMITTED, 100, 0, 1)),
-        ("9a04050901000264656400", (wire.HEARD, 5, 9, 1, wire.ARRIVED, 2, 100, 101, 100, 0)),
-        ("9423050191950902019103ff", (wire.GRANTS, 5, 1, ((9, 2, 1, (3,), wire.NEW_UPDATE),))),
-        ("952205020301", (wire.PONG, 5, 2, 3, 1)),
+        ("93010502", wire.Ping(5, 2)),
+        ("9703050900640001", wire.Sent(5, 9, wire.TRANSMITTED, 100, 0, 1)),
+        ("9a04050901000264656400", wire.Heard(5, 9, 1, wire.ARRIVED, 2, 100, 101, 100, 0)),
+        (
+            "9423050191950902019103ff",
+            wire.Grants(5, 1, (wire.Grant(9, 2, 1, (3,), wire.NEW_UPDATE),)),
+        ),
+        ("952205020301", wire.Pong(5, 2, 3, 1)),
     ],
 )
 def test_protocol_1_messages_keep_their_bytes(released, message):
-    assert wire.encode(*message).hex() == released
-    assert wire.decode(bytes.fromhex(released)) == message
+    assert wire.encode(message).hex() == released
+    decoded = wire.decode(bytes.fromhex(released))
+    assert (type(decoded), decoded) == (type(message), message)
 
 
 def test_a_later_release_may_add_fields_and_kinds():
-    assert wire.decode(wire.encode(wire.PING, 5, 2, "new")) == (wire.PING, 5, 2)
-    assert wire.decode(wire.encode(31, "new")) is None
+    assert wire.decode(raw(wire.Ping, 5, 2, "new")) == wire.Ping(5, 2)
+    assert wire.decode(msgpack.packb((31, "new"))) is None
 
 
 @pytest.mark.parametrize(
@@ -54,19 +59,20 @@ def test_bytes_that_are_no_message_are_malformed(data):
 @pytest.mark.parametrize("fields", [(5,), (5, "2"), (5, 2.0), (True, 2), (None, 2)])
 def test_fields_of_the_wrong_type_are_malformed(fields):
     with pytest.raises(wire.MalformedError):
-        wire.decode(wire.encode(wire.PING, *fields))
+        wire.decode(raw(wire.Ping, *fields))
 
 
 @given(st.binary(max_size=64))
 def test_any_bytes_are_malformed_or_mean_what_they_say(data):
     with contextlib.suppress(wire.MalformedError):
         message = wire.decode(data) or ()
-        assert message == msgpack.unpackb(data, use_list=False)[: len(message)]
+        assert message == msgpack.unpackb(data, use_list=False)[1 : 1 + len(message)]
 
 
 def test_a_protocol_mismatch_names_the_older_side():
-    assert wire.mismatch("agent", wire.PROTOCOL - 1, "controller").endswith("upgrade the agent")
-    assert wire.mismatch("agent", wire.PROTOCOL + 1, "controller").endswith("the controller")
+    older, newer = (wire.decode(raw(wire.Hello, {"protocol": wire.PROTOCOL + n})) for n in (-1, 1))
+    assert older.explain().endswith("upgrade the agent")
+    assert newer.explain().endswith("upgrade the controller")
 
 
 def test_a_frame_keeps_its_released_layout():
@@ -78,7 +84,8 @@ def test_a_frame_keeps_its_released_layout():
 
 @given(st.integers(-(1 << 47), (1 << 47) - 1), st.booleans(), st.binary(max_size=40))
 def test_a_frame_survives_the_trip(stamp_us, from_application, body):
-    frame = FRAME._replace(stamp_us=stamp_us, from_application=from_application, body=body)
+    item = FRAME.item._replace(stamp_us=stamp_us, from_application=from_application, body=body)
+    frame = FRAME._replace(item=item)
     sealed = frames.seal(frame, KEY)
     assert frames.parse(sealed) == frame
     assert frames.is_authentic(sealed, KEY)
@@ -95,5 +102,5 @@ def test_every_flipped_bit_and_any_other_key_spoil_the_tag():
 @given(st.binary(min_size=20, max_size=60))
 def test_made_up_frames_are_never_authentic(rest):
     frame = frames.parse(b"\xa2" + rest)
-    assert frame is None or frame.fragment < frame.fragments
+    assert frame is None or frame.item.number < frame.item.out_of
     assert not frames.is_authentic(b"\xa2" + rest, KEY)

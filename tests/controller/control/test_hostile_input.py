@@ -6,9 +6,11 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from freshslot_agent.protocol import _frame as frames
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.protocol._fields import _unpacked_type
 from support.harness.networks import line
 from support.harness.testbed import Bed
+from support.peers import raw
 
 EDGES = [0, 1, 2, -1, 100, 4096, 65535, 1 << 32, 1 << 46, 1 << 62, (1 << 64) - 1, -(1 << 63)]
 numbers = st.sampled_from(EDGES) | st.integers(-2, 200) | st.integers(0, 3_000_000)
@@ -26,9 +28,15 @@ FIELDS = {
     tuple: rows | grants,
     dict: st.dictionaries(st.text(max_size=5), values, max_size=3),
 }
-well_typed = st.sampled_from(sorted(wire._FIELD_TYPES)).flatmap(
-    lambda kind: st.tuples(st.just(kind), *(FIELDS[each] for each in wire._FIELD_TYPES[kind]))
-)
+MAPS = (wire.Hello, wire.Welcome, wire.Command)
+
+
+def fields_of(shape):
+    types = [dict] if shape in MAPS else map(_unpacked_type, shape.__annotations__.values())
+    return st.tuples(st.just(shape), *(FIELDS[each] for each in types))
+
+
+well_typed = st.sampled_from(list(wire.KINDS)).flatmap(fields_of)
 
 
 def running():
@@ -40,8 +48,8 @@ def addressed(bed, message):
     """With the run's id, so that it gets past the first check."""
     kind, *fields = message
     if fields and type(fields[0]) is int:
-        fields[0] = bed.daemon.logic.reception.run
-    return wire.encode(kind, *fields)
+        fields[0] = bed.daemon.logic.sessions.run
+    return raw(kind, *fields)
 
 
 def assert_still_delivering(bed):
@@ -66,7 +74,7 @@ def test_a_confused_controller_cannot_crash_a_node(messages):
     bed = running()
     agent = bed.agents["c"]
     bed.referee.excused.add("c")
-    agent.transmit = lambda *_: wire.RADIO_FAILED
+    agent.transmit = lambda _: wire.RADIO_FAILED
     for message in messages:
         agent.handle(agent.receive, addressed(bed, message))
         bed.run(0.03)
@@ -83,15 +91,15 @@ def test_a_spoilt_handshake_is_survived_by_both_sides(data):
 
     def spoil(process, action, *args):
         kind, *fields = msgpack.unpackb(args[-1])
-        if kind == victim and not spoilt:
+        if kind == wire.KINDS[victim] and not spoilt:
             spoilt.append(data.draw(st.sampled_from(sorted(set(fields[0]) - identity))))
             args = (
                 *args[:-1],
-                wire.encode(kind, {**fields[0], spoilt[0]: data.draw(values | rows)}),
+                raw(victim, {**fields[0], spoilt[0]: data.draw(values | rows)}),
             )
         carry(process, action, *args)
 
-    victim = data.draw(st.sampled_from([wire.HELLO, wire.WELCOME]))
+    victim = data.draw(st.sampled_from([wire.Hello, wire.Welcome]))
     path.carry = spoil
     bed.radio = bed.radio._replace(frame_s=0)
     bed.referee.excused.add("c")
@@ -103,10 +111,10 @@ def test_a_spoilt_handshake_is_survived_by_both_sides(data):
 @pytest.mark.parametrize(
     ("cause", "messages"),
     [
-        ("malformed", [b"\xc1", wire.encode(wire.PONG, 1, 2, 3, 4), wire.encode(wire.HELLO, {})]),
+        ("malformed", [b"\xc1", wire.encode(wire.Pong(1, 2, 3, 4)), raw(wire.Hello, {})]),
         ("oversized", [bytes(300_000)]),
-        ("flood", [wire.encode(wire.ECHO, 0)] * 201),
-        ("protocol", [wire.encode(wire.HELLO, {"protocol": 2})]),
+        ("flood", [wire.encode(wire.Echo(0))] * 201),
+        ("protocol", [raw(wire.Hello, {"protocol": 2})]),
     ],
 )
 def test_a_stranger_is_counted_and_logged_once(cause, messages, caplog):
@@ -127,16 +135,16 @@ def test_frames_that_are_forged_replayed_foreign_or_its_own_change_nothing():
     bed.kill_agent("a")
     node = bed.run(2).agents["b"].logic
     config = node.slots.config
-    now = frames.parse(old)._replace(slot=bed.daemon.logic._next_slot - 1)
+    now = frames.parse(old)._replace(slot=bed.daemon.logic.pacer.next_slot - 1)
     for frame in (
         old,
         frames.seal(now, bytes(32)),
-        frames.seal(now._replace(run=config.run + 1), config.key),
-        frames.seal(now._replace(sender=config.node), config.key),
+        frames.seal(now._replace(run=config.run + 1), config.welcome.key),
+        frames.seal(now._replace(sender=config.node), config.welcome.key),
         old[:20],
     ):
         bed.agents["b"].hear(frame)
     assert node.slots.store.held == {}
     assert +node.counters == {"replayed": 1, "forged": 1, "foreign": 1, "malformed_frames": 1}
-    bed.agents["b"].hear(frames.seal(now, config.key))
+    bed.agents["b"].hear(frames.seal(now, config.welcome.key))
     assert node.slots.store.held[0].payload == b"old"

@@ -8,7 +8,7 @@ from freshslot import simulate
 from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import load_scenario
 from freshslot_agent._errors import InputError
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from support.harness.networks import line, with_policy
 from support.harness.testbed import Bed, Radio
 
@@ -54,7 +54,7 @@ def test_late_grants_raise_the_lag_even_if_pings_are_quick_but_one_stall_does_no
     path, carry = bed.paths["a"], bed.paths["a"].carry
 
     def delay_grants(process, action, *args):
-        is_grant = wire.decode(args[-1])[0] == wire.GRANTS
+        is_grant = isinstance(wire.decode(args[-1]), wire.Grants)
         bed.world.at(bed.world.now + 14_000 * is_grant, carry, process, action, *args)
 
     path.carry = delay_grants
@@ -85,7 +85,7 @@ def test_only_the_nodes_concerned_hear_of_a_slot():
 def test_no_node_is_scheduled_before_its_handshake():
     """ZeroMQ drops the first messages to a peer that has only just connected."""
     bed = Bed(line("abc"), wait_us=1).start(without="b").run(2)
-    assert bed.daemon.logic.started
+    assert bed.daemon.logic.pacer.started
     assert bed.daemon.ledger.summary()["grants"] == 0
     bed.start_agent("b")
     summary = bed.run(1).finish()
@@ -114,7 +114,7 @@ def test_channel_state_reaches_the_policy():
     scenario = with_policy(line("ab", reliability=0.5), "age-difference:channel_state=true")
     bed = Bed(scenario).start().run(1)
     bed.tell_channel_states("b", slots=60)
-    first = bed.daemon.logic._next_slot + 2
+    first = bed.daemon.logic.pacer.next_slot + 2
     grants = [g for g in bed.run(1).daemon.grants if first <= g.slot < first + 50]
     assert 10 < len(grants) < 40
     assert {grant.fate for grant in grants} == {feed.DELIVERED}

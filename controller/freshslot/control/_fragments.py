@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from freshslot_agent.protocol._wire import NEW_UPDATE, NO_TIME
+from freshslot_agent._internal import wire
 
 _FRUITLESS_GRANTS_TO_GIVE_UP = 50
 
@@ -48,9 +48,9 @@ class Transfers:
         if transfer is None or transfer.is_over(receivers):
             self._transfers.pop((flow, sender), None)
             if count > 1:
-                self._transfers[flow, sender] = transfer = _Transfer(NO_TIME)
+                self._transfers[flow, sender] = transfer = _Transfer(wire.NO_TIME)
                 transfer.note_granted(0, receivers, slot)
-            return NEW_UPDATE, count == 1
+            return wire.NEW_UPDATE, count == 1
         transfer.fruitless_grants += 1
         wanted = [
             (transfer.granted_slots[receiver].get(index, -1), index)
@@ -86,8 +86,8 @@ class Transfers:
 
     def _of(self, flow: int, sender: int, stamp_us: int) -> _Transfer:
         transfer = self._transfers.get((flow, sender))
-        if transfer is None or NO_TIME < transfer.stamp_us < stamp_us:
+        if transfer is None or wire.NO_TIME < transfer.stamp_us < stamp_us:
             self._transfers[flow, sender] = transfer = _Transfer(stamp_us)
-        elif transfer.stamp_us == NO_TIME:
+        elif transfer.stamp_us == wire.NO_TIME:
             transfer.stamp_us = stamp_us
         return transfer

@@ -1,4 +1,6 @@
-"""Link reliabilities from deliveries and losses. Missed and unknown outcomes never count.
+"""Link reliabilities from deliveries and losses, and probes for the links that traffic leaves out.
+
+Missed and unknown outcomes never count.
 
 A long memory keeps an estimate steady. When the latest outcomes are too unlikely under it, the
 link has changed, and the memory is cut back to them.
@@ -9,8 +11,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from freshslot.accounting import _feed as feed
-from freshslot.control._layout import Layout
-from freshslot.planner._planner_api import Planner
+from freshslot.control._configuration import Configuration
+from freshslot.planner._planner_api import Planner, Transmission
 
 _PRIOR_TRIALS = 30.0
 _MEMORY_TRIALS = 300.0
@@ -21,6 +23,10 @@ _SURPRISE = 10.0
 """Negative log-likelihood that counts as a change: about one false alarm in 100,000 outcomes."""
 _LOSSES_TO_DIE = 12
 _WORTH_TELLING = 0.04
+_LEAST_GAP_SLOTS = 20
+_IDLE_GAP_SLOTS = 100
+_LONGEST_DOUBT_GAP_SLOTS = 300
+_IDLE_AFTER_SLOTS = 500
 
 
 class _Estimate:
@@ -61,10 +67,10 @@ def _divergence(share: float, mean: float) -> float:
     return sum(p * math.log(p / q) for p, q in ((share, mean), (1 - share, 1 - mean)) if p)
 
 
-class Estimates:
-    def __init__(self, layout: Layout, planner: Planner) -> None:
-        self._layout, self._planner = layout, planner
-        self._given = [link.reliability for link in layout.scenario.links]
+class LinkEstimates:
+    def __init__(self, config: Configuration, planner: Planner) -> None:
+        self._config, self._planner = config, planner
+        self._given = [link.reliability for link in config.scenario.links]
         self._estimates = [_Estimate(reliability) for reliability in self._given]
         self._told = list(self._given)
         self.reliabilities = list(self._given)
@@ -72,7 +78,7 @@ class Estimates:
         """Links that seem dead, much worse than given, or newly changed, and since which slot."""
 
     def learn(self, grants: Iterable[feed.Grant]) -> None:
-        link_index = self._layout.link_index
+        link_index = self._config.link_index
         for grant in grants:
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
                 link = link_index.get((grant.sender, receiver))
@@ -89,14 +95,14 @@ class Estimates:
     def export_state(self) -> list[tuple[str, str, float, float, float]]:
         return [
             (link.sender, link.receiver, link.reliability, estimate.successes, estimate.trials)
-            for link, estimate in zip(self._layout.scenario.links, self._estimates, strict=True)
+            for link, estimate in zip(self._config.scenario.links, self._estimates, strict=True)
         ]
 
     def import_state(self, rows: Iterable[Sequence[Any]], slot: int) -> None:
         """A link whose given reliability has been edited starts again from the new figure."""
-        index = self._layout.node_index
+        index = self._config.node_index
         for sender, receiver, given, successes, trials in rows:
-            link = self._layout.link_index.get((index.get(sender, -1), index.get(receiver, -1)))
+            link = self._config.link_index.get((index.get(sender, -1), index.get(receiver, -1)))
             if link is not None and given == self._given[link]:
                 self._estimates[link].successes, self._estimates[link].trials = successes, trials
                 self._publish(link, slot)
@@ -117,3 +123,56 @@ class Estimates:
             self.doubted.setdefault(link, slot)
         else:
             self.doubted.pop(link, None)
+
+
+class Prober:
+    """A probe is one frame to a node's neighbours, alone in its slot, so it meets any rule."""
+
+    def __init__(self, config: Configuration, estimates: LinkEstimates, every_slot: bool) -> None:
+        self.next_slot = 0 if every_slot else _LEAST_GAP_SLOTS
+        """No probe is due before this one."""
+        self._config, self._estimates, self._every_slot = config, estimates, every_slot
+        self._next_idle_slot = 0
+        self._turn = 0
+        self._probed_slots = [0] * len(config.names)
+
+    def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None:
+        if not self._every_slot:
+            self.next_slot = slot + _LEAST_GAP_SLOTS
+        sender = None if self._every_slot else self._most_overdue_doubt(slot, up)
+        if sender is None and (self._every_slot or slot >= self._next_idle_slot):
+            self._next_idle_slot = slot + _IDLE_GAP_SLOTS
+            sender = self._next_in_turn(slot, up)
+        if sender is None:
+            return None
+        self._probed_slots[sender] = slot
+        heard_by = (self._config.links[link][1] for link in self._config.links_out[sender])
+        return Transmission(feed.PROBE, sender, tuple(node for node in heard_by if up[node]))
+
+    def _most_overdue_doubt(self, slot: int, up: Sequence[bool]) -> int | None:
+        """The longer a link has been in doubt, the less often it is tried."""
+        chosen, most_overdue = None, -1
+        for link, since_slot in self._estimates.doubted.items():
+            sender, receiver = self._config.links[link]
+            if up[sender] and up[receiver] and link in self._config.useful_links:
+                gap = min(max((slot - since_slot) // 8, _LEAST_GAP_SLOTS), _LONGEST_DOUBT_GAP_SLOTS)
+                tried_slot = max(self._estimates.measured_slot(link), self._probed_slots[sender])
+                if slot - tried_slot - gap > most_overdue:
+                    chosen, most_overdue = sender, slot - tried_slot - gap
+        return chosen
+
+    def _next_in_turn(self, slot: int, up: Sequence[bool]) -> int | None:
+        config = self._config
+        for _ in config.names:
+            sender = self._turn
+            self._turn = (sender + 1) % len(config.names)
+            if up[sender] and any(
+                up[config.links[link][1]] and (self._every_slot or self._is_idle(link, slot))
+                for link in config.links_out[sender]
+            ):
+                return sender
+        return None
+
+    def _is_idle(self, link: int, slot: int) -> bool:
+        unmeasured_slots = slot - self._estimates.measured_slot(link)
+        return link in self._config.useful_links and unmeasured_slots >= _IDLE_AFTER_SLOTS

@@ -3,20 +3,20 @@
 import pytest
 
 from freshslot.accounting import _feed as feed
-from freshslot.control._layout import Layout
+from freshslot.control._configuration import Configuration
 from freshslot.planner._planner import make_planner
 from freshslot_agent._errors import InputError
-from freshslot_agent.protocol import _wire as wire
+from freshslot_agent.protocol import _messages as wire
 from support.harness.networks import diamond, line
 from support.harness.testbed import Agent, Bed
 
 
 def senders(bed, seconds):
     """Who delivers an update in the time to come."""
-    first = bed.daemon.logic._next_slot
+    first = bed.daemon.logic.pacer.next_slot
     grants = bed.run(seconds).daemon.grants
     return {
-        bed.daemon.logic.schedule.layout.names[grant.sender]
+        bed.daemon.logic.scheduler.config.names[grant.sender]
         for grant in grants
         if grant.slot >= first and grant.flow != feed.PROBE and grant.fate == feed.DELIVERED
     }
@@ -46,7 +46,7 @@ def test_a_cut_route_is_left_within_200_slots_and_taken_up_again(seed):
 def test_a_route_is_taken_up_again_after_a_short_cut(seed):
     bed = Bed(diamond(), seed).start().run(3)
     bed.set_reliability("good", "d", 0)
-    while bed.daemon.logic.schedule.estimates.reliabilities[2] > 0.3:
+    while bed.daemon.logic.scheduler.estimates.reliabilities[2] > 0.3:
         bed.run(0.01)
     bed.set_reliability("good", "d", 0.95)
     assert senders(bed.run(5), 1) == {"s", "good"}
@@ -99,7 +99,7 @@ def test_a_new_controller_learns_the_ages_from_the_agents():
     bed.run(5).start_daemon()
     summary = bed.run(2).finish()
     assert summary["grants"] == 0
-    sampled_us = bed.daemon.fresh[0].stamp_us + bed.daemon.logic.reception.epoch_us
+    sampled_us = bed.daemon.fresh[0].stamp_us + bed.daemon.logic.pacer.epoch_us
     assert -5_005_000 < sampled_us <= -5_000_000
 
 
@@ -144,7 +144,7 @@ def test_a_new_scenario_keeps_the_ages(names):
     bed.agents["a"].publish("a", b"kept")
     flows = [{"source": "a", "to": "c", "weight": 3, "sampling": "application"}]
     scenario = line(names, flows=flows)
-    bed.run(1).daemon.logic.change(Layout(scenario), make_planner(scenario), "reload")
+    bed.run(1).daemon.logic.change(Configuration(scenario), make_planner(scenario), "reload")
     assert bed.run(2).daemon.ledger.summary()["grants"] == 2
     bed.agents["a"].publish("a", b"next")
     summary = bed.run(1).finish()

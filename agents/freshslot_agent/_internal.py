@@ -1,0 +1,80 @@
+"""All that the controller and the simulator may use of the agent, besides its public names.
+
+The three packages are released together, so this is no promise to anybody else.
+"""
+
+from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._outputs import Deliver, Transmit
+from freshslot_agent.protocol import _frame as frames
+from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.radios._keeper import RadioKeeper
+from freshslot_agent.radios._registry import make_radio
+from freshslot_agent.radios._sim import MTU as SIMULATED_MTU
+from freshslot_agent.radios._sim import air_identity, simulated_airtime_s
+from freshslot_agent.runtime._command import run_command
+from freshslot_agent.runtime._durations import positive_seconds, seconds
+from freshslot_agent.runtime._keys import Key, KeyDirectory, key_text, load_key, new_key
+from freshslot_agent.runtime._link import (
+    EVENTS,
+    NOBLOCK,
+    POLLIN,
+    Caller,
+    checked_endpoint,
+    despite_signals,
+    is_local,
+)
+from freshslot_agent.runtime._logs import RateLimitedLog, configure_logging, uses_json
+from freshslot_agent.runtime._process import (
+    StopRequest,
+    add_access_options,
+    add_process_options,
+    allow_open_files,
+    freeze_heap,
+    key_for,
+    tune_process,
+)
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent.runtime._station import Station
+from freshslot_agent.runtime._systemd import Notifier
+
+__all__ = [
+    "EVENTS",
+    "NOBLOCK",
+    "POLLIN",
+    "SIMULATED_MTU",
+    "Caller",
+    "Deliver",
+    "Key",
+    "KeyDirectory",
+    "Notifier",
+    "RadioKeeper",
+    "RateLimitedLog",
+    "Reactor",
+    "RunConfig",
+    "Station",
+    "StopRequest",
+    "Transmit",
+    "add_access_options",
+    "add_process_options",
+    "air_identity",
+    "allow_open_files",
+    "checked_endpoint",
+    "configure_logging",
+    "despite_signals",
+    "frames",
+    "freeze_heap",
+    "is_local",
+    "key_for",
+    "key_text",
+    "load_key",
+    "make_radio",
+    "monotonic_us",
+    "new_key",
+    "positive_seconds",
+    "run_command",
+    "seconds",
+    "simulated_airtime_s",
+    "tune_process",
+    "uses_json",
+    "wire",
+]

@@ -1,0 +1,38 @@
+"""What node logic asks of its shell, besides sending control messages."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Union
+
+from freshslot_agent.node._config import RunConfig
+from freshslot_agent.protocol._frame import Frame, Peer
+from freshslot_agent.protocol._messages import ToController
+
+
+class Transmit(NamedTuple):
+    """Hand `data` to the radio unless it is too late by now, and tell `on_transmitted`."""
+
+    frame: Frame
+    data: bytes
+    receivers: list[Peer]
+    latest_local_us: int
+    airtime_us: int
+
+
+class Deliver(NamedTuple):
+    """A fresher update has reached its destination."""
+
+    flow: str
+    payload: bytes
+    sampled_local_us: int
+
+
+class Configured(NamedTuple):
+    config: RunConfig
+
+
+class Reconnect(NamedTuple):
+    """The control connection may be dead, or belongs to a session that is over."""
+
+
+Output = Union[ToController, Transmit, Deliver, Configured, Reconnect]

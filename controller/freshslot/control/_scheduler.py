@@ -1,0 +1,168 @@
+"""Turns one scenario's planner into grants, and reports into what that planner knows."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from freshslot.accounting._feed import Batch
+from freshslot.control._configuration import Configuration
+from freshslot.control._fragments import Transfers
+from freshslot.control._holdings import Holdings
+from freshslot.control._links import LinkEstimates, Prober
+from freshslot.control._outcomes import UNDELIVERABLE, OpenTransmission, Outcomes
+from freshslot.planner._planner_api import Planner, Transmission
+from freshslot_agent._internal import frames, wire
+
+log = logging.getLogger("freshslot.daemon")
+
+
+class Scheduler:
+    def __init__(self, config: Configuration, planner: Planner, links: str) -> None:
+        """`links` is `estimated`, `fixed`, or `surveyed` to probe in every slot."""
+        self.config, self.planner = config, planner
+        self.outcomes = Outcomes()
+        self.holdings = Holdings(config, planner)
+        self.estimates = LinkEstimates(config, planner)
+        self.up = [False] * len(config.names)
+        self.known_through = -1
+        # A policy that sees the channel sends only when it is on, which would bias estimates.
+        self._estimating = links == "estimated" and not planner.needs_channel_state
+        probing = self._estimating or links == "surveyed"
+        self._prober = Prober(config, self.estimates, links == "surveyed") if probing else None
+        self._transfers = Transfers()
+        self._forecasts: dict[int, tuple[int, int, int]] = {}
+        self._started = False
+
+    def start(self, epoch_us: int) -> None:
+        """The planner hears of absent nodes only now, so that joining costs it no rerouting."""
+        self._started = True
+        self.holdings.start(epoch_us)
+        for node, up in enumerate(self.up):
+            self.planner.set_node_up(node, up)
+
+    def take_over(self, old: "Scheduler") -> None:
+        self.outcomes = old.outcomes
+        self.known_through, self._started = old.known_through, old._started
+        self.holdings.take_over(old.holdings)
+        self.import_state(old.export_state())
+        if self.config.is_numbered_like(old.config):
+            self._transfers, self._forecasts = old._transfers, old._forecasts
+
+    def export_state(self) -> dict[str, Any]:
+        return {"policy": self.planner.export_state(), "links": self.estimates.export_state()}
+
+    def import_state(self, state: dict[str, Any]) -> None:
+        self.planner.import_state(state["policy"])
+        if self._estimating:
+            self.estimates.import_state(state["links"], self.outcomes.closed_through)
+
+    def set_up(self, node: int, up: bool) -> None:
+        self.up[node] = up
+        if self._started:
+            self.planner.set_node_up(node, up)
+
+    def plan(self, slot: int, known_through: int) -> list[wire.Grant]:
+        """Choose the slot's transmissions, whose outcomes are then open."""
+        self.known_through = known_through = max(self.known_through, known_through)
+        grants, opened = [], {}
+        for flow, sender, receivers in self.choose(slot):
+            fragment = wire.NEW_UPDATE
+            if flow in self._transfers.fragments:
+                fragment, may_finish = self._transfers.choose(
+                    flow, sender, receivers, slot, known_through
+                )
+                if not may_finish:
+                    self.planner.withdraw(slot, sender)
+            opened[sender] = OpenTransmission(receivers, () if flow == wire.PROBE else (flow,))
+            grants.append(wire.Grant(slot, flow, sender, receivers, fragment))
+        if opened:
+            self.outcomes.open[slot] = opened
+        return grants
+
+    def choose(self, slot: int) -> Sequence[Transmission]:
+        prober = self._prober
+        if prober and slot >= prober.next_slot and (probe := prober.choose(slot, self.up)):
+            return [probe]
+        if self.planner.needs_channel_state:
+            self._tell_channel_state(slot)
+        return self.planner.plan(slot, self.known_through)
+
+    def note_undeliverable(self, sender: int, slot: int) -> None:
+        self.note_sent(sender, wire.Sent(0, slot, UNDELIVERABLE, wire.NO_TIME, 0, 0))
+
+    def note_sent(self, sender: int, sent: wire.Sent) -> bool:
+        """Returns whether the transmission was still open."""
+        transmission = self.outcomes.find(sent.slot, sender)
+        if transmission is None:
+            return False
+        transmission.note_sent(sent.result)
+        for flow in transmission.flows:
+            if transmission.result != wire.TRANSMITTED and sent.slot > self.known_through:
+                self.planner.withdraw(sent.slot, sender)
+            if sent.result == wire.TRANSMITTED and sender == self.config.sources[flow]:
+                self.holdings.source_sent(flow, sent.stamp_us)
+            count, is_known = sent.fragments, flow in self._transfers.fragments
+            if 0 < count <= frames.MAX_FRAGMENTS and (count > 1 or is_known):
+                if not is_known:
+                    name = self.config.scenario.flows[flow].name
+                    log.info("an update of flow %r takes %d frames on each hop", name, count)
+                self._transfers.note_sent(flow, sender, sent.stamp_us, count)
+        return True
+
+    def note_heard(self, receiver: int, heard: wire.Heard, now_us: int) -> bool:
+        """Returns whether it came too late for a decision that should have known of it."""
+        flow, sources = heard.flow, self.config.sources
+        transmission = self.outcomes.find(heard.slot, heard.sender)
+        if transmission is not None:
+            transmission.note_heard(receiver, heard.result)
+        # What a source overhears is not news of a fresh sample.
+        if (
+            heard.result != wire.ARRIVED
+            or not 0 <= flow < len(sources)
+            or receiver == sources[flow]
+        ):
+            return False
+        slot = heard.slot if transmission else -1
+        self.note_held(flow, receiver, heard.held_stamp_us, heard.held_arrived_us, now_us, slot)
+        if transmission is None or flow not in transmission.flows:
+            return False
+        whole = heard.held_stamp_us >= heard.frame_stamp_us
+        is_fragment = not whole or flow in self._transfers.fragments
+        if is_fragment and 0 <= heard.fragment < frames.MAX_FRAGMENTS:
+            self._transfers.note_heard(
+                flow, heard.sender, receiver, heard.frame_stamp_us, heard.fragment, whole
+            )
+        return slot <= self.known_through and receiver == transmission.receivers[0]
+
+    def note_held(
+        self, flow: int, node: int, stamp_us: int, arrived_us: int, now_us: int, slot: int = -1
+    ) -> None:
+        members = self.config.members
+        # A stamp from the future, once believed, would hide every true one until then.
+        is_past = stamp_us <= now_us + self.config.guard_us
+        if 0 <= flow < len(members) and node in members[flow] and is_past:
+            self.holdings.report(flow, node, stamp_us, min(arrived_us, now_us), slot)
+
+    def note_forecast(self, receiver: int, forecast: wire.ChannelForecast) -> None:
+        for channel in forecast.channels:
+            link = self.config.link_index.get((channel.sender, receiver))
+            if link is not None:
+                self._forecasts[link] = forecast.first_slot, min(forecast.slots, 64), channel.bits
+
+    def close(self, end_slot: int, overdue_before: int, lag: int) -> Batch | None:
+        first_slot = self.outcomes.closed_through
+        grants, stalled_slots = self.outcomes.close(end_slot, overdue_before)
+        end_slot = self.outcomes.closed_through
+        if end_slot == first_slot:
+            return None
+        if self._estimating:
+            self.estimates.learn(grants)
+        fresh = self.holdings.take_fresh(first_slot, end_slot)
+        return Batch(end_slot, lag, grants, fresh, stalled_slots)
+
+    def _tell_channel_state(self, slot: int) -> None:
+        for link, (first_slot, slots, bits) in self._forecasts.items():
+            known = 0 <= slot - first_slot < slots
+            self.planner.set_channel_state(
+                link, bool(bits >> (slot - first_slot) & 1) if known else None
+            )

@@ -1,0 +1,235 @@
+"""Who is connected: one session for each node, what it is told, and whether it can be scheduled."""
+
+import random
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from freshslot.accounting._feed import Grant, NodeStatus
+from freshslot.control._configuration import Configuration, Impose
+from freshslot.control._gate import Identity
+from freshslot.control._misses import Misses
+from freshslot_agent._internal import wire
+
+_MOST_COUNTERS = 16
+_LONGEST_EARLIER_HORIZON_US = 60_000_000
+_STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
+
+Outbox = list[tuple[bytes, wire.FromController]]
+"""Messages for the shell to send, each with its peer."""
+
+
+class Refusal(Exception):
+    """A hello is turned down. The arguments are the cause that is counted, and the reason."""
+
+
+class NodeChange(NamedTuple):
+    node: int
+    kind: str
+    """`up`, `down` or `restarted`."""
+    trouble: str = ""
+    """Why it is down, unless it left of its own accord."""
+
+
+@dataclass(slots=True)
+class Session:
+    name: str
+    node: int
+    peer: bytes | None = None
+    id: int | None = None
+    heard_us: int = 0
+    alive: bool = False
+    resting_until_us: int | None = None
+    state: int = wire.SYNCING
+    up: bool = False
+    """Whether it can be scheduled: alive, ready and not resting."""
+    simulated: bool = False
+    address: str = ""
+    clock_error_us: int | None = None
+    round_trip_us: int | None = None
+    radio_us: int = 0
+    counters: dict[str, int] = field(default_factory=dict)
+    rival: tuple[int, int] | None = None
+    """Another session that claims the name, and since when."""
+
+    def status(self) -> NodeStatus:
+        is_down = not self.alive or self.resting_until_us is not None
+        state = "down" if is_down else _STATE_NAMES.get(self.state, "syncing")
+        return NodeStatus(
+            "absent" if self.id is None else state,
+            self.simulated,
+            None if self.clock_error_us is None else self.clock_error_us / 1e6,
+            None if self.round_trip_us is None else self.round_trip_us / 1e6,
+            dict(self.counters),
+        )
+
+    def trouble(self) -> str:
+        if not self.alive:
+            return "silent"
+        return "radio fault" if self.state == wire.RADIO_FAULT else "no clock sync"
+
+
+class Sessions:
+    """After each call its owner drains `changes`. Call `configure` first."""
+
+    def __init__(self, outbox: Outbox, rng: random.Random, horizon_us: int, impose: Impose) -> None:
+        self.by_node: list[Session] = []
+        self.by_peer: dict[bytes, Session] = {}
+        self.changes: list[NodeChange] = []
+        self.earlier_horizon_us = 0
+        """The longest horizon of the earlier controllers that nodes have come from."""
+        self._outbox, self._rng, self._horizon_us, self._impose = outbox, rng, horizon_us, impose
+        self._clock = rng.getrandbits(61) + 1
+        self._listening_since_us = 0
+
+    def configure(self, config: Configuration, channel_state: bool, renumbered: bool) -> None:
+        """Serve this from now on, and tell the nodes. Those that stay keep their sessions."""
+        self._config, self._channel_state = config, channel_state
+        if renumbered:
+            self.run, self._key = self._rng.getrandbits(31), self._rng.randbytes(32)
+            self._misses = Misses(config.slot_us)
+        known = {session.name: session for session in self.by_node}
+        self.by_node = [known.get(name) or Session(name, 0) for name in config.names]
+        self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
+        # Large networks ping less often, so that pings stay near 500 a second in all.
+        self._ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
+        for node, session in enumerate(self.by_node):
+            session.node = node
+            self.welcome(session)
+
+    def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> None:
+        name, names = hello.node, self._config.names
+        if identity is not None and identity != ("node", name):
+            why = f"the key of {identity.role} {identity.name!r} cannot speak for {name!r}"
+            raise Refusal("wrong_key", f"{why}; give that node its own key")
+        if name not in self._config.node_index:
+            known = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+            why = f"the scenario has no node {name[:80]!r}; its nodes are {known}"
+            raise Refusal("unknown_node", why)
+        session = self.by_node[self._config.node_index[name]]
+        if self.by_peer.get(peer, session) is not session:
+            raise wire.MalformedError("one connection claims two nodes")
+        # A restarted agent and a second one look alike, until the old session speaks or stays mute.
+        is_mute = not session.alive or now_us - session.heard_us > self._ping_us * 5 // 2
+        if hello.session == session.id or is_mute:
+            self._join(session, peer, hello, now_us)
+        elif session.rival is None or session.rival[0] != hello.session:
+            session.rival = hello.session, now_us
+        elif session.heard_us > session.rival[1] + 8 * self._ping_us:
+            why = f"another agent is already running as {name!r}; stop it, or use another --node"
+            raise Refusal("duplicate", why)
+
+    def welcome(self, session: Session) -> None:
+        if session.peer is None or session.id is None:
+            return
+        config, node = self._config, session.node
+        peers = (
+            wire.PeerRow(n, config.names[n], self._address(n)) for n in config.neighbours(node)
+        )
+        welcome = wire.Welcome(
+            protocol=wire.PROTOCOL,
+            session=session.id,
+            run=self.run,
+            clock=self._clock,
+            key=self._key,
+            horizon_us=self._horizon_us,
+            ping_us=self._ping_us,
+            channel_state=self._channel_state,
+            peers=tuple(peers),
+            node=node,
+            slot_us=config.slot_us,
+            guard_us=config.guard_us,
+            probe_bytes=config.probe_bytes,
+            flows=config.flows_at(node, session.simulated),
+            # A simulated node's air already applies the scenario.
+            imposed=None if session.simulated else config.imposed_at(node, self._impose),
+        )
+        self._outbox.append((session.peer, welcome))
+
+    def heard_from(self, session: Session, now_us: int) -> None:
+        session.heard_us = now_us
+        if not session.alive:
+            session.alive = True
+            self._refresh(session)
+
+    def take_status(self, session: Session, status: wire.StatusReport) -> None:
+        session.state, session.radio_us = status.state, status.radio_us
+        session.clock_error_us, session.round_trip_us = status.clock_error_us, status.round_trip_us
+        # Their names become metric labels, so a node may not invent them without limit.
+        for name, count in status.counters.items():
+            well_formed = type(name) is str and name.isidentifier() and len(name) <= 32
+            has_room = name in session.counters or len(session.counters) < _MOST_COUNTERS
+            if well_formed and has_room and type(count) is int and count >= 0:
+                session.counters[name] = count
+        self._refresh(session)
+
+    def leave(self, session: Session) -> None:
+        self._detach(session)
+        self._refresh(session, "")
+
+    def give_up_on(self, session: Session) -> None:
+        """Until it is heard from again."""
+        session.alive = False
+        self._refresh(session)
+
+    def check_liveness(self, now_us: int) -> None:
+        oldest_us = now_us - 4 * self._ping_us
+        for session in self.by_node:
+            if session.alive and max(session.heard_us, self._listening_since_us - 1) < oldest_us:
+                self.give_up_on(session)
+            if session.resting_until_us is not None and now_us >= session.resting_until_us:
+                session.resting_until_us = None
+                self._refresh(session)
+
+    def excuse_silence(self, now_us: int) -> None:
+        """The controller has stalled, so the times at which it heard things mean nothing."""
+        self._listening_since_us = now_us
+        for session in self.by_node:
+            session.rival = None
+
+    def rest_failing_senders(self, grants: Iterable[Grant], now_us: int) -> int:
+        """Returns how many are rested."""
+        rested = 0
+        for node, rest_us, cause in self._misses.learn(grants):
+            session = self.by_node[node]
+            if session.up:
+                session.resting_until_us, rested = now_us + rest_us, rested + 1
+                self._refresh(session, f"misses every grant: {cause}; resting {rest_us / 1e6:g} s")
+        return rested
+
+    def _join(self, session: Session, peer: bytes, hello: wire.Hello, now_us: int) -> None:
+        if hello.earlier_clock not in (0, self._clock):
+            earlier_us = min(hello.earlier_horizon_us, _LONGEST_EARLIER_HORIZON_US)
+            self.earlier_horizon_us = max(self.earlier_horizon_us, earlier_us)
+        restarted = session.id not in (None, hello.session)
+        if restarted:
+            session.state, session.counters, session.resting_until_us = wire.SYNCING, {}, None
+            self._misses.forget(session.node)
+            self.changes.append(NodeChange(session.node, "restarted"))
+        self._detach(session)
+        self.by_peer[peer] = session
+        session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
+        session.heard_us, session.alive = now_us, True
+        self._refresh(session, "restarted" if restarted else None)
+        if hello.address[:200] != session.address:
+            session.address = hello.address[:200]
+            news = wire.NewAddress(self.run, session.node, self._address(session.node))
+            neighbours = (self.by_node[node].peer for node in self._config.neighbours(session.node))
+            self._outbox += [(each, news) for each in neighbours if each is not None]
+        self.welcome(session)
+
+    def _detach(self, session: Session) -> None:
+        if session.peer is not None:
+            del self.by_peer[session.peer]
+        session.peer, session.alive = None, False
+
+    def _refresh(self, session: Session, trouble: str | None = None) -> None:
+        """`trouble` is None if the session's own state shows it."""
+        up = session.alive and session.state == wire.READY and session.resting_until_us is None
+        if up != session.up:
+            session.up = up
+            why = "" if up else session.trouble() if trouble is None else trouble
+            self.changes.append(NodeChange(session.node, "up" if up else "down", why))
+
+    def _address(self, node: int) -> str:
+        return self._config.scenario.nodes[node].address or self.by_node[node].address

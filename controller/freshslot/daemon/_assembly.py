@@ -1,0 +1,124 @@
+"""Puts a daemon together from its options, and runs it to its end."""
+
+import logging
+import random
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from freshslot._text import host_and_port
+from freshslot.accounting._feed import RunInfo
+from freshslot.control._configuration import Configuration, Impose
+from freshslot.control._controller import Controller, Settings
+from freshslot.daemon._checkpoint import read_checkpoint
+from freshslot.daemon._loop import Loop
+from freshslot.daemon._operations import Operations, Recipe
+from freshslot.monitor._telemetry import Telemetry
+from freshslot.planner._planner_api import Planner
+from freshslot.policies._registry import check_choice
+from freshslot.scenario._load import load_scenario
+from freshslot.scenario._model import Scenario
+from freshslot.scenario._policy import parse_policy
+from freshslot_agent import InputError
+from freshslot_agent._internal import StopRequest, key_for
+
+log = logging.getLogger("freshslot.daemon")
+
+_SHARE_OF_SLOT_FOR_SEARCH = 0.1
+
+
+@dataclass(frozen=True)
+class DaemonOptions:
+    file: str
+    slot_s: float | None = None
+    policy: str | None = None
+    duration_s: float | None = None
+    lag: int | None = None
+    seed: int = 0
+    fixed_links: bool = False
+    metrics: tuple[str, int] | None = None
+    any_metrics_port: bool = False
+    """Take a free port if that of `metrics` is in use."""
+    record: Path | None = None
+    wait_s: float = 60
+    impose: Impose = None
+    checkpoint: Path | None = None
+    key_file: str | None = None
+
+    def load(self) -> Scenario:
+        """The scenario as the options change it, checked against its policy."""
+        scenario = load_scenario(self.file, slot_s=self.slot_s)
+        if self.policy:
+            scenario = scenario.model_copy(update={"policy": parse_policy(self.policy)})
+        check_choice(scenario, scenario.policy)
+        if self.duration_s is not None and self.duration_s < scenario.slot_s:
+            raise InputError("--duration is shorter than one slot; give a longer one")
+        return scenario
+
+    def prepare(self, scenario: Scenario) -> tuple[Scenario, Planner]:
+        # These load the kernels, which must not hold up binding the socket.
+        from freshslot.planner._planner import make_planner
+        from freshslot.study._resolve import resolve
+
+        scenario, choice = resolve(scenario, scenario.policy, lag=self.lag or 0, seed=self.seed)
+        scenario = scenario.model_copy(update={"policy": choice})
+        budget_s = scenario.slot_s * _SHARE_OF_SLOT_FOR_SEARCH
+        return scenario, make_planner(scenario, seed=self.seed, budget_s=budget_s)
+
+
+def serve(
+    options: DaemonOptions,
+    scenario: Scenario,
+    loop: Loop,
+    stop: StopRequest,
+    on_ready: Callable[[str | None], None],
+    on_tick: Callable[[int], None],
+) -> dict[str, Any]:
+    """Returns the summary. `on_ready` gets the page's address, just before the timed loop."""
+
+    def reload() -> Scenario:
+        if key := key_for(options.key_file, "controller"):
+            if key.public != loop.server.public_key:
+                raise InputError(
+                    f"{options.key_file} now holds another key; restart the daemon to use it"
+                )
+            loop.server.authorize(key)
+        return options.load()
+
+    hangups: list[object] = []
+    signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
+    checkpoint = read_checkpoint(options.checkpoint) if options.checkpoint else None
+    scenario, planner = options.prepare(scenario)
+    slots = None if options.duration_s is None else round(options.duration_s / scenario.slot_s)
+    links = "fixed" if options.fixed_links else "estimated"
+    settings = Settings(slots, options.lag, int(options.wait_s * 1e6), options.impose, links)
+    run = RunInfo(scenario, planner.name, options.seed, slots)
+    telemetry = Telemetry(
+        run, options.metrics, options.record, fallback_port=options.any_metrics_port
+    )
+    try:
+        config, rng = Configuration(scenario), random.SystemRandom()
+        controller = Controller(
+            config, planner, settings, telemetry, rng, loop.now_us(), time.perf_counter
+        )
+        if checkpoint is not None:
+            controller.scheduler.import_state(checkpoint)
+            log.info("restored debts and link estimates from %s", options.checkpoint)
+        operations = Operations(controller, Recipe(reload, options.prepare), options.checkpoint)
+
+        def tick(now_us: int) -> None:
+            if hangups:
+                hangups.clear()
+                operations.reload()
+            operations.tick(now_us)
+            on_tick(now_us)
+
+        on_ready(telemetry.metrics_address and host_and_port(telemetry.metrics_address))
+        loop.run(controller, stop, tick)
+        operations.close(loop.now_us())
+    finally:
+        summary = telemetry.close()
+    return summary

@@ -1,0 +1,110 @@
+"""Seeded faults against the real controller and node logic, and proof that the referee looks."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from freshslot.control._controller import Controller
+from freshslot.control._holdings import Holdings
+from freshslot.control._outcomes import OpenTransmission
+from freshslot.control._pacing import Pacer
+from freshslot.control._scheduler import Scheduler
+from freshslot.control._sessions import Sessions
+from freshslot_agent.node._slots import Slots
+from freshslot_agent.node._store import Store
+from freshslot_agent.protocol import _messages as wire
+from support.harness.faults import run_seed
+from support.harness.networks import line
+from support.harness.referee import BrokenRule
+from support.harness.testbed import Bed
+
+SEEDS = 200
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, 20))
+def test_every_rule_holds_under_faults(first):
+    checked = Counter()
+    for seed in range(first, first + 20):
+        try:
+            checked += run_seed(seed)
+        except BrokenRule as error:
+            pytest.fail(f"seed {seed}: {error}")
+    assert min(checked[kind] for kind in ("beliefs", "delivered", "lost", "unknown", "missed")) > 0
+    assert checked["simultaneous"] > 0
+    assert checked["frames_on_a_wrong_clock"] < checked["frames"] / 50
+
+
+@pytest.mark.parametrize("seed", [3828, 4336])
+def test_a_quick_receiver_does_not_starve_another_of_fragments(seed):
+    assert run_seed(seed)["delivered"] > 0
+
+
+def restart_with_grants_outstanding():
+    """Random seeds seldom give the new run work to do while the old one's grants last."""
+    flows = [{"source": "a", "to": "b"}, {"source": "c", "to": "d"}]
+    bed = Bed(line("abcd", slot="50ms", flows=flows), lag=40, wait_us=1).start().run(6)
+    bed.paths["a"].cut_until = bed.world.now + 3_000_000
+    bed.settings = replace(bed.settings, lag=0)
+    bed.start_daemon()
+    return bed.run(6).finish()
+
+
+def test_a_new_controller_waits_out_a_longer_horizon_than_its_own():
+    assert restart_with_grants_outstanding()["delivered"] > 20
+
+
+def share_the_probes_slot(choose, scheduler, slot):
+    chosen = choose(scheduler, slot)
+    if not (chosen and chosen[0].flow == wire.PROBE):
+        return chosen
+    planned = scheduler.planner.plan(slot, scheduler.known_through)
+    return [*chosen, *(each for each in planned if each.sender != chosen[0].sender)]
+
+
+def count_as_received(note_sent, scheduler, sender, sent):
+    if transmission := scheduler.outcomes.find(sent.slot, sender):
+        for flow in transmission.flows:
+            scheduler.holdings.report(flow, transmission.receivers[0], sent.stamp_us, sent.stamp_us)
+    return note_sent(scheduler, sender, sent)
+
+
+def only_note_the_time(_, sessions, session, now_us):
+    session.heard_us = now_us
+
+
+# Each is the rule that it breaks, a method, and a stand-in that is handed that method first.
+SABOTAGE = {
+    "a late grant is honoured": ("grant", Slots, "closes_us", lambda *_: wire.NEVER),
+    "a frame leaves early": (
+        "grant",
+        Slots,
+        "opens_us",
+        lambda opens_us, slots, slot: opens_us(slots, slot) - 2 * slots.config.guard_us,
+    ),
+    "a probe shares its slot": ("overlap", Scheduler, "choose", share_the_probes_slot),
+    "old grants are not waited out": ("overlap", Controller, "old_grants_end_us", lambda *_: 0),
+    "a restart is not noticed": ("belief", Holdings, "forget", lambda *_: None),
+    "sending counts as receiving": ("belief", Scheduler, "note_sent", count_as_received),
+    "updates are redated wrongly for a new controller": (
+        "belief",
+        Store,
+        "shifted",
+        lambda shifted, store, shift_us, now_us: shifted(store, shift_us + 100_000, now_us),
+    ),
+    "a silent node is never taken back": ("recovery", Sessions, "heard_from", only_note_the_time),
+    "a stall ends in a burst": ("burst", Pacer, "skip_missed_slots", lambda *_: range(0)),
+    "silence counts as loss": ("books", OpenTransmission, "was_sent", lambda *_: True),
+}
+
+
+@pytest.mark.parametrize("sabotage", SABOTAGE)
+def test_breaking_a_rule_fails_the_harness(sabotage, monkeypatch):
+    rule, owner, name, stand_in = SABOTAGE[sabotage]
+    method = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: stand_in(method, *args))
+    with pytest.raises(BrokenRule) as caught:
+        restart_with_grants_outstanding()
+        for seed in range(SEEDS):
+            run_seed(seed)
+    assert caught.value.rule == rule
