@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import freshslot_agent
+from freshslot._files import WriteError, whole_file
 from freshslot_agent._errors import InputError
 
 _SHEBANG = b"#!/usr/bin/env python3\n"
@@ -79,14 +80,10 @@ def build_bundle() -> bytes:
 
 
 def _write_executable(path: Path, content: bytes) -> None:
-    scratch = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        descriptor = os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o777)
+        with whole_file(path, replace=True, mode=0o777) as file:
+            file.write(content)
+    except WriteError:
+        raise
     except OSError as error:
         raise InputError(f"--out {path}: {error.strerror}; choose another place") from None
-    try:
-        with open(descriptor, "wb") as file:
-            file.write(content)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -6,11 +6,11 @@ import fcntl
 import json
 import os
 import shlex
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from freshslot._files import whole_file
 from freshslot.cli._options import add_json
 from freshslot_agent._errors import InputError
 
@@ -151,15 +151,8 @@ def _locked(folder: Path) -> Iterator[None]:
 def _write_private(path: Path, text: str, replace: bool = False) -> None:
     """The file is never readable by others, nor half written, even for a moment."""
     path.parent.mkdir(mode=0o700, exist_ok=True)
-    descriptor, scratch = tempfile.mkstemp(dir=path.parent, prefix=".new-")
-    try:
-        with open(descriptor, "w", encoding="ascii") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(descriptor)
-        (os.replace if replace else os.link)(scratch, path)
-    finally:
-        Path(scratch).unlink(missing_ok=True)
+    with whole_file(path, replace=replace, mode=0o600) as file:
+        file.write(text.encode("ascii"))
 
 
 def _as_json(ring: Keyring) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveFloat
 
+from freshslot._files import whole_file
 from freshslot.scenario._problems import Problem
 from freshslot.scenario._text import decode
 from freshslot_agent import InputError
@@ -54,17 +55,8 @@ def read_checkpoint(path: Path) -> dict[str, Any] | None:
 def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
     """A power cut leaves the old file or the new one, never half of either."""
     path = path.resolve()
-    draft = path.with_name(f".{path.name}.draft")
-    draft.unlink(missing_ok=True)
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            json.dump({"format": _FORMAT, "version": _VERSION, **state}, file)
-            file.write("\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with whole_file(path, replace=True, draft_name=f".{path.name}.draft") as file:
+        file.write(json.dumps({"format": _FORMAT, "version": _VERSION, **state}).encode() + b"\n")
 
 
 def _read_text(path: Path) -> str:

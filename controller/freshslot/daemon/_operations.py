@@ -160,6 +160,7 @@ class Operations:
                 write_checkpoint(path, state)
             except Exception as error:
                 message = "cannot write the checkpoint %s: %s; scheduling goes on"
-                self._log.warn("write", now_us, message, path, error)
+                cause = error.strerror if isinstance(error, OSError) else error
+                self._log.warn("write", now_us, message, path, cause)
 
         self._writer.jobs.put(write)

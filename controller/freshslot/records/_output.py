@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from freshslot._files import WriteError, whole_file
 from freshslot.records._format import MAGIC
 from freshslot_agent._errors import InputError, RunError
 
@@ -26,20 +27,14 @@ def check_free(path: Path, force: bool) -> None:
 @contextmanager
 def new_file(path: Path, force: bool) -> Iterator[BinaryIO]:
     check_free(path, force)
-    draft = path.with_name(f".freshslot-{os.urandom(6).hex()}.part")
     try:
-        file = draft.open("xb")
+        with whole_file(path, replace=True) as file:
+            yield file
+            check_free(path, force)
+    except WriteError as error:
+        raise RunError(str(error)) from None
     except OSError as error:
         raise InputError(
             f"cannot create {path}: {error.strerror}; give --out in a directory that exists "
             "and that you may write to"
         ) from None
-    try:
-        with file:
-            yield file
-        check_free(path, force)
-        draft.replace(path)
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
