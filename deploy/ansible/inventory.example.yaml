@@ -1,6 +1,6 @@
 # Copy this file, edit it, and run from the root of the clone:
 #   ansible-playbook -i inventory.yaml deploy/ansible/site.yaml
-# Relative paths count from the inventory's folder. docs/deploy.md lists every variable.
+# Relative paths count from the inventory's folder. docs/guides/deploy.md lists every variable.
 all:
   vars:
     freshslot_scenario: lab.yaml

@@ -1,4 +1,4 @@
-# Installs the controller and the agents of an inventory. See docs/deploy.md.
+# Installs the controller and the agents of an inventory. See docs/guides/deploy.md.
 - name: Check the inventory, then make keys and packages on this machine
   hosts: controller:agents
   gather_facts: false

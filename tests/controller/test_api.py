@@ -82,7 +82,7 @@ def test_bad_arguments_are_named(function, arguments, message):
 
 def test_the_example_in_the_docs_runs(tmp_path):
     """It has a class of its own and no main guard, like a notebook."""
-    page = Path(__file__).parents[2] / "docs" / "compare.md"
+    page = Path(__file__).parents[2] / "docs/reference/python.md"
     script = tmp_path / "example.py"
     script.write_text(page.read_text("utf-8").partition("```python\n")[2].partition("```")[0])
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)

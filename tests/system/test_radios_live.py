@@ -17,7 +17,7 @@ from freshslot_agent.radios._kiss_codec import DATA, Decoder, encode
 from freshslot_agent.radios._registry import make_radio
 from support.live import Lab, line, wait_until
 
-MANUAL = Path(__file__).resolve().parents[2] / "docs" / "radios.md"
+MANUAL = Path(__file__).resolve().parents[2] / "docs/guides/own-radio.md"
 
 
 @contextmanager

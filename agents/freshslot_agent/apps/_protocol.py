@@ -1,4 +1,7 @@
-"""Messages on the application socket: a line of JSON, then `size` bytes. See docs/payloads.md."""
+"""Messages on the application socket: a line of JSON, then `size` bytes.
+
+See docs/reference/application-socket.md.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Control messages and frames on the air, as docs/protocol.md specifies them. Private."""
+"""Control messages and frames on the air, as docs/reference/protocol.md specifies them. Private."""

@@ -1,7 +1,7 @@
 """The bytes of a record: a preamble, then checked blocks of msgpack entries.
 
-docs/records.md specifies the format. A block stands alone, so damage costs only the blocks that
-it touches, and a restarted writer can append after a torn one.
+docs/reference/record-format.md specifies the format. A block stands alone, so damage costs only
+the blocks that it touches, and a restarted writer can append after a torn one.
 """
 
 import math

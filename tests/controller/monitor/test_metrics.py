@@ -109,7 +109,7 @@ def test_names_stay_label_values():
 
 def test_every_declared_metric_is_served_and_documented():
     served = {key[0] for key in scrape(Observed(line_scenario(target=9)).advance(50))}
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in _metrics.METRICS:
         assert name in served or f"{name}_count" in served
         assert f"`{name}`" in manual

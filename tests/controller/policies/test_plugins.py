@@ -15,7 +15,7 @@ from freshslot.cli._main import main
 from freshslot.scenario._model import Cost
 from support.random_scenarios import RULES, planner_for, random_scenario, scenario_of
 
-DOCS = (Path(__file__).parents[3] / "docs/policies.md").read_text(encoding="utf-8")
+DOCS = (Path(__file__).parents[3] / "docs/guides/own-policy.md").read_text(encoding="utf-8")
 FAULTY = """
 from freshslot import Policy
 

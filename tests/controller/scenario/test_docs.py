@@ -13,7 +13,8 @@ from freshslot.scenario._warnings import find_warnings
 from support.scenarios import imported, sample
 
 DOCS = Path(__file__).parents[3] / "docs"
-SCENARIO, IMPORT = ((DOCS / f"{name}.md").read_text("utf-8") for name in ("scenario", "import"))
+SCENARIO = (DOCS / "reference/scenario.md").read_text("utf-8")
+IMPORT = (DOCS / "reference/import-formats.md").read_text("utf-8")
 
 
 def blocks(page, languages):
