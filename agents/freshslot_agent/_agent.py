@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 
 from freshslot_agent._errors import RunError
-from freshslot_agent.apps._server import AppServer, default_socket_path
+from freshslot_agent.apps._paths import default_socket_path
+from freshslot_agent.apps._server import AppServer
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._outputs import Deliver, Transmit
 from freshslot_agent.protocol import _messages as wire

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from freshslot_agent import Radio
+from freshslot_agent import Radio, _doctor
 from freshslot_agent._errors import RunError
-from freshslot_agent.cli import _doctor
+from freshslot_agent.cli._commands import configure_doctor, run_doctor
 from freshslot_agent.radios import _wifi
 
 
@@ -96,7 +96,7 @@ def test_power_save_is_checked_on_every_wifi_interface(
         (tmp_path / path).mkdir(parents=True)
     answers = {"wlan0": "Power save: off\n", "wlan1": answer}
     monkeypatch.setattr(_doctor, "_NETWORK_INTERFACES", str(tmp_path))
-    monkeypatch.setattr(_wifi, "_iw", lambda _, name, *rest: answers[name])
+    monkeypatch.setattr(_wifi, "iw", lambda _, name, *rest: answers[name])
     finding = _doctor.check_power_save()
     assert finding.status == status
     assert remedy in " ".join(finding.remedies)
@@ -126,13 +126,13 @@ def test_an_unreachable_controller_fails_but_the_other_checks_still_run(monkeypa
     def unreachable(*_):
         raise RunError("no answer")
 
-    monkeypatch.setattr("freshslot_agent.runtime._link.measure_round_trips", unreachable)
+    monkeypatch.setattr(_doctor, "measure_round_trips", unreachable)
     monkeypatch.setattr(_doctor, "_TIMER_SAMPLES", 5)
     parser = argparse.ArgumentParser()
-    _doctor.configure(parser)
-    assert _doctor.run(parser.parse_args(["--slot", "1min"])) == 0
+    configure_doctor(parser)
+    assert run_doctor(parser.parse_args(["--slot", "1min"])) == 0
     assert "give --controller" in capsys.readouterr().out
-    assert _doctor.run(parser.parse_args(["--slot", "1min", "--controller", "x", "--json"])) == 1
+    assert run_doctor(parser.parse_args(["--slot", "1min", "--controller", "x", "--json"])) == 1
     report = json.loads(capsys.readouterr().out)
     statuses = {check["check"]: check["status"] for check in report["checks"]}
     assert (report["ok"], statuses["timer"], statuses["round trip"]) == (False, "ok", "failed")

@@ -9,7 +9,7 @@ from hypothesis import settings
 from freshslot import InputError
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario.importers._formats import parse_network
-from freshslot.scenario.importers._network import ReadOptions
+from freshslot.scenario.importers._topology import ReadOptions
 
 SAMPLES = Path(__file__).parents[1] / "controller" / "scenario" / "data"
 IMPORT_SAMPLES = ["trace.k7", "netjson.json", "meshviewer.json", "graph.graphml", "links.csv"]

@@ -13,7 +13,7 @@ import pytest
 
 from freshslot_agent import Client
 from freshslot_agent.protocol import _frame
-from freshslot_agent.radios._kiss_codec import DATA, Decoder, encode
+from freshslot_agent.radios._kiss_codec import DATA, KissDecoder, encode
 from freshslot_agent.radios._registry import make_radio
 from support.live import Lab, line, wait_until
 
@@ -51,7 +51,7 @@ class KissModems(ExitStack):
             self.callback(os.close, far)
             self.callback(os.close, near)
             self.devices.append(os.ttyname(near))
-            self._decoders[far] = Decoder(0, 4096)
+            self._decoders[far] = KissDecoder(0, 4096)
         self.enter_context(carrying(list(self._decoders), self._carry))
 
     def _carry(self, sender, chunk):

@@ -16,7 +16,6 @@ from typing import Callable, NamedTuple
 
 from freshslot_agent._errors import InputError, RunError
 from freshslot_agent.apps import _paths
-from freshslot_agent.apps._paths import default_socket_path
 from freshslot_agent.apps._protocol import (
     VERSION,
     Decoder,
@@ -27,8 +26,6 @@ from freshslot_agent.apps._protocol import (
     whole_number,
 )
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
-
-__all__ = ["AppServer", "default_socket_path"]
 
 MAX_CLIENTS = 32
 _MAX_UNSENT_PIECES = 16
@@ -43,7 +40,7 @@ class _Held(NamedTuple):
     sampled_us: int
 
 
-class _Client:
+class _Application:
     def __init__(self, connection: socket.socket) -> None:
         self.connection = connection
         self.decoder = Decoder()
@@ -69,7 +66,7 @@ class AppServer:
         self.dropped_clients = 0
         self._reactor = reactor
         self._publish = publish
-        self._clients: set[_Client] = set()
+        self._clients: set[_Application] = set()
         self._held: dict[str, _Held] = {}
         self._deliveries = 0
         self._incoming: frozenset[str] | None = None
@@ -105,19 +102,19 @@ class AppServer:
         except OSError:
             return
         connection.setblocking(False)
-        client = _Client(connection)
+        client = _Application(connection)
         self._clients.add(client)
         self._watch(client)
         if len(self._clients) > MAX_CLIENTS:
             self._drop(client, f"this agent already serves {MAX_CLIENTS} applications")
 
-    def _watch(self, client: _Client) -> None:
+    def _watch(self, client: _Application) -> None:
         client.watched_for_writing = bool(client.unsent)
         self._reactor.watch(
             client.connection.fileno(), lambda: self._serve(client), client.watched_for_writing
         )
 
-    def _serve(self, client: _Client) -> None:
+    def _serve(self, client: _Application) -> None:
         # It may have been removed earlier in the same pass of the reactor.
         if client not in self._clients:
             return
@@ -141,7 +138,7 @@ class AppServer:
         except ProtocolError as error:
             self._drop(client, str(error))
 
-    def _handle(self, client: _Client, message: Message) -> None:
+    def _handle(self, client: _Application, message: Message) -> None:
         kind = message.header["type"]
         if not client.greeted:
             _check_hello(message)
@@ -161,7 +158,7 @@ class AppServer:
         else:
             raise ProtocolError("`type` must be publish, next or cancel")
 
-    def _take_sample(self, client: _Client, message: Message) -> None:
+    def _take_sample(self, client: _Application, message: Message) -> None:
         flow = flow_name(message.header)
         if message.header.get("size") is None:
             raise ProtocolError("`publish` needs `size`, the number of bytes after the line")
@@ -179,7 +176,7 @@ class AppServer:
                 self._answer(client)
                 self._flush(client)
 
-    def _answer(self, client: _Client) -> None:
+    def _answer(self, client: _Application) -> None:
         wanted = client.wanted_flow
         if wanted is not None and self._incoming is not None and wanted not in self._incoming:
             known = ", ".join(map(repr, sorted(self._incoming))) or "none"
@@ -202,7 +199,7 @@ class AppServer:
             _queue(client, header, payload)
             client.waiting, client.seen[flow] = False, self._deliveries
 
-    def _flush(self, client: _Client) -> None:
+    def _flush(self, client: _Application) -> None:
         try:
             while client.unsent:
                 piece = client.unsent[0]
@@ -219,19 +216,19 @@ class AppServer:
         if bool(client.unsent) != client.watched_for_writing:
             self._watch(client)
 
-    def _drop(self, client: _Client, reason: str) -> None:
+    def _drop(self, client: _Application, reason: str) -> None:
         self.dropped_clients += 1
         _queue(client, header_line("error", message=reason, fatal=True))
         self._flush(client)
         self._remove(client)
 
-    def _remove(self, client: _Client) -> None:
+    def _remove(self, client: _Application) -> None:
         self._clients.remove(client)
         self._reactor.unwatch(client.connection.fileno())
         client.connection.close()
 
 
-def _queue(client: _Client, *pieces: bytes) -> None:
+def _queue(client: _Application, *pieces: bytes) -> None:
     if client.listening:
         client.unsent.extend(memoryview(piece) for piece in pieces if piece)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib
 import logging
 import sys
 import unicodedata
@@ -30,33 +29,34 @@ from freshslot_agent.runtime._process import (
 log = logging.getLogger("freshslot.agent")
 
 _PROGRAM = "freshslot-agent"
-# name: (module, suffix of its `configure` and `run`, summary)
+# Each has a `configure_<name>(parser)` and a `run_<name>(args) -> int` in `_commands`.
 _COMMANDS = {
-    "publish": ("cli._pipes", "_publish", "hand samples from standard input to the agent"),
-    "subscribe": ("cli._pipes", "_subscribe", "print each fresher update that arrives"),
-    "doctor": ("cli._doctor", "", "check this host's timer, radio and round trip"),
+    "publish": "hand samples from standard input to the agent",
+    "subscribe": "print each fresher update that arrives",
+    "doctor": "check this host's timer, radio and round trip",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if words and words[0] in _COMMANDS:
-        path, suffix, summary = _COMMANDS[words[0]]
-        module = importlib.import_module(f"freshslot_agent.{path}")
+        from freshslot_agent.cli import _commands  # a running agent need not hold these
+
+        name = words[0]
         parser = argparse.ArgumentParser(
-            prog=f"{_PROGRAM} {words[0]}",
-            description=f"{summary.capitalize()}.",
+            prog=f"{_PROGRAM} {name}",
+            description=f"{_COMMANDS[name].capitalize()}.",
             allow_abbrev=False,
         )
-        getattr(module, f"configure{suffix}")(parser)
+        getattr(_commands, f"configure_{name}")(parser)
         args = parser.parse_args(words[1:])
-        return run_command(_PROGRAM, lambda: getattr(module, f"run{suffix}")(args))
+        return run_command(_PROGRAM, lambda: getattr(_commands, f"run_{name}")(args))
     args = _parser().parse_args(words)
     return run_command(_PROGRAM, lambda: _run(args))
 
 
 def _parser() -> argparse.ArgumentParser:
-    commands = "".join(f"\n  {name:10} {entry[2]}" for name, entry in _COMMANDS.items())
+    commands = "".join(f"\n  {name:10} {summary}" for name, summary in _COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
         description="Be one node of a freshslot network: send, relay and report as granted.",

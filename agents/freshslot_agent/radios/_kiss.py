@@ -73,7 +73,7 @@ class KissRadio(Radio):
         self.mtu = options.integer("mtu", 256 if is_tnc else 254, 1, 4096)
         self.latency_s = options.seconds("latency", self._serial_s(self.mtu) + _USB_DELAY_S)
         self._fd: int | None = None
-        self._decoder = _kiss_codec.Decoder(self._port, self.mtu)
+        self._decoder = _kiss_codec.KissDecoder(self._port, self.mtu)
         self._backlog = Backlog(self, self._device, lambda: _interface.unsent_bytes(self.fileno()))
 
     def _serial_s(self, size: int) -> float:
@@ -92,7 +92,7 @@ class KissRadio(Radio):
             remedy = _REMEDIES.get(code, "check the device and its cable")
             message = f"cannot open {self._device} ({os.strerror(code)}): {remedy}"
             raise OSError(errno.EBUSY if code == errno.EAGAIN else code, message) from None
-        self._decoder = _kiss_codec.Decoder(self._port, self.mtu)
+        self._decoder = _kiss_codec.KissDecoder(self._port, self.mtu)
         if self._configures:  # a random wait for the channel would miss the slot
             self._write(_kiss_codec.TX_DELAY, bytes([round(self._delay_s * 100)]))
             self._write(_kiss_codec.PERSISTENCE, b"\xff")

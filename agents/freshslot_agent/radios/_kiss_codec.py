@@ -22,7 +22,7 @@ def longest_encoding(size: int) -> int:
     return 2 * (size + 1) + 2
 
 
-class Decoder:
+class KissDecoder:
     """Takes a serial stream in any pieces, and holds at most one frame's worth of it."""
 
     def __init__(self, port: int, largest_frame: int) -> None:

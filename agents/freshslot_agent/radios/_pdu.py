@@ -59,7 +59,7 @@ class PduRadio(Radio):
                 "deadline=on needs the modem on this host, whose clock it shares. "
                 "Use a loopback or ipc:// address for tx, or deadline=off"
             )
-        self._link: _Link | None = None
+        self._flowgraph: _Flowgraph | None = None
         self._last_complaint = ""
 
     def airtime_s(self, size: int) -> float:
@@ -67,72 +67,73 @@ class PduRadio(Radio):
 
     def open(self) -> None:
         self.close()
-        link = _Link()
+        flowgraph = _Flowgraph()
         try:
             # XPUB rather than PUB, which would not say that nobody listens.
             tx_type = zmq.XPUB if self._publishes else zmq.PUSH
-            link.tx = link.attach(tx_type, self._tx, self._bind in ("tx", "both"))
+            flowgraph.tx = flowgraph.attach(tx_type, self._tx, self._bind in ("tx", "both"))
             rx_type = zmq.SUB if self._subscribes else zmq.PULL
-            link.rx = link.attach(rx_type, self._rx, self._bind in ("rx", "both"))
-            link.selector.register(link.rx.socket.FD, selectors.EVENT_READ)
+            flowgraph.rx = flowgraph.attach(rx_type, self._rx, self._bind in ("rx", "both"))
+            flowgraph.selector.register(flowgraph.rx.socket.FD, selectors.EVENT_READ)
         except OSError:
-            link.close()
+            flowgraph.close()
             raise
-        self._link = link
-        link.wake()  # ZMQ_FD announces nothing until its socket has been read once
+        self._flowgraph = flowgraph
+        flowgraph.wake()  # ZMQ_FD announces nothing until its socket has been read once
 
     def close(self) -> None:
-        if self._link:
-            self._link.close()
-        self._link = None
+        if self._flowgraph:
+            self._flowgraph.close()
+        self._flowgraph = None
 
     def fileno(self) -> int:
-        return self._open_link().selector.fileno()
+        return self._open_flowgraph().selector.fileno()
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
-        link = self._open_link()
+        flowgraph = self._open_flowgraph()
         require_fit(self, frame)
         now_s = time.monotonic()
-        start_s = max(now_s, link.idle_at_s)
+        start_s = max(now_s, flowgraph.idle_at_s)
         deadline_s = max(start_s, self.send_by_s) + self._delay_s
         metadata = {DEADLINE_KEY: deadline_s} if self._stamps_deadline else None
         with suppress(zmq.Again):
-            if not self._publishes or link.has_subscriber():
-                link.tx.socket.send(encode_pdu(frame, metadata), zmq.NOBLOCK)
-                link.idle_at_s = start_s + self.airtime_s(len(frame)) - self._delay_s
+            if not self._publishes or flowgraph.has_subscriber():
+                flowgraph.tx.socket.send(encode_pdu(frame, metadata), zmq.NOBLOCK)
+                flowgraph.idle_at_s = start_s + self.airtime_s(len(frame)) - self._delay_s
                 return
-        if now_s < link.opened_s + CONNECT_GRACE_S:
+        if now_s < flowgraph.opened_s + CONNECT_GRACE_S:
             raise BlockingIOError(errno.EAGAIN, f"no flowgraph has connected to {self._tx} yet")
-        raise OSError(errno.ENOTCONN, self._absence(link.tx))
+        raise OSError(errno.ENOTCONN, self._absence(flowgraph.tx))
 
     def receive(self) -> list[bytes]:
-        link = self._open_link()
-        link.forget_wake()
+        flowgraph = self._open_flowgraph()
+        flowgraph.forget_wake()
         frames = []
         for _ in range(FRAMES_PER_RECEIVE):
             try:
-                frames.append(decode_pdu(link.rx.socket.recv(zmq.NOBLOCK)))
+                frames.append(decode_pdu(flowgraph.rx.socket.recv(zmq.NOBLOCK)))
             except zmq.Again:
                 break
             except MalformedPdu as error:
                 self.malformed += 1
                 self._last_complaint = str(error)
         else:
-            link.wake()  # ZMQ_FD signals only a change, so what is left would never be announced
-        for end in (link.tx, link.rx):
+            # ZMQ_FD signals only a change, so what is left would never be announced
+            flowgraph.wake()
+        for end in (flowgraph.tx, flowgraph.rx):
             end.read_events()
-        # A deaf receiver must be reported as a fault, or its frames would count as link loss.
-        if not frames and time.monotonic() > link.opened_s + CONNECT_GRACE_S:
-            for end in (link.rx, link.tx):
+        # A deaf receiver must be reported as a fault, or its frames would count as flowgraph loss.
+        if not frames and time.monotonic() > flowgraph.opened_s + CONNECT_GRACE_S:
+            for end in (flowgraph.rx, flowgraph.tx):
                 if not end.peers:
                     raise OSError(errno.ENOTCONN, self._absence(end))
         return frames
 
     def advice(self) -> list[str]:
         found = []
-        if self._link:
-            ends = (self._link.tx, self._link.rx)
-            while time.monotonic() < self._link.opened_s + CONNECT_GRACE_S:
+        if self._flowgraph:
+            ends = (self._flowgraph.tx, self._flowgraph.rx)
+            while time.monotonic() < self._flowgraph.opened_s + CONNECT_GRACE_S:
                 if all(end.read_events() for end in ends):
                     break
                 time.sleep(0.01)
@@ -144,7 +145,7 @@ class PduRadio(Radio):
             )
         return found
 
-    def _absence(self, end: _End) -> str:
+    def _absence(self, end: _BlockSocket) -> str:
         if end.endpoint == self._tx:
             block = f"{'SUB' if self._publishes else 'PULL'} Message Source"
         else:
@@ -154,13 +155,13 @@ class PduRadio(Radio):
             f"ZMQ {block} has that address and Bind set to {'No' if end.bound else 'Yes'}"
         )
 
-    def _open_link(self) -> _Link:
-        if self._link is None:
+    def _open_flowgraph(self) -> _Flowgraph:
+        if self._flowgraph is None:
             raise not_open()
-        return self._link
+        return self._flowgraph
 
 
-class _End:
+class _BlockSocket:
     """A socket, and how many flowgraph blocks are connected to it."""
 
     def __init__(self, sock: zmq.Socket[bytes], endpoint: str, bound: bool) -> None:
@@ -183,11 +184,11 @@ class _End:
         return self.peers
 
 
-class _Link:
+class _Flowgraph:
     """The sockets of one opening, behind one level-triggered descriptor."""
 
-    tx: _End
-    rx: _End
+    tx: _BlockSocket
+    rx: _BlockSocket
 
     def __init__(self) -> None:
         self.opened_s = time.monotonic()
@@ -203,7 +204,7 @@ class _Link:
         self._awake = False
         self.selector.register(self._woken, selectors.EVENT_READ)
 
-    def attach(self, socket_type: int, endpoint: str, bind: bool) -> _End:
+    def attach(self, socket_type: int, endpoint: str, bind: bool) -> _BlockSocket:
         sock = self._context.socket(socket_type)
         self._cleanup.callback(sock.close, 0)
         sock.setsockopt(zmq.SNDHWM, FRAMES_PER_RECEIVE)
@@ -217,7 +218,7 @@ class _Link:
             sock.setsockopt(zmq.SUBSCRIBE, b"")
         elif socket_type == zmq.XPUB:
             sock.setsockopt(zmq.XPUB_NODROP, 1)
-        end = _End(sock, endpoint, bind)
+        end = _BlockSocket(sock, endpoint, bind)
         self._cleanup.callback(end.monitor.close, 0)
         self._cleanup.callback(sock.disable_monitor)
         self.selector.register(end.monitor.FD, selectors.EVENT_READ)

@@ -42,14 +42,14 @@ def _on_air_s(mac_bytes: int, rate: float) -> float:
 
 def advice(interface: str, attempts: int | None = None, rate: float | None = None) -> list[str]:
     """`attempts` is the tries that the airtime allows for, and `rate` one that we ask for."""
-    info = _iw("dev", interface, "info")
+    info = iw("dev", interface, "info")
     if info is None:
         return [
             f"Cannot read the Wi-Fi settings of {interface}, such as power save. "
             f"Install iw, and see that `iw dev {interface} info` works."
         ]
     found = []
-    if "Power save: on" in (_iw("dev", interface, "get", "power_save") or ""):
+    if "Power save: on" in (iw("dev", interface, "get", "power_save") or ""):
         found.append(
             f"Wi-Fi power save is on for {interface}, which holds frames for 100 ms or so. "
             f"Run: iw dev {interface} set power_save off"
@@ -65,7 +65,7 @@ def advice(interface: str, attempts: int | None = None, rate: float | None = Non
         found.append(f"{interface} is at {frequency[1]} MHz, where rates start at rate=6M.")
     phy = re.search(r"wiphy (\d+)", info)
     if attempts is not None and phy:
-        limit = re.search(r"Retry short[a-z ]*: (\d+)", _iw(f"phy#{phy[1]}", "info") or "")
+        limit = re.search(r"Retry short[a-z ]*: (\d+)", iw(f"phy#{phy[1]}", "info") or "")
         if limit and int(limit[1]) > attempts:
             found.append(
                 f"{interface} tries a unicast frame up to {limit[1]} times, but the slot allows "
@@ -75,7 +75,7 @@ def advice(interface: str, attempts: int | None = None, rate: float | None = Non
     return found
 
 
-def _iw(*arguments: str) -> str | None:
+def iw(*arguments: str) -> str | None:
     import subprocess
 
     # Debian keeps iw in sbin, which is not on an ordinary user's path.

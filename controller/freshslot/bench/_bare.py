@@ -71,7 +71,7 @@ def controller(words: list[str]) -> int:
     return 0
 
 
-class _Fleet:
+class _BareFleet:
     def __init__(self, endpoint: str, nodes: int, slot_us: int) -> None:
         self.reactor = Reactor()
         self.timers: list[tuple[int, int, Callable[[], None]]] = []
@@ -119,7 +119,7 @@ class _Fleet:
 def fleet(words: list[str]) -> int:
     """Prints a line when the first grant has come."""
     tune_process(_UNTUNED)
-    stop, bare = StopRequest(), _Fleet(words[0], int(words[1]), int(words[2]))
+    stop, bare = StopRequest(), _BareFleet(words[0], int(words[1]), int(words[2]))
     announced = False
     while not stop.requested:
         bare.reactor.wait(bare.timers[0][0] - monotonic_us())

@@ -30,10 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from freshslot.policies._registry import check_choice
-    from freshslot.scenario._explain import explain
+    from freshslot.scenario._explain import explain, find_warnings
     from freshslot.scenario._load import load_scenario
     from freshslot.scenario._save import save_text
-    from freshslot.scenario._warnings import find_warnings
     from freshslot.scenario._write import dump_scenario
     from freshslot_agent._errors import InputError
 

@@ -7,10 +7,10 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from freshslot._text import printable
 from freshslot.cli._options import add_seed, duration, whole_number
 from freshslot.scenario import _spelling
-from freshslot.scenario._collector import collector_paused
-from freshslot.scenario._problems import Problem, counted, printable
+from freshslot.scenario._problems import Problem, collector_paused, counted
 from freshslot_agent._errors import InputError
 
 _METRICS = "probability percent loss loss-percent etx etx-1024 etx-two-way tq-255"
@@ -135,7 +135,7 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
 def run(args: argparse.Namespace) -> int:
     from freshslot.scenario._save import save_text
     from freshslot.scenario.importers._formats import read_network
-    from freshslot.scenario.importers._network import ReadOptions
+    from freshslot.scenario.importers._topology import ReadOptions
 
     _check_flags(args)
     path = Path(args.file)
@@ -152,9 +152,8 @@ def run(args: argparse.Namespace) -> int:
         network, form = read_network(path, reading, args.format, args.encoding)
 
         # These bring in networkx, which a file that is refused need not wait for.
+        from freshslot.scenario._import import ConvertOptions, FlowOptions, convert
         from freshslot.scenario._write import dump_scenario
-        from freshslot.scenario.importers._choose import FlowOptions
-        from freshslot.scenario.importers._convert import ConvertOptions, convert
 
         flows = FlowOptions(
             pattern=args.pattern or "to-sink",

@@ -4,7 +4,8 @@ import argparse
 import shlex
 import sys
 
-from freshslot.scenario._problems import printable, quote, suggest
+from freshslot._text import printable
+from freshslot.scenario._problems import quote, suggest
 from freshslot_agent._errors import InputError
 
 

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from freshslot.cli import _options as options
+from freshslot.scenario._limits import LIVE_LAG
 from freshslot_agent._internal import add_process_options
 
 if TYPE_CHECKING:
     from freshslot.daemon._assembly import DaemonOptions
-
-_MOST_LAG = 256
 
 
 def add_live_options(parser: argparse.ArgumentParser, duration: str | None) -> None:
@@ -27,7 +26,7 @@ def add_live_options(parser: argparse.ArgumentParser, duration: str | None) -> N
     )
     add(
         "--lag",
-        type=options.whole_number(0, _MOST_LAG),
+        type=options.whole_number(0, LIVE_LAG),
         metavar="L",
         help="slots in flight when the next is chosen (default: the fewest that work)",
     )

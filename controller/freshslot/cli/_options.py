@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 
+from freshslot.scenario._limits import SIMULATED_LAG
 from freshslot_agent.runtime._durations import positive_seconds
 
 DEFAULT_METRICS = "127.0.0.1:9464"
@@ -47,7 +48,7 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 def add_simulated_lag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--lag",
-        type=whole_number(0, 1000),
+        type=whole_number(0, SIMULATED_LAG),
         default=0,
         metavar="L",
         help="slots whose outcome is still unknown when the next is chosen (default: 0)",

@@ -1,13 +1,15 @@
-"""A scenario in words, with the route that each flow would take."""
+"""A scenario in words: the route that each flow would take, and what was probably not meant."""
 
-import heapq
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import networkx as nx
 
 from freshslot.scenario._model import Cost, Destination, Flow, Scenario
 from freshslot.scenario._policy import policy_text
-from freshslot.scenario._problems import counted, listing
+from freshslot.scenario._problems import counted, listing, quote
+from freshslot.scenario._read_network import Ends
 
 _DESTINATIONS_SHOWN = 6
 _RULES = {
@@ -17,58 +19,33 @@ _RULES = {
 }
 
 
-class Route(NamedTuple):
-    nodes: list[str]
-    transmissions: float
-    """Expected, to carry one update along it."""
+def _etx_graph(scenario: Scenario) -> "nx.DiGraph[str]":
+    """The links that may carry a frame in slot 0, with the flows that each may carry."""
+    rule = scenario.interference
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    graph.add_nodes_from(node.name for node in scenario.nodes)
+    senders = set(itertools.chain.from_iterable(rule.groups) if rule.type == "groups" else graph)
+    for link in scenario.links:
+        if link.reliability > 0 and link.sender in senders:
+            flows = set() if rule.type == "actions" else {None}
+            graph.add_edge(link.sender, link.receiver, etx=1 / link.reliability, flows=flows)
+    for hop in itertools.chain.from_iterable(rule.actions):
+        if graph.has_edge(hop.sender, hop.receiver):
+            graph[hop.sender][hop.receiver]["flows"].add(hop.flow)
+    return graph
 
 
-class Router:
-    """Least-ETX routes at the reliabilities of slot 0."""
+def _routes(flow: Flow, graph: "nx.DiGraph[str]") -> tuple[dict[str, list[str]], dict[str, float]]:
+    """For each node that the flow reaches: its best previous hops, and its least ETX."""
+    ends = [flow.source, *(destination.node for destination in flow.destinations)]
+    relays = graph if flow.via is None else {*ends, *flow.via}
+    path = None if flow.path is None else set(itertools.pairwise(flow.path))
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._onward: dict[str, dict[str, float]] = {node.name: {} for node in scenario.nodes}
-        for link in scenario.links:
-            if link.reliability > 0:
-                self._onward[link.sender][link.receiver] = 1 / link.reliability
-        rule = scenario.interference
-        hops = itertools.chain.from_iterable(rule.actions)
-        self._hops = {(hop.sender, hop.receiver, hop.flow) for hop in hops}
-        self._only_actions = rule.type == "actions"
-        if rule.type == "groups":
-            for node in self._onward.keys() - itertools.chain.from_iterable(rule.groups):
-                self._onward[node] = {}
+    def etx(sender: str, receiver: str, link: dict[str, Any]) -> float | None:
+        on_route = sender in relays and (path is None or (sender, receiver) in path)
+        return link["etx"] if on_route and link["flows"] & {None, flow.name} else None
 
-    def routes(self, flow: Flow) -> dict[str, Route]:
-        """By destination, for those that have one."""
-        waiting = {destination.node for destination in flow.destinations}
-        relays = None if flow.via is None else {flow.source, *flow.via, *waiting}
-        path = None if flow.path is None else set(itertools.pairwise(flow.path))
-        routes: dict[str, Route] = {}
-        previous: dict[str, str] = {}
-        queue = [(0.0, flow.source, "")]
-        while queue and len(routes) < len(waiting):
-            length, node, before = heapq.heappop(queue)
-            if node in previous:
-                continue
-            previous[node] = before
-            if node in waiting:
-                nodes = [node]
-                while previous[nodes[-1]]:
-                    nodes.append(previous[nodes[-1]])
-                routes[node] = Route(nodes[::-1], length)
-            if relays is not None and node not in relays:
-                continue
-            for onward, etx in self._onward[node].items():
-                on_path = path is None or (node, onward) in path
-                if onward not in previous and on_path and self._allows(node, onward, flow):
-                    heapq.heappush(queue, (length + etx, onward, node))
-        return routes
-
-    def _allows(self, sender: str, receiver: str, flow: Flow) -> bool:
-        return not self._only_actions or any(
-            (sender, receiver, name) in self._hops for name in (None, flow.name)
-        )
+    return nx.dijkstra_predecessor_and_distance(graph, flow.source, weight=etx)
 
 
 def explain(scenario: Scenario, most_flows: int | None) -> str:
@@ -90,9 +67,9 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")
-    router = Router(scenario)
+    graph = _etx_graph(scenario)
     for flow in scenario.flows[:most_flows]:
-        lines += ["", *_flow(flow, scenario, router.routes(flow), most_flows is not None)]
+        lines += ["", *_flow(flow, scenario, graph, most_flows is not None)]
     if most_flows is not None and len(scenario.flows) > most_flows:
         lines += ["", f"and {len(scenario.flows) - most_flows:,} more flows (--all shows them)"]
     return "\n".join(lines)
@@ -131,7 +108,7 @@ def _time(slots: float, scenario: Scenario) -> str:
     return f"{count} ({seconds * 1000:.4g} ms)" if seconds < 1 else f"{count} ({seconds:.6g} s)"
 
 
-def _flow(flow: Flow, scenario: Scenario, routes: dict[str, Route], brief: bool) -> Iterator[str]:
+def _flow(flow: Flow, scenario: Scenario, graph: "nx.DiGraph[str]", brief: bool) -> Iterator[str]:
     count = len(flow.destinations)
     kind = "broadcast" if count == len(scenario.nodes) - 1 else "multicast"
     parts = [f"{'unicast' if count == 1 else kind} from {flow.source}"]
@@ -150,13 +127,16 @@ def _flow(flow: Flow, scenario: Scenario, routes: dict[str, Route], brief: bool)
     parts.append(f"{counted(flow.payload_bytes, 'byte')} sampled {sampling[flow.sampling.type]}")
     yield f"flow {flow.name}: {', '.join(parts)}"
     shown = flow.destinations[: _DESTINATIONS_SHOWN if brief else None]
+    previous, etx = _routes(flow, graph)
     for destination in shown:
         yield f"  to {destination.node}: {_goal(destination, scenario)}"
-        if route := routes.get(destination.node):
-            nodes = route.nodes
+        if destination.node in etx:
+            nodes = [destination.node]
+            while previous[nodes[0]]:
+                nodes.insert(0, min(previous[nodes[0]]))
             way = [*nodes[:5], "...", *nodes[-4:]] if brief and len(nodes) > 10 else nodes
             hops = counted(len(nodes) - 1, "hop")
-            yield f"    {' -> '.join(way)} ({hops}, ETX {route.transmissions:.2f})"
+            yield f"    {' -> '.join(way)} ({hops}, ETX {etx[destination.node]:.2f})"
         else:
             yield "    no route until a link changes"
     if len(shown) < count:
@@ -184,3 +164,109 @@ def _cost(cost: Cost) -> str:
         "threshold": f"[age >= {cost.threshold}]",
         "table": f"[{listing((f'{value:g}' for value in cost.values), 8)}] by age",
     }[cost.type]
+
+
+def find_warnings(scenario: Scenario) -> list[str]:
+    checks = (_slot, _nodes, _duplex, _groups, _targets)
+    return [warning for check in checks for warning in check(scenario)]
+
+
+def case_twins(names: Iterable[str]) -> Iterator[str]:
+    by_folded: dict[str, str] = {}
+    for name in names:
+        if (other := by_folded.setdefault(name.casefold(), name)) != name:
+            yield f"{quote(other)} and {quote(name)} are two nodes; case matters in names"
+
+
+def _slot(scenario: Scenario) -> Iterator[str]:
+    if scenario.slot_s >= 60:
+        yield f"a slot lasts {scenario.slot_s / 60:g} min; for milliseconds write ms, not m"
+
+
+def _nodes(scenario: Scenario) -> Iterator[str]:
+    linked = {end for link in scenario.links for end in (link.sender, link.receiver)}
+    if alone := [node.name for node in scenario.nodes if node.name not in linked]:
+        yield f"no link touches {listing(alone)}; check the spelling in `nodes`"
+    yield from case_twins(node.name for node in scenario.nodes)
+    by_address: dict[str, str] = {}
+    for node in scenario.nodes:
+        if node.address and (other := by_address.setdefault(node.address, node.name)) != node.name:
+            yield f"{quote(other)} and {quote(node.name)} have the same address"
+
+
+def _duplex(scenario: Scenario) -> Iterator[str]:
+    """The user's rule is taken as it stands, even where half-duplex radios cannot follow it."""
+    for first, second in _chains_allowed(scenario):
+        yield (
+            f"the interference rule lets {quote(first[1])} receive and send in one slot "
+            f"({' -> '.join(first)} with {' -> '.join(second)}); a half-duplex radio would lose "
+            "the frame that comes in"
+        )
+        return
+
+
+def _chains_allowed(scenario: Scenario) -> Iterator[tuple[Ends, Ends]]:
+    """Pairs of links that may share a slot, of which one ends where the other starts."""
+    rule = scenario.interference
+    links = [(link.sender, link.receiver) for link in scenario.links]
+    onward = _by_sender(links)
+    if rule.type == "conflicts":
+        excluded = {frozenset(pair) for pair in rule.conflicts}
+        for first in links:
+            for second in onward.get(first[1], ()):
+                if frozenset((first, second)) not in excluded:
+                    yield first, second
+    for group in rule.groups:
+        senders = set(group) & onward.keys()
+        for first in (link for node in group for link in onward.get(node, ())):
+            if first[1] in senders:
+                yield first, onward[first[1]][0]
+    for action in rule.actions:
+        together = _by_sender((hop.sender, hop.receiver) for hop in action)
+        for hop in action:
+            if hop.receiver in together:
+                yield (hop.sender, hop.receiver), together[hop.receiver][0]
+
+
+def _by_sender(links: Iterable[Ends]) -> dict[str, list[Ends]]:
+    onward: dict[str, list[Ends]] = {}
+    for link in links:
+        onward.setdefault(link[0], []).append(link)
+    return onward
+
+
+def _groups(scenario: Scenario) -> Iterator[str]:
+    if scenario.interference.type != "groups":
+        return
+    grouped = set(itertools.chain.from_iterable(scenario.interference.groups))
+    sinks = {destination.node for _, destination in scenario.pairs}
+    sinks -= {flow.source for flow in scenario.flows}
+    senders = dict.fromkeys(link.sender for link in scenario.links)
+    if left := [node for node in senders if node not in grouped and node not in sinks]:
+        yield f"no group holds {listing(left)}; a node in no group never sends"
+
+
+def _targets(scenario: Scenario) -> Iterator[str]:
+    """Quick necessary conditions only. `check --targets` simulates."""
+    from freshslot.scenario._cost import cost_at
+
+    graph = nx.DiGraph([(link.sender, link.receiver) for link in scenario.links])
+    aimed = (f for f in scenario.flows if any(d.target is not None for d in f.destinations))
+    for flow in itertools.islice(aimed, 100):
+        hops = _fewest_hops(flow, graph)
+        for destination in flow.destinations:
+            age = hops[destination.node]
+            least = destination.weight * cost_at(destination.cost, age)
+            if destination.target is not None and destination.target < least * (1 - 1e-9):
+                yield (
+                    f"flow {quote(flow.name)} cannot meet its target of {destination.target:g} at "
+                    f"{quote(destination.node)}: the age there is never below {age}, which "
+                    f"costs {least:g} (a target includes the weight)"
+                )
+                break
+
+
+def _fewest_hops(flow: Flow, graph: "nx.DiGraph[str]") -> dict[str, int]:
+    if flow.path is not None and not flow.overhear and len(flow.destinations) == 1:
+        return {node: position for position, node in enumerate(flow.path)}
+    return nx.single_source_shortest_path_length(graph, flow.source)

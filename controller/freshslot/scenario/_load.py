@@ -5,14 +5,21 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from freshslot.scenario import _limits, _values
-from freshslot.scenario._collector import collector_paused
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._policy import read_policy
-from freshslot.scenario._problems import Problem, Problems, listing, suggest
+from freshslot.scenario._problems import (
+    Problem,
+    Problems,
+    collector_paused,
+    listing,
+    reading,
+    suggest,
+)
 from freshslot.scenario._reach import Reach
 from freshslot.scenario._read_flows import read_flows
 from freshslot.scenario._read_interference import read_interference
 from freshslot.scenario._read_network import Ends, read_links, read_nodes
+from freshslot.scenario._read_trace import apply_trace
 from freshslot.scenario._text import read_text
 from freshslot.scenario._tree import Item, from_python, parse_yaml
 from freshslot_agent._errors import InputError
@@ -46,14 +53,12 @@ def load_scenario(
     """
     origin = os.fspath(path)
     file = Path(origin)
-    try:
+    with reading(origin):
         if not os.path.isfile(file) and origin in example_names():
             file = EXAMPLES / f"{origin}.yaml"
         elif not os.path.lexists(file):
             raise Problem(f"there is no such file; {_missing_file_remedy(file)}")
         root = parse_yaml(read_text(file, _limits.SCENARIO_BYTES))
-    except Problem as problem:
-        raise InputError(problem.describe(origin)) from None
     return _resolve(root, origin, file.parent, slot_s, require_flows, check_policy)
 
 
@@ -62,10 +67,8 @@ def scenario_from_text(
     text: str, origin: str = "scenario", *, slot_s: float | None = None, require_flows: bool = True
 ) -> Scenario:
     """Read YAML that is already in memory, such as `dump_scenario` wrote. It opens no file."""
-    try:
+    with reading(origin):
         root = parse_yaml(text)
-    except Problem as problem:
-        raise InputError(problem.describe(origin)) from None
     return _resolve(root, origin, None, slot_s, require_flows, None)
 
 
@@ -78,10 +81,8 @@ def scenario_from_data(
     require_flows: bool = True,
 ) -> Scenario:
     """Build a scenario from dicts and lists laid out like the file, with the same checks."""
-    try:
+    with reading(origin):
         root = from_python(data)
-    except Problem as problem:
-        raise InputError(problem.describe(origin)) from None
     return _resolve(root, origin, Path(), slot_s, require_flows, None)
 
 
@@ -246,8 +247,6 @@ def _network(
             links = read_links(keys["links"], nodes, slot_s, problems)
     with problems:
         if "trace" in keys and problems.count == before:
-            from freshslot.scenario._read_trace import apply_trace
-
             links = apply_trace(keys["trace"], folder, nodes, links, slot_s)
     with problems:
         if problems.count == before and not (links if require_links else nodes):

@@ -4,9 +4,8 @@ import re
 
 from freshslot.scenario import _spelling, _values
 from freshslot.scenario._model import PolicyChoice
-from freshslot.scenario._problems import Problem, quote
+from freshslot.scenario._problems import quote, reading
 from freshslot.scenario._tree import Item
-from freshslot_agent._errors import InputError
 
 _FORMS = "write `name`, `name:key=value,...` or `module:Class`"
 _BUILT_IN = re.compile(r"[a-z0-9][a-z0-9.-]*")
@@ -17,10 +16,8 @@ def parse_policy(text: str) -> PolicyChoice:
 
     Whether such a policy exists is for the registry to say.
     """
-    try:
+    with reading(f"policy {quote(text)}"):
         return read_policy(Item(text, 0, None))
-    except Problem as problem:
-        raise InputError(problem.describe(f"policy {quote(text)}")) from None
 
 
 def read_policy(item: Item) -> PolicyChoice:

@@ -1,9 +1,14 @@
 """Errors that say where in a file they are, gathered so that one run reports several."""
 
 import difflib
-from collections.abc import Iterable
+import gc
+import sys
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 
+from freshslot._text import printable
 from freshslot_agent._errors import InputError
 
 _MOST_REPORTED = 10
@@ -58,11 +63,6 @@ class Problems:
             raise InputError("\n  ".join(lines)) from None
 
 
-def printable(text: str) -> str:
-    """The text with anything that could steer a terminal spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def quote(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
@@ -84,3 +84,32 @@ def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
     if close:
         return f"did you mean {quote(by_folded[close[0]])}?"
     return f"the {noun} are {listing(by_folded.values(), 14)}" if by_folded else "there are none"
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Reading makes many objects and no cycles, and Python's collector would double its time."""
+    was_running = gc.isenabled()
+    handled_before = sys.exception()
+    gc.disable()
+    try:
+        yield
+    except InputError as error:
+        # The frames still hold all that was read, which the collector would then have to walk.
+        cause: BaseException | None = error
+        while cause is not None and cause is not handled_before:
+            traceback.clear_frames(cause.__traceback__)
+            cause = cause.__context__
+        raise
+    finally:
+        if was_running:
+            gc.enable()
+
+
+@contextmanager
+def reading(origin: str) -> Iterator[None]:
+    """Reports a Problem raised inside as bad input in `origin`."""
+    try:
+        yield
+    except Problem as problem:
+        raise InputError(problem.describe(origin)) from None

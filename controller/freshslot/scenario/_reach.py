@@ -11,7 +11,7 @@ def ever_works(link: Link) -> bool:
     return link.reliability > 0 or any(change.reliability > 0 for change in link.changes)
 
 
-class _Graph:
+class _Adjacency:
     """Sets of nodes are bit masks, which keeps thousands of flows on thousands of nodes quick."""
 
     def __init__(self, node_count: int, edges: Iterable[tuple[int, int]]) -> None:
@@ -53,17 +53,17 @@ class Reach:
             for link in scenario.links
             if ever_works(link)
         }
-        self._radio = self._allowed = _Graph(len(index), self._working)
+        self._radio = self._allowed = _Adjacency(len(index), self._working)
         self._reserved: dict[str | None, set[tuple[int, int]]] = {}
         self._grouped = rule.type == "groups"
         if self._grouped:
             senders = {index[node] for group in rule.groups for node in group}
-            self._allowed = _Graph(len(index), (e for e in self._working if e[0] in senders))
+            self._allowed = _Adjacency(len(index), (e for e in self._working if e[0] in senders))
         if rule.type == "actions":
             for hop in itertools.chain.from_iterable(rule.actions):
                 if (edge := (index[hop.sender], index[hop.receiver])) in self._working:
                     self._reserved.setdefault(hop.flow, set()).add(edge)
-            self._allowed = _Graph(len(index), self._reserved.get(None, ()))
+            self._allowed = _Adjacency(len(index), self._reserved.get(None, ()))
 
     def obstacle(self, flow: Flow) -> str | None:
         """Why the flow cannot reach some destination, and the remedy; None if it can."""
@@ -89,7 +89,7 @@ class Reach:
             return ", since the links lead only the other way; use `between` for both directions"
         return " over links with a reliability above 0; add a link, or check the names in `links`"
 
-    def _reached(self, flow: Flow, graph: _Graph, extra: set[tuple[int, int]]) -> int:
+    def _reached(self, flow: Flow, graph: _Adjacency, extra: set[tuple[int, int]]) -> int:
         source = self._index[flow.source]
         if flow.path is not None:
             reached = 1 << source

@@ -8,9 +8,9 @@ from freshslot.scenario._problems import Problem, listing
 from freshslot.scenario._read_network import Ends
 from freshslot.scenario._text import read_text
 from freshslot.scenario._tree import Item
+from freshslot.scenario.importers._csv import read_table
 from freshslot.scenario.importers._k7 import read_trace, replay
-from freshslot.scenario.importers._network import Network, ReadOptions, natural_order
-from freshslot.scenario.importers._table import read_table
+from freshslot.scenario.importers._topology import ReadOptions, Topology, natural_order
 
 _KEYS = ("file", "speedup", "channels", "missing_rows")
 _EXAMPLE = "{file: site.k7.gz, speedup: 1000}"
@@ -58,7 +58,7 @@ def apply_trace(
     return traced
 
 
-def _read(keys: dict[str, Item], folder: Path | None) -> Network:
+def _read(keys: dict[str, Item], folder: Path | None) -> Topology:
     file = keys["file"]
     if folder is None:
         raise file.problem("a stored scenario cannot refer to a file; write out the `changes`")

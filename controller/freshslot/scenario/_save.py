@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from freshslot._files import whole_file
-from freshslot.scenario._problems import printable
+from freshslot._text import printable
 from freshslot_agent._errors import InputError
 
 

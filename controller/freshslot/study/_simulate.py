@@ -12,12 +12,12 @@ from freshslot.planner._core import EMPTY
 from freshslot.planner._planner import Engine
 from freshslot.planner._step import plan_slot
 from freshslot.planner.compiled._random import random_key
+from freshslot.scenario._limits import SIMULATED_LAG
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import channel_memory
 from freshslot.study._world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
 from freshslot_agent._errors import InputError
 
-MAX_LAG = 1000
 _CHUNK_S = 0.1
 """How often the compiled loop comes up for progress and Ctrl-C."""
 
@@ -85,8 +85,8 @@ class Simulation:
     ) -> None:
         if slots < 1:
             raise InputError(f"cannot simulate {slots} slots; ask for 1 or more")
-        if not 0 <= lag <= MAX_LAG:
-            raise InputError(f"cannot simulate a lag of {lag}; give 0 to {MAX_LAG} slots")
+        if not 0 <= lag <= SIMULATED_LAG:
+            raise InputError(f"cannot simulate a lag of {lag}; give 0 to {SIMULATED_LAG} slots")
         self.planner = Engine(scenario, policy, seed=seed)
         self._scenario, self._slots, self._seed = scenario, slots, seed
         self._world = _build_world(self.planner, slots, seed, lag)

@@ -4,7 +4,8 @@ import time
 import pytest
 
 from freshslot_agent import Client, InputError
-from freshslot_agent.apps._server import MAX_CLIENTS, default_socket_path
+from freshslot_agent.apps._paths import default_socket_path
+from freshslot_agent.apps._server import MAX_CLIENTS
 from freshslot_agent.runtime._reactor import monotonic_us
 from support.apps import Host
 

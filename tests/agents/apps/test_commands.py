@@ -9,8 +9,9 @@ import time
 
 import pytest
 
+from freshslot_agent.apps import _pipes
 from freshslot_agent.apps._client import Update
-from freshslot_agent.cli import _pipes as _commands
+from freshslot_agent.cli import _commands
 from freshslot_agent.runtime._command import run_command
 from freshslot_agent.runtime._reactor import monotonic_us
 from support.apps import Host, eventually
@@ -51,7 +52,7 @@ def test_text_and_files_are_one_sample_each(agent, folder):
 
 
 def test_bad_input_is_status_2_and_no_agent_is_status_1(agent, folder, monkeypatch, capsys):
-    monkeypatch.setattr(_commands, "_STARTUP_GRACE_S", 0)
+    monkeypatch.setattr(_pipes, "_STARTUP_GRACE_S", 0)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(bytes(2**21))))
     (folder / "huge").write_bytes(bytes(2**20 + 1))
     for words, status, cause in [

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from freshslot_agent._errors import InputError, RunError
+from freshslot_agent.apps._paths import default_socket_path
 from freshslot_agent.apps._protocol import MAX_PAYLOAD_BYTES, Decoder
-from freshslot_agent.apps._server import MAX_CLIENTS, default_socket_path
+from freshslot_agent.apps._server import MAX_CLIENTS
 from freshslot_agent.runtime._reactor import monotonic_us
 from support.apps import HELLO, Host
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from freshslot_agent.radios import _kiss
-from freshslot_agent.radios._kiss_codec import DATA, Decoder, encode, longest_encoding
+from freshslot_agent.radios._kiss_codec import DATA, KissDecoder, encode, longest_encoding
 from freshslot_agent.radios._registry import make_radio
 from support.modems import hear
 
@@ -30,7 +30,7 @@ def test_the_special_bytes_are_escaped_as_specified():
 @given(AWKWARD, st.lists(AWKWARD.filter(len), max_size=4), st.integers(0, 15), CUTS)
 def test_frames_survive_any_junk_before_them_and_any_cuts(junk, frames, port, cuts):
     encoded = [encode(port, DATA, frame) for frame in frames]
-    decoded = feed_in_pieces(Decoder(port, 30), junk + b"".join(encoded), cuts)
+    decoded = feed_in_pieces(KissDecoder(port, 30), junk + b"".join(encoded), cuts)
     assert decoded[len(decoded) - len(frames) :] == frames
     assert all(len(e) <= longest_encoding(len(f)) for e, f in zip(encoded, frames, strict=True))
 
@@ -38,13 +38,13 @@ def test_frames_survive_any_junk_before_them_and_any_cuts(junk, frames, port, cu
 @settings(max_examples=200)
 @given(st.lists(AWKWARD | st.binary(), max_size=4).map(b"\xc0\0".join), CUTS)
 def test_any_stream_gives_only_frames_that_it_holds_however_it_is_cut(stream, cuts):
-    frames = Decoder(0, 5).feed(stream)
-    assert frames == feed_in_pieces(Decoder(0, 5), stream, cuts)
+    frames = KissDecoder(0, 5).feed(stream)
+    assert frames == feed_in_pieces(KissDecoder(0, 5), stream, cuts)
     assert all(len(frame) <= 5 and encode(0, DATA, frame) in stream for frame in frames)
 
 
 def test_an_endless_frame_is_neither_kept_nor_delivered():
-    decoder = Decoder(0, 10)
+    decoder = KissDecoder(0, 10)
     decoder.feed(b"\xc0\0")
     for _ in range(1000):
         decoder.feed(b"\xdb\xdc" * 500)

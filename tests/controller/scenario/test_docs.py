@@ -8,8 +8,8 @@ import pytest
 
 from freshslot.cli._main import main
 from freshslot.scenario import _limits
+from freshslot.scenario._explain import find_warnings
 from freshslot.scenario._load import example_names, load_scenario
-from freshslot.scenario._warnings import find_warnings
 from support.scenarios import imported, sample
 
 DOCS = Path(__file__).parents[3] / "docs"

@@ -8,6 +8,7 @@ import pydantic
 import pytest
 
 from freshslot import InputError
+from freshslot.scenario._explain import find_warnings
 from freshslot.scenario._load import (
     example_names,
     load_scenario,
@@ -28,7 +29,6 @@ from freshslot.scenario._model import (
     Scenario,
 )
 from freshslot.scenario._policy import parse_policy, policy_text
-from freshslot.scenario._warnings import find_warnings
 from support.scenarios import FLOW, LINE, SAMPLES, flow_with, on_line, refusal, sample
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from freshslot.scenario._problems import Problem
 from freshslot.scenario.importers._formats import parse_network
-from freshslot.scenario.importers._network import ReadOptions
+from freshslot.scenario.importers._topology import ReadOptions
 from support.scenarios import IMPORT_SAMPLES, both_ways, imported, sample
 
 

@@ -6,11 +6,11 @@ import pytest
 
 from freshslot import InputError
 from freshslot.scenario import _limits
+from freshslot.scenario._import import ConvertOptions, convert
 from freshslot.scenario._load import load_scenario, scenario_from_data, scenario_from_text
 from freshslot.scenario._problems import LimitProblem, Problem
-from freshslot.scenario.importers._convert import ConvertOptions, convert
 from freshslot.scenario.importers._formats import read_network
-from freshslot.scenario.importers._network import ReadOptions
+from freshslot.scenario.importers._topology import ReadOptions
 from support.scenarios import FLOW, LINE, imported, refusal
 
 K7 = "datetime,src,dst,pdr\n"

@@ -15,7 +15,7 @@ from freshslot.scenario._load import load_scenario, scenario_from_text
 from freshslot.scenario._problems import Problem
 from freshslot.scenario._write import dump_scenario
 from freshslot.scenario.importers._formats import read_network
-from freshslot.scenario.importers._network import ReadOptions
+from freshslot.scenario.importers._topology import ReadOptions
 from support.scenarios import (
     FLOW,
     IMPORT_SAMPLES,

@@ -6,7 +6,7 @@ from pathlib import Path
 from freshslot.scenario import _limits
 from freshslot.scenario._problems import LimitProblem, Problem
 from freshslot.scenario._text import read_text
-from freshslot.scenario.importers._csv import read_edge_list
+from freshslot.scenario.importers._csv import read_edge_list, read_table
 from freshslot.scenario.importers._graphml import read_graphml
 from freshslot.scenario.importers._json import (
     is_meshviewer,
@@ -15,8 +15,7 @@ from freshslot.scenario.importers._json import (
     read_netjson,
 )
 from freshslot.scenario.importers._k7 import is_trace, read_trace
-from freshslot.scenario.importers._network import Network, ReadOptions
-from freshslot.scenario.importers._table import read_table
+from freshslot.scenario.importers._topology import ReadOptions, Topology
 
 # The options that mean something for each format.
 _OPTIONS = {
@@ -33,12 +32,12 @@ _SCENARIO = re.compile(r"^(links|flows):", re.M)
 
 def read_network(
     path: Path, options: ReadOptions, form: str | None = None, encoding: str | None = None
-) -> tuple[Network, str]:
+) -> tuple[Topology, str]:
     """The file's network, and the format that it was read as."""
     return parse_network(read_text(path, _limits.TRACE_BYTES, encoding), options, form)
 
 
-def parse_network(text: str, options: ReadOptions, form: str | None = None) -> tuple[Network, str]:
+def parse_network(text: str, options: ReadOptions, form: str | None = None) -> tuple[Topology, str]:
     top = text[: 1 << 16].lstrip()
     if not top:
         raise Problem("the file is empty; check that it is the right one")

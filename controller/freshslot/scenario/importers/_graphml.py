@@ -6,16 +6,18 @@ from xml.parsers import expat
 
 from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, Problem, quote
-from freshslot.scenario.importers._network import (
+from freshslot.scenario.importers._topology import (
     Edge,
-    Network,
     ReadOptions,
+    Topology,
     Where,
+    bare,
+    build_network,
     check_edge_count,
+    choose_column,
     coordinates,
     metres,
 )
-from freshslot.scenario.importers._quality import bare, build_network, choose_column
 
 _NO_QUALITY = {"", "id", "edgeid", "label", "edgelabel", "name", "description", "url", "type"}
 _DIRECTED = {"directed": True, "undirected": False, "true": True, "false": False}
@@ -116,7 +118,7 @@ class _Reader:
         ]
 
 
-def read_graphml(text: str, options: ReadOptions) -> Network:
+def read_graphml(text: str, options: ReadOptions) -> Topology:
     reader = _Reader()
     reader.read(text)
     listed = reader.values("edge")

@@ -8,16 +8,17 @@ from typing import Any
 
 from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote
-from freshslot.scenario.importers._network import (
+from freshslot.scenario.importers._topology import (
     Edge,
-    Network,
     ReadOptions,
+    Topology,
     Where,
+    build_network,
     check_edge_count,
+    choose_column,
     coordinates,
     metres,
 )
-from freshslot.scenario.importers._quality import build_network, choose_column
 
 Object = dict[str, Any]
 
@@ -65,7 +66,7 @@ def is_meshviewer(document: Object) -> bool:
     )
 
 
-def read_meshviewer(document: Object, options: ReadOptions) -> Network:
+def read_meshviewer(document: Object, options: ReadOptions) -> Topology:
     notes: list[str] = []
     edges = []
     for where, link, source, target in _radio_links(document, options, notes):
@@ -79,7 +80,7 @@ def read_meshviewer(document: Object, options: ReadOptions) -> Network:
     return network
 
 
-def read_netjson(document: Object, options: ReadOptions) -> Network:
+def read_netjson(document: Object, options: ReadOptions) -> Topology:
     notes: list[str] = []
     links = list(_radio_links(document, options, notes))
     # A cost is in the unit that `metric` names; a property is named for its own unit.
@@ -154,7 +155,7 @@ def _radio_links(
         notes.append(f"Left out {counted(left_out.total(), 'link')}: {kinds} (--link-types).")
 
 
-def _describe_nodes(document: Object, network: Network) -> None:
+def _describe_nodes(document: Object, network: Topology) -> None:
     nodes = document.get("nodes")
     degrees = {}
     for entry in nodes if isinstance(nodes, list) else ():

@@ -9,14 +9,8 @@ from typing import NamedTuple
 
 from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote
-from freshslot.scenario.importers._csv import WHOLE_FLOAT, cell_name
-from freshslot.scenario.importers._network import (
-    Network,
-    ReadOptions,
-    Where,
-    check_edge_count,
-)
-from freshslot.scenario.importers._table import Table
+from freshslot.scenario.importers._csv import WHOLE_FLOAT, Sheet, cell_name
+from freshslot.scenario.importers._topology import ReadOptions, Topology, Where, check_edge_count
 
 # The receivers of one burst report seconds apart, and a spreadsheet may drop the seconds.
 _BURST_S = 60
@@ -33,24 +27,24 @@ class _Burst(NamedTuple):
     heard: dict[str, float]
 
 
-class _Row(NamedTuple):
+class _Measurement(NamedTuple):
     date: str
     channel: int | None
     receiver: str
     delivery: float
 
 
-def is_trace(table: Table) -> bool:
+def is_trace(table: Sheet) -> bool:
     return None not in (table.column("datetime"), table.column("pdr"))
 
 
-def read_trace(table: Table, options: ReadOptions) -> Network:
+def read_trace(table: Sheet, options: ReadOptions) -> Topology:
     rows, dates = _rows(table, options.channels)
     times = _times(dates)
     start_s = min(times.values())
     has_zeros = any(row.delivery == 0 for own in rows.values() for row in own)
     fill = options.missing_rows == "zero" or (options.missing_rows is None and not has_zeros)
-    network = Network()
+    network = Topology()
     filled = work = 0
     for sender, own in rows.items():
         bursts = _bursts(own, times)
@@ -104,8 +98,8 @@ def replay(
 
 
 def _rows(
-    table: Table, channels: Collection[int] | None
-) -> tuple[dict[str, list[_Row]], dict[str, int]]:
+    table: Sheet, channels: Collection[int] | None
+) -> tuple[dict[str, list[_Measurement]], dict[str, int]]:
     """The rows of each sender, and the first line of each date."""
     date_at, delivery_at = table.column("datetime"), table.column("pdr")
     channel_at = table.column("channel")
@@ -120,7 +114,7 @@ def _rows(
     # A trace repeats the same few cells, so each is read once.
     node, channel_of = functools.cache(_node), functools.cache(_channel)
     probability = functools.cache(_spelling.probability)
-    rows: dict[str, list[_Row]] = {}
+    rows: dict[str, list[_Measurement]] = {}
     dates: dict[str, int] = {}
     present: set[int | None] = set()
     for line, cells in table.rows():
@@ -136,7 +130,9 @@ def _rows(
         present.add(channel)
         # A row without a channel holds for all of them.
         if sender != receiver and (channels is None or channel is None or channel in channels):
-            rows.setdefault(sender, []).append(_Row(cells[date_at], channel, receiver, delivery))
+            rows.setdefault(sender, []).append(
+                _Measurement(cells[date_at], channel, receiver, delivery)
+            )
             if len(rows) > _limits.NODES:
                 raise LimitProblem(_TOO_MANY_NODES, line)
     absent = [str(channel) for channel in channels or () if channel not in present]
@@ -161,7 +157,7 @@ def _channel(cell: str) -> int | None:
     return int(value)
 
 
-def _bursts(rows: list[_Row], times: dict[str, float]) -> list[_Burst]:
+def _bursts(rows: list[_Measurement], times: dict[str, float]) -> list[_Burst]:
     bursts: list[_Burst] = []
     latest: dict[int | None, _Burst] = {}
     for row in sorted(rows, key=lambda row: times[row.date]):

@@ -1,21 +1,20 @@
-"""`freshslot-agent doctor`: can this node hold its slots, and if not, what to change."""
+"""Can this node hold its slots, and if not, what to change."""
 
 from __future__ import annotations
 
-import argparse
 import contextlib
-import json
 import math
 import os
-import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from freshslot_agent._errors import RunError
 from freshslot_agent.node._config import _SHARE_OF_WINDOW_ON_AIR
 from freshslot_agent.protocol._frame import OVERHEAD_BYTES
+from freshslot_agent.radios import _wifi
 from freshslot_agent.radios._base import Radio
-from freshslot_agent.runtime._durations import positive_seconds
+from freshslot_agent.runtime._keys import Key
+from freshslot_agent.runtime._link import measure_round_trips
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 _NETWORK_INTERFACES = "/sys/class/net"
@@ -37,51 +36,18 @@ class Finding(NamedTuple):
     remedies: Sequence[str] = ()
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Nothing is transmitted. The exit status is 1 if a check fails."
-    parser.add_argument("--controller", metavar="ENDPOINT", help="time round trips to this daemon")
-    access = parser.add_mutually_exclusive_group()
-    access.add_argument("--key", metavar="FILE", help="this node's key")
-    access.add_argument("--insecure", action="store_true", help="reach the daemon without a key")
-    parser.add_argument("--radio", metavar="SPEC", help="open this radio and check its settings")
-    parser.add_argument(
-        "--slot",
-        type=positive_seconds,
-        default=0.01,
-        metavar="TIME",
-        help="the slot length to judge against (default: 10ms)",
-    )
-    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
-
-
-def run(args: argparse.Namespace) -> int:
-    from freshslot_agent.radios._registry import make_radio
-    from freshslot_agent.runtime._keys import load_key
-    from freshslot_agent.runtime._link import measure_round_trips
-
-    slot_us = round(args.slot * 1e6)
-    radio = make_radio(args.radio) if args.radio else None
-    key = load_key(args.key) if args.key else None
+def examine(
+    slot_us: int, radio: Radio | None, controller: str | None, key: Key | None, insecure: bool
+) -> list[Finding]:
     round_trip = Finding("round trip", "skipped", "give --controller to check it")
-    if args.controller:
+    if controller:
         try:
-            trips_us = measure_round_trips(args.controller, key, args.insecure, _ROUND_TRIPS)
+            trips_us = measure_round_trips(controller, key, insecure, _ROUND_TRIPS)
             round_trip = judge_round_trips(trips_us, slot_us)
         except RunError as error:
             round_trip = Finding("round trip", "failed", "no answer", [str(error)])
-    findings = [
-        judge_timer(measure_lateness_us(), slot_us),
-        check_power_save(),
-        check_radio(radio, slot_us),
-        round_trip,
-    ]
-    healthy = all(finding.status != "failed" for finding in findings)
-    if args.json:
-        checks = [finding._asdict() for finding in findings]
-        print(json.dumps({"ok": healthy, "slot_seconds": args.slot, "checks": checks}))
-    else:
-        print("\n".join(line for finding in findings for line in _lines(finding)))
-    return 0 if healthy else 1
+    timer = judge_timer(measure_lateness_us(), slot_us)
+    return [timer, check_power_save(), check_radio(radio, slot_us), round_trip]
 
 
 def measure_lateness_us() -> list[int]:
@@ -117,9 +83,7 @@ def judge_timer(lateness_us: Sequence[int], slot_us: int) -> Finding:
 
 def check_power_save() -> Finding:
     """Every Wi-Fi interface, since the one that reaches the controller matters as well."""
-    from freshslot_agent.radios._wifi import _iw
-
-    states = {name: _iw("dev", name, "get", "power_save") or "" for name in _wifi_interfaces()}
+    states = {name: _wifi.iw("dev", name, "get", "power_save") or "" for name in _wifi_interfaces()}
     if not states:
         return Finding("power save", "ok", "this machine has no Wi-Fi interface")
     if on := [name for name, state in states.items() if "save: on" in state]:
@@ -198,13 +162,3 @@ def _spread(values_us: Sequence[int]) -> str:
 
 def _ms(microseconds: float) -> str:
     return f"{microseconds / 1000:.2f}".rstrip("0").rstrip(".") + " ms"
-
-
-def _lines(finding: Finding) -> list[str]:
-    indent = " " * 20
-    lines = [f"{finding.status:<8}{finding.check:<12}{finding.detail}"]
-    for remedy in finding.remedies:
-        lines += textwrap.wrap(
-            remedy, 100, initial_indent=f"{indent}- ", subsequent_indent=f"{indent}  "
-        )
-    return lines
