@@ -21,7 +21,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from freshslot.accounting import _feed as feed
-from freshslot.cli._keys import update_keys
+from freshslot.keys._keyring import update_keys
 from freshslot.records._reader import Record
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._durations import positive_seconds

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from freshslot.cli._keys import update_keys
+from freshslot.keys._keyring import update_keys
 from freshslot.records._blocks import read_entries
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire

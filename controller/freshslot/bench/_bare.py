@@ -12,23 +12,33 @@ from functools import partial
 
 import zmq
 
-from freshslot_agent.protocol import _messages as wire
-from freshslot_agent.runtime._link import EVENTS, NOBLOCK, POLLIN
-from freshslot_agent.runtime._process import StopRequest, tune_process
-from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent._internal import (
+    EVENTS,
+    NOBLOCK,
+    POLLIN,
+    Reactor,
+    StopRequest,
+    monotonic_us,
+    tune_process,
+    wire,
+)
 
 _MORE = int(zmq.SNDMORE)
 _RUN = 1 << 30
 _PING_US = 212_000
 _START_US = 200_000
 _DRAIN_US = 100_000
-_UNTUNED = argparse.Namespace(realtime=0, cpu=None, lock_memory=False)
+
+
+def tune() -> None:
+    """As the commands do when no flag asks for more."""
+    tune_process(argparse.Namespace(realtime=0, cpu=None, lock_memory=False))
 
 
 def controller(words: list[str]) -> int:
     """Prints its endpoint, and at the end how many grants it made and how many were missed."""
     nodes, slot_us, lag, slots = map(int, words)
-    tune_process(_UNTUNED)
+    tune()
     reactor = Reactor()
     router: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.ROUTER)
     router.bind("tcp://127.0.0.1:*")
@@ -118,7 +128,7 @@ class _BareFleet:
 
 def fleet(words: list[str]) -> int:
     """Prints a line when the first grant has come."""
-    tune_process(_UNTUNED)
+    tune()
     stop, bare = StopRequest(), _BareFleet(words[0], int(words[1]), int(words[2]))
     announced = False
     while not stop.requested:

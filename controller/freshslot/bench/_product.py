@@ -1,52 +1,47 @@
 """The real daemon and fleet as a benchmark's processes. Each prints lines of JSON."""
 
-import argparse
 import json
 import logging
+from contextlib import closing
 
-from freshslot.cli import _demo, _fleet, _live
-from freshslot_agent.runtime._process import StopRequest, tune_process
-from freshslot_agent.runtime._reactor import monotonic_us
+from freshslot.bench._bare import tune
+from freshslot.daemon._assembly import DaemonOptions, serve
+from freshslot.daemon._loop import Loop
+from freshslot.scenario._load import load_scenario
+from freshslot.testbed._fleet import open_fleet
+from freshslot_agent._internal import StopRequest, configure_logging, monotonic_us
 
 _SAMPLE_US = 50_000
 
 
 def controller(words: list[str]) -> int:
-    """Takes the flags of `demo`. Prints its endpoint and time zero, and at the end its summary."""
-    from freshslot.daemon._assembly import serve
-    from freshslot.daemon._loop import Loop
-
+    """Prints its endpoint and time zero, and at the end its summary."""
     logging.disable(logging.WARNING)
-    parser = argparse.ArgumentParser()
-    _demo.configure(parser)
-    args, stop = parser.parse_args(words), StopRequest()
-    options = _live.daemon_options(args)
+    file, slot_s, duration_s, stop = words[0], float(words[1]), float(words[2]), StopRequest()
+    options = DaemonOptions(file, slot_s, duration_s=duration_s, metrics=("127.0.0.1", 0))
     scenario, loop = options.load(), Loop("tcp://127.0.0.1:*", None)
 
     def announce(page: str | None) -> None:
         ready = {"endpoint": loop.server.endpoint, "origin_us": loop.origin_us}
         print(json.dumps(ready), flush=True)
-        tune_process(args)
+        tune()
 
-    try:
+    with closing(loop):
         summary = serve(options, scenario, loop, stop, announce, lambda _: None)
-    finally:
-        loop.close()
     print(json.dumps(summary))
     return 0
 
 
 def fleet(words: list[str]) -> int:
-    """Takes the flags of `fleet`. Prints a line after slot 0.
+    """Prints a line after slot 0.
 
     At the end it prints where the nodes, at many moments, placed the controller's time zero on
     this host's clock.
     """
-    parser = argparse.ArgumentParser()
-    _fleet.configure(parser)
-    args, stop = parser.parse_args([*words, "--quiet"]), StopRequest()
+    configure_logging(False, logging.WARNING)
+    stop, scenario = StopRequest(), load_scenario(words[1], slot_s=float(words[2]))
     origins_us: list[int] = []
-    with _fleet.open_fleet(args) as simulated:
+    with open_fleet(scenario, words[0], tune) as simulated:
         stations = list(simulated.stations.values())[:10]
 
         def sample() -> None:

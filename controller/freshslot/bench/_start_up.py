@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from statistics import median
 
 from freshslot.bench._row import Row
-from freshslot_agent._errors import RunError
+from freshslot_agent import RunError
 
 _DEMO = ["demo", "--duration=100ms", "--metrics=127.0.0.1:0"]
 

@@ -7,18 +7,16 @@ import os
 import platform
 import sys
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
+from freshslot.bench._row import Row
 from freshslot.cli._options import add_json
-from freshslot_agent._errors import RunError
-
-if TYPE_CHECKING:
-    from freshslot.bench._row import Row
+from freshslot.scenario._load import load_scenario
+from freshslot_agent import RunError
 
 _PARTS = ("decisions", "live", "start-up", "slot")
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def configure_bench(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Run it on an idle machine. A target that is missed does not fail the command."
     add = parser.add_argument
     add(
@@ -38,8 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
-def run(args: argparse.Namespace) -> int:
-    from freshslot.scenario._load import load_scenario
+def run_bench(args: argparse.Namespace) -> int:
 
     if sys.platform != "linux":
         raise RunError("the benchmark needs Linux, to read other processes' CPU time")
@@ -60,9 +57,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _measure(part: str, args: argparse.Namespace) -> Iterable["Row"]:
+def _measure(part: str, args: argparse.Namespace) -> Iterable[Row]:
     from freshslot.bench._decisions import measure_decisions
-    from freshslot.bench._live_rows import measure_live, measure_shortest_slot
+    from freshslot.bench._live import measure_live, measure_shortest_slot
     from freshslot.bench._start_up import measure_start_up
 
     if part == "slot":

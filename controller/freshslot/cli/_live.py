@@ -1,19 +1,38 @@
-"""What `run` and `demo` share: their flags, and their summary."""
+"""`run`, `demo`, `fleet` and `survey`. Each catches its signals before its slow imports."""
 
 import argparse
 import json
+import logging
+import os
+import signal
+import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from freshslot._text import format_summary
 from freshslot.cli import _options as options
 from freshslot.scenario._limits import LIVE_LAG
-from freshslot_agent._internal import add_process_options
+from freshslot_agent import InputError, RunError
+from freshslot_agent._internal import (
+    Notifier,
+    StopRequest,
+    add_access_options,
+    add_process_options,
+    checked_endpoint,
+    configure_logging,
+    is_local,
+    key_for,
+    seconds,
+    tune_process,
+    wire,
+)
 
 if TYPE_CHECKING:
     from freshslot.daemon._assembly import DaemonOptions
 
 
-def add_live_options(parser: argparse.ArgumentParser, duration: str | None) -> None:
+def _add_live_options(parser: argparse.ArgumentParser, duration: str | None) -> None:
     options.add_policy(parser)
     options.add_slot(parser)
     add = parser.add_argument
@@ -48,7 +67,7 @@ def add_live_options(parser: argparse.ArgumentParser, duration: str | None) -> N
     add_process_options(parser)
 
 
-def daemon_options(args: argparse.Namespace, **more: Any) -> "DaemonOptions":
+def _daemon_options(args: argparse.Namespace, **more: Any) -> "DaemonOptions":
     from freshslot.daemon._assembly import DaemonOptions
 
     default_metrics = options.host_and_port(options.DEFAULT_METRICS)
@@ -67,7 +86,262 @@ def daemon_options(args: argparse.Namespace, **more: Any) -> "DaemonOptions":
     )
 
 
-def print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    from freshslot._text import format_summary
-
+def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
     print(json.dumps(summary, allow_nan=False) if as_json else format_summary(summary))
+
+
+def _add_bind_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bind",
+        default=wire.DEFAULT_ENDPOINT,
+        metavar="ENDPOINT",
+        help="where agents connect (default: %(default)s)",
+    )
+    add_access_options(parser, "the controller's")
+
+
+def configure_run(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "SIGINT and SIGTERM end the run with a summary. SIGHUP reloads the scenario."
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a scenario, or the name of a built-in example")
+    _add_bind_options(parser)
+    add(
+        "--wait",
+        type=seconds,
+        default="5s",
+        metavar="D",
+        help="how long slot 0 waits for absent nodes; they may join later (default: 5s)",
+    )
+    add(
+        "--impose",
+        choices=("topology", "loss"),
+        help="have real receivers drop frames from nodes that the scenario does not link them "
+        "to; `loss` also drops frames to match each link's reliability",
+    )
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="keep debts and link estimates here, and restore them at the start",
+    )
+    _add_live_options(parser, duration=None)
+
+
+def run_run(args: argparse.Namespace) -> int:
+    stop = StopRequest()
+    # Until there is a run to reload, the default would end the process.
+    signal.signal(signal.SIGHUP, lambda *_: None)
+    from freshslot.daemon._assembly import serve
+    from freshslot.daemon._loop import Loop
+
+    configure_logging(args.log_json)
+    log = logging.getLogger("freshslot.daemon")
+    key = key_for(args.key, "controller")
+    endpoint = checked_endpoint(args.bind, key is not None, args.insecure)
+    if args.checkpoint and args.record and _same_file(args.checkpoint, args.record):
+        raise InputError(f"--checkpoint would overwrite the record {args.record}; give two files")
+    daemon = _daemon_options(
+        args, wait_s=args.wait, impose=args.impose, checkpoint=args.checkpoint, key_file=args.key
+    )
+    scenario = daemon.load()
+    loop, notifier = Loop(endpoint, key), Notifier()
+    if key is None and not is_local(endpoint):
+        log.warning("--insecure: whoever reaches %s can join and give commands", endpoint)
+    log.info("preparing %s; the first run of a policy compiles it", scenario.policy.name)
+
+    def announce(page: str | None) -> None:
+        # Agents that gave up on a handshake while the policy compiled must not count as strangers.
+        loop.reactor.wait(0)
+        also = f"; metrics and the live page at http://{page}/" if page else ""
+        log.info("ready: agents connect to %s%s", loop.server.endpoint, also)
+        notifier.ready()
+        tune_process(args)
+
+    try:
+        summary = serve(daemon, scenario, loop, stop, announce, notifier.tick)
+    finally:
+        notifier.stopping()
+        loop.close()
+    _print_summary(summary, args.json)
+    return 0
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return os.path.realpath(one) == os.path.realpath(other)
+
+
+def configure_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a scenario, or the name of a built-in example (default: a small sensor network)",
+    )
+    _add_live_options(parser, duration="20s")
+    _add_control_delay(parser)
+
+
+def run_demo(args: argparse.Namespace) -> int:
+    from freshslot.scenario._load import EXAMPLES
+    from freshslot.testbed._demo import demo
+
+    stop = StopRequest()
+    view = sys.stderr if args.json else sys.stdout
+    # Log lines would tear the moving view, which shows the same problems.
+    configure_logging(args.log_json, logging.ERROR if view.isatty() else logging.INFO)
+    args.file = args.file or str(EXAMPLES / "demo.yaml")
+    tune = partial(tune_process, args)
+    summary, fleet_failed = demo(_daemon_options(args), args.control_delay, stop, view, tune)
+    if not args.json:
+        print()
+    _print_summary(summary, args.json)
+    if "collisions" in summary and not args.json:
+        print(f"collisions on the simulated air: {summary['collisions']:,}")
+    if fleet_failed:
+        raise RunError("the simulated agents stopped before the run was over")
+    return 0
+
+
+def _add_control_delay(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--control-delay",
+        type=seconds,
+        default=0.0,
+        metavar="T",
+        help="delay the simulated agents' control messages by this much each way",
+    )
+
+
+def configure_fleet(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the scenario whose links and interference the air follows")
+    add(
+        "--controller",
+        default=wire.DEFAULT_ENDPOINT,
+        metavar="ENDPOINT",
+        help="where `freshslot run` is bound (default: %(default)s)",
+    )
+    add("--nodes", metavar="A,B", help="simulate only these nodes; `none` serves just the air")
+    add(
+        "--bridge",
+        metavar="RADIO",
+        help="a radio that joins the air to agents elsewhere, such as udp:interface=wlan0 "
+        "(default: udp on loopback, if --nodes leaves some out and there is no --air)",
+    )
+    add("--air", metavar="ENDPOINT", help="serve the air to agents with --radio sim:air=ENDPOINT")
+    access = parser.add_mutually_exclusive_group()
+    access.add_argument("--keys", metavar="DIR", help="the folder that `freshslot keys` wrote")
+    access.add_argument(
+        "--insecure", action="store_true", help="allow an address beyond loopback without keys"
+    )
+    _add_control_delay(parser)
+    options.add_slot(parser)
+    options.add_seed(parser)
+    options.add_json(parser)
+    add("--quiet", action="store_true", help="log only warnings and errors")
+    add_process_options(parser)
+
+
+def run_fleet(args: argparse.Namespace) -> int:
+    stop = StopRequest()
+    from freshslot.scenario._load import load_scenario
+    from freshslot.testbed._fleet import open_fleet
+
+    configure_logging(args.log_json, logging.WARNING if args.quiet else logging.INFO)
+    endpoint = checked_endpoint(args.controller, args.keys is not None, args.insecure)
+    scenario = load_scenario(args.file, slot_s=args.slot, require_flows=False)
+    flags = options.named(args, "nodes", "keys", "bridge", "air", "insecure", "seed")
+    tune, delay_s = partial(tune_process, args), args.control_delay
+    with open_fleet(scenario, endpoint, tune, control_delay_s=delay_s, **flags) as fleet:
+        fleet.run(stop)
+    counts = fleet.air.counts
+    text = ", ".join(f"{count:,} {fate.replace('_', '-')}" for fate, count in counts.items())
+    print(json.dumps(counts) if args.json else f"frames at their receivers: {text}")
+    return 0
+
+
+def configure_survey(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "It takes the daemon's place: start the agents, then this, then `freshslot run`."
+    )
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a scenario whose nodes, flows and settings to keep (default: whichever agents "
+        "connect, each with a flow to the most central one)",
+    )
+    add("-o", "--output", default="-", metavar="OUT", help="write here (default: standard output)")
+    add("--force", action="store_true", help="replace OUT if it exists")
+    _add_bind_options(parser)
+    add(
+        "--expect",
+        type=options.whole_number(2),
+        metavar="N",
+        help="begin once N agents have connected",
+    )
+    add(
+        "--wait",
+        type=options.duration,
+        default="10s",
+        metavar="D",
+        help="for agents (default: 10s)",
+    )
+    add(
+        "--frames",
+        type=options.whole_number(10, 10**6),
+        default=800,
+        metavar="N",
+        help="that each node sends (default: 800, good to about 0.035)",
+    )
+    add(
+        "--slot",
+        type=options.duration,
+        metavar="T",
+        help="while probing (default: FILE's, or 10ms)",
+    )
+    add(
+        "--payload",
+        type=options.whole_number(0, 2**20),
+        metavar="BYTES",
+        help="in each probe (default: FILE's largest, or 32)",
+    )
+
+
+def run_survey(args: argparse.Namespace) -> int:
+    stop = StopRequest()
+    _check_output(args.output, args.force)
+    from freshslot.scenario._load import load_scenario
+    from freshslot.scenario._save import save_text
+    from freshslot.survey._survey import SurveyOptions, log, survey
+    from freshslot.survey._surveyed import surveyed_scenario
+
+    configure_logging(False)
+    key = key_for(args.key, "controller")
+    given = load_scenario(args.file, require_flows=False) if args.file else None
+    endpoint = checked_endpoint(args.bind, key is not None, args.insecure)
+    asked = SurveyOptions(**options.named(args, *SurveyOptions._fields))
+    text, notes = surveyed_scenario(given, *survey(asked, given, endpoint, key, stop))
+    for note in notes:
+        log.info("%s", note)
+    try:
+        save_text(text, args.output, force=args.force)
+    except (InputError, OSError) as error:
+        save_text(text, "-", force=False)
+        raise RunError(f"{error}; the survey went to standard output instead") from None
+    if args.output != "-":
+        log.info("wrote %s", args.output)
+    return 0
+
+
+def _check_output(output: str, force: bool) -> None:
+    """Before the minutes that measuring takes."""
+    if output == "-":
+        return
+    if os.path.isdir(output):
+        raise InputError(f"{output} is a directory; name a file in it")
+    if os.path.lexists(output) and not force:
+        raise InputError(f"{output} exists; choose another name, or add --force")
+    if not os.access(os.path.dirname(output) or ".", os.W_OK):
+        raise InputError(f"{output} cannot be written; check its directory")

@@ -6,33 +6,40 @@ import sys
 from collections.abc import Sequence
 
 from freshslot_agent import __version__
-from freshslot_agent.runtime._command import run_command
 
-# Each has a module `_<name>` with `configure(parser)` and `run(args) -> int`.
+# Each command's module has `configure_<name>(parser)` and `run_<name>(args) -> int`.
 COMMANDS = {
-    "demo": "run a scenario live on simulated radios",
-    "init": "write a commented starter scenario",
-    "check": "explain a scenario, or say what is wrong with it",
-    "import": "make a scenario from a trace or a topology file",
-    "simulate": "run a policy in virtual time",
-    "compare": "compare policies on a scenario",
-    "reproduce": "redraw the paper's figures from fresh simulation",
-    "run": "run the controller daemon",
-    "fleet": "run simulated agents and their air",
-    "survey": "measure the links between connected agents",
-    "status": "show the ages of a running daemon",
-    "ctl": "change the policy, a target or a weight; pause or resume",
-    "report": "make an HTML page from run records",
-    "export": "write a run record as CSV or Parquet",
-    "replay": "recompute a run's figures from its record",
-    "keys": "make keys for the controller, its nodes and operators",
-    "bundle": "write the agent as one .pyz file",
-    "bench": "measure this machine, and the shortest slot that it holds",
+    "demo": ("_live", "run a scenario live on simulated radios"),
+    "init": ("_scenarios", "write a commented starter scenario"),
+    "check": ("_scenarios", "explain a scenario, or say what is wrong with it"),
+    "import": ("_scenarios", "make a scenario from a trace or a topology file"),
+    "simulate": ("_study", "run a policy in virtual time"),
+    "compare": ("_study", "compare policies on a scenario"),
+    "reproduce": ("_study", "redraw the paper's figures from fresh simulation"),
+    "run": ("_live", "run the controller daemon"),
+    "fleet": ("_live", "run simulated agents and their air"),
+    "survey": ("_live", "measure the links between connected agents"),
+    "status": ("_operate", "show the ages of a running daemon"),
+    "ctl": ("_operate", "change the policy, a target or a weight; pause or resume"),
+    "report": ("_records", "make an HTML page from run records"),
+    "export": ("_records", "write a run record as CSV or Parquet"),
+    "replay": ("_records", "recompute a run's figures from its record"),
+    "keys": ("_deploy", "make keys for the controller, its nodes and operators"),
+    "bundle": ("_deploy", "write the agent as one .pyz file"),
+    "bench": ("_bench", "measure this machine, and the shortest slot that it holds"),
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if not COMMANDS.keys() & words[:1]:
+        return _dispatch(words or ["--help"])
+    from freshslot_agent._internal import run_command  # loads ZeroMQ, which `--help` does without
+
+    return run_command("freshslot", lambda: _dispatch(words))
+
+
+def _dispatch(words: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="freshslot",
         description="Keep information fresh on multi-hop radio testbeds.",
@@ -41,14 +48,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"freshslot {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    for name, (home, summary) in COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
             name, help=summary, description=description, allow_abbrev=False
         )
         if words[:1] == [name]:
-            module = importlib.import_module(f"freshslot.cli._{name}")
-            module.configure(command)
-            command.set_defaults(run=module.run)
-    args = parser.parse_args(words or ["--help"])
-    return run_command("freshslot", lambda: args.run(args))
+            module = importlib.import_module(f"freshslot.cli.{home}")
+            getattr(module, f"configure_{name}")(command)
+            command.set_defaults(run=getattr(module, f"run_{name}"))
+    args = parser.parse_args(words)
+    return int(args.run(args))

@@ -2,9 +2,10 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 from freshslot.scenario._limits import SIMULATED_LAG
-from freshslot_agent.runtime._durations import positive_seconds
+from freshslot_agent._internal import positive_seconds
 
 DEFAULT_METRICS = "127.0.0.1:9464"
 duration = positive_seconds
@@ -63,3 +64,8 @@ def add_slot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--slot", type=duration, metavar="T", help="such as 10ms (default: the scenario's)"
     )
+
+
+def named(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """These flags' values, as keyword arguments of the same names."""
+    return {name: getattr(args, name) for name in names}

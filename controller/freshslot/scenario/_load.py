@@ -22,7 +22,7 @@ from freshslot.scenario._read_network import Ends, read_links, read_nodes
 from freshslot.scenario._read_trace import apply_trace
 from freshslot.scenario._text import read_text
 from freshslot.scenario._tree import Item, from_python, parse_yaml
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 FORMAT_VERSION = 1
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from types import TracebackType
 
 from freshslot._text import printable
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _MOST_REPORTED = 10
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from freshslot._files import whole_file
 from freshslot._text import printable
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 
 def save_text(text: str, destination: str, *, force: bool) -> None:

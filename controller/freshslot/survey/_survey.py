@@ -6,6 +6,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
@@ -14,11 +15,14 @@ from freshslot.daemon._loop import Loop
 from freshslot.planner._planner import make_planner
 from freshslot.scenario import _spelling
 from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
-from freshslot_agent._internal import RateLimitedLog, StopRequest, wire
+from freshslot.scenario._problems import counted
+from freshslot_agent import InputError, RunError
+from freshslot_agent._internal import Key, RateLimitedLog, StopRequest, wire
 
 log = logging.getLogger("freshslot.survey")
 
-MOST_NODES = 200
+_MOST_NODES = 200
+_PROBING_SLOT_S = 0.01
 _NO_COMMANDS = wire.Reply(False, "a survey runs here, and it takes no commands")
 _JOINING_US = 10_000_000
 """How long probing waits for the agents that were found, or for one that is down."""
@@ -61,7 +65,96 @@ class Tally:
         return float(min(s * decade for s in (1, 2, 5, 10) if s * decade >= needed_us) / 1e6)
 
 
-def discover(
+class SurveyOptions(NamedTuple):
+    """The flags of `survey`. Times are in seconds, and the payload in bytes."""
+
+    file: str | None
+    expect: int | None
+    wait: float
+    frames: int
+    slot: float | None
+    payload: int | None
+
+
+def survey(
+    options: SurveyOptions,
+    given: Scenario | None,
+    endpoint: str,
+    key: Key | None,
+    stop: StopRequest,
+) -> tuple[list[Node], Tally, int]:
+    """The nodes, what they heard of each other, and the bytes of payload in a probe."""
+    slot_s = options.slot or (given.slot_s if given else _PROBING_SLOT_S)
+    payloads = [flow.payload_bytes for flow in given.flows] if given else []
+    payload_bytes = max(payloads, default=32) if options.payload is None else options.payload
+    loop = Loop(endpoint, key)
+    lines = RateLimitedLog(log, logging.INFO)
+
+    def progress(sent: int) -> None:
+        if sent:
+            lines.warn("progress", loop.now_us(), "%d of %d frames", sent, options.frames)
+
+    try:
+        log.info("ready: agents connect to %s", loop.server.endpoint)
+        nodes, found = _find_nodes(options, given, loop, stop)
+        seconds = math.ceil(options.frames * len(found) * slot_s)
+        log.info("%d nodes will probe in turn, for about %d s", len(found), seconds)
+        tally = _probe(loop, stop, nodes, found, slot_s, options.frames, payload_bytes, progress)
+    finally:
+        loop.close()
+    if not any(tally.sent.values()):
+        raise RunError(
+            "stopped before anything was measured"
+            if stop.requested
+            else "no probe was sent; see the warnings above, and try a longer --slot"
+        )
+    if not any(tally.delivered.values()):
+        raise RunError(
+            "no node heard any other; check that all use the same --radio settings, and try "
+            "`freshslot-agent doctor`"
+        )
+    fewest = min(filter(None, tally.sent.values()))
+    if fewest < options.frames and not stop.requested:
+        log.warning("a node sent only %d frames; if it missed its slots, lengthen --slot", fewest)
+    return nodes, tally, payload_bytes
+
+
+def _find_nodes(
+    options: SurveyOptions, given: Scenario | None, loop: Loop, stop: StopRequest
+) -> tuple[list[Node], set[str]]:
+    """The nodes of the survey, and the names of those that have connected."""
+
+    wanted = {node.name for node in given.nodes} if given else set()
+    expected = options.expect or len(wanted) or math.inf
+    too_many = InputError(
+        f"a survey takes at most {_MOST_NODES} nodes; survey the network in parts"
+    )
+    if len(wanted) > _MOST_NODES:
+        raise too_many
+
+    def among_wanted(names: set[str]) -> set[str]:
+        return names & wanted if given else names
+
+    wait_us = int(options.wait * 1e6)
+    found = among_wanted(
+        _discover(loop, stop, wait_us, lambda names: len(among_wanted(names)) >= expected)
+    )
+    if stop.requested:
+        raise RunError("stopped before anything was measured")
+    if len(found) < 2:
+        which = f" of {options.file}" if given else ""
+        raise RunError(
+            f"{counted(len(found), 'agent')}{which} connected to {loop.server.endpoint}, and a "
+            "survey needs two; start them first, or give a longer --wait"
+        )
+    if len(found) > _MOST_NODES:
+        raise too_many
+    if len(found) < expected < math.inf:
+        log.warning("only %d of %d agents have connected; going on", len(found), expected)
+    return list(given.nodes) if given else [Node(name=name) for name in sorted(found)], found
+
+
+def _discover(
     loop: Loop, stop: StopRequest, wait_us: int, enough: Callable[[set[str]], bool]
 ) -> set[str]:
     """The names in the hellos that come. Agents repeat them, so none needs an answer yet."""
@@ -92,14 +185,14 @@ def discover(
                     loop.server.send(peer, wire.encode(wire.Refused(other.explain())))
                 case wire.Hello(node=name) if identity not in (None, ("node", name)):
                     turn_away("wrong_key", f"another party's key cannot speak for {name[:80]!r}")
-                case wire.Hello(node=name) if len(names) <= MOST_NODES and name not in names:
+                case wire.Hello(node=name) if len(names) <= _MOST_NODES and name not in names:
                     if name == _spelling.name(name):
                         log.info("found %r", name)
                         names.add(name)
     return names
 
 
-def survey(
+def _probe(
     loop: Loop,
     stop: StopRequest,
     nodes: Sequence[Node],

@@ -10,7 +10,7 @@ from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 from freshslot.scenario._problems import listing
 from freshslot.scenario._write import dump_scenario, time_text
 from freshslot.survey._survey import Tally
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _LEAST_RELIABILITY = 0.001
 

@@ -6,8 +6,8 @@ import pyarrow.parquet
 import pytest
 
 from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, Grant, Note, RunInfo
-from freshslot.cli._export import TABLE_NAMES
 from freshslot.cli._main import main
+from freshslot.cli._records import TABLE_NAMES
 from freshslot.records._export import spreadsheet_text
 from freshslot.records._tables import TABLES
 from freshslot.scenario._load import load_scenario

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from freshslot.cli import _keys
 from freshslot.cli._main import main
+from freshslot.keys._keyring import update_keys
 from freshslot_agent.runtime._keys import load_key
 
 
@@ -119,7 +119,7 @@ def test_a_full_disk_leaves_the_folder_as_it_was(keys, tmp_path, monkeypatch):
 
 def test_runs_at_the_same_time_keep_each_others_keys(tmp_path):
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda name: _keys.update_keys(tmp_path / "keys", [name]), "abcdefgh"))
+        list(pool.map(lambda name: update_keys(tmp_path / "keys", [name]), "abcdefgh"))
     assert {name for _, name in admitted(tmp_path).values()} == {*"abcdefgh", "operator"}
 
 

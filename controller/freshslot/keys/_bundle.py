@@ -1,6 +1,5 @@
-"""`freshslot bundle`: the agent as one file that Python runs as it is."""
+"""The agent as one file that Python runs as it is."""
 
-import argparse
 import io
 import os
 import zipfile
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import freshslot_agent
 from freshslot._files import WriteError, whole_file
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _SHEBANG = b"#!/usr/bin/env python3\n"
 _FIXED_TIME = (2020, 1, 1, 0, 0, 0)
@@ -33,36 +32,6 @@ sys.exit(main())
 """
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "A node needs only Python 3.9 or newer, python3-zmq and python3-msgpack."
-    parser.add_argument(
-        "--out",
-        default="freshslot-agent.pyz",
-        metavar="FILE",
-        help="the file to write (default: %(default)s)",
-    )
-    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
-
-
-def run(args: argparse.Namespace) -> int:
-    path, content = Path(args.out), build_bundle()
-    if path.is_dir():
-        raise InputError(f"--out {path} is a folder; name a file, such as freshslot-agent.pyz")
-    if path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content:
-        print(f"{path} is up to date.")
-        return 0
-    if os.path.lexists(path) and not (args.force and path.is_file()):
-        raise InputError(f"{path} exists; choose another --out, or replace a file with --force")
-    _write_executable(path, content)
-    print(
-        f"Wrote {path}: agent {freshslot_agent.__version__}, {len(content) // 1000} kB.\n"
-        "On a node:\n"
-        "  sudo apt install python3-zmq python3-msgpack\n"
-        f"  python3 {path.name} --help"
-    )
-    return 0
-
-
 def build_bundle() -> bytes:
     """Sources only, as bytecode fits one Python version. The same sources give the same bytes."""
     package = Path(freshslot_agent.__file__).parent
@@ -79,7 +48,14 @@ def build_bundle() -> bytes:
     return output.getvalue()
 
 
-def _write_executable(path: Path, content: bytes) -> None:
+def write_bundle(path: Path, content: bytes, force: bool) -> bool:
+    """False if the file holds it already."""
+    if path.is_dir():
+        raise InputError(f"--out {path} is a folder; name a file, such as freshslot-agent.pyz")
+    if path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content:
+        return False
+    if os.path.lexists(path) and not (force and path.is_file()):
+        raise InputError(f"{path} exists; choose another --out, or replace a file with --force")
     try:
         with whole_file(path, replace=True, mode=0o777) as file:
             file.write(content)
@@ -87,3 +63,4 @@ def _write_executable(path: Path, content: bytes) -> None:
         raise
     except OSError as error:
         raise InputError(f"--out {path}: {error.strerror}; choose another place") from None
+    return True

@@ -1,10 +1,16 @@
-"""`freshslot ctl`: change a running daemon."""
+"""`status` and `ctl`: watching a running daemon, and changing it."""
 
 import argparse
+import contextlib
+import json
 import sys
 
+from freshslot._text import SUMMARY_ROWS
+from freshslot.cli._options import DEFAULT_METRICS, add_json, host_and_port
+from freshslot.monitor._status import NoAnswerError, fetch_state, node_lines, status_lines
+from freshslot.monitor._watch import watch
 from freshslot_agent import InputError, RunError
-from freshslot_agent._internal import Caller, add_access_options, key_for, wire
+from freshslot_agent._internal import Caller, StopRequest, add_access_options, key_for, wire
 
 _QUICK_S = 3
 # A policy that has never run on the controller's machine must be compiled first.
@@ -15,7 +21,50 @@ _VALUE_HELP = {
 }
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def configure_status(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metrics",
+        type=host_and_port,
+        default=DEFAULT_METRICS,
+        metavar="HOST:PORT",
+        help=f"the daemon's --metrics address (default: {DEFAULT_METRICS})",
+    )
+    parser.add_argument("--watch", action="store_true", help="keep showing it, until Ctrl-C")
+    parser.add_argument("--all", action="store_true", help="list every pair and every node")
+    add_json(parser)
+
+
+def run_status(args: argparse.Namespace) -> int:
+
+    if args.watch:
+        if args.json or args.all:
+            flag = "--json" if args.json else "--all"
+            raise InputError(f"{flag} prints once, so it cannot go with --watch; drop one of them")
+        with contextlib.suppress(KeyboardInterrupt):
+            try:
+                fetch_state(args.metrics)
+            except NoAnswerError as error:
+                print(f"freshslot: {error}. Waiting for it.", file=sys.stderr)
+            watch(args.metrics, sys.stdout, lambda: True)
+        return 0
+    state = fetch_state(args.metrics)
+    if args.json:
+        print(json.dumps(state))
+    elif args.all:
+        print(*status_lines(state, len(state["pairs"])), "", *node_lines(state), sep="\n")
+    else:
+        print(*status_lines(state, SUMMARY_ROWS), sep="\n")
+    return 0
+
+
+def watch_demo(words: list[str]) -> int:
+    """The demo's view of the ages, as a child process."""
+    stop = StopRequest()
+    watch(host_and_port(words[0]), sys.stdout, lambda: not stop.requested)
+    return 0
+
+
+def configure_ctl(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Changes last until the next reload or restart; the scenario file is not edited."
     )
@@ -49,7 +98,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     action("reload", "read the scenario file and the key list again, as on SIGHUP")
 
 
-def run(args: argparse.Namespace) -> int:
+def run_ctl(args: argparse.Namespace) -> int:
     key = key_for(args.key, "operator")
     given = {name: getattr(args, name, None) for name in ("policy", "flow", "to", "value")}
     with Caller(args.controller, key, args.insecure) as caller:

@@ -1,22 +1,140 @@
-"""`freshslot import`: make a scenario from a trace or a topology file."""
+"""`init`, `check` and `import`: making a scenario, and explaining one."""
 
 import argparse
+import json
 import math
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
 from freshslot._text import printable
-from freshslot.cli._options import add_seed, duration, whole_number
+from freshslot.cli._options import add_json, add_seed, duration, named, whole_number
+from freshslot.policies._registry import check_choice
 from freshslot.scenario import _spelling
-from freshslot.scenario._problems import Problem, collector_paused, counted
-from freshslot_agent._errors import InputError
+from freshslot.scenario._load import EXAMPLES, example_names, load_scenario
+from freshslot.scenario._model import Scenario
+from freshslot.scenario._problems import collector_paused, counted, quote, reading, suggest
+from freshslot.scenario._read_interference import NAMED_RULES
+from freshslot.scenario._save import save_text
+from freshslot.scenario._write import dump_scenario
+from freshslot.scenario.importers._formats import read_network
+from freshslot.scenario.importers._topology import METRICS, ReadOptions
+from freshslot_agent import InputError
 
-_METRICS = "probability percent loss loss-percent etx etx-1024 etx-two-way tq-255"
+_FLOWS_SHOWN = 12
+_WARNINGS_SHOWN = 10
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def configure_init(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        nargs="?",
+        default="scenario.yaml",
+        metavar="FILE",
+        help="where to write; `-` is standard output (default: scenario.yaml)",
+    )
+    parser.add_argument(
+        "--example",
+        default="starter",
+        metavar="NAME",
+        help="copy this built-in example instead, such as demo or mesh-9",
+    )
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+
+
+def run_init(args: argparse.Namespace) -> int:
+
+    if args.example not in example_names():
+        remedy = suggest(args.example, example_names(), "examples")
+        raise InputError(f"there is no example {quote(args.example)}; {remedy}")
+    text = (EXAMPLES / f"{args.example}.yaml").read_text(encoding="utf-8")
+    save_text(text, args.file, force=args.force)
+    if args.file != "-":
+        name = printable(shlex.quote(args.file))
+        steps = (f"  freshslot {command} {name}" for command in ("check", "simulate", "demo"))
+        print(f"Wrote {name}. Edit it, then:", *steps, sep="\n", file=sys.stderr)
+    return 0
+
+
+def configure_check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a scenario file, or a built-in example such as mesh-9")
+    add("--slot", type=duration, metavar="T", help="check it with this slot length instead")
+    add(
+        "--targets",
+        action="store_true",
+        help="simulate to see whether the targets look reachable; exit status 1 if not",
+    )
+    add("--all", action="store_true", help="list every flow, destination and warning")
+    add("--resolved", action="store_true", help="print the scenario as it was understood, in YAML")
+    add_json(parser)
+
+
+def run_check(args: argparse.Namespace) -> int:
+    from freshslot.scenario._explain import explain, find_warnings
+
+    if args.resolved and (args.json or args.targets):
+        raise InputError("--resolved prints only YAML; leave out --json and --targets")
+    scenario = load_scenario(args.file, slot_s=args.slot, check_policy=check_choice)
+    warnings = find_warnings(scenario)
+    if args.resolved:
+        save_text(dump_scenario(scenario), "-", force=False)
+    elif not args.json:
+        _show_text(explain(scenario, None if args.all else _FLOWS_SHOWN))
+    if not args.json:
+        shown = warnings[: None if args.all else _WARNINGS_SHOWN]
+        for warning in shown:
+            print(f"warning: {warning}", file=sys.stderr)
+        if len(shown) < len(warnings):
+            print(f"and {len(warnings) - len(shown)} more (--all shows them)", file=sys.stderr)
+    facts = _facts(scenario) | {"warnings": warnings}
+    reachable = True
+    if args.targets:
+        from freshslot.study._targets import check_targets, describe_report
+
+        report = check_targets(scenario)
+        facts["targets"], reachable = report.as_json(), report.reachable
+        if not args.json:
+            _show_text(f"\n{describe_report(report)}")
+    if args.json:
+        print(json.dumps(facts))
+    return 0 if reachable else 1
+
+
+def _show_text(text: str) -> None:
+    """A terminal that lacks some letter of a name gets an escape instead."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _facts(scenario: Scenario) -> dict[str, object]:
+    return {
+        "name": scenario.name,
+        "slot_seconds": scenario.slot_s,
+        "interference": scenario.interference.type,
+        "policy": scenario.policy.name,
+        "nodes": [node.name for node in scenario.nodes],
+        "links": [
+            {"from": link.sender, "to": link.receiver, "reliability": link.reliability}
+            for link in scenario.links
+        ],
+        "pairs": [
+            {
+                "flow": flow.name,
+                "source": flow.source,
+                "destination": destination.node,
+                "weight": destination.weight,
+                "cost": destination.cost.type,
+                "target": destination.target,
+            }
+            for flow, destination in scenario.pairs
+        ],
+    }
+
+
+def configure_import(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Example: freshslot import site.k7.gz --sources 10 --interference two-hop -o site.yaml"
     )
@@ -66,7 +184,7 @@ def _add_scenario_flags(add: Callable[..., object]) -> None:
     add(
         "--interference",
         type=_spelling.keyword,
-        choices=("single", "primary", "two-hop"),
+        choices=NAMED_RULES,
         default="single",
         help="which nodes may send together (default: single)",
     )
@@ -104,9 +222,9 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
     add(
         "--metric",
         type=_spelling.keyword,
-        choices=_METRICS.split(),
+        choices=METRICS,
         metavar="UNIT",
-        help=f"the unit of link quality: {', '.join(_METRICS.split())} (default: from its name)",
+        help=f"the unit of link quality: {', '.join(METRICS)} (default: from its name)",
     )
     add("--reliability", type=_probability, metavar="P", help="for links that have no quality")
     add("--directed", action="store_true", help="each listed link is one direction")
@@ -132,28 +250,18 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
 
 
 @collector_paused()
-def run(args: argparse.Namespace) -> int:
-    from freshslot.scenario._save import save_text
-    from freshslot.scenario.importers._formats import read_network
-    from freshslot.scenario.importers._topology import ReadOptions
+def run_import(args: argparse.Namespace) -> int:
 
     _check_flags(args)
     path = Path(args.file)
-    reading = ReadOptions(
-        column=args.column,
-        metric=args.metric,
-        reliability=args.reliability,
-        directed=args.directed if args.directed or args.undirected else None,
-        link_types=args.link_types,
-        channels=args.channels,
-        missing_rows=args.missing_rows,
-    )
-    try:
-        network, form = read_network(path, reading, args.format, args.encoding)
+    flags = named(args, "column", "metric", "reliability", "link_types", "channels", "missing_rows")
+    directed = args.directed if args.directed or args.undirected else None
+    with reading(args.file):
+        how = ReadOptions(directed=directed, **flags)
+        network, form = read_network(path, how, args.format, args.encoding)
 
-        # These bring in networkx, which a file that is refused need not wait for.
+        # This brings in networkx, which a file that is refused need not wait for.
         from freshslot.scenario._import import ConvertOptions, FlowOptions, convert
-        from freshslot.scenario._write import dump_scenario
 
         flows = FlowOptions(
             pattern=args.pattern or "to-sink",
@@ -166,16 +274,12 @@ def run(args: argparse.Namespace) -> int:
         options = ConvertOptions(
             name=args.name or printable(path.name.split(".")[0])[:60].strip() or "imported",
             slot_s=args.slot,
-            interference=args.interference,
-            min_reliability=args.min_reliability,
-            component=args.component,
             use_labels=args.labels,
             speedup=args.replay,
             flows=flows,
+            **named(args, "interference", "min_reliability", "component"),
         )
         scenario = convert(network, options)
-    except Problem as problem:
-        raise InputError(problem.describe(args.file)) from None
     notes = [printable(note) for note in network.notes]
     header = "".join(f"# {line}\n" for line in [f"Imported from a {form} file.", *notes])
     save_text(header + dump_scenario(scenario), args.output, force=args.force)

@@ -1,18 +1,31 @@
 """Slots in real time: the product beside the bare loop, and the shortest slot that holds."""
 
+import json
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median, median_high
+from typing import Any, NamedTuple
 
 from freshslot.bench._row import Row
-from freshslot.bench._runs import Run, run_bare, run_product
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._write import dump_scenario
 from freshslot.study._graphs import random_mesh
+from freshslot.testbed._children import Child
+from freshslot_agent import RunError
 
 _SLOTS_US = (20_000, 10_000, 5_000, 3_000, 2_000, 1_000, 500)
 _MOST_MISSED_PERCENT = 1.0
+_SETTLE_S = 0.3
+
+
+class LiveRun(NamedTuple):
+    missed_percent: float
+    lag: int
+    cpu_us_per_slot: float
+    """Of the controller's process and its children, all threads."""
+    clock_errors_us: list[int]
 
 
 def measure_live(quick: bool) -> Iterator[Row]:
@@ -46,7 +59,7 @@ def _cpu_ticks() -> list[int]:
 
 def _beside_the_bare_loop(
     name: str, slot_us: int, repeats: int, seconds: float
-) -> tuple[list[Run], list[Run]]:
+) -> tuple[list[LiveRun], list[LiveRun]]:
     """In turns, so that both meet the same noise, and at the lag that the product chose."""
     nodes, product, bare = len(load_scenario(name).nodes), [], []
     for _ in range(repeats):
@@ -55,7 +68,7 @@ def _beside_the_bare_loop(
     return product, bare
 
 
-def _timing(what: str, product: list[Run], bare: list[Run], most_lag: int) -> Iterator[Row]:
+def _timing(what: str, product: list[LiveRun], bare: list[LiveRun], most_lag: int) -> Iterator[Row]:
     lag = median_high(run.lag for run in product)
     yield Row(f"{what}: lag", str(lag), f"≤ {most_lag}" if most_lag else "0", lag <= most_lag)
     missed, floor = (median(run.missed_percent for run in runs) for runs in (product, bare))
@@ -96,3 +109,52 @@ def measure_shortest_slot(quick: bool, file: str) -> Iterator[Row]:
 
 def _p99(values: list[int]) -> int:
     return sorted(values)[len(values) * 99 // 100]
+
+
+def run_product(file: str, slot_us: int, seconds: float) -> LiveRun:
+    words = [file, str(slot_us / 1e6), str(seconds)]
+    return _measure("freshslot.bench._product", words, slot_us, seconds)
+
+
+def run_bare(nodes: int, slot_us: int, lag: int, seconds: float) -> LiveRun:
+    words = [str(each) for each in (nodes, slot_us, lag, round(seconds * 1e6 / slot_us))]
+    return _measure("freshslot.bench._bare", words, slot_us, seconds)
+
+
+def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> LiveRun:
+    """The module's `controller` takes the words, and its `fleet` the endpoint before them."""
+    controller = Child(f"{module}:controller", words)
+    fleet = None
+    try:
+        ready = _next_line(controller)
+        fleet = Child(f"{module}:fleet", [ready["endpoint"], *words])
+        _next_line(fleet)
+        time.sleep(_SETTLE_S)
+        started_s, cpu_s = time.monotonic(), _cpu_s(controller.pid)
+        time.sleep(seconds - 2 * _SETTLE_S)
+        share = (_cpu_s(controller.pid) - cpu_s) / (time.monotonic() - started_s)
+        summary = _next_line(controller)
+    finally:
+        last_words = fleet.finish() if fleet else ""
+        controller.finish()
+    origins_us = json.loads(last_words or "{}").get("origins_us", [])
+    return LiveRun(
+        100 * summary["missed"] / summary["grants"],
+        summary["lag"],
+        share * slot_us,
+        [abs(origin_us - ready["origin_us"]) for origin_us in origins_us],
+    )
+
+
+def _next_line(child: Child) -> Any:
+    line = child.read_line()
+    if not line:
+        raise RunError("a process of the benchmark ended early; see its message above")
+    return json.loads(line)
+
+
+def _cpu_s(pid: int) -> float:
+    children = Path(f"/proc/{pid}/task/{pid}/children")
+    pids = [pid, *map(int, children.read_text().split() if children.exists() else ())]
+    # Linux's id for another process's CPU clock, which Python has no call for.
+    return sum(time.clock_gettime(~each << 3 | 2) for each in pids)

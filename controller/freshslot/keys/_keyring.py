@@ -1,23 +1,17 @@
-"""`freshslot keys`: make the keys that a scenario lacks, and leave the others as they are."""
+"""Make the keys that a scenario lacks, and leave the others as they are."""
 
-import argparse
 import contextlib
 import fcntl
-import json
 import os
-import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from freshslot._files import whole_file
-from freshslot.cli._options import add_json
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
+from freshslot_agent._internal import Key, KeyDirectory, key_text, load_key, new_key
 
-if TYPE_CHECKING:
-    from freshslot_agent.runtime._keys import Key
-
-_DEFAULT_OPERATOR = "operator"
+DEFAULT_OPERATOR = "operator"
 
 
 class Party(NamedTuple):
@@ -33,41 +27,9 @@ class Keyring(NamedTuple):
     revoked: list[Party]
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Run it again after adding nodes: existing keys are kept."
-    parser.add_argument("scenario", metavar="FILE", help="the scenario whose nodes need keys")
-    parser.add_argument("--out", required=True, metavar="DIR", help="the folder of keys")
-    parser.add_argument(
-        "--operator",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help=f"make a key for `freshslot ctl`; may be repeated (default: one, {_DEFAULT_OPERATOR})",
-    )
-    parser.add_argument(
-        "--revoke",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="withdraw and delete this node's or operator's key; "
-        "a node that is still in the scenario gets a new one",
-    )
-    add_json(parser)
-
-
-def run(args: argparse.Namespace) -> int:
-    from freshslot.scenario._load import load_scenario
-
-    nodes = [node.name for node in load_scenario(args.scenario).nodes]
-    ring = update_keys(Path(args.out), nodes, args.operator, args.revoke)
-    print(_as_json(ring) if args.json else _as_text(ring, nodes, args.scenario))
-    return 0
-
-
 def update_keys(
     folder: Path, nodes: Sequence[str], operators: Sequence[str] = (), revoke: Sequence[str] = ()
 ) -> Keyring:
-    from freshslot_agent.runtime._keys import KeyDirectory, key_text, load_key, new_key
 
     if not all(operators):
         raise InputError("--operator needs a name")
@@ -88,7 +50,7 @@ def update_keys(
             )
         revoked = _withdraw(controller, revoke)
         if first_time and not operators:
-            operators = [_DEFAULT_OPERATOR]
+            operators = [DEFAULT_OPERATOR]
         wanted = [Party("node", n) for n in nodes] + [Party("operator", n) for n in operators]
         admitted = set(controller.authorized.values())
         missing = [party for party in dict.fromkeys(wanted) if party not in admitted]
@@ -122,7 +84,7 @@ def update_keys(
     return Keyring(controller_file, files, [controller_file] * first_time + created, revoked)
 
 
-def _withdraw(controller: "Key", names: Sequence[str]) -> list[Party]:
+def _withdraw(controller: Key, names: Sequence[str]) -> list[Party]:
     known = {name for _, name in controller.authorized.values()}
     for name in names:
         if name not in known:
@@ -153,50 +115,3 @@ def _write_private(path: Path, text: str, replace: bool = False) -> None:
     path.parent.mkdir(mode=0o700, exist_ok=True)
     with whole_file(path, replace=replace, mode=0o600) as file:
         file.write(text.encode("ascii"))
-
-
-def _as_json(ring: Keyring) -> str:
-    def files(role: str) -> dict[str, str]:
-        return {party.name: str(path) for party, path in ring.files.items() if party.role == role}
-
-    return json.dumps(
-        {
-            "controller": str(ring.controller),
-            "nodes": files("node"),
-            "operators": files("operator"),
-            "created": [str(path) for path in ring.created],
-            "revoked": [party.name for party in ring.revoked],
-        }
-    )
-
-
-def _as_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
-    from freshslot._text import printable, table
-
-    created, in_scenario = set(ring.created), set(nodes)
-
-    def state(party: Party, path: Path) -> str:
-        if path in created:
-            return "new"
-        if party.role == "node" and party.name not in in_scenario:
-            return "kept; not in this scenario (--revoke withdraws it)"
-        return "kept" if path.exists() else "not here; if it is lost, --revoke makes a new one"
-
-    everyone = {Party("controller", ""): ring.controller, **ring.files}
-    rows = [
-        [party.role, printable(party.name), printable(str(path)), state(party, path)]
-        for party, path in everyone.items()
-    ]
-    lines = table(rows, "<<<<")
-    lines += [f"Revoked the old key of {role} {printable(name)}." for role, name in ring.revoked]
-    if ring.controller in created:
-        start = ["freshslot", "run", scenario, "--key", str(ring.controller)]
-        lines += [
-            "",
-            "Copy each file to its owner alone, and give it with --key:",
-            f"  {printable(shlex.join(start))} --bind tcp://ADDRESS:5577",
-            "  freshslot-agent --node NAME --key NAME.key --controller tcp://ADDRESS:5577",
-        ]
-    elif created or ring.revoked:
-        lines += ["", "The controller's list has changed: restart it with the updated file."]
-    return "\n".join(lines)

@@ -1,0 +1,256 @@
+"""`simulate`, `compare` and `reproduce`: policies in virtual time."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from freshslot._text import SUMMARY_ROWS, number, printable, table
+from freshslot.accounting._ledger import meets_target
+from freshslot.cli._options import add_json, add_policy, add_seed, add_simulated_lag, whole_number
+from freshslot.cli._progress import progress_line
+from freshslot.policies._registry import check_choice
+from freshslot.scenario._load import load_scenario
+from freshslot.scenario._policy import parse_policy
+from freshslot.scenario._save import save_text
+from freshslot_agent import InputError
+
+if TYPE_CHECKING:
+    from freshslot.study._simulate import SimulationResult
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_FIGURES = range(3, 10)
+
+
+def configure_simulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="a scenario file, or a built-in example's name"
+    )
+    add_policy(parser)
+    parser.add_argument(
+        "--slots",
+        type=whole_number(1, 10**12),
+        default=100_000,
+        metavar="N",
+        help="slots to run; the first tenth is left out of the means (default: 100000)",
+    )
+    add_seed(parser)
+    add_simulated_lag(parser)
+    add_json(parser)
+
+
+def run_simulate(args: argparse.Namespace) -> int:
+
+    scenario = load_scenario(args.file)
+    asked = scenario.policy if args.policy is None else parse_policy(args.policy)
+    check_choice(scenario, asked)  # so that bad input is refused before anything compiles
+
+    from freshslot.study._resolve import resolve
+    from freshslot.study._simulate import simulate
+
+    scenario, choice = resolve(scenario, asked, lag=args.lag, seed=args.seed)
+    result = simulate(scenario, choice, args.slots, args.seed, args.lag)
+    if args.json:
+        print(json.dumps(result.as_json(), allow_nan=False))
+    else:
+        print(_describe(result, scenario.name, chosen=asked.name != choice.name))
+    return 0
+
+
+def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
+
+    pairs = list(result.pairs)
+    missed = [pair for pair in pairs if meets_target(pair.mean_cost, pair.target) is False]
+    if len(pairs) > SUMMARY_ROWS:
+        pairs.sort(key=lambda p: (meets_target(p.mean_cost, p.target) is not False, -p.mean_cost))
+    rows = [["flow", "destination", "mean age", "mean cost", "target", ""]]
+    for pair in pairs[:SUMMARY_ROWS]:
+        verdict = {True: "met", False: "MISSED", None: ""}[
+            meets_target(pair.mean_cost, pair.target)
+        ]
+        figures = map(number, (pair.mean_age, pair.mean_cost, pair.target))
+        rows.append([pair.flow, pair.destination, *figures, verdict])
+    targets = sum(pair.target is not None for pair in pairs)
+    columns = 6 if targets else 4
+    policy = printable(result.policy) + (" (chosen by auto)" if chosen else "")
+    run = f"{result.slots:,} slots, lag {result.lag}, seed {result.seed}"
+    lines = [
+        f"{printable(name)}: {policy}, {run}",
+        "",
+        *table([row[:columns] for row in rows], "<<>>><"[:columns]),
+    ]
+    if len(pairs) > SUMMARY_ROWS:
+        lines.append(f"and {len(pairs) - SUMMARY_ROWS:,} more pairs, which --json lists")
+    lines += ["", f"cost {number(result.cost)}; ages are in slots"]
+    if missed:
+        lines.append(
+            f"{len(missed)} of {targets} targets missed; "
+            "`freshslot check --targets` says whether they can be reached"
+        )
+    return "\n".join(lines)
+
+
+def configure_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a scenario file, or a built-in example's name")
+    add(
+        "--policy",
+        action="append",
+        metavar="P",
+        help="a policy as `simulate` takes it, or names joined by commas; may be repeated "
+        "(default: every built-in policy that fits)",
+    )
+    add(
+        "--slots",
+        type=whole_number(1, 10**12),
+        default=100_000,
+        metavar="N",
+        help="slots in each run; the first tenth is left out of the means (default: 100000)",
+    )
+    add(
+        "--seeds",
+        type=whole_number(1, 10_000),
+        default=5,
+        metavar="K",
+        help="runs of each policy (default: 5)",
+    )
+    add("--seed", type=whole_number(0), default=0, metavar="S", help="the first seed (default: 0)")
+    add_simulated_lag(parser)
+    add_json(parser)
+    add(
+        "--csv",
+        nargs="?",
+        const="-",
+        metavar="OUT",
+        help="write CSV to this file; without one, print it in place of the table",
+    )
+    add("--plot", type=Path, metavar="OUT", help="draw a chart into this .png, .svg or .pdf file")
+    add("--force", action="store_true", help="replace the files of --csv and --plot if they exist")
+    _add_cores(parser)
+
+
+def _add_cores(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers",
+        type=whole_number(1, 4096),
+        metavar="N",
+        help="simulations to run at once (default: one for each core)",
+    )
+    where.add_argument(
+        "--dask", metavar="ADDRESS", help="run on this Dask scheduler's workers: tcp://HOST:PORT"
+    )
+
+
+def _check_writable(path: Path, *, force: bool) -> None:
+    """Called before the work, so that none is lost to a mistyped name."""
+    if os.path.isdir(path):
+        raise InputError(f"{str(path)!r} is a directory; name a file in it")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{str(path)!r} exists; choose another name, or add --force")
+    if not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK)):
+        raise InputError(f"{str(path)!r} cannot be written; check its directory")
+
+
+def run_compare(args: argparse.Namespace) -> int:
+
+    _check_outputs(args)
+    scenario = load_scenario(args.file)
+    choices = None
+    if args.policy:
+        texts = [each for text in args.policy for each in _separate(text)]
+        choices = [parse_policy(text) for text in texts]
+        for choice in choices:
+            check_choice(scenario, choice)  # so that bad input is refused before anything compiles
+
+    from freshslot.study import _compare_output as output
+    from freshslot.study._bound import why_no_bound
+    from freshslot.study._compare import compare
+
+    with progress_line("simulations") as progress:
+        comparison = compare(
+            scenario,
+            choices,
+            slots=args.slots,
+            seeds=range(args.seed, args.seed + args.seeds),
+            lag=args.lag,
+            workers=args.workers,
+            dask=args.dask,
+            progress=progress,
+        )
+    if args.json:
+        print(json.dumps(comparison.as_json(), allow_nan=False))
+    elif args.csv != "-":
+        print(output.as_table(comparison, why_no_bound(scenario)))
+    if args.csv is not None:
+        save_text(output.as_csv(comparison), args.csv, force=args.force)
+    if args.plot:
+        output.plot(comparison, args.plot)
+    return 0
+
+
+def _separate(text: str) -> list[str]:
+    """Commas part names, unless they part one policy's parameters."""
+    return [text] if "=" in text else text.split(",")
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    if args.json and args.csv == "-":
+        raise InputError("--json and --csv would both be printed; give --csv a file name")
+    if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise InputError(f"--plot {str(args.plot)!r}: end the name with .png, .svg or .pdf")
+    paths = [Path(name) for name in (args.csv, args.plot) if name not in (None, "-")]
+    for path in paths:
+        _check_writable(path, force=args.force)
+    if len({os.path.realpath(path) for path in (*paths, args.file)}) <= len(paths):
+        raise InputError("the scenario, --csv and --plot must be different files; rename one")
+
+
+def configure_reproduce(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        default=Path("figures"),
+        metavar="DIR",
+        help="where figure-N.png and figure-N.csv go (default: figures)",
+    )
+    add(
+        "--figure",
+        type=int,
+        choices=_FIGURES,
+        action="append",
+        metavar="N",
+        help="only this figure, from 3 to 9; may be repeated (default: all)",
+    )
+    add("--quick", action="store_true", help="few points and short runs, to try the command")
+    add("--force", action="store_true", help="replace figures that are already there")
+    add_seed(parser)
+    _add_cores(parser)
+
+
+def run_reproduce(args: argparse.Namespace) -> int:
+    files = {
+        figure: (args.out / f"figure-{figure}.png", args.out / f"figure-{figure}.csv")
+        for figure in sorted(args.figure or _FIGURES)
+    }
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{str(args.out)!r} cannot be made a directory ({error.strerror}); choose another --out"
+        ) from None
+    for pair in files.values():
+        for path in pair:
+            _check_writable(path, force=args.force)
+
+    from freshslot.study._reproduce import Effort, reproduce
+
+    effort = Effort(args.quick, args.seed, args.workers, args.dask)
+    for figure, (picture, numbers) in files.items():
+        with progress_line(f"figure {figure}") as progress:
+            reproduce(figure, (picture, numbers), effort, progress)
+        print(f"wrote {picture} and {numbers}", flush=True)
+    return 0

@@ -1,0 +1,1 @@
+"""What a deployment is given: its keys, and the agent's bundle. Private."""

@@ -1,0 +1,1 @@
+"""A simulated testbed on this machine: its air, its fleet and the demo. Private."""
