@@ -14,6 +14,14 @@ from freshslot_agent.runtime._reactor import Reactor
 HELLO = b'{"type": "hello", "version": 1}\n'
 
 
+class CountingServer(AppServer):
+    dropped_clients = 0
+
+    def _drop(self, client, reason):
+        self.dropped_clients += 1
+        super()._drop(client, reason)
+
+
 class Host:
     """Stepped by the test with `settle`, or run in a thread with `serving`."""
 
@@ -21,7 +29,7 @@ class Host:
         self.path = str(path)
         self.samples = []
         self.reactor = Reactor()
-        self.server = AppServer(self.path, self.reactor, self._publish)
+        self.server = CountingServer(self.path, self.reactor, self._publish)
         self._calls = queue.SimpleQueue()
         self._sockets = []
 

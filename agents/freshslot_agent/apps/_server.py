@@ -63,7 +63,6 @@ class AppServer:
     ) -> None:
         """Raises InputError for a path that cannot be a socket, RunError for one in use."""
         self.path = os.fspath(path)
-        self.dropped_clients = 0
         self._reactor = reactor
         self._publish = publish
         self._clients: set[_Application] = set()
@@ -217,7 +216,6 @@ class AppServer:
             self._watch(client)
 
     def _drop(self, client: _Application, reason: str) -> None:
-        self.dropped_clients += 1
         _queue(client, header_line("error", message=reason, fatal=True))
         self._flush(client)
         self._remove(client)

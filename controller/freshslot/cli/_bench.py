@@ -37,7 +37,6 @@ def configure_bench(parser: argparse.ArgumentParser) -> None:
 
 
 def run_bench(args: argparse.Namespace) -> int:
-
     if sys.platform != "linux":
         raise RunError("the benchmark needs Linux, to read other processes' CPU time")
     load_scenario(args.file)

@@ -37,7 +37,6 @@ def configure_keys(parser: argparse.ArgumentParser) -> None:
 
 
 def run_keys(args: argparse.Namespace) -> int:
-
     nodes = [node.name for node in load_scenario(args.scenario).nodes]
     ring = update_keys(Path(args.out), nodes, args.operator, args.revoke)
     print(_keys_json(ring) if args.json else _keys_text(ring, nodes, args.scenario))
@@ -60,7 +59,6 @@ def _keys_json(ring: Keyring) -> str:
 
 
 def _keys_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
-
     created, in_scenario = set(ring.created), set(nodes)
 
     def state(party: Party, path: Path) -> str:

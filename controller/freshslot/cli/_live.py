@@ -3,16 +3,17 @@
 import argparse
 import json
 import logging
-import os
 import signal
 import sys
 from functools import partial
+from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from freshslot._text import format_summary
 from freshslot.cli import _options as options
 from freshslot.scenario._limits import LIVE_LAG
+from freshslot.scenario._save import check_writable, save_text
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import (
     Notifier,
@@ -138,7 +139,7 @@ def run_run(args: argparse.Namespace) -> int:
     log = logging.getLogger("freshslot.daemon")
     key = key_for(args.key, "controller")
     endpoint = checked_endpoint(args.bind, key is not None, args.insecure)
-    if args.checkpoint and args.record and _same_file(args.checkpoint, args.record):
+    if args.checkpoint and args.record and realpath(args.checkpoint) == realpath(args.record):
         raise InputError(f"--checkpoint would overwrite the record {args.record}; give two files")
     daemon = _daemon_options(
         args, wait_s=args.wait, impose=args.impose, checkpoint=args.checkpoint, key_file=args.key
@@ -164,10 +165,6 @@ def run_run(args: argparse.Namespace) -> int:
         loop.close()
     _print_summary(summary, args.json)
     return 0
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def configure_demo(parser: argparse.ArgumentParser) -> None:
@@ -311,9 +308,9 @@ def configure_survey(parser: argparse.ArgumentParser) -> None:
 
 def run_survey(args: argparse.Namespace) -> int:
     stop = StopRequest()
-    _check_output(args.output, args.force)
+    if args.output != "-":
+        check_writable(args.output, args.output, force=args.force)
     from freshslot.scenario._load import load_scenario
-    from freshslot.scenario._save import save_text
     from freshslot.survey._survey import SurveyOptions, log, survey
     from freshslot.survey._surveyed import surveyed_scenario
 
@@ -333,15 +330,3 @@ def run_survey(args: argparse.Namespace) -> int:
     if args.output != "-":
         log.info("wrote %s", args.output)
     return 0
-
-
-def _check_output(output: str, force: bool) -> None:
-    """Before the minutes that measuring takes."""
-    if output == "-":
-        return
-    if os.path.isdir(output):
-        raise InputError(f"{output} is a directory; name a file in it")
-    if os.path.lexists(output) and not force:
-        raise InputError(f"{output} exists; choose another name, or add --force")
-    if not os.access(os.path.dirname(output) or ".", os.W_OK):
-        raise InputError(f"{output} cannot be written; check its directory")

@@ -35,7 +35,6 @@ def configure_status(parser: argparse.ArgumentParser) -> None:
 
 
 def run_status(args: argparse.Namespace) -> int:
-
     if args.watch:
         if args.json or args.all:
             flag = "--json" if args.json else "--all"

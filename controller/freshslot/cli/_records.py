@@ -3,27 +3,24 @@
 import argparse
 import json
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from freshslot._text import SUMMARY_ROWS, format_summary, number, printable, table
 from freshslot.cli._options import add_json, add_seed, whole_number
 from freshslot.cli._progress import progress_line
 from freshslot.records._digest import Digest
-from freshslot.records._export import require_parquet, write_csv, write_parquet
+from freshslot.records._export import require_parquet, write_table
 from freshslot.records._output import check_free, new_file
 from freshslot.records._reader import Record
 from freshslot.records._replay import Replay, replay
-from freshslot.records._tables import TABLES, ages
+from freshslot.records._tables import TABLES
 from freshslot.report._page import MAX_RUNS, render_report
 from freshslot.report._run import Expectation
 from freshslot.scenario._policy import parse_policy
 from freshslot_agent import InputError
 
-TABLE_NAMES = (
-    *("summary", "grants", "updates", "ages", "events"),
-    *("debts", "links", "nodes", "decisions"),
-)
 _FORMATS = ("csv", "parquet")
 
 
@@ -46,7 +43,6 @@ def configure_report(parser: argparse.ArgumentParser) -> None:
 
 
 def run_report(args: argparse.Namespace) -> int:
-
     def expect(digest: Digest) -> Expectation:
         if args.no_simulation:
             return Expectation()
@@ -64,8 +60,7 @@ def run_report(args: argparse.Namespace) -> int:
     with new_file(out, args.force) as file:
         replays = [replay(record) for record in records]
         for result in replays:
-            for warning in result.warnings():
-                print(f"freshslot: warning: {result.record.name}: {warning}", file=sys.stderr)
+            _warn(result.record, result.warnings())
         file.write(render_report(replays, expect).encode())
     print(f"wrote {out}")
     return 0
@@ -89,10 +84,10 @@ def configure_export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--table",
         type=str.lower,
-        choices=TABLE_NAMES,
+        choices=TABLES,
         action="append",
         metavar="NAME",
-        help=f"one of {', '.join(TABLE_NAMES)}; may be repeated (default: grants into a file, "
+        help=f"one of {', '.join(TABLES)}; may be repeated (default: grants into a file, "
         "and all but ages into a directory)",
     )
     parser.add_argument(
@@ -105,7 +100,6 @@ def configure_export(parser: argparse.ArgumentParser) -> None:
 
 
 def run_export(args: argparse.Namespace) -> int:
-
     record = Record(args.record)
     out = Path(args.out or f"{record.path.stem}-tables")
     suffix = out.suffix.lower().removeprefix(".")
@@ -119,7 +113,7 @@ def run_export(args: argparse.Namespace) -> int:
     if args.out == "-":
         if file_format == "parquet":
             raise InputError("Parquet cannot go to standard output; give --out FILE.parquet")
-        _write(sys.stdout.buffer, record, tables[0], file_format, args.every)
+        write_table(sys.stdout.buffer, record, tables[0], file_format, args.every)
     else:
         paths = {table: out if one_file else out / f"{table}.{file_format}" for table in tables}
         scenario_path = None if one_file or args.table else out / "scenario.yaml"
@@ -129,14 +123,13 @@ def run_export(args: argparse.Namespace) -> int:
             _make_directory(out)
         for name, path in paths.items():
             with new_file(path, args.force) as file:
-                rows = _write(file, record, name, file_format, args.every)
+                rows = write_table(file, record, name, file_format, args.every)
             print(f"{path}: {rows:,} rows")
         if scenario_path:
             with new_file(scenario_path, args.force) as file:
                 file.write(record.scenario_text.encode())
             print(f"{scenario_path}: the scenario at the start")
-    for flaw in record.condition.flaws():
-        print(f"freshslot: warning: {record.name}: {flaw}", file=sys.stderr)
+    _warn(record, record.condition.flaws())
     return 0
 
 
@@ -146,7 +139,7 @@ def _chosen_tables(args: argparse.Namespace, one_file: bool) -> list[str]:
     elif one_file:
         tables = ["ages" if args.every else "grants"]
     else:
-        tables = [table for table in TABLE_NAMES if table != "ages" or args.every]
+        tables = [table for table in TABLES if table != "ages" or args.every]
     if one_file and len(tables) > 1:
         raise InputError("a file holds one table; give one --table, or a directory as --out")
     if args.every and "ages" not in tables:
@@ -163,21 +156,6 @@ def _make_directory(path: Path) -> None:
         ) from None
 
 
-def _write(file: BinaryIO, record: Record, table: str, file_format: str, every: int | None) -> int:
-
-    columns = TABLES[table].columns
-    rows = ages(record, every or 1) if table == "ages" else TABLES[table].rows(record)
-    if file_format == "csv":
-        return write_csv(file, columns, rows)
-    metadata = {
-        "freshslot.version": record.start.freshslot,
-        "freshslot.policy": record.run.policy,
-        "freshslot.seed": str(record.run.seed),
-        "freshslot.scenario": record.scenario_text,
-    }
-    return write_parquet(file, columns, rows, metadata)
-
-
 def configure_replay(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("record", metavar="RECORD", help="a file that --record wrote")
     parser.add_argument(
@@ -191,11 +169,9 @@ def configure_replay(parser: argparse.ArgumentParser) -> None:
 
 
 def run_replay(args: argparse.Namespace) -> int:
-
     policy = None if args.policy is None else parse_policy(args.policy)
     result = replay(Record(args.record))
-    for warning in result.warnings():
-        print(f"freshslot: warning: {result.record.name}: {warning}", file=sys.stderr)
+    _warn(result.record, result.warnings())
     if policy is None:
         figures = result.summary
     else:
@@ -217,7 +193,6 @@ def _as_json(figures: dict[str, Any], result: Replay) -> str:
 
 
 def _format_estimate(estimate: dict[str, Any]) -> str:
-
     recorded, policy = estimate["recorded"], estimate["policy"]
 
     def simulated(cost: float | None, margin: float | None) -> list[str]:
@@ -252,3 +227,8 @@ def _format_estimate(estimate: dict[str, Any]) -> str:
         ratio = number(estimate["cost"] / recorded["simulated_cost"])
         lines.append(f"In simulation {policy} costs {ratio} times as much as {recorded['policy']}.")
     return "\n".join(map(printable, [*lines, *estimate["caveats"]]))
+
+
+def _warn(record: Record, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"freshslot: warning: {record.name}: {warning}", file=sys.stderr)

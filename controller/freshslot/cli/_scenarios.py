@@ -45,7 +45,6 @@ def configure_init(parser: argparse.ArgumentParser) -> None:
 
 
 def run_init(args: argparse.Namespace) -> int:
-
     if args.example not in example_names():
         remedy = suggest(args.example, example_names(), "examples")
         raise InputError(f"there is no example {quote(args.example)}; {remedy}")
@@ -251,7 +250,6 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
 
 @collector_paused()
 def run_import(args: argparse.Namespace) -> int:
-
     _check_flags(args)
     path = Path(args.file)
     flags = named(args, "column", "metric", "reliability", "link_types", "channels", "missing_rows")

@@ -13,7 +13,7 @@ from freshslot.cli._progress import progress_line
 from freshslot.policies._registry import check_choice
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._policy import parse_policy
-from freshslot.scenario._save import save_text
+from freshslot.scenario._save import check_writable, save_text
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
@@ -28,20 +28,13 @@ def configure_simulate(parser: argparse.ArgumentParser) -> None:
         "file", metavar="FILE", help="a scenario file, or a built-in example's name"
     )
     add_policy(parser)
-    parser.add_argument(
-        "--slots",
-        type=whole_number(1, 10**12),
-        default=100_000,
-        metavar="N",
-        help="slots to run; the first tenth is left out of the means (default: 100000)",
-    )
+    _add_slots(parser, "slots to run")
     add_seed(parser)
     add_simulated_lag(parser)
     add_json(parser)
 
 
 def run_simulate(args: argparse.Namespace) -> int:
-
     scenario = load_scenario(args.file)
     asked = scenario.policy if args.policy is None else parse_policy(args.policy)
     check_choice(scenario, asked)  # so that bad input is refused before anything compiles
@@ -59,7 +52,6 @@ def run_simulate(args: argparse.Namespace) -> int:
 
 
 def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
-
     pairs = list(result.pairs)
     missed = [pair for pair in pairs if meets_target(pair.mean_cost, pair.target) is False]
     if len(pairs) > SUMMARY_ROWS:
@@ -101,13 +93,7 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
         help="a policy as `simulate` takes it, or names joined by commas; may be repeated "
         "(default: every built-in policy that fits)",
     )
-    add(
-        "--slots",
-        type=whole_number(1, 10**12),
-        default=100_000,
-        metavar="N",
-        help="slots in each run; the first tenth is left out of the means (default: 100000)",
-    )
+    _add_slots(parser, "slots in each run")
     add(
         "--seeds",
         type=whole_number(1, 10_000),
@@ -130,6 +116,16 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
     _add_cores(parser)
 
 
+def _add_slots(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--slots",
+        type=whole_number(1, 10**12),
+        default=100_000,
+        metavar="N",
+        help=f"{what}; the first tenth is left out of the means (default: 100000)",
+    )
+
+
 def _add_cores(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
@@ -143,18 +139,7 @@ def _add_cores(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _check_writable(path: Path, *, force: bool) -> None:
-    """Called before the work, so that none is lost to a mistyped name."""
-    if os.path.isdir(path):
-        raise InputError(f"{str(path)!r} is a directory; name a file in it")
-    if os.path.lexists(path) and not force:
-        raise InputError(f"{str(path)!r} exists; choose another name, or add --force")
-    if not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK)):
-        raise InputError(f"{str(path)!r} cannot be written; check its directory")
-
-
 def run_compare(args: argparse.Namespace) -> int:
-
     _check_outputs(args)
     scenario = load_scenario(args.file)
     choices = None
@@ -202,7 +187,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
         raise InputError(f"--plot {str(args.plot)!r}: end the name with .png, .svg or .pdf")
     paths = [Path(name) for name in (args.csv, args.plot) if name not in (None, "-")]
     for path in paths:
-        _check_writable(path, force=args.force)
+        check_writable(str(path), repr(str(path)), force=args.force)
     if len({os.path.realpath(path) for path in (*paths, args.file)}) <= len(paths):
         raise InputError("the scenario, --csv and --plot must be different files; rename one")
 
@@ -244,7 +229,7 @@ def run_reproduce(args: argparse.Namespace) -> int:
         ) from None
     for pair in files.values():
         for path in pair:
-            _check_writable(path, force=args.force)
+            check_writable(str(path), repr(str(path)), force=args.force)
 
     from freshslot.study._reproduce import Effort, reproduce
 

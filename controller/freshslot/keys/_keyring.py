@@ -30,7 +30,6 @@ class Keyring(NamedTuple):
 def update_keys(
     folder: Path, nodes: Sequence[str], operators: Sequence[str] = (), revoke: Sequence[str] = ()
 ) -> Keyring:
-
     if not all(operators):
         raise InputError("--operator needs a name")
     layout = KeyDirectory(str(folder))

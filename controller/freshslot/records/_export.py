@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import BinaryIO
 
-from freshslot.records._tables import Row
+from freshslot.records._reader import Record
+from freshslot.records._tables import TABLES, Row, ages
 from freshslot_agent._errors import InputError
 
 _ROWS_AT_ONCE = 2**16
@@ -74,3 +75,19 @@ def _columns_of(rows: Iterable[Row]) -> Iterator[list[Row]]:
     remaining = iter(rows)
     while some := list(islice(remaining, _ROWS_AT_ONCE)):
         yield list(zip(*some, strict=True))
+
+
+def write_table(
+    file: BinaryIO, record: Record, table: str, file_format: str, every: int | None
+) -> int:
+    columns = TABLES[table].columns
+    rows = ages(record, every or 1) if table == "ages" else TABLES[table].rows(record)
+    if file_format == "csv":
+        return write_csv(file, columns, rows)
+    metadata = {
+        "freshslot.version": record.start.freshslot,
+        "freshslot.policy": record.run.policy,
+        "freshslot.seed": str(record.run.seed),
+        "freshslot.scenario": record.scenario_text,
+    }
+    return write_parquet(file, columns, rows, metadata)

@@ -10,7 +10,14 @@ from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._explain import case_twins
 from freshslot.scenario._load import scenario_from_data
 from freshslot.scenario._model import Scenario
-from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote, suggest
+from freshslot.scenario._problems import (
+    Problem,
+    counted,
+    listing,
+    quote,
+    suggest,
+    too_many,
+)
 from freshslot.scenario._read_network import Ends
 from freshslot.scenario.importers._k7 import replay
 from freshslot.scenario.importers._topology import Topology, Where, natural_order
@@ -132,10 +139,8 @@ def _choose_part(
     if len(kept) < len(whole):
         notes.append(f"Kept {len(kept)} nodes; the components have {sizes} (--component).")
     if len(kept) > _limits.NODES:
-        raise LimitProblem(
-            f"there are more nodes than the limit of {_limits.NODES:,}; raise --min-reliability, "
-            "or choose a smaller --component"
-        )
+        remedy = "raise --min-reliability, or choose a smaller --component"
+        raise too_many("nodes", _limits.NODES, remedy)
     graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from(sorted(kept, key=natural_order))
     for name in named:
@@ -146,8 +151,7 @@ def _choose_part(
             )
     graph.add_weighted_edges_from((a, b, 1 / p) for (a, b), p in links.items() if a in graph)
     if graph.number_of_edges() > _limits.LINKS:
-        message = f"there are more directed links than the limit of {_limits.LINKS:,}"
-        raise LimitProblem(f"{message}; raise --min-reliability")
+        raise too_many("directed links", _limits.LINKS, "raise --min-reliability")
     return graph
 
 

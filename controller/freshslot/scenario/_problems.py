@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
 
-from freshslot._text import printable
+from freshslot._text import printable, some_of
 from freshslot_agent import InputError
 
 _MOST_REPORTED = 10
@@ -72,9 +72,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def listing(words: Iterable[str], most: int = 12) -> str:
-    every = list(words)
-    rest = f" and {len(every) - most} more" if len(every) > most else ""
-    return ", ".join(every[:most]) + rest
+    return some_of(words, most)
 
 
 def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
@@ -113,3 +111,7 @@ def reading(origin: str) -> Iterator[None]:
         yield
     except Problem as problem:
         raise InputError(problem.describe(origin)) from None
+
+
+def too_many(noun: str, most: int, remedy: str, line: int = 0) -> LimitProblem:
+    return LimitProblem(f"there are more {noun} than the limit of {most:,}; {remedy}", line)

@@ -35,3 +35,14 @@ def save_text(text: str, destination: str, *, force: bool) -> None:
         raise InputError(
             f"{shown} cannot be written ({error.strerror}); check its directory"
         ) from None
+
+
+def check_writable(path: str, shown: str, *, force: bool) -> None:
+    """Called before the work, so that none is lost to a mistyped name."""
+    if os.path.isdir(path):
+        raise InputError(f"{shown} is a directory; name a file in it")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{shown} exists; choose another name, or add --force")
+    folder = os.path.dirname(path) or "."
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"{shown} cannot be written; check its directory")

@@ -64,7 +64,6 @@ def open_fleet(
 
 
 def make_air(scenario: "Scenario", rng: random.Random) -> Air:
-
     channels = {
         (link.sender, link.receiver): Channel(
             rng, link.reliability, link.burst, [(c.at_slot, c.reliability) for c in link.changes]

@@ -7,7 +7,6 @@ import pytest
 
 from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, Grant, Note, RunInfo
 from freshslot.cli._main import main
-from freshslot.cli._records import TABLE_NAMES
 from freshslot.records._export import spreadsheet_text
 from freshslot.records._tables import TABLES
 from freshslot.scenario._load import load_scenario
@@ -39,7 +38,7 @@ def test_a_directory_gets_the_tables_and_a_scenario_that_loads(tmp_path, live):
     assert main(["export", "run.fsr"]) == 0
     written = {path.name for path in (tmp_path / "run-tables").iterdir()}
     assert written == {f"{name}.csv" for name in TABLES if name != "ages"} | {"scenario.yaml"}
-    assert tuple(TABLES) == TABLE_NAMES
+    assert main(["export", "run.fsr", "-o", "each", *(f"--table={name}" for name in TABLES)]) == 0
     assert load_scenario("run-tables/scenario.yaml") == line_scenario(NAMES)
     fates = [row["fate"] for row in rows_of("run-tables/grants.csv")]
     assert (len(fates), fates.count("lost")) == (live["grants"], live["lost"])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, quote
+from freshslot.scenario._problems import LimitProblem, Problem, quote, too_many
 from freshslot.scenario._values import TRUTH
 from freshslot.scenario.importers._topology import (
     Edge,
@@ -105,8 +105,7 @@ class Sheet:
 
 def read_table(text: str) -> Sheet:
     if text.count("\n") > _limits.TABLE_ROWS:
-        most = _limits.TABLE_ROWS
-        raise LimitProblem(f"there are more rows than the limit of {most:,}; use a part of them")
+        raise too_many("rows", _limits.TABLE_ROWS, "use a part of them")
     top = text[: 1 << 16].split("\n")[:_MOST_TITLE_LINES]
     for find_ends in (_named_ends, _leading_ends):
         for delimiter, (line, source) in itertools.product(_DELIMITERS, enumerate(top, 1)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, quote
+from freshslot.scenario._problems import LimitProblem, Problem, quote, too_many
 from freshslot.scenario.importers._topology import (
     Edge,
     ReadOptions,
@@ -47,8 +47,7 @@ class _Reader:
 
     def read(self, text: str) -> None:
         if text.count("<") + text.count("=") > _limits.IMPORT_VALUES:
-            most = _limits.IMPORT_VALUES
-            raise LimitProblem(f"there are more values than the limit of {most:,}; use fewer")
+            raise too_many("values", _limits.IMPORT_VALUES, "use fewer")
         # XML allows nothing before its declaration, so blank lines go after it, and still count.
         if lead := _LEAD.match(text):
             text = lead[2] + lead[1] + text[lead.end() :]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote
+from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote, too_many
 from freshslot.scenario.importers._topology import (
     Edge,
     ReadOptions,
@@ -28,8 +28,7 @@ _NOT_RADIO = {"vpn", "tunnel", "other", "ethernet", "wired", "cable", "fiber", "
 def parse_json(text: str) -> Object:
     """Keys are in lower case, and numbers stay text, since a node may be called 1 or "1"."""
     if sum(map(text.count, ",[{")) > _limits.IMPORT_VALUES:
-        most = _limits.IMPORT_VALUES
-        raise LimitProblem(f"there are more values than the limit of {most:,}; use a part of them")
+        raise too_many("values", _limits.IMPORT_VALUES, "use a part of them")
     try:
         document = json.loads(
             text, object_pairs_hook=_object, parse_float=str, parse_int=str, parse_constant=str

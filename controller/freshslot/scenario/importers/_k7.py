@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote
+from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote, too_many
 from freshslot.scenario.importers._csv import WHOLE_FLOAT, Sheet, cell_name
 from freshslot.scenario.importers._topology import ReadOptions, Topology, Where, check_edge_count
 
@@ -18,7 +18,6 @@ _LOCAL_DATE = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})[ T,]*(.*)")
 _NAMED_MONTH = re.compile(r"(\d{1,2})[ -]([A-Za-z]{3})[ -](\d{4})[ ,]*(.*)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p")
-_TOO_MANY_NODES = f"there are more nodes than the limit of {_limits.NODES:,}; use fewer"
 
 
 class _Burst(NamedTuple):
@@ -110,7 +109,7 @@ def _rows(
             table.header_line,
         )
     if any(table.distinct_at_least(end) > _limits.NODES for end in (table.sender, table.receiver)):
-        raise LimitProblem(_TOO_MANY_NODES)
+        raise too_many("nodes", _limits.NODES, "use fewer")
     # A trace repeats the same few cells, so each is read once.
     node, channel_of = functools.cache(_node), functools.cache(_channel)
     probability = functools.cache(_spelling.probability)
@@ -134,7 +133,7 @@ def _rows(
                 _Measurement(cells[date_at], channel, receiver, delivery)
             )
             if len(rows) > _limits.NODES:
-                raise LimitProblem(_TOO_MANY_NODES, line)
+                raise too_many("nodes", _limits.NODES, "use fewer", line)
     absent = [str(channel) for channel in channels or () if channel not in present]
     if absent and present and None not in present:
         have = listing(map(str, sorted(filter(None, present))), 20)

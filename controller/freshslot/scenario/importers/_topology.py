@@ -9,7 +9,14 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote, suggest
+from freshslot.scenario._problems import (
+    Problem,
+    counted,
+    listing,
+    quote,
+    suggest,
+    too_many,
+)
 from freshslot.scenario._read_network import Ends
 
 _T = TypeVar("_T")
@@ -88,8 +95,7 @@ class Edge(NamedTuple):
 
 def check_edge_count(count: int) -> None:
     if count > _limits.IMPORT_EDGES:
-        most = _limits.IMPORT_EDGES
-        raise LimitProblem(f"there are more links than the limit of {most:,}; use a part of them")
+        raise too_many("links", _limits.IMPORT_EDGES, "use a part of them")
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:
