@@ -15,7 +15,7 @@ from freshslot.accounting._feed import (
     UNKNOWN,
     Batch,
     Fresh,
-    Grant,
+    GrantOutcome,
     NodeStatus,
     RunInfo,
     Status,
@@ -91,7 +91,7 @@ class SyntheticFeed:
                 fate = self._random.choice([MISSED, UNKNOWN])
             sender, receiver = self._number[link.sender], self._number[link.receiver]
             cause = LATE if fate == MISSED else NO_CAUSE
-            grants.append(Grant(slot, flow, sender, fate, cause, (receiver,), (fate,)))
+            grants.append(GrantOutcome(slot, flow, sender, fate, cause, (receiver,), (fate,)))
             if self._hop == 0:
                 self._stamp_us = slot * slot_us + slot_us // 10
             self._hop += fate == DELIVERED

@@ -1,7 +1,7 @@
 """The age of one pair, integrated only when an update arrives or somebody asks.
 
 Sums are kept per segment between two marks, so that the warm-up can be left out afterwards
-without subtracting one large sum from another. Reading never changes an account, so the figures
+without subtracting one large sum from another. Integrals never changes an account, so the figures
 do not depend on who looked or on how the feed was cut into batches.
 """
 
@@ -15,7 +15,7 @@ from freshslot.scenario._model import Destination
 WARMUP_DIVISOR = 10
 
 
-class Marks:
+class WarmupMarks:
     """The slots at which the warm-up may end: 9% apart, and a tenth of the planned run."""
 
     def __init__(self, planned_slots: int | None) -> None:
@@ -49,16 +49,16 @@ class Sums:
         self.twice_measured_us2 += other.twice_measured_us2
 
 
-class Reading(NamedTuple):
+class Integrals(NamedTuple):
     after_warmup: Sums
     whole_run: Sums
 
 
 @dataclass(slots=True)
-class Account:
+class AgeProcess:
     flow: str
     destination: Destination
-    marks: Marks
+    marks: WarmupMarks
     slot_us: int
     stamp_us: int
     settled_slot: int
@@ -71,8 +71,8 @@ class Account:
 
     @classmethod
     def open(
-        cls, flow: str, destination: Destination, marks: Marks, slot_us: int, slot: int
-    ) -> "Account":
+        cls, flow: str, destination: Destination, marks: WarmupMarks, slot_us: int, slot: int
+    ) -> "AgeProcess":
         now_us = slot * slot_us
         return cls(flow, destination, marks, slot_us, now_us - slot_us, slot, now_us, {}, Sums())
 
@@ -99,7 +99,7 @@ class Account:
             self._settle_slots(slot)
         self.destination = destination
 
-    def read(self, end_slot: int) -> Reading:
+    def read(self, end_slot: int) -> Integrals:
         """The sums over all slots before `end_slot`."""
         rest = replace(self, segments={}, retired=Sums())
         rest._settle_slots(end_slot)
@@ -111,7 +111,7 @@ class Account:
             for index, sums in part.segments.items():
                 (after_warmup if index >= first else whole_run).add(sums)
         whole_run.add(after_warmup)
-        return Reading(after_warmup, whole_run)
+        return Integrals(after_warmup, whole_run)
 
     def _segment_at(self, slot: int) -> tuple[Sums, int]:
         """The segment's sums, and the slot at which the next begins."""

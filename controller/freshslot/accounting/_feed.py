@@ -25,7 +25,7 @@ class RunInfo(NamedTuple):
     """Known when the run has a duration; it may still be stopped early."""
 
 
-class Grant(NamedTuple):
+class GrantOutcome(NamedTuple):
     """A transmission and what came of it: delivered if any receiver got the frame."""
 
     slot: int
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
 
     end_slot: int
     lag: int
-    grants: Sequence[Grant]
+    grants: Sequence[GrantOutcome]
     fresh: Sequence[Fresh]
     """In order of slot, each from the previous batch's `end_slot` to this one's, inclusive."""
     stalled_slots: int

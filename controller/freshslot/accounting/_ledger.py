@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from freshslot.accounting._account import Account, Marks
+from freshslot.accounting._account import AgeProcess, WarmupMarks
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, RunInfo
 from freshslot.scenario._model import Scenario
 
@@ -36,9 +36,9 @@ class Ledger:
         self.changes = 0
         self.cost_of_removed = 0.0
         """What the pairs that are gone had cost, so that a total over all never falls."""
-        self.accounts: list[Account] = []
+        self.accounts: list[AgeProcess] = []
         self._slots_by_lag: dict[int, int] = {}
-        self._marks = Marks(run.planned_slots)
+        self._marks = WarmupMarks(run.planned_slots)
         self._adopt(run.scenario)
 
     def batch(self, batch: Batch) -> None:
@@ -90,7 +90,7 @@ class Ledger:
             "changes": self.changes,
         }
 
-    def _pair_summary(self, account: Account) -> dict[str, Any]:
+    def _pair_summary(self, account: AgeProcess) -> dict[str, Any]:
         sums = account.read(self.slots).after_warmup
         counted = sums.slots > 0
         mean_cost = sums.cost / sums.slots if counted else None
@@ -115,7 +115,7 @@ class Ledger:
         for flow, destination in scenario.pairs:
             account = known.pop((flow.name, destination.node), None)
             if account is None:
-                account = Account.open(
+                account = AgeProcess.open(
                     flow.name, destination, self._marks, self.slot_us, self.slots
                 )
             account.reprice(self.slots, destination)

@@ -77,7 +77,7 @@ class LinkEstimates:
         self.doubted: dict[int, int] = {}
         """Links that seem dead, much worse than given, or newly changed, and since which slot."""
 
-    def learn(self, grants: Iterable[feed.Grant]) -> None:
+    def learn(self, grants: Iterable[feed.GrantOutcome]) -> None:
         link_index = self._config.link_index
         for grant in grants:
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):

@@ -31,7 +31,7 @@ class Misses:
     def forget(self, node: int) -> None:
         self._streaks.pop(node, None)
 
-    def learn(self, grants: Iterable[feed.Grant]) -> list[tuple[int, int, str]]:
+    def learn(self, grants: Iterable[feed.GrantOutcome]) -> list[tuple[int, int, str]]:
         """The nodes to rest now: for how long, and the cause of their last miss."""
         rests, streaks = [], self._streaks
         for grant in grants:

@@ -45,18 +45,20 @@ class OpenTransmission:
     def was_sent(self) -> bool:
         return self.result == wire.TRANSMITTED or wire.ARRIVED in self.heard.values()
 
-    def closed(self, slot: int, sender: int) -> feed.Grant:
+    def closed(self, slot: int, sender: int) -> feed.GrantOutcome:
         results = [self.heard.get(receiver) for receiver in self.receivers]
         arrived, flow = wire.ARRIVED in results, self.flows[0] if self.flows else feed.PROBE
         if self.result in _CAUSES and not arrived:
             outcomes = [feed.MISSED] * len(results)
             cause = _CAUSES[self.result]
-            return feed.Grant(slot, flow, sender, feed.MISSED, cause, self.receivers, outcomes)
+            return feed.GrantOutcome(
+                slot, flow, sender, feed.MISSED, cause, self.receivers, outcomes
+            )
         silence = feed.LOST if self.was_sent() else feed.UNKNOWN
         fates: dict[int | None, int] = {wire.ARRIVED: feed.DELIVERED, wire.NOTHING: silence}
         outcomes = [fates.get(result, feed.UNKNOWN) for result in results]
         fate = feed.DELIVERED if arrived else max(outcomes, default=feed.UNKNOWN)
-        return feed.Grant(slot, flow, sender, fate, feed.NO_CAUSE, self.receivers, outcomes)
+        return feed.GrantOutcome(slot, flow, sender, fate, feed.NO_CAUSE, self.receivers, outcomes)
 
 
 class Outcomes:
@@ -76,12 +78,12 @@ class Outcomes:
         grants = self.open.get(slot)
         return grants is not None and all(map(OpenTransmission.is_settled, grants.values()))
 
-    def close(self, end_slot: int, overdue_before: int) -> tuple[list[feed.Grant], int]:
+    def close(self, end_slot: int, overdue_before: int) -> tuple[list[feed.GrantOutcome], int]:
         """Close slots in order up to `end_slot`, stopping at one that may yet be reported on.
 
         Returns their grants, and how many of them were stalled.
         """
-        closed: list[feed.Grant] = []
+        closed: list[feed.GrantOutcome] = []
         for slot, grants in list(self.open.items()):
             if slot >= end_slot:
                 break

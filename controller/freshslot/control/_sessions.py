@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from freshslot.accounting._feed import Grant, NodeStatus
+from freshslot.accounting._feed import GrantOutcome, NodeStatus
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Identity
 from freshslot.control._misses import Misses
@@ -187,7 +187,7 @@ class Sessions:
         for session in self.by_node:
             session.rival = None
 
-    def rest_failing_senders(self, grants: Iterable[Grant], now_us: int) -> int:
+    def rest_failing_senders(self, grants: Iterable[GrantOutcome], now_us: int) -> int:
         """Returns how many are rested."""
         rested = 0
         for node, rest_us, cause in self._misses.learn(grants):

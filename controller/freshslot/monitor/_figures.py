@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from freshslot.accounting._account import Account, Sums
+from freshslot.accounting._account import AgeProcess, Sums
 from freshslot.accounting._ledger import meets_target
 from freshslot.monitor._live import LiveRun
 from freshslot.scenario._model import Destination, Sampling
@@ -42,7 +42,7 @@ def pair_figures(live: LiveRun) -> list[PairFigures]:
     ]
 
 
-def _figures(live: LiveRun, index: int, account: Account, sampling: Sampling) -> PairFigures:
+def _figures(live: LiveRun, index: int, account: AgeProcess, sampling: Sampling) -> PairFigures:
     status, slot = live.latest, live.ledger.slots
     sums, whole_run = account.read(slot)
     mean_cost = sums.cost / sums.slots if sums.slots else None

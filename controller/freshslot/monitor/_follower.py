@@ -13,7 +13,7 @@ from freshslot.accounting._feed import Change, Note, Sink
 from freshslot.accounting._ledger import Summary
 from freshslot.monitor import _messages
 from freshslot.monitor._live import LiveRun
-from freshslot_agent.runtime._logs import configure_logging
+from freshslot_agent._internal import configure_logging
 
 if TYPE_CHECKING:
     from freshslot.records._writer import Recorder
@@ -30,7 +30,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     first = next(messages, None)
     if first is None:
         return True
-    start: _messages.Start = first[1]
+    start: _messages.ObserverStart = first[1]
     configure_logging(start.log_json)
     live = LiveRun(start.ledger, start.run_id, start.restarts, start.record)
     recorder = _open_record(start, Path(start.record)) if start.record else None
@@ -56,7 +56,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     return recorder is None or recorder.error is None
 
 
-def _open_record(start: _messages.Start, path: Path) -> "Recorder":
+def _open_record(start: _messages.ObserverStart, path: Path) -> "Recorder":
     from freshslot.records._writer import Recorder
 
     recorder = Recorder(path, start.run, resume=start.restarts > 0)

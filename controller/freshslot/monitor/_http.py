@@ -113,7 +113,7 @@ class Routes:
 
 
 class _Handler(BaseHTTPRequestHandler):
-    server: "_Server"
+    server: "_HttpServer"
     protocol_version = "HTTP/1.1"
     timeout = _IDLE_TIMEOUT_S
     disable_nagle_algorithm = True
@@ -142,7 +142,7 @@ class _Handler(BaseHTTPRequestHandler):
         """Ten scrapes a second would bury the daemon's log."""
 
 
-class _Server(ThreadingHTTPServer):
+class _HttpServer(ThreadingHTTPServer):
     def __init__(self, listener: socket.socket, routes: Routes) -> None:
         super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
         self.socket.close()
@@ -169,6 +169,6 @@ class _Server(ThreadingHTTPServer):
 
 def serve(listener: socket.socket, live: LiveRun) -> ThreadingHTTPServer:
     """Answer on a listening socket, from threads that end with the process."""
-    server = _Server(listener, Routes(live))
+    server = _HttpServer(listener, Routes(live))
     threading.Thread(target=server.serve_forever, args=[60], name="http", daemon=True).start()
     return server

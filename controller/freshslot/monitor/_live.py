@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from freshslot.accounting._account import Account
-from freshslot.accounting._feed import Batch, Change, Grant, Note, Status
+from freshslot.accounting._account import AgeProcess
+from freshslot.accounting._feed import Batch, Change, GrantOutcome, Note, Status
 from freshslot.accounting._ledger import Ledger
 from freshslot.scenario._model import Scenario
 
@@ -43,7 +43,7 @@ class Histogram:
 
 
 class PairHistory:
-    def __init__(self, account: Account, slot: int, length: int) -> None:
+    def __init__(self, account: AgeProcess, slot: int, length: int) -> None:
         self.updates = deque([(slot, account.stamp_us // account.slot_us)], maxlen=length)
         """From which slot on the destination held an update born in which slot."""
         self.peaks_s = Histogram(PEAK_BOUNDS_S)
@@ -79,7 +79,7 @@ class LiveRun:
         """None while there is no status that fits the scenario in force."""
         self.decisions_s = Histogram(DECISION_BOUNDS_S)
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
-        self.grants: deque[Grant] = deque()
+        self.grants: deque[GrantOutcome] = deque()
         self.stalled: deque[int] = deque(maxlen=RECENT_SLOTS)
         self.last_granted: dict[int, int] = {}
         """For each sender, the slot of its latest grant."""

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from freshslot.accounting._feed import Batch, Fresh, Grant, NodeStatus, RunInfo, Status
+from freshslot.accounting._feed import Batch, Fresh, GrantOutcome, NodeStatus, RunInfo, Status
 from freshslot.accounting._ledger import Ledger
 
 START, BATCH, CHANGE, NOTE, STATUS, CLOSE = range(6)
 HEARTBEAT_EVERY_S = 0.5
 
 
-class Start(NamedTuple):
+class ObserverStart(NamedTuple):
     """The first message. It carries the ledger, so a restarted observer shows true figures."""
 
     run: RunInfo
@@ -37,7 +37,7 @@ def unpack(kind: int, body: Any) -> Any:
         return pickle.loads(body)
     if kind == BATCH:
         end_slot, lag, grants, fresh, stalled_slots = body
-        grants = list(map(tuple.__new__, repeat(Grant), grants))
+        grants = list(map(tuple.__new__, repeat(GrantOutcome), grants))
         fresh = list(map(tuple.__new__, repeat(Fresh), fresh))
         return Batch(end_slot, lag, grants, fresh, stalled_slots)
     if kind == STATUS:

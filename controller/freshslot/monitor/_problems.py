@@ -30,13 +30,13 @@ _CAUSE_WORDS = {
 }
 
 
-class Problem(NamedTuple):
+class Alert(NamedTuple):
     severity: str
     kind: str
     text: str
 
 
-def find_problems(live: LiveRun, pairs: Sequence[PairFigures]) -> list[Problem]:
+def find_problems(live: LiveRun, pairs: Sequence[PairFigures]) -> list[Alert]:
     problems = [*_of_daemon(live), *_of_nodes(live), *_of_pairs(live, pairs), *_of_timing(live)]
     return sorted(problems, key=lambda problem: problem.severity != "error")
 
@@ -46,42 +46,42 @@ def guard_s(live: LiveRun) -> float:
     return live.slot_s / 10 if given is None else given
 
 
-def _of_daemon(live: LiveRun) -> Iterator[Problem]:
+def _of_daemon(live: LiveRun) -> Iterator[Alert]:
     if live.silent:
         text = f"The controller has been silent for {seconds(live.feed_age_s)}; all here is as old"
-        yield Problem("error", "controller-silent", text)
+        yield Alert("error", "controller-silent", text)
     if live.record_error:
-        yield Problem("error", "recording-failed", live.record_error)
+        yield Alert("error", "recording-failed", live.record_error)
     elif live.record and live.restarts:
-        yield Problem("warning", "record-gap", "The record has a gap: its writer was restarted")
+        yield Alert("warning", "record-gap", "The record has a gap: its writer was restarted")
     if live.latest and not live.latest.last_reload_ok:
         text = "The last reload failed, so the earlier scenario is still running; see the log"
-        yield Problem("warning", "reload-failed", text)
+        yield Alert("warning", "reload-failed", text)
     if live.phase == "paused":
-        yield Problem("warning", "paused", "Paused: nothing is sent until `freshslot ctl resume`")
+        yield Alert("warning", "paused", "Paused: nothing is sent until `freshslot ctl resume`")
 
 
-def _of_nodes(live: LiveRun) -> Iterator[Problem]:
+def _of_nodes(live: LiveRun) -> Iterator[Alert]:
     if live.latest is None:
         return
     nodes = list(zip(live.ledger.scenario.nodes, live.latest.nodes, strict=True))
     for state, (severity, words) in _NODE_WORDS.items():
         if names := [node.name for node, status in nodes if status.state == state]:
-            yield Problem(severity, f"node-{state}", f"{words}: {some_of(names)}")
+            yield Alert(severity, f"node-{state}", f"{words}: {some_of(names)}")
     guard = guard_s(live)
     if adrift := [n.name for n, s in nodes if s.state == "up" and (s.clock_error_s or 0) > guard]:
         text = f"Clock error above the guard time of {seconds(guard)}: {some_of(adrift)}"
-        yield Problem("warning", "clock-adrift", text)
+        yield Alert("warning", "clock-adrift", text)
 
 
-def _of_pairs(live: LiveRun, pairs: Sequence[PairFigures]) -> Iterator[Problem]:
+def _of_pairs(live: LiveRun, pairs: Sequence[PairFigures]) -> Iterator[Alert]:
     for condition, (severity, words) in _PAIR_WORDS.items():
         names = [f"{p.flow} -> {p.destination}" for p in pairs if p.condition == condition]
         if names and not (condition == "starved" and live.phase == "paused"):
-            yield Problem(severity, condition, f"{words}: {some_of(names)}")
+            yield Alert(severity, condition, f"{words}: {some_of(names)}")
 
 
-def _of_timing(live: LiveRun) -> Iterator[Problem]:
+def _of_timing(live: LiveRun) -> Iterator[Alert]:
     fates, causes = live.recent_counts()
     grants = sum(fates)
     if grants < _FEWEST_GRANTS:
@@ -92,7 +92,7 @@ def _of_timing(live: LiveRun) -> Iterator[Problem]:
     causes[EMPTY] = 0
     if missed > _WORRYING_SHARE * grants:
         why = _CAUSE_WORDS.get(CAUSES[causes.index(max(causes))], "for no known cause")
-        yield Problem("warning", "slots-missed", f"{missed / grants:.0%} {lately} missed: {why}")
+        yield Alert("warning", "slots-missed", f"{missed / grants:.0%} {lately} missed: {why}")
     if fates[UNKNOWN] > _WORRYING_SHARE * grants:
         text = f"{fates[UNKNOWN] / grants:.0%} {lately} got no report; check the control network"
-        yield Problem("warning", "outcomes-unknown", text)
+        yield Alert("warning", "outcomes-unknown", text)

@@ -16,7 +16,7 @@ from freshslot._text import (
     table,
     width_of,
 )
-from freshslot_agent._errors import RunError
+from freshslot_agent import RunError
 
 State = dict[str, Any]
 READABLE_VERSION = 1
@@ -49,7 +49,7 @@ def fetch_state(address: tuple[str, int], timeout_s: float = 5.0) -> State:
     except (OSError, UnicodeError, http.client.InvalidURL, http.client.IncompleteRead) as error:
         raise NoAnswerError(
             f"no daemon answers at {printable(place)} ({getattr(error, 'strerror', '') or error}). "
-            "Start one with `freshslot run`, or give its --metrics address"
+            "ObserverStart one with `freshslot run`, or give its --metrics address"
         ) from None
     except http.client.HTTPException:
         body = b""

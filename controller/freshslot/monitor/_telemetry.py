@@ -16,8 +16,8 @@ from freshslot.accounting._feed import Batch, Change, Note, RunInfo, Status
 from freshslot.accounting._ledger import Ledger, Summary
 from freshslot.monitor import _messages
 from freshslot.monitor._child import ObserverProcess
-from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.runtime._logs import uses_json
+from freshslot_agent import InputError, RunError
+from freshslot_agent._internal import uses_json
 
 CHECK_EVERY_S = 0.2
 CLOSE_TIMEOUT_S = 20.0
@@ -153,7 +153,7 @@ class Telemetry:
 
     def _start_observer(self) -> ObserverProcess:
         record = str(self.record_path) if self.record_path else None
-        start = _messages.Start(
+        start = _messages.ObserverStart(
             self._run, self._run_id, self._ledger, record, self._restarts, uses_json()
         )
         return ObserverProcess(self._listener, _messages.pack(_messages.START, start))

@@ -17,7 +17,7 @@ _CLOSE_TIMEOUT_S = 10.0
 _BLOCK_TARGET_BYTES = 2**18
 MAX_BACKLOG_BYTES = 64 * 2**20
 
-Entry = bytes | Callable[[], bytes]
+PendingEntry = bytes | Callable[[], bytes]
 """Packed already, or a function that packs it where that is too slow for the caller."""
 
 log = logging.getLogger("freshslot.record")
@@ -31,13 +31,13 @@ class Appender:
         self._path = path
         self._resume = resume
         self._lock = threading.Lock()
-        self._backlog: list[Entry] = []
+        self._backlog: list[PendingEntry] = []
         self._backlog_bytes = 0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="record-writer", daemon=True)
         self._thread.start()
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: PendingEntry) -> None:
         if self.error or self._closing.is_set():
             return
         with self._lock:

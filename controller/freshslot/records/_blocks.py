@@ -16,7 +16,7 @@ from freshslot.records._format import (
     PREAMBLE,
     VERSION,
 )
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _SEARCH_BYTES = 2**16
 _OTHER_FILES = {
@@ -29,7 +29,7 @@ _OTHER_FILES = {
 }
 
 
-class Entry(NamedTuple):
+class StoredEntry(NamedTuple):
     offset: int
     """Of its block."""
     kind: str
@@ -64,7 +64,7 @@ def check_preamble(file: BinaryIO, name: str) -> None:
         )
 
 
-def read_entries(file: BinaryIO, size: int) -> Iterator[Entry | Damage]:
+def read_entries(file: BinaryIO, size: int) -> Iterator[StoredEntry | Damage]:
     """After damage, reading goes on at the next block mark."""
     offset = len(PREAMBLE)
     while offset < size:
@@ -115,7 +115,7 @@ def _find_mark(file: BinaryIO, offset: int, size: int) -> int:
     return size
 
 
-def _unpack(offset: int, data: bytes) -> Iterator[Entry]:
+def _unpack(offset: int, data: bytes) -> Iterator[StoredEntry]:
     # msgpack allocates an array as soon as it reads its length. Skipping allocates nothing, so
     # each part is skipped first, to learn that it is really there and how big it is.
     scanner = msgpack.Unpacker(max_buffer_size=MAX_BLOCK_BYTES, read_size=2**10)
@@ -136,7 +136,7 @@ def _unpack(offset: int, data: bytes) -> Iterator[Entry]:
         kind, body, text = msgpack.unpackb(data[start : scanner.tell()], use_list=False)
         if not isinstance(kind, str):
             raise ValueError("an entry's kind is not a string")
-        yield Entry(offset, kind, body, text, scanner.tell() - start)
+        yield StoredEntry(offset, kind, body, text, scanner.tell() - start)
 
 
 def _over_limit(what: str, limit_bytes: int) -> str:

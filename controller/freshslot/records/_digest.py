@@ -3,14 +3,14 @@
 import math
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, PROBE, Batch, Change, Note
 from freshslot.records._ages import Distribution, Sawtooth, Series, Timeline
 from freshslot.records._condition import Gap
-from freshslot.records._entries import Sample
+from freshslot.records._entries import StatusSample
 from freshslot.records._replay import Replay, recorded_time
 from freshslot.scenario._model import Scenario
 
@@ -22,13 +22,25 @@ Names = tuple[str, str]
 """A flow and a destination, or a sender and a receiver."""
 
 
-class Happening(NamedTuple):
-    slot: int
-    kind: str
-    subject: str
+class Simulated(NamedTuple):
+    """A mean over seeds, with the half-width of its 95% confidence interval."""
+
+    cost: float
+    margin: float
+    slots: int
+    pair_costs: Mapping[Names, float]
+    pair_ages: Mapping[Names, float]
 
 
-class LinkTally:
+class Expectation(NamedTuple):
+    """The run's policy in simulation. Where a figure is missing, `remark` says why."""
+
+    as_written: Simulated | None = None
+    on_measured_links: Simulated | None = None
+    remark: str = ""
+
+
+class LinkCounts:
     """Outcomes by fate and bin. Probes count too, since they measure the same link."""
 
     def __init__(self, bins: int) -> None:
@@ -46,7 +58,7 @@ class LinkTally:
 
 
 @dataclass(slots=True)
-class NodeTally:
+class NodeHistory:
     grants: int = 0
     missed: int = 0
     state: str | None = None
@@ -77,14 +89,14 @@ class Digest:
         self.distribution = Distribution()
         self.pairs: dict[Names, Sawtooth] = {}
         self.debts: dict[Names, list[float | None]] = defaultdict(lambda: [None] * bins)
-        self.links: dict[Names, LinkTally] = defaultdict(lambda: LinkTally(bins))
-        self.nodes: dict[str, NodeTally] = defaultdict(NodeTally)
+        self.links: dict[Names, LinkCounts] = defaultdict(lambda: LinkCounts(bins))
+        self.nodes: dict[str, NodeHistory] = defaultdict(NodeHistory)
         self.fates = [[0] * bins for _ in FATES]
         self.lags: list[float | None] = [None] * bins
         self.clock_errors_s: list[float | None] = [None] * bins
         self.decision_bins: Counter[int] = Counter()
         self.slowest_decision_s = 0.0
-        self.happenings: list[Happening] = []
+        self.happenings: list[Note] = []
         self.happenings_by_kind: Counter[str] = Counter()
         self._listed, self._plotted = set(listed), set(plotted)
         self._slot = 0
@@ -98,7 +110,7 @@ class Digest:
         for event in recorded_time(self.replay.record):
             if isinstance(event, Batch):
                 self._batch(event)
-            elif isinstance(event, Sample):
+            elif isinstance(event, StatusSample):
                 self._sample(event)
             elif isinstance(event, Note):
                 self._note(event)
@@ -116,8 +128,8 @@ class Digest:
     def _adopt(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._node_names = [node.name for node in scenario.nodes]
-        self._node_tallies = [self.nodes[name] for name in self._node_names]
-        self._link_tallies: dict[tuple[int, int], LinkTally] = {}
+        self._nodes_by_number = [self.nodes[name] for name in self._node_names]
+        self._links_by_ends: dict[tuple[int, int], LinkCounts] = {}
         wanted = {(flow.name, to.node): to for flow, to in scenario.pairs}
         for names in wanted.keys() - self.pairs.keys():
             distribution = Distribution() if names in self._listed else self.distribution
@@ -136,12 +148,12 @@ class Digest:
                 index = self.timeline.bin_of(slot)
             if flow != PROBE:
                 self.fates[fate][index] += 1
-                node = self._node_tallies[sender]
+                node = self._nodes_by_number[sender]
                 node.grants += 1
                 node.missed += fate == MISSED
             for receiver, outcome in zip(receivers, outcomes, strict=False):
                 if outcome in (DELIVERED, LOST):
-                    link = self._link_tallies.get((sender, receiver)) or self._link(
+                    link = self._links_by_ends.get((sender, receiver)) or self._link(
                         sender, receiver
                     )
                     (link.lost if outcome == LOST else link.delivered)[index] += 1
@@ -158,25 +170,25 @@ class Digest:
             self.lags[index] = max(self.lags[index] or 0, batch.lag)
             self.fates[MISSED][index] += share + (index - first < rest)
 
-    def _link(self, sender: int, receiver: int) -> LinkTally:
-        tally = self.links[self._node_names[sender], self._node_names[receiver]]
-        self._link_tallies[sender, receiver] = tally
-        return tally
+    def _link(self, sender: int, receiver: int) -> LinkCounts:
+        counts = self.links[self._node_names[sender], self._node_names[receiver]]
+        self._links_by_ends[sender, receiver] = counts
+        return counts
 
-    def _sample(self, sample: Sample) -> None:
+    def _sample(self, sample: StatusSample) -> None:
         index = self.timeline.bin_of(sample.slot)
         for time_bin, count in sample.decision_bins:
             self.decision_bins[time_bin] += count
         self.slowest_decision_s = max(self.slowest_decision_s, sample.slowest_decision_s)
-        for position, node in enumerate(self._node_tallies):
+        for position, node in enumerate(self._nodes_by_number):
             node.state, node.simulated = sample.states[position], sample.simulated[position]
             node.round_trip_s = _finite(sample.round_trips_s[position]) or node.round_trip_s
             if (error_s := _finite(sample.clock_errors_s[position])) is not None:
                 node.worst_clock_error_s = max(node.worst_clock_error_s or 0.0, error_s)
                 self.clock_errors_s[index] = max(self.clock_errors_s[index] or 0.0, error_s)
         for link, estimate in zip(self._scenario.links, sample.reliabilities, strict=True):
-            if tally := self.links.get((link.sender, link.receiver)):
-                tally.estimate = _finite(estimate)
+            if counts := self.links.get((link.sender, link.receiver)):
+                counts.estimate = _finite(estimate)
         for names, debt in zip(self._pair_names, sample.debts or (), strict=False):
             if names in self._plotted:
                 self.debts[names][index] = _finite(debt)
@@ -200,7 +212,7 @@ class Digest:
         # A flapping node must not push a later change or gap out of the list.
         room = MAX_HAPPENINGS * (2 if kind in ("change", "gap") else 1)
         if len(self.happenings) < room:
-            self.happenings.append(Happening(slot, kind, subject[:300]))
+            self.happenings.append(Note(slot, kind, subject[:300]))
 
 
 def _finite(value: float | None) -> float | None:

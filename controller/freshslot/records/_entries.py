@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from freshslot.accounting._feed import CAUSES, FATES, PROBE, Batch, Fresh, Grant, Note
+from freshslot.accounting._feed import CAUSES, FATES, PROBE, Batch, Fresh, GrantOutcome, Note
 from freshslot.records._format import LAST_TIME_BIN, MAX_SLOT
 from freshslot.scenario._model import Scenario
 
@@ -21,7 +21,7 @@ UnixSeconds = Annotated[float, Field(ge=-1e10, le=1e11)]
 _STRICT = ConfigDict(strict=True, frozen=True)
 
 
-class Start(BaseModel):
+class StartEntry(BaseModel):
     model_config = _STRICT
     revision: Count
     freshslot: str
@@ -31,19 +31,19 @@ class Start(BaseModel):
     planned_slots: Count | None
 
 
-class Changed(BaseModel):
+class ChangeEntry(BaseModel):
     model_config = _STRICT
     revision: Count
     policy: str
     reason: str
 
 
-class End(BaseModel):
+class EndEntry(BaseModel):
     model_config = _STRICT
     stopped: bool
 
 
-class Sample(BaseModel):
+class StatusSample(BaseModel):
     """The controller's view at `slot`, with the timing since the previous sample."""
 
     model_config = _STRICT
@@ -66,7 +66,7 @@ class Sample(BaseModel):
 check_clock = TypeAdapter[float](UnixSeconds, config=_STRICT).validate_python
 check_slot = TypeAdapter[int](Slot, config=_STRICT).validate_python
 _check_note = TypeAdapter(tuple[_NoteSlot, str, str], config=_STRICT).validate_python
-_make_grant = partial(tuple.__new__, Grant)
+_make_grant = partial(tuple.__new__, GrantOutcome)
 _make_fresh = partial(tuple.__new__, Fresh)
 
 
@@ -91,7 +91,7 @@ def _batch_check(nodes: int, flows: int, pairs: int) -> Callable[[object], Any]:
     return TypeAdapter(batch, config=_STRICT).validate_python
 
 
-class Checker:
+class EntryChecker:
     """For the entries that number the nodes, links, flows and pairs of one scenario."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -109,8 +109,8 @@ class Checker:
         grants, fresh = list(map(_make_grant, grants)), list(map(_make_fresh, fresh))
         return first_slot, Batch(end_slot, lag, grants, fresh, stalled)
 
-    def sample(self, body: object) -> Sample:
-        sample = Sample.model_validate(body)
+    def sample(self, body: object) -> StatusSample:
+        sample = StatusSample.model_validate(body)
         per_node = sample.states, sample.simulated, sample.clock_errors_s, sample.round_trips_s
         per_pair = sample.targets, sample.reachable, sample.debts or sample.targets
         if (

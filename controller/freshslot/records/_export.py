@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from freshslot.records._reader import Record
 from freshslot.records._tables import TABLES, Row, ages
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _ROWS_AT_ONCE = 2**16
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")  # noqa: RUF001

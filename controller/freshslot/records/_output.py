@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from freshslot._files import WriteError, whole_file
 from freshslot.records._format import MAGIC
-from freshslot_agent._errors import InputError, RunError
+from freshslot_agent import InputError, RunError
 
 
 def check_free(path: Path, force: bool) -> None:

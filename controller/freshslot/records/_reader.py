@@ -13,28 +13,28 @@ from pydantic import ValidationError
 from freshslot._text import printable
 from freshslot.accounting._feed import Batch, Change, Note, RunInfo
 from freshslot.records import _format
-from freshslot.records._blocks import Damage, Entry, check_preamble, read_entries
+from freshslot.records._blocks import Damage, StoredEntry, check_preamble, read_entries
 from freshslot.records._condition import Condition, Gap
 from freshslot.records._entries import (
-    Changed,
-    Checker,
-    End,
-    Sample,
-    Start,
+    ChangeEntry,
+    EndEntry,
+    EntryChecker,
+    StartEntry,
+    StatusSample,
     check_clock,
     check_note,
     check_slot,
 )
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Scenario
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 MAX_DAMAGES = 100
 # Each damaged place can cost a whole block's work, so the large ones use up the allowance sooner.
 _BYTES_PER_DAMAGE = 2**13
 
 
-Event = Batch | Change | Note | Sample | Gap
+Event = Batch | Change | Note | StatusSample | Gap
 
 
 class Record:
@@ -54,7 +54,7 @@ class Record:
                 raise ValueError(first.cause)
             if first.kind != _format.START:
                 raise ValueError("its first entry is not the start of a run")
-            self.start = Start.model_validate(first.body)
+            self.start = StartEntry.model_validate(first.body)
             scenario = _scenario_from(first.text)
         except ValueError as error:
             raise InputError(
@@ -66,8 +66,8 @@ class Record:
 
     def events(self) -> Iterator[Event]:
         """In the order of the feed, with a Gap wherever slots are missing."""
-        reading = _Reading(self.run, self.start.revision)
-        self.condition = condition = reading.condition
+        decoder = _EventDecoder(self.run, self.start.revision)
+        self.condition = condition = decoder.condition
         with self._open() as file:
             entries = read_entries(file, self._size)
             next(entries, None)
@@ -76,9 +76,9 @@ class Record:
                 if condition.ending == "closed":
                     condition.damages.append(Damage(entry.offset, "data follows the run's end"))
                     break
-                if isinstance(entry, Entry):
+                if isinstance(entry, StoredEntry):
                     try:
-                        events = reading.take(entry)
+                        events = decoder.take(entry)
                     except (ValueError, RecursionError) as error:
                         entry = Damage(entry.offset, _cause_of(error), size=entry.size)
                     else:
@@ -90,7 +90,7 @@ class Record:
                 if allowance <= 0:
                     condition.ending = "abandoned"
                     break
-        yield from condition.gap_until(reading.unreadable_until)
+        yield from condition.gap_until(decoder.unreadable_until)
 
     def _open(self) -> BinaryIO:
         try:
@@ -107,15 +107,15 @@ class Record:
         return file
 
 
-class _Reading:
+class _EventDecoder:
     def __init__(self, run: RunInfo, revision: int) -> None:
         self.condition = Condition()
         self._scenario, self._policy, self._revision = run.scenario, run.policy, revision
-        self._checker = Checker(run.scenario)
+        self._checker = EntryChecker(run.scenario)
         self._before_restart: tuple[Scenario, str] | None = None
         self.unreadable_until = 0
 
-    def take(self, entry: Entry) -> list[Event]:
+    def take(self, entry: StoredEntry) -> list[Event]:
         """Kinds that this version does not know are skipped, so that later ones may add some."""
         body, condition = entry.body, self.condition
         match entry.kind:
@@ -129,12 +129,12 @@ class _Reading:
             case _format.NOTE:
                 return [check_note(body)]
             case _format.CHANGE:
-                changed = Changed.model_validate(body)
+                changed = ChangeEntry.model_validate(body)
                 self._adopt(entry.text, changed.revision, changed.policy)
                 if self._before_restart is None:
                     return [Change(self._scenario, changed.policy, changed.reason)]
             case _format.START:
-                start, before = Start.model_validate(body), (self._scenario, self._policy)
+                start, before = StartEntry.model_validate(body), (self._scenario, self._policy)
                 self._adopt(entry.text, start.revision, start.policy)
                 self._before_restart = self._before_restart or before
                 condition.restarts += 1
@@ -142,7 +142,7 @@ class _Reading:
             case _format.CLOCK if condition.slot_zero_unix_s is None:
                 condition.slot_zero_unix_s = check_clock(body)
             case _format.END:
-                stopped = End.model_validate(body).stopped
+                stopped = EndEntry.model_validate(body).stopped
                 condition.live_summary = _summary_from(entry.text)
                 condition.ending = "stopped" if stopped else "closed"
         return []
@@ -181,7 +181,7 @@ class _Reading:
         if scenario.slot_s != self._scenario.slot_s:
             raise ValueError("a change alters the length of a slot")
         self._scenario, self._policy, self._revision = scenario, policy, revision
-        self._checker = Checker(scenario)
+        self._checker = EntryChecker(scenario)
 
 
 @lru_cache(maxsize=2)

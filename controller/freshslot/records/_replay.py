@@ -7,7 +7,7 @@ from freshslot._text import number, printable
 from freshslot.accounting._feed import Batch, Change, Note
 from freshslot.accounting._ledger import Ledger, Summary
 from freshslot.records._condition import Gap
-from freshslot.records._entries import Sample
+from freshslot.records._entries import StatusSample
 from freshslot.records._reader import Event, Record
 from freshslot.scenario._model import Scenario
 
@@ -60,7 +60,7 @@ def recorded_time(record: Record) -> Iterator[Event]:
             yield event
         elif isinstance(event, Note):
             yield event._replace(slot=event.slot - shift)
-        elif isinstance(event, Sample):
+        elif isinstance(event, StatusSample):
             yield event.model_copy(update={"slot": event.slot - shift})
         else:
             yield _earlier(event, shift, shift * slot_us)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, Note
 from freshslot.records._condition import Gap
-from freshslot.records._entries import Sample
+from freshslot.records._entries import StatusSample
 from freshslot.records._format import time_bin_edge_s
 from freshslot.records._reader import Event, Record
 from freshslot.records._replay import replay
@@ -17,7 +17,7 @@ Cell = str | int | float | bool | None
 Row = tuple[Cell, ...]
 
 
-class Table(NamedTuple):
+class ExportTable(NamedTuple):
     columns: dict[str, type]
     rows: Callable[[Record], Iterator[Row]]
 
@@ -42,8 +42,8 @@ def _named(record: Record) -> Iterator[tuple[Event, _Names]]:
         yield event, names
 
 
-def _samples(record: Record) -> Iterator[tuple[Sample, _Names]]:
-    return ((event, names) for event, names in _named(record) if isinstance(event, Sample))
+def _samples(record: Record) -> Iterator[tuple[StatusSample, _Names]]:
+    return ((event, names) for event, names in _named(record) if isinstance(event, StatusSample))
 
 
 def _grants(record: Record) -> Iterator[Row]:
@@ -180,12 +180,12 @@ def _summary(record: Record) -> Iterator[Row]:
         yield tuple(pair[column] for column in _SUMMARY)
 
 
-def _timed(rows: Callable[[Record], Iterator[Row]], **columns: type) -> Table:
-    return Table(_WHEN | columns, rows)
+def _timed(rows: Callable[[Record], Iterator[Row]], **columns: type) -> ExportTable:
+    return ExportTable(_WHEN | columns, rows)
 
 
 TABLES = {
-    "summary": Table(_SUMMARY, _summary),
+    "summary": ExportTable(_SUMMARY, _summary),
     "grants": _timed(
         _grants, grant=int, flow=str, probe=bool, sender=str, fate=str, cause=str,
         receiver=str, outcome=str,

@@ -16,8 +16,7 @@ from freshslot.records import _format
 from freshslot.records._appender import Appender, log
 from freshslot.records._sampler import Sampler
 from freshslot.scenario._model import Scenario
-from freshslot_agent import __version__
-from freshslot_agent._errors import InputError, RunError
+from freshslot_agent import InputError, RunError, __version__
 
 
 def reserve_record(path: str | os.PathLike[str]) -> Path:

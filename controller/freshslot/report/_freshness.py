@@ -21,14 +21,14 @@ from freshslot.report._axes import (
 from freshslot.report._chart import FAINT_INK, INK, Chart, Values
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._overview import run_name
-from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, Run
+from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView
 
 _PEAK_FILL = "#d3e5f2"
 _MOMENTS = {"change": "#7a5ea8", "gap": "#c0182c", "down": "#b07c00"}
 _MAX_MOMENTS = 30
 
 
-def time_chart(runs: Sequence[Run], y: Axis) -> Chart:
+def time_chart(runs: Sequence[RunView], y: Axis) -> Chart:
     """With the changes, gaps and outages marked, unless they would hide the data."""
     chart = Chart(time_axis(max(run.duration_s for run in runs)), y)
     for kind, colour in _MOMENTS.items():
@@ -41,7 +41,7 @@ def time_chart(runs: Sequence[Run], y: Axis) -> Chart:
     return chart
 
 
-def overall(runs: Sequence[Run]) -> Iterator[Content]:
+def overall(runs: Sequence[RunView]) -> Iterator[Content]:
     totals = [(run, run.digest.total) for run in runs]
     expected = [(run, run.expectation.on_measured_links) for run in runs]
     levels = [
@@ -55,7 +55,7 @@ def overall(runs: Sequence[Run]) -> Iterator[Content]:
     yield _measured_against_simulated(runs)
 
 
-def pair_table(runs: Sequence[Run], ranked: Sequence[Names]) -> Iterator[Content]:
+def pair_table(runs: Sequence[RunView], ranked: Sequence[Names]) -> Iterator[Content]:
     by_run = [_pairs_by_name(run) for run in runs]
     has_targets = any(pair["target"] is not None for run in runs for pair in run.summary["pairs"])
     header = ["flow → destination", "run", "updates", "mean age", "median", "p99", "max"]
@@ -96,11 +96,11 @@ def _pair_name(names: Names) -> str:
     return printable(" → ".join(names))
 
 
-def _pairs_by_name(run: Run) -> dict[Names, dict[str, Any]]:
+def _pairs_by_name(run: RunView) -> dict[Names, dict[str, Any]]:
     return {(pair["flow"], pair["destination"]): pair for pair in run.summary["pairs"]}
 
 
-def _pair_cells(run: Run, names: Names, pair: dict[str, Any]) -> list[Content]:
+def _pair_cells(run: RunView, names: Names, pair: dict[str, Any]) -> list[Content]:
     distribution = run.digest.pairs[names].distribution
     ages = distribution.quantile(0.5), distribution.quantile(0.99), pair["max_age"]
     simulated = run.expectation.on_measured_links
@@ -117,7 +117,9 @@ def _pair_cells(run: Run, names: Names, pair: dict[str, Any]) -> list[Content]:
     ]
 
 
-def _pair_charts(names: Names, having: Sequence[tuple[Run, dict[str, Any]]]) -> Iterator[Content]:
+def _pair_charts(
+    names: Names, having: Sequence[tuple[RunView, dict[str, Any]]]
+) -> Iterator[Content]:
     sawteeth = [(run, run.digest.pairs[names]) for run, _ in having]
     series = [(run, sawtooth.series) for run, sawtooth in sawteeth if sawtooth.series]
     targets = sorted({pair["target"] for _, pair in having} - {None})
@@ -133,10 +135,10 @@ def _pair_charts(names: Names, having: Sequence[tuple[Run, dict[str, Any]]]) -> 
 
 
 def sampled_chart(
-    runs: Sequence[Run],
+    runs: Sequence[RunView],
     title: str,
     unit: str,
-    values_of: Callable[[Run], Values],
+    values_of: Callable[[RunView], Values],
     label: Label = plain,
 ) -> Markup:
     """For figures that only some bins have a sample of."""
@@ -150,7 +152,7 @@ def sampled_chart(
 
 
 def _cost_chart(
-    title: str, series: Sequence[tuple[Run, Series]], levels: Sequence[tuple[float, str, str]]
+    title: str, series: Sequence[tuple[RunView, Series]], levels: Sequence[tuple[float, str, str]]
 ) -> Markup:
     costs = [
         [cost / slots for cost, slots in zip(sums.cost, run.digest.timeline.widths(), strict=True)]
@@ -165,7 +167,7 @@ def _cost_chart(
     return chart.figure(title)
 
 
-def _age_chart(title: str, series: Sequence[tuple[Run, Series]]) -> Markup:
+def _age_chart(title: str, series: Sequence[tuple[RunView, Series]]) -> Markup:
     runs, alone = [run for run, _ in series], len(series) == 1
     means = [sums.mean_ages() for _, sums in series]
     peaks = series[0][1].peak_ages() if alone else []
@@ -179,7 +181,7 @@ def _age_chart(title: str, series: Sequence[tuple[Run, Series]]) -> Markup:
     return chart.figure(title)
 
 
-def _tail_chart(title: str, distributions: Sequence[tuple[Run, Distribution]]) -> Markup:
+def _tail_chart(title: str, distributions: Sequence[tuple[RunView, Distribution]]) -> Markup:
     tails = [(run, distribution.tail()) for run, distribution in distributions]
     ages = [age for _, tail in tails for age, _ in tail]
     long_tailed = max(ages, default=0) > 30 * max(d.quantile(0.5) or 1 for _, d in distributions)
@@ -192,7 +194,7 @@ def _tail_chart(title: str, distributions: Sequence[tuple[Run, Distribution]]) -
     return chart.figure(title)
 
 
-def _sawtooth_chart(sawteeth: Sequence[tuple[Run, Sawtooth]]) -> Markup:
+def _sawtooth_chart(sawteeth: Sequence[tuple[RunView, Sawtooth]]) -> Markup:
     """As many slots as the run with the shortest teeth has kept."""
     spans = [run.digest.timeline.slots - s.recent[0][0] for run, s in sawteeth if s.recent]
     span = min(spans, default=1)
@@ -213,7 +215,7 @@ def _sawtooth_chart(sawteeth: Sequence[tuple[Run, Sawtooth]]) -> Markup:
     return chart.figure("The last updates, slot by slot")
 
 
-def _measured_against_simulated(runs: Sequence[Run]) -> Markup | None:
+def _measured_against_simulated(runs: Sequence[RunView]) -> Markup | None:
     points = [
         (run, names, simulated.pair_costs[names], pair["mean_cost"])
         for run in runs

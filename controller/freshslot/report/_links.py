@@ -4,41 +4,41 @@ import math
 from collections.abc import Iterator, Sequence
 
 from freshslot._text import printable
-from freshslot.records._digest import LinkTally, Names
+from freshslot.records._digest import LinkCounts, Names
 from freshslot.report._axes import Axis, percent
 from freshslot.report._chart import FAINT_INK, Chart
 from freshslot.report._map import MAP_HEIGHT, link_hint, network_map
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._overview import run_name
-from freshslot.report._run import Run
+from freshslot.report._run import RunView
 from freshslot.scenario._model import Scenario
 
 _LISTED_LINKS = 300
 _FEW_FRAMES = 20
 
 
-def links(runs: Sequence[Run]) -> Iterator[Content]:
+def links(runs: Sequence[RunView]) -> Iterator[Content]:
     maps = [
         network_map(run, f"Links used by {run.label}" if runs[1:] else "Links used") for run in runs
     ]
     yield tag("div", maps, _against_scenario(runs), class_="grid")
-    used = [(run, names, tally) for run in runs for names, tally in run.digest.links.items()]
+    used = [(run, names, counts) for run in runs for names, counts in run.digest.links.items()]
     busiest: dict[Names, int] = {}
-    for _, names, tally in used:
-        busiest[names] = max(busiest.get(names, 0), tally.frames)
+    for _, names, counts in used:
+        busiest[names] = max(busiest.get(names, 0), counts.frames)
     used.sort(key=lambda use: (-busiest[use[1]], use[1]))
     written = {run.label: _written(run.digest.replay.scenario) for run in runs}
     rows = [
         [
             printable(" → ".join(names)),
             run_name(run) if runs[1:] else None,
-            f"{tally.frames:,}",
-            _percent(tally.reliability),
-            _interval(tally),
+            f"{counts.frames:,}",
+            _percent(counts.reliability),
+            _interval(counts),
             _percent(written[run.label].get(names)),
-            _percent(tally.estimate),
+            _percent(counts.estimate),
         ]
-        for run, names, tally in used[:_LISTED_LINKS]
+        for run, names, counts in used[:_LISTED_LINKS]
     ]
     header = ["link", "run" if runs[1:] else "", "frames", "delivered", "95% interval"]
     title = f"The {len(rows)} busiest links" if len(rows) < len(used) else "Every link used"
@@ -54,28 +54,28 @@ def _percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"
 
 
-def _interval(tally: LinkTally) -> str:
+def _interval(counts: LinkCounts) -> str:
     """Wilson's, which takes the losses to be independent."""
-    frames, share, z = tally.frames, tally.reliability or 0.0, 1.96
+    frames, share, z = counts.frames, counts.reliability or 0.0, 1.96
     middle = share + z * z / (2 * frames)
     half = z * math.sqrt((share * (1 - share) + z * z / (4 * frames)) / frames)
     low, high = ((middle + side * half) / (1 + z * z / frames) for side in (-1, 1))
     return f"{100 * max(low, 0):.1f}–{high:.1%}"
 
 
-def _against_scenario(runs: Sequence[Run]) -> Markup:
+def _against_scenario(runs: Sequence[RunView]) -> Markup:
     ticks = [step / 5 for step in range(6)]
     x = Axis("reliability in the scenario", 0, 1, ticks, percent)
     chart = Chart(x, x._replace(title="frames delivered"), plot_height=MAP_HEIGHT - 66)
     chart.line([0, 1], [0, 1], FAINT_INK, "equal", "5 4")
     for run in runs:
         written = _written(run.digest.replay.scenario)
-        tallies = sorted(run.digest.links.items(), key=lambda item: -item[1].frames)
-        for names, tally in tallies[:_LISTED_LINKS]:
-            if names in written and tally.frames >= _FEW_FRAMES:
-                radius = 2.5 + 4 * math.sqrt(tally.frames / tallies[0][1].frames)
+        counted = sorted(run.digest.links.items(), key=lambda item: -item[1].frames)
+        for names, counts in counted[:_LISTED_LINKS]:
+            if names in written and counts.frames >= _FEW_FRAMES:
+                radius = 2.5 + 4 * math.sqrt(counts.frames / counted[0][1].frames)
                 name = run.label if runs[1:] else "a link"
-                share = tally.reliability or 0.0
-                chart.dot(written[names], share, radius, run.colour, link_hint(names, tally), name)
+                share = counts.reliability or 0.0
+                chart.dot(written[names], share, radius, run.colour, link_hint(names, counts), name)
     caption = f"Links with {_FEW_FRAMES} frames or more; a larger dot carried more."
     return chart.figure("Measured against written reliability", caption)

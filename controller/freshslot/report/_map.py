@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from freshslot._text import clip, printable, width_of
-from freshslot.records._digest import LinkTally, Names
+from freshslot.records._digest import LinkCounts, Names
 from freshslot.report._chart import INK, WIDTH, figure, svg
 from freshslot.report._markup import Markup, tag
-from freshslot.report._run import Run
+from freshslot.report._run import RunView
 from freshslot.scenario._model import Scenario
 
 MAP_HEIGHT = 400
@@ -30,12 +30,12 @@ Box = tuple[float, float, float, float]
 """The middle, and half the width and height."""
 
 
-def link_hint(names: Names, tally: LinkTally) -> str:
-    return printable(f"{' → '.join(names)}: {tally.reliability or 0:.1%} of {tally.frames:,}")
+def link_hint(names: Names, counts: LinkCounts) -> str:
+    return printable(f"{' → '.join(names)}: {counts.reliability or 0:.1%} of {counts.frames:,}")
 
 
-def network_map(run: Run, title: str) -> Markup | None:
-    scenario, tallies = run.digest.replay.scenario, run.digest.links
+def network_map(run: RunView, title: str) -> Markup | None:
+    scenario, counted = run.digest.replay.scenario, run.digest.links
     if len(scenario.nodes) > _DRAWN_NODES:
         return None
     places = _places(scenario)
@@ -46,14 +46,14 @@ def network_map(run: Run, title: str) -> Markup | None:
         "M{:.0f},{:.0f}L{:.0f},{:.0f}".format(*places[a], *places[b]) for a, b in sorted(idle)
     )
     parts = [tag("path", d=path, stroke=_IDLE)] if len(idle) <= _DRAWN_LINKS else []
-    used = sorted(tallies.items(), key=lambda item: item[1].frames)[-_DRAWN_LINKS:]
+    used = sorted(counted.items(), key=lambda item: item[1].frames)[-_DRAWN_LINKS:]
     traffic: Counter[str] = Counter()
-    for names, tally in used:
+    for names, counts in used:
         if places.keys() >= set(names):
-            share = tally.frames / used[-1][1].frames
+            share = counts.frames / used[-1][1].frames
             ends = places[names[0]], places[names[1]]
-            parts.append(_arrow(*ends, radius, share, scale, link_hint(names, tally), tally))
-            traffic.update(dict.fromkeys(names, tally.frames))
+            parts.append(_arrow(*ends, radius, share, scale, link_hint(names, counts), counts))
+            traffic.update(dict.fromkeys(names, counts.frames))
     sources = {flow.source for flow in scenario.flows}
     destinations = {destination.node for _, destination in scenario.pairs}
     for name, (x, y) in places.items():
@@ -94,7 +94,13 @@ def _labels(places: Mapping[str, Point], radius: float, size: float) -> Iterator
 
 
 def _arrow(
-    start: Point, end: Point, radius: float, share: float, scale: float, hint: str, tally: LinkTally
+    start: Point,
+    end: Point,
+    radius: float,
+    share: float,
+    scale: float,
+    hint: str,
+    counts: LinkCounts,
 ) -> Markup:
     """Set off to its own right, so that a link's two directions lie side by side."""
     width = (0.6 + 4.4 * math.sqrt(share)) * max(scale, 0.7)
@@ -105,7 +111,7 @@ def _arrow(
         f"M{radius + 1:.1f},{side - width / 2:.1f}H{tip:.1f}"
         f"L{tip - head:.1f},{side + width / 2 + 2.5:.1f}V{side + width / 2:.1f}H{radius + 1:.1f}Z"
     )
-    colour = next(colour for least, colour, _ in _GRADES if (tally.reliability or 0) >= least)
+    colour = next(colour for least, colour, _ in _GRADES if (counts.reliability or 0) >= least)
     place = f"translate({start[0]:.1f},{start[1]:.1f}) rotate({angle:.1f})"
     opacity = 0.35 if share < 0.02 else None
     return tag("path", tag("title", hint), d=outline, transform=place, fill=colour, opacity=opacity)

@@ -5,17 +5,18 @@ from datetime import UTC, datetime
 
 from freshslot._text import number, printable, seconds, some_of
 from freshslot.accounting._feed import FATES
+from freshslot.records._digest import Simulated
 from freshslot.report._axes import percent
 from freshslot.report._markup import Content, Markup, table, tag
-from freshslot.report._run import Run, Simulated
+from freshslot.report._run import RunView
 
 
-def run_name(run: Run) -> Markup:
+def run_name(run: RunView) -> Markup:
     key = tag("span", class_="key", style=f"background:{run.colour}")
     return tag("span", key, printable(run.label), class_="run")
 
 
-def warnings(runs: Sequence[Run]) -> Iterator[Content]:
+def warnings(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         replay = run.digest.replay
         sentences = list(replay.warnings())
@@ -29,7 +30,7 @@ def warnings(runs: Sequence[Run]) -> Iterator[Content]:
             yield tag("p", name, " ".join(sentences), class_="warning", role="alert")
 
 
-def headline(run: Run) -> Markup:
+def headline(run: RunView) -> Markup:
     summary, expectation = run.summary, run.expectation
     simulated = expectation.on_measured_links or expectation.as_written
     links = "on the measured links" if expectation.on_measured_links else "on the scenario's links"
@@ -55,8 +56,8 @@ def headline(run: Run) -> Markup:
     )
 
 
-def facts(runs: Sequence[Run]) -> Iterator[Content]:
-    figures: dict[str, Callable[[Run], Content]] = {
+def facts(runs: Sequence[RunView]) -> Iterator[Content]:
+    figures: dict[str, Callable[[RunView], Content]] = {
         "Measured cost": lambda run: tag("strong", number(run.summary["cost"]), class_="cost"),
         "Simulated, measured links": lambda run: _beside(run, run.expectation.on_measured_links),
         "Simulated, scenario's links": lambda run: _beside(run, run.expectation.as_written),
@@ -68,7 +69,7 @@ def facts(runs: Sequence[Run]) -> Iterator[Content]:
         ),
         "Lag": _lag,
     }
-    setting: dict[str, Callable[[Run], Content]] = {
+    setting: dict[str, Callable[[RunView], Content]] = {
         "Policy": lambda run: printable(run.summary["policy"]),
         "Scenario": _scenario,
         "Radios": _radios,
@@ -94,7 +95,7 @@ def facts(runs: Sequence[Run]) -> Iterator[Content]:
             yield tag("p", printable(prefix + remark), class_="note")
 
 
-def events(runs: Sequence[Run]) -> Iterator[Content]:
+def events(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         digest = run.digest
         rows = [
@@ -116,7 +117,7 @@ def events(runs: Sequence[Run]) -> Iterator[Content]:
         yield tag("details", tag("summary", who, "The scenario at the start"), scenario)
 
 
-def _fact_table(runs: Sequence[Run], rows: dict[str, Callable[[Run], Content]]) -> Markup:
+def _fact_table(runs: Sequence[RunView], rows: dict[str, Callable[[RunView], Content]]) -> Markup:
     header = tag("tr", tag("th"), (tag("th", run_name(run)) for run in runs))
     body = (
         tag("tr", tag("th", name, scope="row"), (tag("td", cell(run)) for run in runs))
@@ -126,7 +127,7 @@ def _fact_table(runs: Sequence[Run], rows: dict[str, Callable[[Run], Content]]) 
     return tag("div", tag("table", head, tag("tbody", body), class_="facts"), class_="scroll")
 
 
-def _beside(run: Run, simulated: Simulated | None) -> str:
+def _beside(run: RunView, simulated: Simulated | None) -> str:
     if simulated is None:
         return "-"
     text = f"{number(simulated.cost)} ± {number(simulated.margin)}"
@@ -135,11 +136,11 @@ def _beside(run: Run, simulated: Simulated | None) -> str:
     return f"{text} (measured is {number(run.summary['cost'] / simulated.cost)} × this)"
 
 
-def _share(run: Run, fate: str) -> str:
+def _share(run: RunView, fate: str) -> str:
     return percent(run.summary[fate] / run.summary["grants"]) if run.summary["grants"] else "-"
 
 
-def _mean_age(run: Run, in_seconds: bool = False) -> str:
+def _mean_age(run: RunView, in_seconds: bool = False) -> str:
     key = "measured_age_seconds" if in_seconds else "mean_age"
     ages = [pair[key] for pair in run.summary["pairs"] if pair[key] is not None]
     if not ages:
@@ -148,17 +149,17 @@ def _mean_age(run: Run, in_seconds: bool = False) -> str:
     return seconds(mean) if in_seconds else f"{number(mean)} slots"
 
 
-def _lag(run: Run) -> str:
+def _lag(run: RunView) -> str:
     usual, most = run.summary["lag"], run.summary["max_lag"]
     return f"mostly {usual}, at most {most}" if most > usual else str(usual)
 
 
-def _targets(run: Run) -> str:
+def _targets(run: RunView) -> str:
     verdicts = [p["target_met"] for p in run.summary["pairs"] if p["target_met"] is not None]
     return f"{sum(verdicts)} of {len(verdicts)}" if verdicts else "none set"
 
 
-def _scenario(run: Run) -> str:
+def _scenario(run: RunView) -> str:
     scenario = run.digest.replay.scenario
     flows = len(scenario.flows)
     return (
@@ -167,14 +168,14 @@ def _scenario(run: Run) -> str:
     )
 
 
-def _radios(run: Run) -> str:
+def _radios(run: RunView) -> str:
     nodes = [node for node in run.digest.nodes.values() if node.state not in (None, "absent")]
     simulated = sum(bool(node.simulated) for node in nodes)
     counts = {"simulated": simulated, "not simulated": len(nodes) - simulated}
     return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count) or "-"
 
 
-def _started(run: Run) -> str:
+def _started(run: RunView) -> str:
     record = run.digest.replay.record
     unix_s = record.condition.slot_zero_unix_s or record.start.unix_s
     return datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")

@@ -6,19 +6,12 @@ from collections.abc import Callable, Sequence
 from importlib.resources import files
 
 from freshslot._text import printable, seconds
-from freshslot.records._digest import Digest
+from freshslot.records._digest import Digest, Expectation
 from freshslot.records._replay import Replay
 from freshslot.report import _freshness, _links, _overview, _timing
 from freshslot.report._chart import RUN_COLOURS
 from freshslot.report._markup import Content, Markup, tag
-from freshslot.report._run import (
-    LISTED_PAIRS,
-    PLOTTED_PAIRS,
-    Expectation,
-    Run,
-    labels_of,
-    rank_pairs,
-)
+from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, labels_of, rank_pairs
 from freshslot_agent import __version__
 
 MAX_RUNS = len(RUN_COLOURS)
@@ -30,7 +23,7 @@ def render_report(replays: Sequence[Replay], expect: Callable[[Digest], Expectat
     runs = []
     for replay, label, colour in zip(replays, labels_of(replays), RUN_COLOURS, strict=False):
         digest = Digest(replay, ranked[:LISTED_PAIRS], ranked[:PLOTTED_PAIRS])
-        runs.append(Run(printable(label), colour, digest, expect(digest)))
+        runs.append(RunView(printable(label), colour, digest, expect(digest)))
     names = ", ".join(dict.fromkeys(replay.scenario.name for replay in replays))
     subject = f"{len(runs)} runs side by side"
     if len(runs) == 1:

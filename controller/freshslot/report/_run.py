@@ -1,35 +1,17 @@
 """What the page is drawn from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from freshslot.accounting._ledger import Summary
-from freshslot.records._digest import Digest, Names
+from freshslot.records._digest import Digest, Expectation, Names
 from freshslot.records._replay import Replay
 
 LISTED_PAIRS = 300
 PLOTTED_PAIRS = 30
 
 
-class Simulated(NamedTuple):
-    """A mean over seeds, with the half-width of its 95% confidence interval."""
-
-    cost: float
-    margin: float
-    slots: int
-    pair_costs: Mapping[Names, float]
-    pair_ages: Mapping[Names, float]
-
-
-class Expectation(NamedTuple):
-    """The run's policy in simulation. Where a figure is missing, `remark` says why."""
-
-    as_written: Simulated | None = None
-    on_measured_links: Simulated | None = None
-    remark: str = ""
-
-
-class Run(NamedTuple):
+class RunView(NamedTuple):
     label: str
     colour: str
     digest: Digest

@@ -5,14 +5,14 @@ from itertools import accumulate
 
 from freshslot._text import printable, seconds
 from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, UNKNOWN
-from freshslot.records._digest import Digest, NodeTally
+from freshslot.records._digest import Digest, NodeHistory
 from freshslot.records._format import time_bin_edge_s
 from freshslot.report._axes import Axis, linear_axis, log_axis, percent, time_axis
 from freshslot.report._chart import INK, Chart
 from freshslot.report._freshness import sampled_chart, time_chart
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._overview import run_name
-from freshslot.report._run import Run
+from freshslot.report._run import RunView
 
 _LISTED_NODES = 300
 # From the bottom of the chart up, so that the rare and bad can be read against the axis.
@@ -20,7 +20,7 @@ _FATE_COLOURS = {MISSED: "#c8361f", UNKNOWN: "#8d96a0", LOST: "#f0c26b", DELIVER
 _GRANTS_PER_POINT = 50
 
 
-def timing(runs: Sequence[Run]) -> Iterator[Content]:
+def timing(runs: Sequence[RunView]) -> Iterator[Content]:
     charts = [_fates(run, f", {run.label}" if runs[1:] else "") for run in runs]
     if any(run.digest.decision_bins for run in runs):
         charts.append(_decisions(runs))
@@ -42,11 +42,11 @@ def timing(runs: Sequence[Run]) -> Iterator[Content]:
     yield tag("details", summary, listing, open="" if len(rows) <= 20 else None)
 
 
-def _clock_errors_s(run: Run) -> list[float | None]:
+def _clock_errors_s(run: RunView) -> list[float | None]:
     return run.digest.clock_errors_s
 
 
-def _node_cells(run: Run, node: NodeTally) -> list[str]:
+def _node_cells(run: RunView, node: NodeHistory) -> list[str]:
     outages = node.outages(run.digest.timeline.slots)
     down_s = sum(end - first for first, end in outages) * run.slot_s
     return [
@@ -60,7 +60,7 @@ def _node_cells(run: Run, node: NodeTally) -> list[str]:
     ]
 
 
-def _fates(run: Run, suffix: str) -> Markup:
+def _fates(run: RunView, suffix: str) -> Markup:
     timeline = run.digest.timeline
     y = Axis("share of grants", 0, 1, [step / 4 for step in range(5)], percent)
     chart = Chart(time_axis(run.duration_s), y)
@@ -91,7 +91,7 @@ def _decision_tail(digest: Digest) -> list[tuple[float, float]]:
     return tail
 
 
-def _decisions(runs: Sequence[Run]) -> Markup:
+def _decisions(runs: Sequence[RunView]) -> Markup:
     tails = [(run, tail) for run in runs if (tail := _decision_tail(run.digest))]
     slots_s = sorted({run.slot_s for run in runs})
     times_s = [*slots_s, *(time_s for _, tail in tails for time_s, _ in tail)]
@@ -114,7 +114,7 @@ def _decisions(runs: Sequence[Run]) -> Markup:
     return chart.figure("Decision time", printable(" ".join(captions)))
 
 
-def _lags(runs: Sequence[Run]) -> Markup:
+def _lags(runs: Sequence[RunView]) -> Markup:
     lags = [2.0, *(lag for run in runs for lag in run.digest.lags)]
     chart = time_chart(runs, linear_axis("lag (slots)", lags, whole=True))
     for run in runs:

@@ -12,8 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
 from typing import Any, TypeVar
 
-from freshslot_agent import __version__
-from freshslot_agent._errors import InputError, RunError
+from freshslot_agent import InputError, RunError, __version__
 
 Result = TypeVar("Result")
 Progress = Callable[[int, int], None]

@@ -9,16 +9,15 @@ from typing import Any
 from scipy.special import stdtrit
 
 from freshslot.policies._registry import BUILT_IN, check_choice
-from freshslot.records._digest import Digest
+from freshslot.records._digest import Digest, Expectation, Simulated
 from freshslot.records._replay import Replay
-from freshslot.report._run import Expectation, Simulated
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy, policy_text
 from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
 from freshslot.study._record_links import measured_scenario
 from freshslot.study._resolve import resolve
 from freshslot.study._simulate import simulate
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 SEEDS = 5
 _STEADY_SLOTS = 10_000, 200_000

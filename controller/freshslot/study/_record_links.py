@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
 
-from freshslot.records._digest import Digest, LinkTally
+from freshslot.records._digest import Digest, LinkCounts
 from freshslot.scenario._model import Link, LinkChange, Scenario
 
 _DEAD_AFTER_LOSSES = 20
@@ -35,8 +35,8 @@ def measured_scenario(digest: Digest) -> Scenario:
     links = []
     for link in scenario.links:
         steps = [(0, link.reliability), *((c.at_slot, c.reliability) for c in link.changes)]
-        if tally := digest.links.get((link.sender, link.receiver)):
-            steps = _measured_steps(link, steps, tally, timeline.bin_slots)
+        if counts := digest.links.get((link.sender, link.receiver)):
+            steps = _measured_steps(link, steps, counts, timeline.bin_slots)
         spans = down.get(link.sender, []) + down.get(link.receiver, [])
         (_, reliability), *later = _silenced(steps, spans, timeline.slots)
         changes = tuple(LinkChange(at_slot=slot, reliability=value) for slot, value in later)
@@ -44,11 +44,11 @@ def measured_scenario(digest: Digest) -> Scenario:
     return scenario.model_copy(update={"links": tuple(links)})
 
 
-def _measured_steps(link: Link, written: Steps, tally: LinkTally, bin_slots: int) -> Steps:
-    delivered, lost = [0, *accumulate(tally.delivered)], [0, *accumulate(tally.lost)]
+def _measured_steps(link: Link, written: Steps, counts: LinkCounts, bin_slots: int) -> Steps:
+    delivered, lost = [0, *accumulate(counts.delivered)], [0, *accumulate(counts.lost)]
     # Losses that come in bursts say less each, and the link's own model already has them.
     threshold = _EVIDENCE_FOR_A_STEP * (2 * link.burst if link.burst else 1)
-    bins = len(tally.lost)
+    bins = len(counts.lost)
     starts = [0, *_cuts(delivered, lost, 0, bins, threshold)]
     steps = []
     for first, end in zip(starts, [*starts[1:], bins], strict=True):

@@ -16,7 +16,7 @@ from freshslot.accounting._feed import (
     Batch,
     Change,
     Fresh,
-    Grant,
+    GrantOutcome,
     RunInfo,
 )
 from freshslot.accounting._ledger import Ledger
@@ -132,8 +132,13 @@ def test_memory_does_not_grow_over_a_night():
 
 
 def test_grants_are_the_sum_of_the_fates_with_stalls_and_without_probes():
-    grants = [Grant(0, 0, 0, fate, 0, [1], [fate]) for fate in (DELIVERED, LOST, LOST, UNKNOWN)]
-    grants += [Grant(1, 0, 0, MISSED, LATE, [1], [MISSED]), Grant(2, PROBE, 0, LOST, 0, [1], [1])]
+    grants = [
+        GrantOutcome(0, 0, 0, fate, 0, [1], [fate]) for fate in (DELIVERED, LOST, LOST, UNKNOWN)
+    ]
+    grants += [
+        GrantOutcome(1, 0, 0, MISSED, LATE, [1], [MISSED]),
+        GrantOutcome(2, PROBE, 0, LOST, 0, [1], [1]),
+    ]
     ledger = ledger_of()
     ledger.batch(Batch(9, 0, grants, [], 3))
     summary = ledger.summary()

@@ -5,7 +5,7 @@ import sys
 import pyarrow.parquet
 import pytest
 
-from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, Grant, Note, RunInfo
+from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, GrantOutcome, Note, RunInfo
 from freshslot.cli._main import main
 from freshslot.records._export import spreadsheet_text
 from freshslot.records._tables import TABLES
@@ -70,8 +70,8 @@ def test_parquet_is_typed_and_keeps_names_as_they_are(live):
 
 def test_a_grant_has_a_row_for_each_receiver_and_a_probe_has_no_flow(tmp_path, capsys):
     grants = [
-        Grant(0, 0, 1, DELIVERED, 0, (0, 2), (LOST, DELIVERED)),
-        Grant(1, PROBE, 0, LOST, 0, (1,), (LOST,)),
+        GrantOutcome(0, 0, 1, DELIVERED, 0, (0, 2), (LOST, DELIVERED)),
+        GrantOutcome(1, PROBE, 0, LOST, 0, (1,), (LOST,)),
     ]
     write_record(tmp_path / "two", RunInfo(LINE, "p", 0, None), [Batch(2, 0, grants, [], 0)])
     assert main(["export", "two", "--out", "-"]) == 0

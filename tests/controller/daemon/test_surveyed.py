@@ -16,7 +16,7 @@ def tally_of(delivered_of_100, loop_us=300):
     for (sender, receiver), count in delivered_of_100.items():
         fates = [feed.DELIVERED] * count + [feed.LOST] * (100 - count)
         fates += [feed.MISSED, feed.UNKNOWN] * 20
-        grants = [feed.Grant(0, feed.PROBE, sender, f, 0, [receiver], [f]) for f in fates]
+        grants = [feed.GrantOutcome(0, feed.PROBE, sender, f, 0, [receiver], [f]) for f in fates]
         tally.batch(feed.Batch(1, 0, grants, [], 0))
     return tally
 

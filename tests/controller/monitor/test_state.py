@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from freshslot.accounting._feed import EMPTY, MISSED, UNKNOWN, Change, Grant, NodeStatus
+from freshslot.accounting._feed import EMPTY, MISSED, UNKNOWN, Change, GrantOutcome, NodeStatus
 from freshslot.monitor._figures import target_age
 from freshslot.monitor._http import Routes
 from freshslot.monitor._state import activity, state
@@ -67,7 +67,7 @@ def test_missed_slots_are_a_problem_only_while_recent():
     ("fate", "cause", "expected"), [(MISSED, EMPTY, []), (UNKNOWN, 0, ["outcomes-unknown"])]
 )
 def test_fates_are_told_apart(fate, cause, expected):
-    grants = [Grant(slot, 0, 0, fate, cause, [1], [fate]) for slot in range(50)]
+    grants = [GrantOutcome(slot, 0, 0, fate, cause, [1], [fate]) for slot in range(50)]
     assert list(problems(Observed(line_scenario()).advance(50, {"grants": grants}))) == expected
 
 

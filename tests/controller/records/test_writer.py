@@ -9,7 +9,7 @@ import pytest
 from freshslot.accounting._feed import Batch, Change, Note
 from freshslot.records import _appender
 from freshslot.records._condition import Gap
-from freshslot.records._entries import Sample
+from freshslot.records._entries import StatusSample
 from freshslot.records._format import time_bin, time_bin_edge_s
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
@@ -89,7 +89,7 @@ def test_numpy_values_are_stored_as_plain_numbers(tmp_path):
     status = feed.status(debts=np.array([2.5]), reachable=np.array([True]), routes=[np.arange(2)])
     write_record(tmp_path / "r", feed.run, [batch._replace(grants=grants, lag=np.int64(0)), status])
     assert events_of(tmp_path / "r", Batch) == [batch]
-    assert events_of(tmp_path / "r", Sample)[0].debts == (2.5,)
+    assert events_of(tmp_path / "r", StatusSample)[0].debts == (2.5,)
 
 
 def test_slots_reach_the_file_without_a_close_or_a_further_call(tmp_path):
@@ -109,7 +109,7 @@ def test_a_night_of_statuses_is_thinned_but_loses_no_decision_or_worst_clock_err
     for step in range(1, 5761):
         events += [Batch(step * 500, 0, [], [], 0), adrift if step == 4001 else status]
     write_record(tmp_path / "r", feed.run, events)
-    samples = events_of(tmp_path / "r", Sample)
+    samples = events_of(tmp_path / "r", StatusSample)
     assert 480 < len(samples) < 800
     assert sum(count for sample in samples for _, count in sample.decision_bins) == 2 * 5760
     assert [sample.clock_errors_s[0] for sample in samples].count(0.5) == 1

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from freshslot.accounting._feed import DELIVERED, LOST, MISSED, Batch, Grant, Note, RunInfo
+from freshslot.accounting._feed import DELIVERED, LOST, MISSED, Batch, GrantOutcome, Note, RunInfo
 from freshslot.records._digest import Digest
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
@@ -18,7 +18,7 @@ def measured_links(path, reliability_at, notes=(), seed=0, failure=LOST):
     """Only the first of two links is used, in every slot."""
     draw = random.Random(seed)
     fates = [DELIVERED if draw.random() < reliability_at(s) else failure for s in range(SLOTS)]
-    grants = [Grant(slot, 0, 0, fate, 0, (1,), (fate,)) for slot, fate in enumerate(fates)]
+    grants = [GrantOutcome(slot, 0, 0, fate, 0, (1,), (fate,)) for slot, fate in enumerate(fates)]
     run = RunInfo(line_scenario(reliability=0.8), "age-debt", 0, None)
     write_record(path, run, [*notes, Batch(SLOTS, 0, grants, [], 0)])
     return measured_scenario(Digest(replay(Record(path)))).links
