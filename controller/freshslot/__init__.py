@@ -3,8 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from freshslot_agent import InputError, __version__
-from freshslot_agent._errors import RunError
+from freshslot_agent import InputError, RunError, __version__
 
 __all__ = [
     "Candidate",

@@ -10,7 +10,7 @@ from freshslot.policies._plugin import Policy
 from freshslot.scenario import _load
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 if TYPE_CHECKING:
     from freshslot.study._compare import Comparison

@@ -21,7 +21,7 @@ from PIL import Image
 
 import freshslot
 from freshslot.cli._main import main as freshslot_main
-from freshslot.policies._randomized import closed_form_cost
+from freshslot.policies.baselines.randomized._rule import closed_form_cost
 from freshslot.scenario._model import Interference
 from freshslot.study import _graphs
 from freshslot.study._batch import run_jobs

@@ -18,7 +18,7 @@ DATA = {
 def test_every_public_name_loads_and_no_other():
     assert all(getattr(freshslot, name) for name in freshslot.__all__)
     assert sorted(dir(freshslot)) == sorted(freshslot.__all__)
-    assert not hasattr(freshslot, "Engine")
+    assert not hasattr(freshslot, "Planner")
 
 
 def test_importing_the_package_loads_nothing_heavy():

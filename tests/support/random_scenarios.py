@@ -6,7 +6,7 @@ import random
 import networkx as nx
 
 import freshslot
-from freshslot.planner._planner import Engine
+from freshslot.policies._registry import make_planner
 from freshslot.scenario._model import (
     Cost,
     Destination,
@@ -102,4 +102,4 @@ def scenario_of(links, flows, **keys):
 
 
 def planner_for(scenario, policy, **options):
-    return Engine(scenario, parse_policy(policy), **options)
+    return make_planner(scenario, parse_policy(policy), **options)

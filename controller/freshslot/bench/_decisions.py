@@ -14,13 +14,13 @@ from freshslot.bench._driver import Driver
 from freshslot.bench._peers import exact_weight, last_weights, networkx_matching
 from freshslot.bench._reference import ReferenceDebt
 from freshslot.bench._row import Row
-from freshslot.planner._planner import Engine
+from freshslot.policies._registry import make_planner
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._write import dump_scenario
 from freshslot.study._graphs import PairwiseRule, random_mesh
 from freshslot.study._simulate import Simulation
-from freshslot_agent._errors import RunError
+from freshslot_agent import RunError
 
 _AGE_DEBT = PolicyChoice(name="age-debt")
 _RELAY_INDEX = PolicyChoice(name="relay-index")
@@ -59,7 +59,7 @@ def _one_sender(seeds: range) -> list[Row]:
 
 
 def _reference_times(scenario: Scenario, slots: int) -> list[int]:
-    driver = Driver(Engine(scenario, _AGE_DEBT))
+    driver = Driver(make_planner(scenario, _AGE_DEBT))
     reference, times = ReferenceDebt(driver.planner), []
     for _ in range(slots):
         started_ns = time.perf_counter_ns()
@@ -145,7 +145,7 @@ def _ten_times_the_nodes(seeds: range) -> list[Row]:
 def _planner_bytes(scenario: Scenario) -> int:
     tracemalloc.start()
     try:
-        Engine(scenario, _AGE_DEBT)
+        make_planner(scenario, _AGE_DEBT)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -165,7 +165,7 @@ def _warmed(
     scenario: Scenario, policy: PolicyChoice = _AGE_DEBT, limit_us: float | None = None
 ) -> Driver:
     budget_s = None if limit_us is None else _BUDGET_SHARE * limit_us / 1e6
-    driver = Driver(Engine(scenario, policy, budget_s=budget_s))
+    driver = Driver(make_planner(scenario, policy, budget_s=budget_s))
     driver.time_decisions(_WARM_UP_SLOTS)
     return driver
 

@@ -4,12 +4,11 @@ import random
 import time
 from collections.abc import Sequence
 
-from freshslot.planner._planner import Engine
-from freshslot.planner._planner_api import Transmission
+from freshslot.planner._planner import Planner, Transmission
 
 
 class Driver:
-    def __init__(self, planner: Engine, seed: int = 0) -> None:
+    def __init__(self, planner: Planner, seed: int = 0) -> None:
         self.planner = planner
         self.slot = 0
         self.decision_ns = 0

@@ -3,7 +3,7 @@
 import resource
 import sys
 
-from freshslot.planner._planner import make_planner
+from freshslot.policies._registry import make_planner
 from freshslot.scenario._load import load_scenario
 
 

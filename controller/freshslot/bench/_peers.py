@@ -6,18 +6,19 @@ import networkx as nx
 import numpy as np
 from scipy import optimize, sparse
 
-from freshslot.planner._planner import Engine
-from freshslot.planner._planner_api import Transmission
+from freshslot.planner._planner import Planner, Transmission
 from freshslot.scenario._numbering import Network
 
 Weights = dict[Transmission, float]
 
 
-def last_weights(planner: Engine) -> Weights:
+def last_weights(planner: Planner) -> Weights:
     """What each single hop was worth in the slot planned last."""
     core, network, weights = planner.core, planner.network, {}
-    for flow, (first, end) in enumerate(zip(core.first_arc, core.end_arc, strict=True)):
-        for link, weight in zip(core.arc_link[first:end], core.arc_weight[first:end], strict=True):
+    for flow, (first, end) in enumerate(zip(core.flows.first_arc, core.flows.end_arc, strict=True)):
+        for link, weight in zip(
+            core.arcs.link[first:end], core.arcs.weight[first:end], strict=True
+        ):
             if weight > 0:
                 hop = Transmission(flow, network.sender[link], (network.receiver[link],))
                 weights[hop] = float(weight)

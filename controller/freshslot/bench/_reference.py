@@ -4,14 +4,13 @@ It covers lag 0, `single` interference, on-demand sources and smooth costs. It t
 the constants from a planner, and keeps ages and debts of its own.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from math import prod
 
-from freshslot.planner._planner import Engine
-from freshslot.planner._planner_api import Transmission
-from freshslot.policies._age_debt import AgeDebt
-from freshslot.policies._debt_kernels import WORTHWHILE_SHARE
+from freshslot.planner._planner import Planner, Transmission
+from freshslot.policies.age_debt._drift import WORTHWHILE_SHARE
+from freshslot.policies.age_debt._rule import AgeDebt
 from freshslot.scenario._cost import cost_at
 
 Queue = tuple[int, int]
@@ -19,17 +18,19 @@ Queue = tuple[int, int]
 
 
 class ReferenceDebt:
-    def __init__(self, planner: Engine) -> None:
+    def __init__(self, planner: Planner) -> None:
         assert isinstance(planner.rule, AgeDebt)
         self._network = network = planner.network
         state = planner.rule.state
         self._v = state.v
         self._low, self._high = state.low_target.tolist(), state.high_target.tolist()
         self._emphasis, self._ceiling = state.emphasis.tolist(), state.ceiling.tolist()
-        self._pairs = [(k, node) for k, f in enumerate(network.flows) for node in f.destinations]
+        self._pairs = list(network.pair_index)
         routes = planner.rule.setting.routes
-        self._onward = [self._ends(route.onward) for route in routes]
-        self._frames = [[self._ends(frame) for frame in route.frames] for route in routes]
+        self._onward = [[network.ends[link] for link in route.onward] for route in routes]
+        self._frames = [
+            [[network.ends[link] for link in frame] for frame in route.frames] for route in routes
+        ]
         self._next_hop: dict[Queue, tuple[int, int]] = {}
         """For each relay's queue: the node that it forwards to, and its hops to the destination."""
         self.debts: dict[Queue, float] = {}
@@ -41,9 +42,6 @@ class ReferenceDebt:
         self._holders = [{flow.source} for flow in network.flows]
         for ages, flow in zip(self._ages, network.flows, strict=True):
             ages[flow.source] = 0
-
-    def _ends(self, links: Iterable[int]) -> list[tuple[int, int]]:
-        return [(self._network.sender[link], self._network.receiver[link]) for link in links]
 
     def _find_relays(self, pair: int, node: int, hops: int) -> None:
         flow = self._pairs[pair][0]

@@ -20,7 +20,7 @@ from freshslot.control._gate import Gate, Identity
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
-from freshslot.planner._planner_api import Planner
+from freshslot.planner._planner import Planner
 from freshslot_agent._internal import RateLimitedLog, wire
 
 log = logging.getLogger("freshslot.daemon")

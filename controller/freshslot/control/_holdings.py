@@ -5,7 +5,7 @@ Keeping only the newest makes duplicate, reordered and lost reports harmless.
 
 from freshslot.accounting._feed import Fresh
 from freshslot.control._configuration import Configuration
-from freshslot.planner._planner_api import Planner
+from freshslot.planner._planner import Planner
 from freshslot_agent._internal import wire
 
 

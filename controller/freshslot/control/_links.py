@@ -12,7 +12,7 @@ from typing import Any
 
 from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
-from freshslot.planner._planner_api import Planner, Transmission
+from freshslot.planner._planner import Planner, Transmission
 
 _PRIOR_TRIALS = 30.0
 _MEMORY_TRIALS = 300.0
@@ -78,10 +78,10 @@ class LinkEstimates:
         """Links that seem dead, much worse than given, or newly changed, and since which slot."""
 
     def learn(self, grants: Iterable[feed.GrantOutcome]) -> None:
-        link_index = self._config.link_index
+        link_between = self._config.link_between
         for grant in grants:
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
-                link = link_index.get((grant.sender, receiver))
+                link = link_between.get((grant.sender, receiver))
                 if link is not None and outcome in (feed.DELIVERED, feed.LOST):
                     estimate = self._estimates[link]
                     expected = min(self._given[link], max(self.reliabilities[link], 0.3)) or 0.3
@@ -102,7 +102,7 @@ class LinkEstimates:
         """A link whose given reliability has been edited starts again from the new figure."""
         index = self._config.node_index
         for sender, receiver, given, successes, trials in rows:
-            link = self._config.link_index.get((index.get(sender, -1), index.get(receiver, -1)))
+            link = self._config.link_between.get((index.get(sender, -1), index.get(receiver, -1)))
             if link is not None and given == self._given[link]:
                 self._estimates[link].successes, self._estimates[link].trials = successes, trials
                 self._publish(link, slot)
@@ -146,14 +146,14 @@ class Prober:
         if sender is None:
             return None
         self._probed_slots[sender] = slot
-        heard_by = (self._config.links[link][1] for link in self._config.links_out[sender])
+        heard_by = (self._config.ends[link][1] for link in self._config.links_from[sender])
         return Transmission(feed.PROBE, sender, tuple(node for node in heard_by if up[node]))
 
     def _most_overdue_doubt(self, slot: int, up: Sequence[bool]) -> int | None:
         """The longer a link has been in doubt, the less often it is tried."""
         chosen, most_overdue = None, -1
         for link, since_slot in self._estimates.doubted.items():
-            sender, receiver = self._config.links[link]
+            sender, receiver = self._config.ends[link]
             if up[sender] and up[receiver] and link in self._config.useful_links:
                 gap = min(max((slot - since_slot) // 8, _LEAST_GAP_SLOTS), _LONGEST_DOUBT_GAP_SLOTS)
                 tried_slot = max(self._estimates.measured_slot(link), self._probed_slots[sender])
@@ -167,8 +167,8 @@ class Prober:
             sender = self._turn
             self._turn = (sender + 1) % len(config.names)
             if up[sender] and any(
-                up[config.links[link][1]] and (self._every_slot or self._is_idle(link, slot))
-                for link in config.links_out[sender]
+                up[config.ends[link][1]] and (self._every_slot or self._is_idle(link, slot))
+                for link in config.links_from[sender]
             ):
                 return sender
         return None

@@ -10,7 +10,7 @@ from freshslot.control._fragments import Transfers
 from freshslot.control._holdings import Holdings
 from freshslot.control._links import LinkEstimates, Prober
 from freshslot.control._outcomes import UNDELIVERABLE, OpenTransmission, Outcomes
-from freshslot.planner._planner_api import Planner, Transmission
+from freshslot.planner._planner import Planner, Transmission
 from freshslot_agent._internal import frames, wire
 
 log = logging.getLogger("freshslot.daemon")
@@ -145,7 +145,7 @@ class Scheduler:
 
     def note_forecast(self, receiver: int, forecast: wire.ChannelForecast) -> None:
         for channel in forecast.channels:
-            link = self.config.link_index.get((channel.sender, receiver))
+            link = self.config.link_between.get((channel.sender, receiver))
             if link is not None:
                 self._forecasts[link] = forecast.first_slot, min(forecast.slots, 64), channel.bits
 

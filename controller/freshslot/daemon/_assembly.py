@@ -17,7 +17,7 @@ from freshslot.daemon._checkpoint import read_checkpoint
 from freshslot.daemon._loop import Loop
 from freshslot.daemon._operations import Operations, Recipe
 from freshslot.monitor._telemetry import Telemetry
-from freshslot.planner._planner_api import Planner
+from freshslot.planner._planner import Planner
 from freshslot.policies._registry import check_choice
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import Scenario
@@ -60,7 +60,7 @@ class DaemonOptions:
 
     def prepare(self, scenario: Scenario) -> tuple[Scenario, Planner]:
         # These load the kernels, which must not hold up binding the socket.
-        from freshslot.planner._planner import make_planner
+        from freshslot.policies._registry import make_planner
         from freshslot.study._resolve import resolve
 
         scenario, choice = resolve(scenario, scenario.policy, lag=self.lag or 0, seed=self.seed)

@@ -15,7 +15,7 @@ from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
 from freshslot.daemon._checkpoint import write_checkpoint
 from freshslot.daemon._edits import edited
-from freshslot.planner._planner_api import Planner
+from freshslot.planner._planner import Planner
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._write import time_text
 from freshslot_agent import InputError

@@ -1,1 +1,1 @@
-"""The engine that runs any policy: prediction, routing and set selection. Private."""
+"""The planner that runs any policy: prediction, routing and set selection. Private."""

@@ -3,7 +3,7 @@
 A *cell* is one flow at one node, numbered flow · nodes + node. An *arc* is one link of one flow's
 current routes. Arcs that one transmission serves together are adjacent and make up a *frame*: a
 single arc for plain unicast, otherwise all of the sender's arcs in that flow. A policy weighs
-arcs, and the engine picks the heaviest set that the interference rule allows.
+arcs, and the planner picks the heaviest set that the interference rule allows.
 """
 
 import math
@@ -26,25 +26,21 @@ _FORESIGHT_STEPS = 8
 _FORESIGHT_STRETCH = 1.17
 
 
-class Core(Struct):
-    nodes: int
-    flows: int
-    pairs: int
-    slot: int
-    known_through: int
-    random_key: int
-    assume_success: int
-    """Predict that likely frames of relayed flows arrive. Otherwise use expected ages."""
+class Links(Struct):
+    """Written by the planner, as it learns of nodes and links."""
 
-    # Per link.
-    link_sender: Ints
-    link_receiver: Ints
+    sender: Ints
+    receiver: Ints
     reliability: Floats
     """Zero while either end is down."""
-    channel_state: Ints
-    """1 for on, 0 for off, -1 for unknown."""
+    state: Ints
+    """Of the channel: 1 for on, 0 for off, -1 for unknown."""
 
-    # Per flow.
+
+class Flows(Struct):
+    """The last three are written when a flow is routed."""
+
+    count: int
     source_cell: Ints
     on_demand: Ints
     sample_period: Ints
@@ -53,64 +49,91 @@ class Core(Struct):
     relay_weight: Floats
     empty_stamp: Ints
     """What an empty node is taken to hold: something older than any sample."""
-    relayed: Ints
     first_pair: Ints
+    relayed: Ints
     first_arc: Ints
     end_arc: Ints
 
-    # Per pair.
-    pair_cell: Ints
-    pair_weight: Floats
+
+class Pairs(Struct):
+    """Fixed by the scenario, but for `reachable`."""
+
+    count: int
+    cell: Ints
+    weight: Floats
     reachable: Ints
     cost_kind: Ints
     cost_parameter: Floats
-    cost_first_value: Ints
-    cost_values: Floats
+    first_value: Ints
+    values: Floats
+    """Of all cost tables."""
 
-    # Per cell.
+
+class Cells(Struct):
     held: Ints
     """The newest stamp observed."""
     predicted: Floats
     """The stamp once the slots in flight are over. Valid at the ends of arcs."""
-    pair_at: Ints
+    pair: Ints
     """-1 where the node is not a destination."""
 
-    # Per arc.
-    arc_flow: Ints
-    arc_link: Ints
-    arc_from: Ints
-    arc_to: Ints
-    arc_frame: Ints
+
+class Arcs(Struct):
+    """Routing lays them out. Then in each slot prediction, the policy and selection write."""
+
+    flow: Ints
+    link: Ints
+    tail: Ints
+    head: Ints
+    """The sender's cell and the receiver's."""
+    frame: Ints
     """The first arc of its frame."""
-    arc_gap: Floats
+    gap: Floats
     """How much fresher the sender is predicted to be; 0 if it is not, or cannot send."""
-    arc_weight: Floats
-    arc_tie: Floats
+    weight: Floats
+    tie: Floats
     """Decides between equal weights. An arc with neither above 0 is left out."""
     wanted: Ints
     wanted_count: int
     chosen: Ints
     chosen_count: int
 
-    # A ring of the arcs granted, oldest first. Index it with `position & log_mask`.
-    log_mask: int
-    log_first: int
-    """Entries from here to `log_flying` have become known since the last slot planned."""
-    log_flying: int
-    log_end: int
-    log_slot: Ints
-    log_arc: Ints
+
+class Log(Struct):
+    """A ring of the arcs granted, oldest first. Index it with `position & mask`."""
+
+    mask: int
+    first: int
+    """Entries from here to `flying` have become known since the last slot planned."""
+    flying: int
+    end: int
+    slot: Ints
+    arc: Ints
     """-1 once the flow has been rerouted."""
-    log_flow: Ints
-    log_from: Ints
-    log_to: Ints
-    log_chance: Floats
+    flow: Ints
+    tail: Ints
+    head: Ints
+    chance: Floats
     """Of delivery; 0 once withdrawn."""
-    log_offer: Floats
+    offer: Floats
     """The stamp that the frame is predicted to carry."""
-    log_result: Floats
+    result: Floats
     """The receiver's predicted stamp afterwards."""
 
+
+class Core(Struct):
+    nodes: int
+    slot: int
+    known_through: int
+    random_key: int
+    assume_success: int
+    """Predict that likely frames of relayed flows arrive. Otherwise use expected ages."""
+    links: Links
+    flows: Flows
+    pairs: Pairs
+    cells: Cells
+    arcs: Arcs
+    log: Log
     # Addresses of entries, and of the structs that they take after this one.
     weigh: int
     weigh_state: int
@@ -118,10 +141,35 @@ class Core(Struct):
     select_state: int
 
 
-ARC_FIELDS = (
-    *("arc_flow", "arc_link", "arc_from", "arc_to", "arc_frame"),
-    *("arc_gap", "arc_weight", "arc_tie", "wanted", "chosen"),
-)
+class Segments:
+    """Room in shared arrays for each flow's rows, which change in number when it is rerouted."""
+
+    def __init__(self) -> None:
+        self._fields: list[tuple[Struct, str]] = []
+        self._room: dict[int, range] = {}
+        self._used = 0
+        self._capacity = 0
+
+    def add_fields(self, struct: Struct, names: Sequence[str]) -> None:
+        """Have these arrays grow with the segments. Growing replaces them, so keep no copy."""
+        for name in names:
+            self._fields.append((struct, name))
+            setattr(struct, name, np.zeros(self._capacity))
+
+    def place(self, flow: int, rows: int) -> slice:
+        room = self._room.get(flow, range(0))
+        if rows > len(room):
+            # Spare rows make moves rare, and bound what abandoned segments waste.
+            room = self._room[flow] = range(self._used, self._used + rows + rows // 2 + 1)
+            self._used = room.stop
+        if self._used > self._capacity:
+            self._capacity = 2 * self._used
+            for struct, name in self._fields:
+                old = getattr(struct, name)
+                new = np.zeros(self._capacity, old.dtype)
+                new[: len(old)] = old
+                setattr(struct, name, new)
+        return slice(room.start, room.start + rows)
 
 
 def flatten(rows: Sequence[Sequence[int]]) -> tuple[list[int], list[int]]:
@@ -138,7 +186,7 @@ def build_core(network: Network) -> Core:
     scenario, flows = network.scenario, network.flows
     nodes, links = len(scenario.nodes), len(scenario.links)
     cells = len(flows) * nodes
-    pair_cell = [k * nodes + node for k, flow in enumerate(flows) for node in flow.destinations]
+    pair_cell = [flow * nodes + node for flow, node in network.pair_index]
     costs = [destination.cost for _, destination in network.pairs]
     tables = list(dict.fromkeys(cost.values for cost in costs))
     table_start = dict(zip(tables, accumulate(map(len, tables), initial=0), strict=False))
@@ -146,54 +194,53 @@ def build_core(network: Network) -> Core:
     log_size = 1 << max(16, (8 * links).bit_length())
     core = Core(
         nodes=nodes,
-        flows=len(flows),
-        pairs=len(pair_cell),
-        link_sender=network.sender,
-        link_receiver=network.receiver,
-        reliability=[link.reliability for link in scenario.links],
-        channel_state=np.full(links, -1),
-        source_cell=[k * nodes + flow.source for k, flow in enumerate(flows)],
-        on_demand=[each.type == "on-demand" for each in samplings],
-        sample_period=[each.period_slots * (each.type == "periodic") for each in samplings],
-        sample_chance=[each.probability * (each.type == "random") for each in samplings],
-        relay_weight=[min(1, max(goal.weight for goal in f.destinations)) for f in scenario.flows],
-        empty_stamp=np.full(len(flows), -1),
-        relayed=[0] * len(flows),
-        first_pair=[*(flow.first_pair for flow in flows), len(pair_cell)],
-        first_arc=[0] * len(flows),
-        end_arc=[0] * len(flows),
-        pair_cell=pair_cell,
-        pair_weight=[destination.weight for _, destination in network.pairs],
-        reachable=[0] * len(pair_cell),
-        cost_kind=[_COST_KINDS.index(cost.type) for cost in costs],
-        cost_parameter=[_cost_parameter(cost) for cost in costs],
-        cost_first_value=[table_start[cost.values] for cost in costs],
-        cost_values=list(chain.from_iterable(tables)),
-        held=np.full(cells, EMPTY),
-        predicted=np.zeros(cells),
-        pair_at=np.full(cells, -1),
-        log_mask=log_size - 1,
+        links=Links(
+            sender=network.sender,
+            receiver=network.receiver,
+            reliability=[link.reliability for link in scenario.links],
+            state=np.full(links, -1),
+        ),
+        flows=Flows(
+            len(flows),
+            count=len(flows),
+            source_cell=[k * nodes + flow.source for k, flow in enumerate(flows)],
+            on_demand=[each.type == "on-demand" for each in samplings],
+            sample_period=[each.period_slots * (each.type == "periodic") for each in samplings],
+            sample_chance=[each.probability * (each.type == "random") for each in samplings],
+            relay_weight=[min(1, max(to.weight for to in f.destinations)) for f in scenario.flows],
+            empty_stamp=np.full(len(flows), -1),
+            first_pair=[*(flow.first_pair for flow in flows), len(pair_cell)],
+        ),
+        pairs=Pairs(
+            len(pair_cell),
+            count=len(pair_cell),
+            cell=pair_cell,
+            weight=[destination.weight for _, destination in network.pairs],
+            cost_kind=[_COST_KINDS.index(cost.type) for cost in costs],
+            cost_parameter=[_cost_parameter(cost) for cost in costs],
+            first_value=[table_start[cost.values] for cost in costs],
+            values=list(chain.from_iterable(tables)),
+        ),
+        cells=Cells(cells, held=np.full(cells, EMPTY), pair=np.full(cells, -1)),
+        arcs=Arcs(),
+        log=Log(log_size, mask=log_size - 1),
     )
-    core.pair_at[core.pair_cell] = np.arange(len(pair_cell))
-    for name in ("slot", "arc", "flow", "from", "to"):
-        setattr(core, f"log_{name}", np.zeros(log_size, np.int64))
-    for name in ("chance", "offer", "result"):
-        setattr(core, f"log_{name}", np.zeros(log_size))
+    core.cells.pair[core.pairs.cell] = np.arange(len(pair_cell))
     return core
 
 
 @kernel
 def _curved_cost(c: Core, pair: int, age: float) -> float:
-    kind, parameter = c.cost_kind[pair], float(c.cost_parameter[pair])
+    kind, parameter = c.pairs.cost_kind[pair], float(c.pairs.cost_parameter[pair])
     if kind == THRESHOLD:
         return 1.0 if age >= parameter else 0.0
     if kind == TABLE:
         place = 0.0 if age < 1 else (parameter if age > parameter else age) - 1
         whole = int(place)
-        index = c.cost_first_value[pair] + whole
-        value = float(c.cost_values[index])
+        index = c.pairs.first_value[pair] + whole
+        value = float(c.pairs.values[index])
         if place > whole:
-            value += (place - whole) * (c.cost_values[index + 1] - value)
+            value += (place - whole) * (c.pairs.values[index + 1] - value)
         return value
     if kind == POWER and age <= 0:
         return 0.0
@@ -206,14 +253,14 @@ def _curved_cost(c: Core, pair: int, age: float) -> float:
 @kernel
 def cost_of(c: Core, pair: int, age: float) -> float:
     """Weight × `cost_at`, also for the fractional ages of a prediction."""
-    value = age if c.cost_kind[pair] == LINEAR else _curved_cost(c, pair, age)
-    return float(c.pair_weight[pair]) * value
+    value = age if c.pairs.cost_kind[pair] == LINEAR else _curved_cost(c, pair, age)
+    return float(c.pairs.weight[pair]) * value
 
 
 @kernel
 def known_stamp(c: Core, flow: int, cell: int) -> float:
-    stamp = c.held[cell]
-    return float(c.empty_stamp[flow] if stamp == EMPTY else stamp)
+    stamp = c.cells.held[cell]
+    return float(c.flows.empty_stamp[flow] if stamp == EMPTY else stamp)
 
 
 @kernel
@@ -222,7 +269,7 @@ def foreseen_cost(c: Core, pair: int, age: float) -> float:
 
     A threshold or a table may be flat until it is too late to carry an update over several hops.
     """
-    if c.cost_kind[pair] < THRESHOLD:
+    if c.pairs.cost_kind[pair] < THRESHOLD:
         return cost_of(c, pair, age)
     total, share = 0.0, 0.5
     for _ in range(_FORESIGHT_STEPS):

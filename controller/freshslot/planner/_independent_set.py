@@ -22,7 +22,7 @@ _TIMED_BRANCHES = 8000
 """With a time budget. More moves would only fill that budget: the search has settled by then."""
 
 
-class Graph(Struct):
+class ConflictGraph(Struct):
     size: int
     words: int
     rows: Ints
@@ -53,17 +53,8 @@ class Graph(Struct):
     flipped: Ints
 
 
-def build_graph(budget_s: float | None) -> Graph:
-    words = MAX_VERTICES // _WORD
-    graph = Graph(rows=np.zeros(MAX_VERTICES * words, np.int64), timespec=[0, 0])
-    sizes = {
-        words: ("best", "unvisited", "current", "freed"),
-        MAX_VERTICES: ("weight", "members", "local_index", "unsolved", "flipped"),
-        _WORD + 2: ("local_row", "local_weight", "stack_free", "stack_taken", "stack_weight"),
-    }
-    for size, names in sizes.items():
-        for name in names:
-            setattr(graph, name, np.zeros(size))
+def build_graph(budget_s: float | None) -> ConflictGraph:
+    graph = ConflictGraph(MAX_VERTICES, rows=np.zeros(MAX_VERTICES**2 // _WORD, np.int64))
     # The kernel reads a timespec as two 64-bit words.
     if (
         budget_s is not None
@@ -77,7 +68,7 @@ def build_graph(budget_s: float | None) -> Graph:
 
 
 @kernel
-def now_ns(g: Graph) -> int:
+def now_ns(g: ConflictGraph) -> int:
     if g.clock == 0:
         return 0
     call(g.clock, (g.clock_id, g.timespec))
@@ -85,7 +76,7 @@ def now_ns(g: Graph) -> int:
 
 
 @kernel
-def _is_free(g: Graph, vertex: int, taken: Ints) -> bool:
+def _is_free(g: ConflictGraph, vertex: int, taken: Ints) -> bool:
     row, word = vertex * g.words, 0
     while word < g.words and g.rows[row + word] & taken[word] == 0:
         word += 1
@@ -93,7 +84,7 @@ def _is_free(g: Graph, vertex: int, taken: Ints) -> bool:
 
 
 @kernel
-def _find_component(g: Graph, start: int) -> int:
+def _find_component(g: ConflictGraph, start: int) -> int:
     g.members[0] = start
     g.unvisited[start >> 6] ^= 1 << (start & 63)
     size, done = 1, 0
@@ -112,7 +103,7 @@ def _find_component(g: Graph, start: int) -> int:
 
 
 @kernel
-def _copy_component(g: Graph, size: int) -> None:
+def _copy_component(g: ConflictGraph, size: int) -> None:
     """Renumber it, heaviest first, so that each row is one word."""
     for index in range(1, size):
         vertex, place = g.members[index], index
@@ -135,7 +126,7 @@ def _copy_component(g: Graph, size: int) -> None:
 
 
 @kernel
-def _clique_bound(g: Graph, free: int) -> float:
+def _clique_bound(g: ConflictGraph, free: int) -> float:
     """Cover the vertices with cliques. A set holds at most the heaviest of each."""
     bound = 0.0
     while free:
@@ -149,7 +140,7 @@ def _clique_bound(g: Graph, free: int) -> float:
 
 
 @kernel
-def _solve_component(g: Graph, size: int, branches: int) -> bool:
+def _solve_component(g: ConflictGraph, size: int, branches: int) -> bool:
     """Improve `best` on the component. True if that is now proven the heaviest."""
     _copy_component(g, size)
     best, best_weight, everyone = 0, 0.0, 0
@@ -185,7 +176,7 @@ def _solve_component(g: Graph, size: int, branches: int) -> bool:
 
 
 @kernel
-def _swap_in(g: Graph, vertex: int, tolerance: float) -> float:
+def _swap_in(g: ConflictGraph, vertex: int, tolerance: float) -> float:
     """Force a vertex into `current` and refill; undo that if it loses over `tolerance`."""
     words, row = g.words, vertex * g.words
     gain, flips = float(g.weight[vertex]), 0
@@ -224,7 +215,7 @@ def _swap_in(g: Graph, vertex: int, tolerance: float) -> float:
 
 
 @kernel
-def _search(g: Graph, count: int, moves: int, salt: int) -> None:
+def _search(g: ConflictGraph, count: int, moves: int, salt: int) -> None:
     """Sweep the unsolved vertices: uphill only at first and at last, with small losses between."""
     for word in range(g.words):
         g.current[word] = g.best[word]
@@ -252,7 +243,7 @@ def _search(g: Graph, count: int, moves: int, salt: int) -> None:
 
 
 @entry
-def find_heaviest_set(g: Graph, salt: int) -> int:
+def find_heaviest_set(g: ConflictGraph, salt: int) -> int:
     """Fill `best`, by `deadline_ns` if there is a clock. Returns 1 if it is proven the heaviest."""
     for word in range(g.words):
         g.best[word] = 0

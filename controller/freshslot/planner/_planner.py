@@ -1,17 +1,19 @@
-"""The engine: one planner that runs any policy, for the daemon and for `simulate` alike."""
+"""One planner runs any policy, for the daemon and for `simulate` alike.
+
+Nodes, links, flows and pairs are positions in the scenario. A stamp is the slot in which an
+update was sampled, so its age in slot t is t - stamp. It is negative for a sample from before
+slot 0.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from freshslot.planner._core import ARC_FIELDS, EMPTY, build_core
-from freshslot.planner._planner_api import Planner, Transmission
+from freshslot.planner._core import EMPTY, Segments, build_core
 from freshslot.planner._routing import Route, Router
 from freshslot.planner._rule import Rule, Setting
-from freshslot.planner._segments import Segments
 from freshslot.planner._step import plan_slot, select_single
 from freshslot.planner.compiled._jit import Struct
 from freshslot.planner.compiled._random import random_key
-from freshslot.policies._registry import check_choice, load_rule
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import Network
 
@@ -21,54 +23,46 @@ _URGENT_LINK_VISITS = 3000
 """Broken flows are mended several to a call, while flows × links stays below this."""
 
 
-def make_planner(
-    scenario: Scenario,
-    choice: PolicyChoice | None = None,
-    *,
-    seed: int = 0,
-    budget_s: float | None = None,
-) -> Planner:
-    """A planner that is ready for slot 0. Raises InputError if the policy does not fit.
-
-    `budget_s` limits the search for a compatible set in each slot. Without it the search is
-    limited by a count, and the same calls give the same plans.
-    """
-    return Engine(scenario, choice, seed=seed, budget_s=budget_s)
+class Transmission(NamedTuple):
+    flow: int
+    sender: int
+    receivers: tuple[int, ...]
+    """Everyone at whom the frame counts. The interference rule protects them all."""
 
 
-class Engine:
-    """Implements `Planner`."""
+class Planner:
+    """Starts with every node up and empty, at the scenario's reliabilities."""
 
     def __init__(
         self,
         scenario: Scenario,
-        choice: PolicyChoice | None = None,
-        *,
-        seed: int = 0,
-        budget_s: float | None = None,
+        choice: PolicyChoice,
+        rule: type[Rule],
+        seed: int,
+        budget_s: float | None,
     ) -> None:
-        choice = choice or scenario.policy
-        parameters = check_choice(scenario, choice)
         self.name = choice.name
         self.network = network = Network(scenario)
         self.core = core = build_core(network)
         core.random_key = random_key(seed, "policy")
         self._arcs = Segments()
-        self._arcs.add_fields(core, ARC_FIELDS)
+        self._arcs.add_fields(core.arcs, core.arcs.array_names())
         self._selection = self._attach_selection(budget_s)
         self._routes = [Route() for _ in network.flows]
-        setting = Setting(choice.name, parameters, network, core, self._arcs, self._routes)
-        self.rule: Rule = load_rule(choice.name)(setting)
+        setting = Setting(
+            choice.name, dict(choice.parameters), network, core, self._arcs, self._routes
+        )
+        self.rule = rule(setting)
         self.needs_channel_state = self.rule.needs_channel_state
-        self._router = Router(network, core.reliability, every_link=self.rule.every_link)
+        self._router = Router(network, core.links.reliability, every_link=self.rule.every_link)
 
         # Memory views, since they read and write single numbers faster than arrays do.
-        self._held = core.held.data
-        self._reliability: Any = core.reliability.data
-        self._chosen = core.chosen.data
+        self._held = core.cells.held.data
+        self._reliability: Any = core.links.reliability.data
+        self._chosen = core.arcs.chosen.data
         self._address: int = core.address
         self._nodes = len(scenario.nodes)
-        self._sources = [flow.source for flow in network.flows]
+        self._sources = network.sources
         self._up = [True] * self._nodes
         self._estimates = [link.reliability for link in scenario.links]
         self._routed_at = list(self._estimates)
@@ -82,29 +76,26 @@ class Engine:
         self._working = False
         self.catch_up()
 
-    def _attach_selection(self, budget_s: float | None) -> list[Struct]:
+    def _attach_selection(self, budget_s: float | None) -> Struct | None:
         """Imports are local so that only the kernels in use are compiled or loaded."""
-        core, kind = self.core, self.network.scenario.interference.type
+        kind = self.network.scenario.interference.type
         if kind == "single":
-            core.select = select_single.address
-            return []
+            self.core.select = select_single.address
+            return None
         if kind in ("groups", "actions"):
-            from freshslot.planner import _select_actions as listed
+            from freshslot.planner import _select_actions
 
-            actions = listed.build_actions(self.network)
-            self._arcs.add_fields(actions, listed.ARC_FIELDS)
-            core.select, core.select_state = listed.select_action.address, actions.address
-            return [actions]
-        from freshslot.planner import _select_graph as pairwise
-        from freshslot.planner._independent_set import build_graph
+            return _select_actions.attach(self.core, self.network, self._arcs)
+        from freshslot.planner import _select_graph
 
-        graph = build_graph(budget_s)
-        conflicts = pairwise.build_conflicts(self.network, graph)
-        self._arcs.add_fields(conflicts, pairwise.ARC_FIELDS)
-        core.select, core.select_state = pairwise.select_compatible.address, conflicts.address
-        return [conflicts, graph]
+        return _select_graph.attach(self.core, self.network, self._arcs, budget_s)
 
     def plan(self, slot: int, known_through: int) -> Sequence[Transmission]:
+        """Choose a slot, given that outcomes up to `known_through` have been observed.
+
+        Later slots are in flight, and are predicted. Neither argument ever decreases. Slots may
+        be left out (probes, pauses, stalls of hours); nothing was scheduled in those.
+        """
         count = plan_slot.call(self._address, slot, known_through)
         if count == 1:
             return [self._transmissions[self._chosen[0]]]
@@ -120,48 +111,56 @@ class Engine:
         return list(by_sender.values())
 
     def withdraw(self, slot: int, sender: int) -> None:
+        """A transmission in flight will complete no update, so stop predicting that it does."""
         core = self.core
-        mask, slots, cells = core.log_mask, core.log_slot.data, core.log_from.data
-        for position in range(core.log_end - 1, core.log_first - 1, -1):
+        mask, slots, cells = core.log.mask, core.log.slot.data, core.log.tail.data
+        for position in range(core.log.end - 1, core.log.first - 1, -1):
             at = position & mask
             if slots[at] < slot:
                 break
             if slots[at] == slot and cells[at] % self._nodes == sender:
-                core.log_chance[at] = 0
+                core.log.chance[at] = 0
 
     def observe(self, flow: int, node: int, stamp: int) -> None:
+        """The node holds this update; older news is ignored.
+
+        At a source it means that sampling is not on demand, and this is the latest sample.
+        """
         cell = flow * self._nodes + node
-        if node == self._sources[flow] and self.core.on_demand[flow]:
-            self.core.on_demand[flow] = 0
+        if node == self._sources[flow] and self.core.flows.on_demand[flow]:
+            self.core.flows.on_demand[flow] = 0
             self._held[cell] = EMPTY
         if stamp > self._held[cell]:
             self._held[cell] = stamp
-            if stamp < 0 and stamp <= self.core.empty_stamp[flow]:
-                self.core.empty_stamp[flow] = stamp - 1
+            if stamp < 0 and stamp <= self.core.flows.empty_stamp[flow]:
+                self.core.flows.empty_stamp[flow] = stamp - 1
 
     def forget(self, node: int) -> None:
+        """The node restarted: it holds nothing, and samples as the scenario says."""
         core = self.core
-        core.held[node :: self._nodes] = EMPTY
+        core.cells.held[node :: self._nodes] = EMPTY
         for flow, source in enumerate(self._sources):
             if source == node:
-                core.on_demand[flow] = (
+                core.flows.on_demand[flow] = (
                     self.network.scenario.flows[flow].sampling.type == "on-demand"
                 )
         for at in self._unsettled():
-            if node in (core.log_from[at] % self._nodes, core.log_to[at] % self._nodes):
-                core.log_chance[at] = 0
+            if node in (core.log.tail[at] % self._nodes, core.log.head[at] % self._nodes):
+                core.log.chance[at] = 0
 
     def _unsettled(self) -> list[int]:
-        mask = self.core.log_mask
-        return [position & mask for position in range(self.core.log_first, self.core.log_end)]
+        mask = self.core.log.mask
+        return [position & mask for position in range(self.core.log.first, self.core.log.end)]
 
     def set_node_up(self, node: int, up: bool) -> None:
+        """From the next `plan` on, a node that is down neither sends nor receives."""
         if up != self._up[node]:
             self._up[node] = up
             for link in self.network.links_from[node] + self.network.links_to[node]:
                 self.set_reliability(link, self._estimates[link])
 
     def set_reliability(self, link: int, reliability: float) -> None:
+        """Zero means that the link is dead."""
         self._estimates[link] = reliability
         if not (self._up[self.network.sender[link]] and self._up[self.network.receiver[link]]):
             reliability = 0.0
@@ -177,9 +176,11 @@ class Engine:
                 self._urgent |= self._cut_off
 
     def set_channel_state(self, link: int, on: bool | None) -> None:
-        self.core.channel_state[link] = -1 if on is None else on
+        """The link's state in the next slot planned, or None if it is not known."""
+        self.core.links.state[link] = -1 if on is None else on
 
     def maintain(self) -> None:
+        """Do a bounded share of the rerouting that changes call for. Called after each slot."""
         if self._working:
             self._working = self.rule.work()
         if not self._changed:
@@ -225,45 +226,53 @@ class Engine:
         if len(route.reached) < len(shape.destinations):
             self._cut_off.add(flow)
         reached = [node in route.reached for node in shape.destinations]
-        core.reachable[shape.pairs.start : shape.pairs.stop] = reached
-        core.relayed[flow] = any(self.network.sender[link] != shape.source for link in route.onward)
+        core.pairs.reachable[shape.pairs.start : shape.pairs.stop] = reached
+        core.flows.relayed[flow] = any(
+            self.network.sender[link] != shape.source for link in route.onward
+        )
         for at in self._unsettled():
-            if core.log_flow[at] == flow:
-                core.log_arc[at] = -1
+            if core.log.flow[at] == flow:
+                core.log.arc[at] = -1
         self._lay_out_arcs(flow, route)
         self.rule.rerouted(flow)
 
     def _lay_out_arcs(self, flow: int, route: Route) -> None:
         core, links = self.core, route.links
         rows = self._arcs.place(flow, len(links))
-        self._chosen = core.chosen.data
-        core.first_arc[flow], core.end_arc[flow] = rows.start, rows.stop
-        core.arc_flow[rows] = flow
-        core.arc_link[rows] = links
-        core.arc_from[rows] = flow * self._nodes + core.link_sender[core.arc_link[rows]]
-        core.arc_to[rows] = flow * self._nodes + core.link_receiver[core.arc_link[rows]]
+        self._chosen = core.arcs.chosen.data
+        core.flows.first_arc[flow], core.flows.end_arc[flow] = rows.start, rows.stop
+        core.arcs.flow[rows] = flow
+        core.arcs.link[rows] = links
+        core.arcs.tail[rows] = flow * self._nodes + core.links.sender[core.arcs.link[rows]]
+        core.arcs.head[rows] = flow * self._nodes + core.links.receiver[core.arcs.link[rows]]
         frames: list[int] = []
         for frame in route.frames:
             frames += [rows.start + len(frames)] * len(frame)
-        core.arc_frame[rows] = frames
+        core.arcs.frame[rows] = frames
         sender, receiver = self.network.sender, self.network.receiver
         for arc, link in enumerate(links, rows.start):
             self._transmissions[arc] = Transmission(flow, sender[link], (receiver[link],))
 
     def routes(self) -> list[list[int]]:
+        """The links that each flow now uses."""
         return [list(route.onward) for route in self._routes]
 
     def debts(self) -> list[float] | None:
+        """Per pair, for policies that keep debts."""
         return self.rule.debts()
 
     def targets(self) -> list[float | None]:
+        """Per pair: the given target, or the one that the policy now aims at."""
         return self.rule.targets()
 
     def reachable(self) -> list[bool]:
-        return [bool(each) for each in self.core.reachable.tolist()]
+        """Per pair: whether a route of live nodes and links exists."""
+        return [bool(each) for each in self.core.pairs.reachable.tolist()]
 
     def export_state(self) -> dict[str, Any]:
+        """Debts and learnt targets, keyed by names, as plain JSON data."""
         return self.rule.export_state()
 
     def import_state(self, state: Mapping[str, Any]) -> None:
+        """Take over what still applies of any policy's exported state; ignore the rest."""
         self.rule.import_state(state)

@@ -1,12 +1,11 @@
-"""What the engine asks of a built-in policy."""
+"""What the planner asks of a built-in policy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from freshslot.planner._core import Core
+from freshslot.planner._core import Core, Segments
 from freshslot.planner._routing import Route
-from freshslot.planner._segments import Segments
 from freshslot.scenario._numbering import Network
 
 
@@ -20,15 +19,15 @@ class Setting:
     arcs: Segments
     """Register per-arc arrays here."""
     routes: list[Route]
-    """Per flow, kept up to date by the engine."""
+    """Per flow, kept up to date by the planner."""
 
 
 class Rule:
     """A way to weigh arcs.
 
     A subclass sets `core.weigh` to the address of an entry `(c: Core, s: State) -> int`, and
-    `core.weigh_state` to that of a struct which it keeps. Each slot the entry sets `c.arc_weight`
-    (zero on entry) above 0 for the arcs that it wants, and returns 0. The engine leaves out dead
+    `core.weigh_state` to that of a struct which it keeps. Each slot the entry sets `c.arcs.weight`
+    (zero on entry) above 0 for the arcs that it wants, and returns 0. The planner leaves out dead
     links and empty senders, and grants the heaviest compatible set.
     """
 

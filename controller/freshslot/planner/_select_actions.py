@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from freshslot.planner._core import Core, flatten
+from freshslot.planner._core import Core, Segments, flatten
 from freshslot.planner._step import fold_ties
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.scenario._numbering import Network
@@ -21,19 +21,19 @@ class Actions(Struct):
     """Per arc; zero between uses."""
 
 
-ARC_FIELDS = ("next_on_link", "frame_weight")
-
-
-def build_actions(network: Network) -> Actions:
+def attach(core: Core, network: Network, arcs: Segments) -> Struct:
     actions = network.actions()
     first_hop, links = flatten([[link for link, _ in action] for action in actions])
-    return Actions(
+    state = Actions(
         count=len(actions),
         first_hop=first_hop,
         hop_link=links,
         hop_flow=[flow for action in actions for _, flow in action],
         first_on_link=np.full(len(network.sender), -1),
     )
+    arcs.add_fields(state, ("next_on_link", "frame_weight"))
+    core.select, core.select_state = _select.address, state.address
+    return state
 
 
 @kernel
@@ -44,15 +44,15 @@ def _best_frame(c: Core, s: Actions, first: int, end: int, choose: bool) -> floa
         for hop in range(first, end):
             arc = s.first_on_link[s.hop_link[hop]]
             while arc >= 0:
-                frame = c.arc_frame[arc]
-                allowed = s.hop_flow[hop] < 0 or s.hop_flow[hop] == c.arc_flow[arc]
+                frame = c.arcs.frame[arc]
+                allowed = s.hop_flow[hop] < 0 or s.hop_flow[hop] == c.arcs.flow[arc]
                 if allowed and second_pass:
                     s.frame_weight[frame] = 0.0
                     if choose and frame == best:
-                        c.chosen[c.chosen_count] = arc
-                        c.chosen_count += 1
+                        c.arcs.chosen[c.arcs.chosen_count] = arc
+                        c.arcs.chosen_count += 1
                 elif allowed:
-                    s.frame_weight[frame] += c.arc_weight[arc]
+                    s.frame_weight[frame] += c.arcs.weight[arc]
                     if s.frame_weight[frame] > best_weight:
                         best, best_weight = frame, s.frame_weight[frame]
                 arc = s.next_on_link[arc]
@@ -64,7 +64,7 @@ def _weigh_action(c: Core, s: Actions, action: int, choose: bool) -> float:
     total, first, last = 0.0, s.first_hop[action], s.first_hop[action + 1]
     while first < last:
         end = first + 1
-        while end < last and c.link_sender[s.hop_link[end]] == c.link_sender[s.hop_link[first]]:
+        while end < last and c.links.sender[s.hop_link[end]] == c.links.sender[s.hop_link[first]]:
             end += 1
         total += _best_frame(c, s, first, end, choose)
         first = end
@@ -72,12 +72,12 @@ def _weigh_action(c: Core, s: Actions, action: int, choose: bool) -> float:
 
 
 @entry
-def select_action(c: Core, s: Actions) -> int:
+def _select(c: Core, s: Actions) -> int:
     fold_ties(c)
-    for index in range(c.wanted_count - 1, -1, -1):
-        arc = c.wanted[index]
-        s.next_on_link[arc] = s.first_on_link[c.arc_link[arc]]
-        s.first_on_link[c.arc_link[arc]] = arc
+    for index in range(c.arcs.wanted_count - 1, -1, -1):
+        arc = c.arcs.wanted[index]
+        s.next_on_link[arc] = s.first_on_link[c.arcs.link[arc]]
+        s.first_on_link[c.arcs.link[arc]] = arc
     best, best_weight = -1, 0.0
     for action in range(s.count):
         weight = _weigh_action(c, s, action, False)
@@ -85,6 +85,6 @@ def select_action(c: Core, s: Actions) -> int:
             best, best_weight = action, weight
     if best >= 0:
         _weigh_action(c, s, best, True)
-    for index in range(c.wanted_count):
-        s.first_on_link[c.arc_link[c.wanted[index]]] = -1
+    for index in range(c.arcs.wanted_count):
+        s.first_on_link[c.arcs.link[c.arcs.wanted[index]]] = -1
     return 0

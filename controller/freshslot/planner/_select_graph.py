@@ -6,10 +6,16 @@ receivers.
 
 import numpy as np
 
-from freshslot.planner._core import Core, flatten
-from freshslot.planner._independent_set import MAX_VERTICES, Graph, find_heaviest_set, now_ns
+from freshslot.planner._core import Core, Segments, flatten
+from freshslot.planner._independent_set import (
+    MAX_VERTICES,
+    ConflictGraph,
+    build_graph,
+    find_heaviest_set,
+    now_ns,
+)
 from freshslot.planner._step import fold_ties
-from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel, struct_at
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
 from freshslot.scenario._numbering import Network
 
 
@@ -30,15 +36,12 @@ class Conflicts(Struct):
     vertex_of: Ints
     key: Floats
     """Per arc."""
-    graph: int
+    graph: ConflictGraph
     solve: int
-    """The addresses of a Graph and of `find_heaviest_set`."""
+    """The address of `find_heaviest_set`."""
 
 
-ARC_FIELDS = ("vertex_of", "key")
-
-
-def build_conflicts(network: Network, graph: Graph) -> Conflicts:
+def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None) -> Struct:
     """Places are nodes as senders, then nodes as receivers, or under `conflicts` links."""
     nodes, kind = len(network.links_from), network.scenario.interference.type
     sender, receiver = network.sender, network.receiver
@@ -57,7 +60,7 @@ def build_conflicts(network: Network, graph: Graph) -> Conflicts:
             as_second[receiver[link]].append(sender[link])
     first_mark, marks = flatten(as_sender + as_second)
     places = len(first_mark) - 1
-    return Conflicts(
+    conflicts = Conflicts(
         first_mark=first_mark,
         marks=marks,
         first_place=sender,
@@ -66,46 +69,52 @@ def build_conflicts(network: Network, graph: Graph) -> Conflicts:
         place_row=np.full(places, -1),
         place_bits=np.zeros(min(places, 2 * MAX_VERTICES) * (MAX_VERTICES // 64), np.int64),
         best_on_link=np.full(links, -1),
-        graph=graph.address,
+        graph=build_graph(budget_s),
         solve=find_heaviest_set.address,
     )
+    arcs.add_fields(conflicts, ("vertex_of", "key"))
+    core.select, core.select_state = _select.address, conflicts.address
+    return conflicts
 
 
 @kernel
 def _rank(c: Core, s: Conflicts) -> int:
     """Sort `wanted` by the weight of whole frames, dropping lone arcs beaten on their link."""
     count, first = 0, 0
-    while first < c.wanted_count:
+    while first < c.arcs.wanted_count:
         end, weight = first, 0.0
-        while end < c.wanted_count and c.arc_frame[c.wanted[end]] == c.arc_frame[c.wanted[first]]:
-            weight += c.arc_weight[c.wanted[end]]
+        while (
+            end < c.arcs.wanted_count
+            and c.arcs.frame[c.arcs.wanted[end]] == c.arcs.frame[c.arcs.wanted[first]]
+        ):
+            weight += c.arcs.weight[c.arcs.wanted[end]]
             end += 1
         for index in range(first, end):
-            arc = c.wanted[index]
+            arc = c.arcs.wanted[index]
             s.key[arc] = weight
-            place = s.best_on_link[c.arc_link[arc]] if end == first + 1 else -1
+            place = s.best_on_link[c.arcs.link[arc]] if end == first + 1 else -1
             if place < 0:
                 if end == first + 1:
-                    s.best_on_link[c.arc_link[arc]] = count
-                c.wanted[count] = arc
+                    s.best_on_link[c.arcs.link[arc]] = count
+                c.arcs.wanted[count] = arc
                 count += 1
-            elif weight > s.key[c.wanted[place]]:
-                c.wanted[place] = arc
+            elif weight > s.key[c.arcs.wanted[place]]:
+                c.arcs.wanted[place] = arc
         first = end
     gap = 1
     while gap < count // 3:
         gap = gap * 9 // 4 + 2
     while gap > 0:
         for index in range(gap, count):
-            arc, place = c.wanted[index], index
-            while place >= gap and s.key[c.wanted[place - gap]] < s.key[arc]:
-                c.wanted[place] = c.wanted[place - gap]
+            arc, place = c.arcs.wanted[index], index
+            while place >= gap and s.key[c.arcs.wanted[place - gap]] < s.key[arc]:
+                c.arcs.wanted[place] = c.arcs.wanted[place - gap]
                 place -= gap
-            c.wanted[place] = arc
+            c.arcs.wanted[place] = arc
         gap = gap * 4 // 9 if gap != 2 else 1
     for index in range(count):
-        s.best_on_link[c.arc_link[c.wanted[index]]] = -1
-        s.vertex_of[c.wanted[index]] = index
+        s.best_on_link[c.arcs.link[c.arcs.wanted[index]]] = -1
+        s.vertex_of[c.arcs.wanted[index]] = index
     return count if count < MAX_VERTICES else MAX_VERTICES
 
 
@@ -113,7 +122,7 @@ def _rank(c: Core, s: Conflicts) -> int:
 def _mark_places(c: Core, s: Conflicts, size: int, words: int) -> None:
     rows = 0
     for end in range(2 * size):
-        link = c.arc_link[c.wanted[end >> 1]]
+        link = c.arcs.link[c.arcs.wanted[end >> 1]]
         place = s.second_place[link] if end & 1 else s.first_place[link]
         if s.place_row[place] < 0:
             s.place_row[place] = rows * words
@@ -122,7 +131,7 @@ def _mark_places(c: Core, s: Conflicts, size: int, words: int) -> None:
         s.place_bits[word] = 0
     for end in range(2 * size):
         vertex = end >> 1
-        link = c.arc_link[c.wanted[vertex]]
+        link = c.arcs.link[c.arcs.wanted[vertex]]
         place = s.second_place[link] if end & 1 else s.first_place[link]
         for mark in range(s.first_mark[place], s.first_mark[place + 1]):
             row = s.place_row[s.marks[mark]]
@@ -131,35 +140,32 @@ def _mark_places(c: Core, s: Conflicts, size: int, words: int) -> None:
 
 
 @kernel
-def _fill_graph(c: Core, s: Conflicts, g: Graph) -> None:
+def _fill_graph(c: Core, s: Conflicts, g: ConflictGraph) -> None:
     words = g.words
     for vertex in range(g.size):
-        arc = c.wanted[vertex]
-        link, frame, row = c.arc_link[arc], c.arc_frame[arc], vertex * words
+        arc = c.arcs.wanted[vertex]
+        link, frame, row = c.arcs.link[arc], c.arcs.frame[arc], vertex * words
         first, second = s.place_row[s.first_place[link]], s.place_row[s.second_place[link]]
-        g.weight[vertex] = c.arc_weight[arc]
+        g.weight[vertex] = c.arcs.weight[arc]
         for word in range(words):
             g.rows[row + word] = s.place_bits[first + word] | s.place_bits[second + word]
         sibling = frame
-        while sibling < c.end_arc[c.arc_flow[arc]] and c.arc_frame[sibling] == frame:
+        while sibling < c.flows.end_arc[c.arcs.flow[arc]] and c.arcs.frame[sibling] == frame:
             other = s.vertex_of[sibling]
-            if other < g.size and c.wanted[other] == sibling:
+            if other < g.size and c.arcs.wanted[other] == sibling:
                 word, bit = other >> 6, 1 << (other & 63)
                 if s.second_place[link] < s.sibling_places or not s.place_bits[second + word] & bit:
                     g.rows[row + word] &= ~bit
             sibling += 1
     for vertex in range(g.size):
-        link = c.arc_link[c.wanted[vertex]]
+        link = c.arcs.link[c.arcs.wanted[vertex]]
         s.place_row[s.first_place[link]] = -1
         s.place_row[s.second_place[link]] = -1
 
 
-_graph_at = struct_at(Graph)
-
-
 @entry
-def select_compatible(c: Core, s: Conflicts) -> int:
-    g = _graph_at(s.graph)
+def _select(c: Core, s: Conflicts) -> int:
+    g = s.graph
     g.deadline_ns = now_ns(g) + g.budget_ns
     fold_ties(c)
     g.size = _rank(c, s)
@@ -169,6 +175,6 @@ def select_compatible(c: Core, s: Conflicts) -> int:
     call(s.solve, (g, c.slot))
     for vertex in range(g.size):
         if g.best[vertex >> 6] >> (vertex & 63) & 1:
-            c.chosen[c.chosen_count] = c.wanted[vertex]
-            c.chosen_count += 1
+            c.arcs.chosen[c.arcs.chosen_count] = c.arcs.wanted[vertex]
+            c.arcs.chosen_count += 1
     return 0

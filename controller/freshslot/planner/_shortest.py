@@ -3,8 +3,6 @@
 import math
 from collections.abc import Collection, Iterable
 
-import numpy as np
-
 from freshslot.planner._core import flatten
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.scenario._numbering import Network
@@ -76,17 +74,12 @@ class ShortestPaths:
         nodes, links = len(network.links_from), len(network.sender)
         first_link, listed = flatten(network.links_to if backward else network.links_from)
         self._state = _Search(
+            max(nodes, links + 1),
             nodes=nodes,
             first_link=first_link,
             links=listed,
             far_end=network.sender if backward else network.receiver,
             reliability=reliability,
-            factor=np.ones(links),
-            passable=np.ones(nodes),
-            distance=np.zeros(nodes),
-            reached_by=np.zeros(nodes),
-            heap_node=np.zeros(links + 1),
-            heap_distance=np.zeros(links + 1),
         )
         self.distance = self._state.distance.data
         self.reached_by = self._state.reached_by.data

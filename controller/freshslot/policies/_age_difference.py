@@ -11,20 +11,20 @@ def age_difference(c: Core, arc: int) -> float:
 
     The paper gives a relay 1. A lighter flow's relays get its weight, or it would never finish.
     """
-    pair = c.pair_at[c.arc_to[arc]]
-    weight = c.pair_weight[pair] if pair >= 0 else c.relay_weight[c.arc_flow[arc]]
-    return float(c.arc_gap[arc] * weight)
+    pair = c.cells.pair[c.arcs.head[arc]]
+    weight = c.pairs.weight[pair] if pair >= 0 else c.flows.relay_weight[c.arcs.flow[arc]]
+    return float(c.arcs.gap[arc] * weight)
 
 
 @entry
 def _weigh(c: Core, use_channel_state: int) -> int:
-    for flow in range(c.flows):
-        for arc in range(c.first_arc[flow], c.end_arc[flow]):
-            link = c.arc_link[arc]
-            chance = c.reliability[link]
-            if use_channel_state and c.channel_state[link] >= 0:
-                chance = float(c.channel_state[link])
-            c.arc_weight[arc] = chance * age_difference(c, arc)
+    for flow in range(c.flows.count):
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            link = c.arcs.link[arc]
+            chance = c.links.reliability[link]
+            if use_channel_state and c.links.state[link] >= 0:
+                chance = float(c.links.state[link])
+            c.arcs.weight[arc] = chance * age_difference(c, arc)
     return 0
 
 

@@ -9,7 +9,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from freshslot.scenario._model import Scenario
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 ENTRY_POINT_GROUP = "freshslot.policies"
 

@@ -7,7 +7,7 @@ import weakref
 
 from freshslot.planner._rule import Rule, Setting
 from freshslot.policies._plugin import Candidate, describe, make_plugin
-from freshslot_agent._errors import RunError
+from freshslot_agent import RunError
 
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _HEAVIEST = 1e200  # so that sums of weights stay finite
@@ -61,14 +61,14 @@ class PluginRule(Rule):
     def _weigh(self) -> None:
         core, network = self.setting.core, self.setting.network
         slot, nodes = core.slot, network.scenario.nodes
-        gaps, links, predicted = core.arc_gap.data, core.arc_link.data, core.predicted.data
+        gaps, links, predicted = core.arcs.gap.data, core.arcs.link.data, core.cells.predicted.data
         senders, receivers, reliability = (
-            core.arc_from.data,
-            core.arc_to.data,
-            core.reliability.data,
+            core.arcs.tail.data,
+            core.arcs.head.data,
+            core.links.reliability.data,
         )
         arcs, candidates = [], []
-        spans = zip(core.first_arc.tolist(), core.end_arc.tolist(), strict=True)
+        spans = zip(core.flows.first_arc.tolist(), core.flows.end_arc.tolist(), strict=True)
         for flow, beyond, span in zip(network.scenario.flows, self._beyond, spans, strict=True):
             for arc in range(*span):
                 if gaps[arc] > 0:
@@ -95,4 +95,4 @@ class PluginRule(Rule):
         for arc, weight in zip(arcs, weights, strict=True):
             if math.isnan(weight):
                 raise ValueError("weigh gave a weight that is not a number")
-            core.arc_weight[arc] = min(weight, _HEAVIEST)
+            core.arcs.weight[arc] = min(weight, _HEAVIEST)

@@ -1,6 +1,6 @@
 """The policies that exist, their parameters, and whether each fits a scenario.
 
-Nothing here loads a kernel until `load_rule` is called.
+Nothing here loads a kernel until `make_planner` is called.
 """
 
 import difflib
@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 from freshslot.policies._plugin import installed_policies, make_plugin
 from freshslot.scenario._model import PolicyChoice, Scenario
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 if TYPE_CHECKING:
-    from freshslot.planner._rule import Rule, Setting
+    from freshslot.planner._planner import Planner
 
 
 @dataclass(frozen=True)
@@ -56,36 +56,40 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     ),
     "age-debt": BuiltIn(
         "meets the given targets, with flow control for pairs that have none",
-        "_age_debt:AgeDebt",
+        "age_debt._rule:AgeDebt",
         {**_FLOW_CONTROL, "targets_from": _POLICY},
     ),
     "age-debt-flow": BuiltIn(
-        "age debt with every target set by flow control", "_age_debt:AgeDebt", _FLOW_CONTROL
+        "age debt with every target set by flow control", "age_debt._rule:AgeDebt", _FLOW_CONTROL
     ),
     "age-debt-gradient": BuiltIn(
         "age debt with every target found by gradient descent",
-        "_age_debt:AgeDebt",
+        "age_debt._rule:AgeDebt",
         {"epoch": _SLOTS, "step": _POSITIVE, "threshold": _POSITIVE, "routing": _ROUTING},
     ),
     "randomized": BuiltIn(
         "draws each slot from the best stationary distribution",
-        "_randomized:Randomized",
-        misfit="_baseline_fit:randomized",
+        "baselines.randomized._rule:Randomized",
+        misfit="baselines._fit:randomized",
     ),
     "max-weight": BuiltIn(
-        "the one-hop rule of Kadota et al.", "_one_hop:MaxWeight", misfit="_baseline_fit:max_weight"
+        "the one-hop rule of Kadota et al.",
+        "baselines._one_hop:MaxWeight",
+        misfit="baselines._fit:max_weight",
     ),
     "whittle": BuiltIn(
-        "the one-hop Whittle index", "_one_hop:Whittle", misfit="_baseline_fit:whittle"
+        "the one-hop Whittle index", "baselines._one_hop:Whittle", misfit="baselines._fit:whittle"
     ),
     "mcds": BuiltIn(
         "floods each source in turn through a smallest connected dominating set",
-        "_cycles:Mcds",
-        misfit="_baseline_fit:mcds",
+        "baselines._mcds:Mcds",
+        misfit="baselines._fit:mcds",
     ),
-    "round-robin": BuiltIn("serves the flows in turn", "_cycles:RoundRobin"),
+    "round-robin": BuiltIn("serves the flows in turn", "baselines._round_robin:RoundRobin"),
     "optimal": BuiltIn(
-        "value iteration, for small cases", "_optimal:Optimal", misfit="_baseline_fit:optimal"
+        "value iteration, for small cases",
+        "baselines.optimal._rule:Optimal",
+        misfit="baselines._fit:optimal",
     ),
     "auto": BuiltIn("tries the policies that fit in a short simulation, and takes the best", None),
 }
@@ -102,15 +106,15 @@ def fitting(scenario: Scenario) -> list[str]:
     return [name for name, each in BUILT_IN.items() if each.rule and not misfit(scenario, name)]
 
 
-def check_choice(scenario: Scenario, choice: PolicyChoice) -> dict[str, Any]:
-    """Returns the parameters. Raises InputError unless the policy exists, takes them and fits."""
+def check_choice(scenario: Scenario, choice: PolicyChoice) -> None:
+    """Raises InputError unless the policy exists, takes them and fits."""
     name, parameters = choice.name, dict(choice.parameters)
     if name not in BUILT_IN:
         if ":" not in name and name not in installed_policies():
             raise _unknown(name)
         if reason := make_plugin(name, scenario, parameters).misfit():
             raise _refusal(scenario, name, reason)
-        return parameters
+        return
     known = BUILT_IN[name].parameters
     for key, value in parameters.items():
         if key not in known:
@@ -120,14 +124,28 @@ def check_choice(scenario: Scenario, choice: PolicyChoice) -> dict[str, Any]:
             raise InputError(f"policy {name}: {key} is {value!r}; give {known[key].expected}")
     if reason := misfit(scenario, name):
         raise _refusal(scenario, name, reason)
-    return parameters
 
 
-def load_rule(name: str) -> Callable[["Setting"], "Rule"]:
-    place = BUILT_IN[name].rule if name in BUILT_IN else "_plugin_rule:PluginRule"
+def make_planner(
+    scenario: Scenario,
+    choice: PolicyChoice | None = None,
+    *,
+    seed: int = 0,
+    budget_s: float | None = None,
+) -> "Planner":
+    """A planner that is ready for slot 0. Raises InputError if the policy does not fit.
+
+    `budget_s` limits the search for a compatible set in each slot. Without it the search is
+    limited by a count, and the same calls give the same plans.
+    """
+    from freshslot.planner._planner import Planner
+
+    choice = choice or scenario.policy
+    check_choice(scenario, choice)
+    place = BUILT_IN[choice.name].rule if choice.name in BUILT_IN else "_plugin_rule:PluginRule"
     if place is None:
-        raise InputError(f"{name} stands for another policy, which must be chosen first")
-    return _load(place)  # type: ignore[no-any-return]
+        raise InputError(f"{choice.name} stands for another policy, which must be chosen first")
+    return Planner(scenario, choice, _load(place), seed, budget_s)
 
 
 def _load(place: str) -> Any:

@@ -38,8 +38,8 @@ def _worth(c: Core, pair: int, gap: float, age: float, spread: float) -> float:
     `spread` is the variance of the time that it takes, over the mean. Other costs than linear ones
     are averaged by Simpson's rule.
     """
-    if c.cost_kind[pair] == LINEAR:
-        return float(c.pair_weight[pair]) * gap * ((gap + 1) / 2 + spread)
+    if c.pairs.cost_kind[pair] == LINEAR:
+        return float(c.pairs.weight[pair]) * gap * ((gap + 1) / 2 + spread)
     first = foreseen_cost(c, pair, age)
     middle = foreseen_cost(c, pair, age + gap / 2)
     last = foreseen_cost(c, pair, age + gap)
@@ -49,7 +49,7 @@ def _worth(c: Core, pair: int, gap: float, age: float, spread: float) -> float:
 
 @kernel
 def _attempts(c: Core, arc: int) -> float:
-    chance = float(c.reliability[c.arc_link[arc]])
+    chance = float(c.links.reliability[c.arcs.link[arc]])
     return 1 / (chance if chance > 1e-6 else 1e-6)
 
 
@@ -58,7 +58,7 @@ def _added_worth(
     c: Core, pair: int, offer: float, ahead: float, delay: float, spread: float
 ) -> float:
     """Of the stamp `offer`, beyond that of the stamp `ahead`, which is further along already."""
-    held, arrival = c.predicted[c.pair_cell[pair]], c.slot + delay
+    held, arrival = c.cells.predicted[c.pairs.cell[pair]], c.slot + delay
     worth = _worth(c, pair, offer - held, arrival - offer, spread)
     if ahead > held:
         worth -= _worth(c, pair, ahead - held, arrival - ahead, spread)
@@ -67,40 +67,44 @@ def _added_worth(
 
 @kernel
 def _weigh_unicast(c: Core, s: Index, flow: int) -> None:
-    pair, base = c.first_pair[flow], flow * c.nodes
-    s.attempts_left[c.pair_cell[pair] - base] = s.variance_left[c.pair_cell[pair] - base] = 0.0
-    ahead = c.predicted[c.pair_cell[pair]]
-    for arc in range(c.end_arc[flow] - 1, c.first_arc[flow] - 1, -1):
+    pair, base = c.flows.first_pair[flow], flow * c.nodes
+    s.attempts_left[c.pairs.cell[pair] - base] = s.variance_left[c.pairs.cell[pair] - base] = 0.0
+    ahead = c.cells.predicted[c.pairs.cell[pair]]
+    for arc in range(c.flows.end_arc[flow] - 1, c.flows.first_arc[flow] - 1, -1):
         if not s.onward[arc]:
             continue
-        sender, receiver, tries = c.arc_from[arc] - base, c.arc_to[arc] - base, _attempts(c, arc)
+        sender, receiver, tries = (
+            c.arcs.tail[arc] - base,
+            c.arcs.head[arc] - base,
+            _attempts(c, arc),
+        )
         left = s.attempts_left[sender] = s.attempts_left[receiver] + tries
         s.variance_left[sender] = s.variance_left[receiver] + tries * (tries - 1)
-        offer = c.predicted[c.arc_from[arc]]
-        if offer > ahead and c.arc_gap[arc] > 0:
+        offer = c.cells.predicted[c.arcs.tail[arc]]
+        if offer > ahead and c.arcs.gap[arc] > 0:
             spread = s.variance_left[sender] / left
-            c.arc_weight[arc] = _added_worth(c, pair, offer, ahead, left - spread, spread) / left
+            c.arcs.weight[arc] = _added_worth(c, pair, offer, ahead, left - spread, spread) / left
             ahead = offer
 
 
 @kernel
 def _weigh_branch(c: Core, s: Index, first: int) -> float:
     """The worth per transmission of carrying the sender's update to all beyond a tree's arc."""
-    offer, end = c.predicted[c.arc_from[first]], c.end_arc[c.arc_flow[first]]
+    offer, end = c.cells.predicted[c.arcs.tail[first]], c.flows.end_arc[c.arcs.flow[first]]
     s.visit_arc[0], s.visit_stamp[0], s.visit_delay[0] = first, -math.inf, 0.0
     worth, attempts, waiting = 0.0, _attempts(c, first), 1
     while waiting > 0:
         waiting -= 1
         arc, ahead = s.visit_arc[waiting], s.visit_stamp[waiting]
-        delay, pair = s.visit_delay[waiting] + _attempts(c, arc), c.pair_at[c.arc_to[arc]]
-        if c.predicted[c.arc_to[arc]] > ahead:
-            ahead = c.predicted[c.arc_to[arc]]
+        delay, pair = s.visit_delay[waiting] + _attempts(c, arc), c.cells.pair[c.arcs.head[arc]]
+        if c.cells.predicted[c.arcs.head[arc]] > ahead:
+            ahead = c.cells.predicted[c.arcs.head[arc]]
         if pair >= 0:
             worth += _added_worth(c, pair, offer, ahead, delay, 0.0)
         child = frame = s.next_frame[arc]
         most = 0.0
-        while 0 <= child < end and c.arc_frame[child] == frame:
-            if s.onward[child] and c.predicted[c.arc_to[child]] < offer:
+        while 0 <= child < end and c.arcs.frame[child] == frame:
+            if s.onward[child] and c.cells.predicted[c.arcs.head[child]] < offer:
                 s.visit_arc[waiting], s.visit_stamp[waiting] = child, ahead
                 s.visit_delay[waiting] = delay
                 waiting += 1
@@ -112,25 +116,30 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
 
 @kernel
 def _weigh_multicast(c: Core, s: Index, flow: int) -> None:
-    for arc in range(c.first_arc[flow], c.end_arc[flow]):
-        if c.arc_gap[arc] > 0:
-            pair, age = c.pair_at[c.arc_to[arc]], c.slot + 1 - c.predicted[c.arc_from[arc]]
+    for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+        if c.arcs.gap[arc] > 0:
+            pair, age = (
+                c.cells.pair[c.arcs.head[arc]],
+                c.slot + 1 - c.cells.predicted[c.arcs.tail[arc]],
+            )
             if pair >= 0:
-                c.arc_weight[arc] = _worth(c, pair, c.arc_gap[arc], age, 0.0) / _attempts(c, arc)
+                c.arcs.weight[arc] = _worth(c, pair, c.arcs.gap[arc], age, 0.0) / _attempts(c, arc)
             if s.onward[arc] and s.next_frame[arc] >= 0:
                 beyond = _weigh_branch(c, s, arc)
-                if beyond > c.arc_weight[arc]:
-                    c.arc_weight[arc] = beyond
+                if beyond > c.arcs.weight[arc]:
+                    c.arcs.weight[arc] = beyond
 
 
 @kernel
 def _note_outcomes(c: Core, s: Index) -> None:
-    for position in range(c.log_first, c.log_flying):
-        at = position & c.log_mask
-        if c.log_arc[at] >= 0 and c.log_chance[at] > 0:
-            link, stamp = c.arc_link[c.log_arc[at]], c.held[c.log_to[at]]
-            s.last_arrived[link] = stamp > c.log_offer[at] - 1 or stamp >= c.held[c.log_from[at]]
-            s.last_slot[link] = c.log_slot[at]
+    for position in range(c.log.first, c.log.flying):
+        at = position & c.log.mask
+        if c.log.arc[at] >= 0 and c.log.chance[at] > 0:
+            link, stamp = c.arcs.link[c.log.arc[at]], c.cells.held[c.log.head[at]]
+            s.last_arrived[link] = (
+                stamp > c.log.offer[at] - 1 or stamp >= c.cells.held[c.log.tail[at]]
+            )
+            s.last_slot[link] = c.log.slot[at]
 
 
 @kernel
@@ -138,24 +147,24 @@ def _odds_now(c: Core, s: Index, link: int) -> float:
     """A bursty link's chance in this slot given its last outcome, over its usual chance."""
     if s.memory[link] <= 0 or s.last_slot[link] < 0:
         return 1.0
-    surprise = s.last_arrived[link] / c.reliability[link] - 1
+    surprise = s.last_arrived[link] / c.links.reliability[link] - 1
     return float(1 + surprise * math.pow(s.memory[link], c.slot - s.last_slot[link]))
 
 
 @entry
 def _weigh(c: Core, s: Index) -> int:
     _note_outcomes(c, s)
-    for flow in range(c.flows):
-        if c.first_pair[flow + 1] - c.first_pair[flow] > 1:
+    for flow in range(c.flows.count):
+        if c.flows.first_pair[flow + 1] - c.flows.first_pair[flow] > 1:
             _weigh_multicast(c, s, flow)
         else:
             _weigh_unicast(c, s, flow)
-        for arc in range(c.first_arc[flow], c.end_arc[flow]):
-            c.arc_tie[arc] = c.reliability[c.arc_link[arc]] * c.arc_gap[arc]
-            if c.arc_weight[arc] > 0:  # squared, as the worth of the expected gain is
-                c.arc_weight[arc] *= _odds_now(c, s, c.arc_link[arc]) ** 2
-            if c.arc_from[arc] != c.source_cell[flow]:
-                c.arc_weight[arc] *= _UNDER_WAY
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            c.arcs.tie[arc] = c.links.reliability[c.arcs.link[arc]] * c.arcs.gap[arc]
+            if c.arcs.weight[arc] > 0:  # squared, as the worth of the expected gain is
+                c.arcs.weight[arc] *= _odds_now(c, s, c.arcs.link[arc]) ** 2
+            if c.arcs.tail[arc] != c.flows.source_cell[flow]:
+                c.arcs.weight[arc] *= _UNDER_WAY
     return 0
 
 
@@ -163,22 +172,24 @@ class RelayIndex(Rule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         core = setting.core
-        names = ("attempts_left", "variance_left", "visit_arc", "visit_stamp", "visit_delay")
         links = setting.network.scenario.links
         self.state = Index(
+            core.nodes,
             memory=[channel_memory(link.reliability, link.burst) for link in links],
             last_arrived=np.zeros(len(links)),
             last_slot=np.full(len(links), -1),
-            **{name: np.zeros(core.nodes) for name in names},
         )
         setting.arcs.add_fields(self.state, ("onward", "next_frame"))
         core.weigh, core.weigh_state = _weigh.address, self.state.address
 
     def rerouted(self, flow: int) -> None:
         core, network, route = self.setting.core, self.setting.network, self.setting.routes[flow]
-        arcs, onward = slice(core.first_arc[flow], core.end_arc[flow]), set(route.onward)
+        arcs, onward = (
+            slice(core.flows.first_arc[flow], core.flows.end_arc[flow]),
+            set(route.onward),
+        )
         self.state.onward[arcs] = [link in onward for link in route.links]
-        frames = zip(route.links, core.arc_frame[arcs].tolist(), strict=True)
+        frames = zip(route.links, core.arcs.frame[arcs].tolist(), strict=True)
         frame_of = {network.sender[link]: frame for link, frame in frames if link in onward}
         self.state.next_frame[arcs] = [
             frame_of.get(network.receiver[link], -1) for link in route.links

@@ -51,6 +51,11 @@ def cost_sum(cost: Cost, first_age: int, last_age: int) -> float:
     return _power_sum(cost.exponent, max(first_age, 1), last_age)
 
 
+def flat_from(cost: Cost) -> int:
+    """The age from which the cost no longer rises, or 0 if it always does."""
+    return {"threshold": cost.threshold, "table": len(cost.values)}.get(cost.type, 0)
+
+
 def _capped(logarithm: float) -> float:
     return COST_CAP * (1 + logarithm - LOG_COST_CAP)
 

@@ -38,12 +38,12 @@ class Network:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.pairs = scenario.pairs
-        self.node_index = index = {node.name: i for i, node in enumerate(scenario.nodes)}
+        self.names = [node.name for node in scenario.nodes]
+        self.node_index = index = {name: node for node, name in enumerate(self.names)}
         self.sender = [index[link.sender] for link in scenario.links]
         self.receiver = [index[link.receiver] for link in scenario.links]
-        self.link_between = {
-            ends: link for link, ends in enumerate(zip(self.sender, self.receiver, strict=True))
-        }
+        self.ends = list(zip(self.sender, self.receiver, strict=True))
+        self.link_between = {ends: link for link, ends in enumerate(self.ends)}
         self.links_from: list[list[int]] = [[] for _ in index]
         self.links_to: list[list[int]] = [[] for _ in index]
         for (sender, receiver), link in self.link_between.items():
@@ -52,6 +52,10 @@ class Network:
         self.flows: list[FlowShape] = []
         for flow in scenario.flows:
             self.flows.append(self._shape(flow, self.flows[-1].pairs.stop if self.flows else 0))
+        self.sources = [flow.source for flow in self.flows]
+        pairs = [(k, node) for k, flow in enumerate(self.flows) for node in flow.destinations]
+        self.pair_index = {pair: position for position, pair in enumerate(pairs)}
+        """By flow and destination."""
 
     def _shape(self, flow: Flow, first_pair: int) -> FlowShape:
         index = self.node_index

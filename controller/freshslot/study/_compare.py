@@ -145,11 +145,11 @@ def _summarise(
 def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:
     on_demand = all(flow.sampling.type == "on-demand" for flow in scenario.flows)
     if name == "randomized" and on_demand and has_steady_links(scenario):
-        from freshslot.policies._randomized import closed_form_cost
+        from freshslot.policies.baselines.randomized._rule import closed_form_cost
 
         return closed_form_cost(scenario)
     if name == "optimal" and lag == 0:
-        from freshslot.policies._optimal_model import solved
+        from freshslot.policies.baselines.optimal._model import solved
 
         if found := solved(scenario):
             return math.fsum(found[1].flow_costs)

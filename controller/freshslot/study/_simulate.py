@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from freshslot.planner._core import EMPTY
-from freshslot.planner._planner import Engine
+from freshslot.planner._planner import Planner
 from freshslot.planner._step import plan_slot
 from freshslot.planner.compiled._random import random_key
+from freshslot.policies._registry import make_planner
 from freshslot.scenario._limits import SIMULATED_LAG
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import channel_memory
 from freshslot.study._world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
-from freshslot_agent._errors import InputError
+from freshslot_agent import InputError
 
 _CHUNK_S = 0.1
 """How often the compiled loop comes up for progress and Ctrl-C."""
@@ -87,7 +88,7 @@ class Simulation:
             raise InputError(f"cannot simulate {slots} slots; ask for 1 or more")
         if not 0 <= lag <= SIMULATED_LAG:
             raise InputError(f"cannot simulate a lag of {lag}; give 0 to {SIMULATED_LAG} slots")
-        self.planner = Engine(scenario, policy, seed=seed)
+        self.planner = make_planner(scenario, policy, seed=seed)
         self._scenario, self._slots, self._seed = scenario, slots, seed
         self._world = _build_world(self.planner, slots, seed, lag)
         self._timetable = sorted(
@@ -142,14 +143,15 @@ class Simulation:
         )
 
 
-def _build_world(planner: Engine, slots: int, seed: int, lag: int) -> World:
+def _build_world(planner: Planner, slots: int, seed: int, lag: int) -> World:
     scenario, core = planner.network.scenario, planner.core
     links, samplings = scenario.links, [flow.sampling for flow in scenario.flows]
     # An application's timing is not known here, so it is taken to sample on demand.
     kinds = [{"periodic": PERIODIC, "random": RANDOM}.get(s.type, ON_DEMAND) for s in samplings]
-    core.on_demand[:] = [kind == ON_DEMAND for kind in kinds]
+    core.flows.on_demand[:] = [kind == ON_DEMAND for kind in kinds]
     news_size = 1 << ((len(links) + len(samplings)) * (lag + 2)).bit_length()
     return World(
+        news_size,
         plan=plan_slot.address,
         lag=lag,
         warmup_slots=slots // 10,
@@ -163,11 +165,8 @@ def _build_world(planner: Engine, slots: int, seed: int, lag: int) -> World:
         sampling=kinds,
         period_slots=[sampling.period_slots for sampling in samplings],
         probability=[sampling.probability for sampling in samplings],
-        stamp=np.full(len(core.held), EMPTY),
-        age_sum=np.zeros(core.pairs),
-        cost_sum=np.zeros(core.pairs),
+        stamp=np.full(len(core.cells.held), EMPTY),
+        age_sum=np.zeros(core.pairs.count),
+        cost_sum=np.zeros(core.pairs.count),
         news_mask=news_size - 1,
-        news_due=np.zeros(news_size, np.int64),
-        news_cell=np.zeros(news_size, np.int64),
-        news_stamp=np.zeros(news_size, np.int64),
     )

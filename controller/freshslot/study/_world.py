@@ -68,8 +68,8 @@ def _report(w: World, due: int, cell: int, stamp: int) -> None:
 
 @kernel
 def _begin_slot(c: Core, w: World) -> None:
-    for flow in range(c.flows):
-        cell = c.source_cell[flow]
+    for flow in range(c.flows.count):
+        cell = c.flows.source_cell[flow]
         if w.sampling[flow] == ON_DEMAND:
             w.stamp[cell] = w.slot
         elif (
@@ -80,16 +80,16 @@ def _begin_slot(c: Core, w: World) -> None:
             w.stamp[cell] = w.slot
             _report(w, w.slot + w.lag, cell, w.slot)
         if w.tell_channel_state:
-            for arc in range(c.first_arc[flow], c.end_arc[flow]):
-                c.channel_state[c.arc_link[arc]] = _link_is_on(w, c.arc_link[arc])
+            for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+                c.links.state[c.arcs.link[arc]] = _link_is_on(w, c.arcs.link[arc])
     while w.news_first < w.news_end and w.news_due[w.news_first & w.news_mask] <= w.slot:
         at = w.news_first & w.news_mask
-        if w.news_stamp[at] > c.held[w.news_cell[at]]:
-            c.held[w.news_cell[at]] = w.news_stamp[at]
+        if w.news_stamp[at] > c.cells.held[w.news_cell[at]]:
+            c.cells.held[w.news_cell[at]] = w.news_stamp[at]
         w.news_first += 1
     if w.slot >= w.warmup_slots:
-        for pair in range(c.pairs):
-            stamp = w.stamp[c.pair_cell[pair]]
+        for pair in range(c.pairs.count):
+            stamp = w.stamp[c.pairs.cell[pair]]
             age = float(w.slot - (-1 if stamp == EMPTY else stamp))
             w.age_sum[pair] += age
             w.cost_sum[pair] += cost_of(c, pair, age)
@@ -99,10 +99,10 @@ def _begin_slot(c: Core, w: World) -> None:
 def _transmit(c: Core, w: World) -> None:
     """Equation (1). Every frame leaves before any arrives."""
     first = w.news_end
-    for index in range(c.chosen_count):
-        arc = c.chosen[index]
-        if _link_is_on(w, c.arc_link[arc]):
-            _report(w, w.slot + 1 + w.lag, c.arc_to[arc], w.stamp[c.arc_from[arc]])
+    for index in range(c.arcs.chosen_count):
+        arc = c.arcs.chosen[index]
+        if _link_is_on(w, c.arcs.link[arc]):
+            _report(w, w.slot + 1 + w.lag, c.arcs.head[arc], w.stamp[c.arcs.tail[arc]])
     for position in range(first, w.news_end):
         at = position & w.news_mask
         if w.news_stamp[at] > w.stamp[w.news_cell[at]]:

@@ -12,7 +12,7 @@ from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
 from freshslot.daemon._loop import Loop
-from freshslot.planner._planner import make_planner
+from freshslot.policies._registry import make_planner
 from freshslot.scenario import _spelling
 from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._problems import counted

@@ -4,7 +4,7 @@ import pytest
 
 from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
-from freshslot.planner._planner import make_planner
+from freshslot.policies._registry import make_planner
 from freshslot_agent._errors import InputError
 from freshslot_agent.protocol import _messages as wire
 from support.harness.networks import diamond, line

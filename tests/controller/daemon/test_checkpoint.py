@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from freshslot.control._configuration import Configuration
 from freshslot.control._links import LinkEstimates
 from freshslot.daemon._checkpoint import read_checkpoint, write_checkpoint
-from freshslot.planner._planner import make_planner
+from freshslot.policies._registry import make_planner
 from freshslot.scenario._load import scenario_from_text
 from freshslot_agent._errors import InputError
 from support.live import line

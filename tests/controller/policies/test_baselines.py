@@ -7,9 +7,9 @@ import networkx as nx
 import pytest
 
 import freshslot
-from freshslot.planner._planner import make_planner
-from freshslot.policies._flooding import shortest_flood
-from freshslot.policies._one_hop import whittle_indices
+from freshslot.policies._registry import make_planner
+from freshslot.policies.baselines._mcds import shortest_flood
+from freshslot.policies.baselines._one_hop import whittle_indices
 from freshslot.scenario._model import Cost, PolicyChoice
 from freshslot.study import _graphs
 from support.study_cases import RULES, network, star, under

@@ -3,9 +3,9 @@ import math
 import pytest
 
 import freshslot
-from freshslot.policies import _optimal_model, _value_iteration
-from freshslot.policies._optimal_model import solved
 from freshslot.policies._registry import misfit
+from freshslot.policies.baselines.optimal import _model, _value_iteration
+from freshslot.policies.baselines.optimal._model import solved
 from freshslot.study import _graphs
 from support.study_cases import RULES, network, star, under
 
@@ -82,5 +82,5 @@ def test_slow_convergence_is_cut_short(monkeypatch):
     scenario = star({}, {"weight": 7}, reliability=0.6)
     assert misfit(scenario, "optimal") is None
     monkeypatch.setattr(_value_iteration, "_MOST_WORK", 500_000)
-    monkeypatch.setattr(_optimal_model, "_solved", _optimal_model._solved.__wrapped__)
+    monkeypatch.setattr(_model, "_solved", _model._solved.__wrapped__)
     assert "too long" in misfit(scenario, "optimal")

@@ -81,15 +81,15 @@ def test_ages_follow_equation_1(rule, lossy):
         simulation = Simulation(scenario, parse_policy(policy), slots, seed, lag=seed % 3)
         network, core = simulation.planner.network, simulation.planner.core
         pairs = [(k, node) for k, flow in enumerate(network.flows) for node in flow.destinations]
-        ages = {(k, node): 1 for k in range(core.flows) for node in range(core.nodes)}
+        ages = {(k, node): 1 for k in range(core.flows.count) for node in range(core.nodes)}
         history = []
         for slot in range(slots):
             ages |= {(k, flow.source): 0 for k, flow in enumerate(network.flows)}
             history.append([ages[pair] for pair in pairs])
             simulation.advance(1)
             possible = {cell: {age} for cell, age in ages.items()}
-            for arc in core.chosen[: core.chosen_count]:
-                k, link = core.arc_flow[arc], core.arc_link[arc]
+            for arc in core.arcs.chosen[: core.arcs.chosen_count]:
+                k, link = core.arcs.flow[arc], core.arcs.link[arc]
                 to = k, network.receiver[link]
                 possible[to].add(min(ages[to], ages[k, network.sender[link]]))
             stamps = simulation.stamps()
@@ -135,8 +135,8 @@ def test_age_difference_takes_the_heaviest_action(rule):
             simulation.advance(1)
             core = simulation.planner.core
             chosen = [
-                _hop(scenario, core.arc_flow[arc], core.arc_link[arc])
-                for arc in core.chosen[: core.chosen_count]
+                _hop(scenario, core.arcs.flow[arc], core.arcs.link[arc])
+                for arc in core.arcs.chosen[: core.arcs.chosen_count]
             ]
             subsets = (
                 s for size in range(len(gains) + 1) for s in itertools.combinations(gains, size)

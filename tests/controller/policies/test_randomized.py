@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 import freshslot
 from freshslot.planner._action_space import ActionSpace
-from freshslot.planner._planner import make_planner
-from freshslot.policies._mixture import best_mixture, improving_mixtures
-from freshslot.policies._randomized import closed_form_cost
+from freshslot.policies._registry import make_planner
+from freshslot.policies.baselines.randomized._mixture import best_mixture, improving_mixtures
+from freshslot.policies.baselines.randomized._rule import closed_form_cost
 from freshslot.scenario._model import PolicyChoice
 from freshslot.study import _graphs
 from support.study_cases import RULES, network, under

@@ -93,7 +93,7 @@ def test_known_channel_state_is_never_spent_on_a_link_that_is_off():
     core, hub = simulation.planner.core, simulation.planner.network.node_index["hub"]
     for slot in range(200):
         simulation.advance(1)
-        assert sum(stamps[hub] == slot for stamps in simulation.stamps()) == core.chosen_count
+        assert sum(stamps[hub] == slot for stamps in simulation.stamps()) == core.arcs.chosen_count
 
 
 def test_the_result_does_not_depend_on_how_the_run_is_cut_up():

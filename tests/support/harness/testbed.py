@@ -9,7 +9,7 @@ from freshslot.accounting._feed import RunInfo
 from freshslot.accounting._ledger import Ledger
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
-from freshslot.planner._planner import make_planner
+from freshslot.policies._registry import make_planner
 from freshslot.testbed._fleet import make_air
 from freshslot_agent.node._node import NodeLogic
 from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transmit

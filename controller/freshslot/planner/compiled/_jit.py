@@ -21,25 +21,14 @@ from numba import types
 from numba.core import caching
 from numpy.typing import NDArray
 
-from freshslot.planner.compiled._numba_types import StructPointer, call, lowest_bit, pointer_cast
+from freshslot.planner.compiled._numba_types import StructPointer, call, lowest_bit
 
-__all__ = [
-    "Entry",
-    "Floats",
-    "Ints",
-    "Struct",
-    "call",
-    "entry",
-    "kernel",
-    "lowest_bit",
-    "struct_at",
-]
+__all__ = ["Floats", "Ints", "Struct", "call", "entry", "kernel", "lowest_bit"]
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_Struct = TypeVar("_Struct", bound="Struct")
 _Layout = dict[str, tuple[int, Any]]
 _numba: Any = numba
 _caching: Any = caching
@@ -59,19 +48,26 @@ def _find_layout(struct: type) -> _Layout:
     return {name: (position, hint) for position, (name, hint) in enumerate(hints.items())}
 
 
+as_array = np.ascontiguousarray
 _layout: Callable[[type], _Layout] = cache(_find_layout)
 
 
 class Struct:
-    """Fields are `int`, `float`, `Ints` or `Floats`. Numbers start at 0 and arrays empty."""
+    """Fields are `int`, `float`, `Ints`, `Floats` or other structs."""
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, rows: int = 0, /, **fields: Any) -> None:
+        """A number that is not given is 0, and an array is `rows` zeros."""
         layout = _layout(type(self))
         words = np.zeros(len(layout) + 1, np.int64)
         vars(self).update(_words=words, _reals=words.view(np.float64), address=words.ctypes.data)
-        arrays = {name: () for name, (_, hint) in layout.items() if hint in _DTYPES}
-        for name, value in (arrays | fields).items():
+        for name, value in fields.items():
             setattr(self, name, value)
+        for name in self.array_names():
+            if name not in fields:
+                setattr(self, name, np.zeros(rows, _DTYPES[layout[name][1]]))
+
+    def array_names(self) -> list[str]:
+        return [name for name, (_, hint) in _layout(type(self)).items() if hint in _DTYPES]
 
     def __setattr__(self, name: str, value: Any) -> None:
         position, hint = _layout(type(self))[name]
@@ -79,9 +75,11 @@ class Struct:
             self._reals[position] = value
         elif hint is int:
             self._words[position] = value
-        else:
-            vars(self)[name] = array = np.ascontiguousarray(value, _DTYPES[hint])
+        elif hint in _DTYPES:
+            vars(self)[name] = array = as_array(value, _DTYPES[hint])
             self._words[position] = array.ctypes.data
+        else:
+            vars(self)[name], self._words[position] = value, value.address
 
     def __getattr__(self, name: str) -> Any:
         if name not in _layout(type(self)):
@@ -90,7 +88,7 @@ class Struct:
         return (self._reals if hint is float else self._words)[position].item()
 
 
-class Entry:
+class EntryKernel:
     """A kernel with an address, so that Python and other kernels can call it without linking it.
 
     It takes the addresses of structs, and whole numbers. It returns a whole number.
@@ -111,14 +109,14 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
-def entry(function: Callable[..., int]) -> Entry:
-    return Entry(_compile(_numba.cfunc, function), function.__code__.co_argcount)
+def entry(function: Callable[..., int]) -> EntryKernel:
+    return EntryKernel(_compile(_numba.cfunc, function), function.__code__.co_argcount)
 
 
 def _numba_type(hint: Any) -> Any:
     if hint in _PLAIN_TYPES:
         return _PLAIN_TYPES[hint]
-    fields = tuple((name, _PLAIN_TYPES[field]) for name, (_, field) in _layout(hint).items())
+    fields = tuple((name, _numba_type(field)) for name, (_, field) in _layout(hint).items())
     return StructPointer(f"{hint.__name__}_{_digest(fields)}", fields)
 
 
@@ -145,13 +143,6 @@ def _compile(decorator: Any, function: Callable[..., Any], **options: bool) -> A
             return build(cached=True)
     except (RuntimeError, OSError):  # nowhere to keep a cache
         return build(cached=False)
-
-
-def struct_at(struct: type[_Struct]) -> Callable[[int], _Struct]:
-    """A function for kernels that turns an address into a struct of this class."""
-    convert = pointer_cast(_numba_type(struct))
-    convert.kernel_version = _numba_type(struct).name
-    return cast(Callable[[int], _Struct], convert)
 
 
 def _digest(inputs: object) -> str:

@@ -1,4 +1,4 @@
-"""Teaches Numba a pointer to a struct of 64-bit fields, and three low-level operations.
+"""Teaches Numba a pointer to a struct of 64-bit fields, and two low-level operations.
 
 Numba's own records cannot hold pointers, and its struct references count a reference on every
 read of an array. This is the only module that uses Numba's extension interface.
@@ -40,8 +40,8 @@ def _field(context: Any, builder: Any, struct: StructPointer, pointer: Any, name
 
 def _read(context: Any, builder: Any, struct: StructPointer, pointer: Any, name: str) -> Any:
     value = builder.load(_field(context, builder, struct, pointer, name))
-    if isinstance(struct.fields[name][1], types.CPointer):
-        # Kernels never replace an array, so its address need not be read again after each write.
+    if isinstance(struct.fields[name][1], types.CPointer | StructPointer):
+        # Kernels never replace these, so an address need not be read again after each write.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
@@ -55,16 +55,6 @@ def _write(context: Any, builder: Any, signature: Any, values: Any, name: str) -
 _extending.infer_getattr(_Fields)
 _extending.lower_getattr_generic(StructPointer)(_read)
 _extending.lower_setattr_generic(StructPointer)(_write)
-
-
-def pointer_cast(struct: StructPointer) -> Any:
-    def typed(_: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.inttoptr(values[0], context.get_value_type(struct))
-
-        return struct(types.int64), generate
-
-    return _extending.intrinsic(typed)
 
 
 def _call(_: Any, address: Any, arguments: Any) -> Any:

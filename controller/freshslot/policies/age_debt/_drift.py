@@ -86,21 +86,21 @@ def _target(s: Debts, pair: int, debt: float) -> float:
 @kernel
 def _count_frame(c: Core, s: Debts, at: int, settling: bool) -> None:
     """Note what one arc in the log delivered, and which queues it paid."""
-    flow, slot, pair = c.log_flow[at], c.log_slot[at], c.pair_at[c.log_to[at]]
-    offer = c.log_offer[at]
+    flow, slot, pair = c.log.flow[at], c.log.slot[at], c.cells.pair[c.log.head[at]]
+    offer = c.log.offer[at]
     if settling:
-        if c.log_from[at] != c.source_cell[flow]:
-            offer = known_stamp(c, flow, c.log_from[at])
+        if c.log.tail[at] != c.flows.source_cell[flow]:
+            offer = known_stamp(c, flow, c.log.tail[at])
         if pair >= 0:
-            stamp = known_stamp(c, flow, c.log_to[at])
+            stamp = known_stamp(c, flow, c.log.head[at])
             if s.stamp[pair] < stamp <= slot:
                 s.stamp[pair] = stamp
             elif stamp > slot and offer > s.stamp[pair]:  # a later frame has been reported too
                 s.stamp[pair] = offer if offer < slot else slot
-    elif pair >= 0 and c.log_result[at] > s.stamp_ahead[pair]:
-        s.stamp_ahead[pair] = c.log_result[at] if c.log_result[at] < slot else slot
-    if c.log_arc[at] >= 0 and c.log_chance[at] > 0:
-        for duty in range(s.first_duty[c.log_arc[at]], s.end_duty[c.log_arc[at]]):
+    elif pair >= 0 and c.log.result[at] > s.stamp_ahead[pair]:
+        s.stamp_ahead[pair] = c.log.result[at] if c.log.result[at] < slot else slot
+    if c.log.arc[at] >= 0 and c.log.chance[at] > 0:
+        for duty in range(s.first_duty[c.log.arc[at]], s.end_duty[c.log.arc[at]]):
             s.queue_offer[s.duty_queue[duty]] = offer if offer < slot else slot
             s.queue_hops[s.duty_queue[duty]] = s.duty_hops[duty]
 
@@ -108,8 +108,8 @@ def _count_frame(c: Core, s: Debts, at: int, settling: bool) -> None:
 @kernel
 def _charge(c: Core, s: Debts, slot: int, stamps: Floats, debts: Floats, queues: Floats) -> None:
     """One slot of equations (20), (33) and (34)."""
-    for pair in range(c.pairs):
-        active = c.reachable[pair] and not s.excused[pair]
+    for pair in range(c.pairs.count):
+        active = c.pairs.reachable[pair] and not s.excused[pair]
         target = _target(s, pair, debts[pair])
         cost = s.emphasis[pair] * cost_of(c, pair, slot + 1 - stamps[pair])
         if active:
@@ -130,13 +130,13 @@ def _charge(c: Core, s: Debts, slot: int, stamps: Floats, debts: Floats, queues:
 def _end_epoch(c: Core, s: Debts) -> None:
     """Algorithm 1: raise the targets of unstable pairs, or lower them all if there are none."""
     stable = True
-    for pair in range(c.pairs):
+    for pair in range(c.pairs.count):
         stable = stable and s.debt[pair] <= s.unstable_above[pair]
-    for pair in range(c.pairs):
+    for pair in range(c.pairs.count):
         target = s.low_target[pair]
         if s.debt[pair] > s.unstable_above[pair]:
             target += s.step[pair]
-        elif stable and c.reachable[pair] and target - s.step[pair] >= s.least_target[pair]:
+        elif stable and c.pairs.reachable[pair] and target - s.step[pair] >= s.least_target[pair]:
             target -= s.step[pair]
         s.low_target[pair] = s.high_target[pair] = target
         s.debt[pair] = 0.0
@@ -148,23 +148,23 @@ def _end_epoch(c: Core, s: Debts) -> None:
 @kernel
 def _settle(c: Core, s: Debts) -> None:
     if c.slot - s.last_planned > _LONGEST_GAP_SLOTS:
-        for pair in range(c.pairs):
+        for pair in range(c.pairs.count):
             s.excused[pair] = c.slot
     if s.settled_through < c.known_through - _LONGEST_GAP_SLOTS:
         s.settled_through = c.known_through - 1
-    position = c.log_first
+    position = c.log.first
     for slot in range(s.settled_through + 1, c.known_through + 1):
-        while position < c.log_flying and c.log_slot[position & c.log_mask] <= slot:
-            _count_frame(c, s, position & c.log_mask, True)
+        while position < c.log.flying and c.log.slot[position & c.log.mask] <= slot:
+            _count_frame(c, s, position & c.log.mask, True)
             position += 1
-        for pair in range(c.pairs):
-            stamp = known_stamp(c, s.pair_flow[pair], c.pair_cell[pair])
+        for pair in range(c.pairs.count):
+            stamp = known_stamp(c, s.pair_flow[pair], c.pairs.cell[pair])
             # With nothing in flight to it, a change is news from a late report or a restart.
             if s.awaited[pair] <= slot and stamp != s.stamp[pair] and stamp <= slot:
                 if stamp < s.stamp[pair]:
                     s.excused[pair] = slot + 1
                 s.stamp[pair] = stamp
-            if not c.reachable[pair]:
+            if not c.pairs.reachable[pair]:
                 s.excused[pair] = slot + 1
             elif s.stamp[pair] >= s.excused[pair]:
                 s.excused[pair] = 0
@@ -177,16 +177,16 @@ def _settle(c: Core, s: Debts) -> None:
 
 @kernel
 def _look_ahead(c: Core, s: Debts) -> None:
-    for pair in range(c.pairs):
+    for pair in range(c.pairs.count):
         s.debt_ahead[pair], s.stamp_ahead[pair] = s.debt[pair], s.stamp[pair]
         for queue in range(s.first_queue[pair], s.end_queue[pair]):
             s.queue_debt_ahead[queue] = s.queue_debt[queue]
-    position, first = c.log_flying, c.known_through + 1
+    position, first = c.log.flying, c.known_through + 1
     if first < c.slot - _LONGEST_FLIGHT_SLOTS:
         first = c.slot - 1
     for slot in range(first, c.slot):
-        while position < c.log_end and c.log_slot[position & c.log_mask] <= slot:
-            _count_frame(c, s, position & c.log_mask, False)
+        while position < c.log.end and c.log.slot[position & c.log.mask] <= slot:
+            _count_frame(c, s, position & c.log.mask, False)
             position += 1
         _charge(c, s, slot, s.stamp_ahead, s.debt_ahead, s.queue_debt_ahead)
 
@@ -203,12 +203,12 @@ def _saving(s: Debts, pair: int, debt: float, old_cost: float, new_cost: float) 
 @kernel
 def _delivery_saving(c: Core, s: Debts, arc: int, pair: int) -> float:
     """A delivery pays the pair's debt, and those of its relays that are not forwarding."""
-    old_cost = foreseen_cost(c, pair, c.slot + 1 - c.predicted[c.arc_to[arc]])
-    new_cost = foreseen_cost(c, pair, c.slot + 1 - c.predicted[c.arc_from[arc]])
+    old_cost = foreseen_cost(c, pair, c.slot + 1 - c.cells.predicted[c.arcs.head[arc]])
+    new_cost = foreseen_cost(c, pair, c.slot + 1 - c.cells.predicted[c.arcs.tail[arc]])
     saving = _saving(s, pair, s.debt_ahead[pair], old_cost, new_cost)
     for queue in range(s.first_queue[pair], s.end_queue[pair]):
-        own = s.queue_cell[queue] == c.arc_from[arc]
-        if not (own and (s.any_forwarding or c.arc_gap[s.queue_arc[queue]] > 0)):
+        own = s.queue_cell[queue] == c.arcs.tail[arc]
+        if not (own and (s.any_forwarding or c.arcs.gap[s.queue_arc[queue]] > 0)):
             saving += _saving(s, pair, s.queue_debt_ahead[queue], old_cost, new_cost)
     return saving
 
@@ -217,9 +217,9 @@ def _delivery_saving(c: Core, s: Debts, arc: int, pair: int) -> float:
 def _forwarding_saving(c: Core, s: Debts, arc: int, duty: int) -> float:
     """Equation (33) against (34)."""
     pair, hops = s.duty_pair[duty], s.duty_hops[duty]
-    age = c.slot - c.predicted[c.pair_cell[pair]]
-    offered_age = c.slot - c.predicted[c.arc_from[arc]]
-    old_cost = foreseen_cost(c, pair, age + (hops if c.cost_kind[pair] >= THRESHOLD else 1))
+    age = c.slot - c.cells.predicted[c.pairs.cell[pair]]
+    offered_age = c.slot - c.cells.predicted[c.arcs.tail[arc]]
+    old_cost = foreseen_cost(c, pair, age + (hops if c.pairs.cost_kind[pair] >= THRESHOLD else 1))
     new_cost = foreseen_cost(c, pair, (offered_age if offered_age < age else age) + hops)
     return _saving(s, pair, s.queue_debt_ahead[s.duty_queue[duty]], old_cost, new_cost)
 
@@ -227,10 +227,10 @@ def _forwarding_saving(c: Core, s: Debts, arc: int, duty: int) -> float:
 @kernel
 def _worth_waiting_for(c: Core, s: Debts, arc: int) -> bool:
     """The sender has an update to pass on that would still take a fair share off an age."""
-    if c.arc_gap[arc] > 0:
+    if c.arcs.gap[arc] > 0:
         for duty in range(s.first_duty[arc], s.end_duty[arc]):
-            stamp = c.predicted[c.pair_cell[s.duty_pair[duty]]]
-            gain = c.predicted[c.arc_from[arc]] - stamp + 1 - s.duty_hops[duty]
+            stamp = c.cells.predicted[c.pairs.cell[s.duty_pair[duty]]]
+            gain = c.cells.predicted[c.arcs.tail[arc]] - stamp + 1 - s.duty_hops[duty]
             if gain >= WORTHWHILE_SHARE * (c.slot - stamp):
                 return True
     return False
@@ -242,41 +242,41 @@ def _hold_back(c: Core, s: Debts, flow: int) -> None:
 
     Equation (33) pays most for the freshest update, so a flow would keep starting over.
     """
-    base, first, end = flow * c.nodes, c.first_arc[flow], c.end_arc[flow]
+    base, first, end = flow * c.nodes, c.flows.first_arc[flow], c.flows.end_arc[flow]
     for arc in range(first, end):
-        s.clear_hops[c.arc_from[arc] - base] = s.clear_hops[c.arc_to[arc] - base] = c.nodes
+        s.clear_hops[c.arcs.tail[arc] - base] = s.clear_hops[c.arcs.head[arc] - base] = c.nodes
     for arc in range(end - 1, first - 1, -1):
-        sender, beyond = c.arc_from[arc] - base, s.clear_hops[c.arc_to[arc] - base]
+        sender, beyond = c.arcs.tail[arc] - base, s.clear_hops[c.arcs.head[arc] - base]
         if s.onward[arc]:
             clear = 0 if _worth_waiting_for(c, s, arc) else beyond + 1
             if clear < s.clear_hops[sender]:
                 s.clear_hops[sender] = clear
-        if beyond < s.spacing and c.pair_at[c.arc_to[arc]] < 0:
-            c.arc_gap[arc] = 0.0
+        if beyond < s.spacing and c.cells.pair[c.arcs.head[arc]] < 0:
+            c.arcs.gap[arc] = 0.0
 
 
 @entry
 def weigh_by_drift(c: Core, s: Debts) -> int:
-    position = c.log_end - 1
-    while position >= c.log_first and c.log_slot[position & c.log_mask] == s.last_planned:
-        pair = c.pair_at[c.log_to[position & c.log_mask]]
+    position = c.log.end - 1
+    while position >= c.log.first and c.log.slot[position & c.log.mask] == s.last_planned:
+        pair = c.cells.pair[c.log.head[position & c.log.mask]]
         if pair >= 0:
             s.awaited[pair] = s.last_planned
         position -= 1
     _settle(c, s)
     _look_ahead(c, s)
     s.last_planned = c.slot
-    for flow in range(c.flows):
-        if c.relayed[flow] and not s.any_forwarding:
+    for flow in range(c.flows.count):
+        if c.flows.relayed[flow] and not s.any_forwarding:
             _hold_back(c, s, flow)
-        for arc in range(c.first_arc[flow], c.end_arc[flow]):
-            if c.arc_gap[arc] > 0 or s.any_forwarding:
-                chance, pair = c.reliability[c.arc_link[arc]], c.pair_at[c.arc_to[arc]]
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            if c.arcs.gap[arc] > 0 or s.any_forwarding:
+                chance, pair = c.links.reliability[c.arcs.link[arc]], c.cells.pair[c.arcs.head[arc]]
                 saving = 0.0
-                if pair >= 0 and c.arc_gap[arc] > 0:
+                if pair >= 0 and c.arcs.gap[arc] > 0:
                     saving = chance * _delivery_saving(c, s, arc, pair)
                 for duty in range(s.first_duty[arc], s.end_duty[arc]):
                     saving += _forwarding_saving(c, s, arc, duty)
-                c.arc_weight[arc] = saving
-                c.arc_tie[arc] = chance * age_difference(c, arc) + _LEAST_TIE
+                c.arcs.weight[arc] = saving
+                c.arcs.tie[arc] = chance * age_difference(c, arc) + _LEAST_TIE
     return 0

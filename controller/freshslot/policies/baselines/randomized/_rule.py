@@ -10,8 +10,12 @@ from freshslot.planner._action_space import FlowHop, action_space
 from freshslot.planner._routing import Route
 from freshslot.planner._rule import Setting
 from freshslot.planner.compiled._jit import Floats
-from freshslot.policies._mixture import Mixture, best_mixture, improving_mixtures
-from freshslot.policies._timetable import TimetableRule, draw_action, first_routes
+from freshslot.policies.baselines._actions import ActionRule, draw_action, first_routes
+from freshslot.policies.baselines.randomized._mixture import (
+    Mixture,
+    best_mixture,
+    improving_mixtures,
+)
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._numbering import Network
 
@@ -22,7 +26,7 @@ _NOTABLE_GAP = 0.005
 _LEAST_WEIGHT_SHARE = 1e-9
 
 
-class Randomized(TimetableRule):
+class Randomized(ActionRule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         setting.core.weigh = draw_action.address
@@ -32,7 +36,7 @@ class Randomized(TimetableRule):
     def refresh(self) -> None:
         network = self.setting.network
         hops = _route_hops(self.setting.routes)
-        prices = _prices(network, hops, self.setting.core.reliability)
+        prices = _prices(network, hops, self.setting.core.links.reliability)
         last = self._solved
         if last and last[0] == hops and np.allclose(prices, last[1], _NOTABLE_DRIFT, 0):
             return

@@ -4,14 +4,14 @@ import numpy as np
 
 from freshslot.planner._core import Core, flatten
 from freshslot.planner._rule import Setting
-from freshslot.planner.compiled._jit import Ints, Struct, entry, kernel, struct_at
+from freshslot.planner.compiled._jit import Ints, Struct, entry, kernel
 from freshslot.planner.compiled._random import uniform
-from freshslot.policies._optimal_model import solved
-from freshslot.policies._timetable import Timetable, TimetableRule, want_action
+from freshslot.policies.baselines._actions import ActionRule, ActionTable, want_action
+from freshslot.policies.baselines.optimal._model import solved
 
 
 class Lookup(Struct):
-    timetable: int
+    table: ActionTable
     intact: int
     """Every hop that the table uses is alive."""
     cap: Ints
@@ -22,15 +22,12 @@ class Lookup(Struct):
     action: Ints
 
 
-_timetable_at = struct_at(Timetable)
-
-
 @kernel
 def _flow_state(c: Core, s: Lookup, flow: int) -> int:
     """The position of the flow's ages among its states, or -1."""
     code, cap = 0, s.cap[flow]
     for holder in range(s.first_holder[flow + 1] - 1, s.first_holder[flow] - 1, -1):
-        age = int(c.slot - c.predicted[s.holder_cell[holder]] + 0.5)
+        age = int(c.slot - c.cells.predicted[s.holder_cell[holder]] + 0.5)
         code = code * cap + (0 if age < 1 else cap - 1 if age > cap else age - 1)
     low, high = int(s.first_code[flow]), int(s.first_code[flow + 1]) - 1
     while low < high:
@@ -46,14 +43,16 @@ def _flow_state(c: Core, s: Lookup, flow: int) -> int:
 def _look_up(c: Core, s: Lookup) -> int:
     if not s.intact:
         # The table would wait for a dead link for ever, so go by age difference meanwhile.
-        for flow in range(c.flows):
-            for arc in range(c.first_arc[flow], c.end_arc[flow]):
-                pair = c.pair_at[c.arc_to[arc]]
-                weight = c.pair_weight[pair] if pair >= 0 else 1.0
-                c.arc_weight[arc] = weight * c.reliability[c.arc_link[arc]] * c.arc_gap[arc]
+        for flow in range(c.flows.count):
+            for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+                pair = c.cells.pair[c.arcs.head[arc]]
+                weight = c.pairs.weight[pair] if pair >= 0 else 1.0
+                c.arcs.weight[arc] = (
+                    weight * c.links.reliability[c.arcs.link[arc]] * c.arcs.gap[arc]
+                )
         return 0
-    t, state = _timetable_at(s.timetable), 0
-    for flow in range(c.flows):
+    t, state = s.table, 0
+    for flow in range(c.flows.count):
         position = _flow_state(c, s, flow)
         if position < 0:
             # Only a start or a fault leads here, and any of the table's actions lead back.
@@ -64,7 +63,7 @@ def _look_up(c: Core, s: Lookup) -> int:
     return 0
 
 
-class Optimal(TimetableRule):
+class Optimal(ActionRule):
     every_link = True
 
     def __init__(self, setting: Setting) -> None:
@@ -79,7 +78,7 @@ class Optimal(TimetableRule):
         ]
         first_holder, holder_cell = flatten(cells)
         self._lookup = Lookup(
-            timetable=self.table.address,
+            table=self.table,
             cap=solution.caps,
             first_holder=first_holder,
             holder_cell=holder_cell,

@@ -67,7 +67,7 @@ def _effort(setting: Setting, flow: int) -> tuple[float, dict[int, float], dict[
     for link in setting.routes[flow].onward:
         sender, receiver = network.sender[link], network.receiver[link]
         if sender in delay:
-            tries = 1 / max(float(setting.core.reliability[link]), 1e-3)
+            tries = 1 / max(float(setting.core.links.reliability[link]), 1e-3)
             delay[receiver], hops[receiver] = delay[sender] + tries, hops[sender] + 1
             attempts[sender] = max(attempts.get(sender, 0.0), tries)
     return max(1.0, sum(attempts.values())), delay, hops

@@ -13,7 +13,7 @@ from freshslot.planner.compiled._random import uniform
 from freshslot.scenario._numbering import Network
 
 
-class Timetable(Struct):
+class ActionTable(Struct):
     actions: int
     first_hop: Ints
     hop_arc: Ints
@@ -24,14 +24,14 @@ class Timetable(Struct):
 
 
 @kernel
-def want_action(c: Core, t: Timetable, action: int) -> None:
+def want_action(c: Core, t: ActionTable, action: int) -> None:
     for hop in range(t.first_hop[action], t.first_hop[action + 1]):
         if t.hop_arc[hop] >= 0:
-            c.arc_weight[t.hop_arc[hop]] = 1.0
+            c.arcs.weight[t.hop_arc[hop]] = 1.0
 
 
 @entry
-def take_turns(c: Core, t: Timetable) -> int:
+def take_turns(c: Core, t: ActionTable) -> int:
     # Turns are counted apart from slots, so that a probe or a pause skips nobody's.
     if t.actions > 0:
         t.turn %= t.actions
@@ -41,7 +41,7 @@ def take_turns(c: Core, t: Timetable) -> int:
 
 
 @entry
-def draw_action(c: Core, t: Timetable) -> int:
+def draw_action(c: Core, t: ActionTable) -> int:
     if t.actions > 0:
         draw, low, high = uniform(c.random_key, 0, c.slot), 0, t.actions - 1
         while low < high:
@@ -61,10 +61,10 @@ def first_routes(network: Network, *, every_link: bool = False) -> list[Route]:
     return [router.route(flow, Route()) for flow in range(len(network.flows))]
 
 
-class TimetableRule(Rule):
+class ActionRule(Rule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.table = Timetable(first_hop=[0])
+        self.table = ActionTable(first_hop=[0])
         setting.core.weigh_state = self.table.address
         self._arc_of: list[dict[int, int]] = [{} for _ in setting.routes]
         self._entries: list[list[tuple[int, int]]] = [[] for _ in setting.routes]
@@ -87,7 +87,7 @@ class TimetableRule(Rule):
         return any(True for _ in self._steps)
 
     def rerouted(self, flow: int) -> None:
-        first = int(self.setting.core.first_arc[flow])
+        first = int(self.setting.core.flows.first_arc[flow])
         links = self.setting.routes[flow].links
         self._arc_of[flow] = arc_of = {link: arc for arc, link in enumerate(links, first)}
         for position, link in self._entries[flow]:

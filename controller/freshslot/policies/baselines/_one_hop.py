@@ -14,8 +14,7 @@ import numpy as np
 from freshslot.planner._core import LINEAR, Core
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
-from freshslot.policies._baseline_fit import flat_from
-from freshslot.scenario._cost import cost_at
+from freshslot.scenario._cost import cost_at, flat_from
 from freshslot.scenario._model import Cost
 
 _TABLE_AGES = 256
@@ -52,27 +51,27 @@ def _index(c: Core, s: Indices, pair: int, reliability: float, age: float) -> fl
         return 0.0
     if not s.whittle:
         return reliability * age * (age + 2)
-    if c.cost_kind[pair] == LINEAR:
+    if c.pairs.cost_kind[pair] == LINEAR:
         return age * (reliability * age + 2 - reliability) / 2
     return _tabled(s, pair, age)
 
 
 @entry
 def _weigh(c: Core, s: Indices) -> int:
-    for flow in range(c.flows):
-        for arc in range(c.first_arc[flow], c.end_arc[flow]):
-            if c.arc_gap[arc] > 0:
-                pair = c.pair_at[c.arc_to[arc]]
+    for flow in range(c.flows.count):
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            if c.arcs.gap[arc] > 0:
+                pair = c.cells.pair[c.arcs.head[arc]]
                 if pair < 0:
-                    pair = c.first_pair[flow]
+                    pair = c.flows.first_pair[flow]
                 reliability, age = (
-                    c.reliability[c.arc_link[arc]],
-                    c.slot - c.predicted[c.arc_to[arc]],
+                    c.links.reliability[c.arcs.link[arc]],
+                    c.slot - c.cells.predicted[c.arcs.head[arc]],
                 )
                 gain = _index(c, s, pair, reliability, age)
-                gain -= _index(c, s, pair, reliability, age - c.arc_gap[arc])
-                c.arc_weight[arc] = c.pair_weight[pair] * gain if gain > 0 else 0.0
-                c.arc_tie[arc] = reliability * c.arc_gap[arc]
+                gain -= _index(c, s, pair, reliability, age - c.arcs.gap[arc])
+                c.arcs.weight[arc] = c.pairs.weight[pair] * gain if gain > 0 else 0.0
+                c.arcs.tie[arc] = reliability * c.arcs.gap[arc]
     return 0
 
 
@@ -99,9 +98,9 @@ class Whittle(MaxWeight):
         core, network = self.setting.core, self.setting.network
         for flow, route in enumerate(self.setting.routes):
             for link in route.onward:
-                pair = int(core.pair_at[flow * core.nodes + network.receiver[link]])
+                pair = int(core.cells.pair[flow * core.nodes + network.receiver[link]])
                 if pair >= 0 and self._costs[pair].type != "linear":
-                    reliability = max(float(core.reliability[link]), 10**-_RELIABILITY_DIGITS)
+                    reliability = max(float(core.links.reliability[link]), 10**-_RELIABILITY_DIGITS)
                     if abs(reliability - self._tabled_at[pair]) > 10**-_RELIABILITY_DIGITS / 2:
                         self._due[pair] = reliability
 

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from freshslot.policies._baseline_fit import flat_from
-from freshslot.scenario._cost import COST_CAP, cost_at
+from freshslot.scenario._cost import COST_CAP, cost_at, flat_from
 from freshslot.scenario._model import Cost
 
 Floats = NDArray[np.float64]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from freshslot.planner._core import Segments
 from freshslot.planner._rule import Rule, Setting
-from freshslot.planner._segments import Segments
 from freshslot.planner.compiled._jit import Floats
-from freshslot.policies._debt_kernels import Debts, weigh_by_drift
-from freshslot.policies._fair_share import forecast
+from freshslot.policies.age_debt._drift import Debts, weigh_by_drift
+from freshslot.policies.age_debt._forecast import forecast
 from freshslot.scenario._model import Cost
 
 # Defaults, in units of the forecast's costs and periods.
@@ -29,19 +29,16 @@ _HEAD_START = 2.0
 _AIM = 0.98
 """Flow control takes all the room that a target leaves, so half of all runs would just miss it."""
 
-_PAIR_FIELDS = (
-    *("low_target", "high_target", "least_target", "step", "unstable_above", "debt"),
-    *("debt_ahead", "stamp_ahead", "excused", "ceiling", "first_queue", "end_queue"),
-)
 _QUEUE_FIELDS = ("cell", "arc", "debt", "debt_ahead", "offer", "hops")
 
 
 class AgeDebt(Rule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        network, pairs, nodes = setting.network, setting.core.pairs, setting.core.nodes
+        network, pairs, nodes = setting.network, setting.core.pairs.count, setting.core.nodes
         self.every_link = str(setting.parameters.get("routing")).lower() == "any"
         self.state = state = Debts(
+            pairs,
             settled_through=-1,
             last_planned=-1,
             any_forwarding=self.every_link,
@@ -50,8 +47,7 @@ class AgeDebt(Rule):
             emphasis=np.ones(pairs),
             stamp=np.full(pairs, -1.0),
             awaited=np.full(pairs, -1),
-            pair_flow=[k for k, flow in enumerate(network.flows) for _ in flow.pairs],
-            **{name: np.zeros(pairs) for name in _PAIR_FIELDS},
+            pair_flow=[flow for flow, _ in network.pair_index],
         )
         self._queues, self._duties = Segments(), Segments()
         self._queues.add_fields(state, [f"queue_{name}" for name in _QUEUE_FIELDS])
@@ -134,7 +130,7 @@ class AgeDebt(Rule):
         state.duty_pair[rows] = [pair for _, pair, _, _ in duties]
         state.duty_hops[rows] = [hops for *_, hops in duties]
         state.queue_arc[state.duty_queue[rows]] = duty_arcs
-        arcs = np.arange(core.first_arc[flow], core.end_arc[flow])
+        arcs = np.arange(core.flows.first_arc[flow], core.flows.end_arc[flow])
         route = self.setting.routes[flow]
         onward = set(route.onward)
         state.onward[arcs] = [link in onward for link in route.links]
@@ -148,7 +144,7 @@ class AgeDebt(Rule):
         source or a destination whose next hop is a relay has a queue too.
         """
         network, route = self.setting.network, self.setting.routes[flow]
-        shape, first_arc = network.flows[flow], int(self.setting.core.first_arc[flow])
+        shape, first_arc = network.flows[flow], int(self.setting.core.flows.first_arc[flow])
         ends = {shape.source, *shape.destinations}
         used = set(route.links if self.every_link else route.onward)
         arcs_into: dict[int, list[tuple[int, int]]] = {}

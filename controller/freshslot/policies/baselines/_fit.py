@@ -4,10 +4,9 @@ Every refusal asks all of these, so each tries what is cheap before it loads a k
 """
 
 import math
-from typing import Any
 
-from freshslot.scenario._model import Cost, Scenario
-from freshslot.scenario._numbering import FlowShape, Network
+from freshslot.scenario._model import Scenario
+from freshslot.scenario._numbering import Network
 
 _MOST_FLOOD_NODES = 20
 _MOST_MIXED_HOPS = 160
@@ -25,7 +24,7 @@ def randomized(scenario: Scenario) -> str | None:
     most_hops = len(scenario.flows) * (len(scenario.nodes) - 1)
     if scenario.interference.type == "single" or most_hops <= _MOST_MIXED_HOPS:
         return None
-    from freshslot.policies._timetable import first_routes
+    from freshslot.policies.baselines._actions import first_routes
 
     hops = sum(len(route.onward) for route in first_routes(Network(scenario)))
     if hops > _MOST_MIXED_HOPS:
@@ -81,33 +80,14 @@ def optimal(scenario: Scenario) -> str | None:
         return "it needs links with fixed reliabilities and independent losses"
     if any(flow.sampling.type != "on-demand" for flow in scenario.flows):
         return "it needs sources that sample on demand"
+    from freshslot.policies.baselines.optimal._holders import useful_nodes
+
     network = Network(scenario)
     ages = (len(useful_nodes(network, flow)) - 1 for flow in network.flows)
     if len(scenario.flows) <= _MOST_OPTIMAL_FLOWS and sum(ages) <= _MOST_OPTIMAL_AGES:
-        from freshslot.policies._optimal_model import solved
+        from freshslot.policies.baselines.optimal._model import solved
 
         # How large the ages grow shows only in solving. The work is limited, and the result kept.
         if solved(scenario):
             return None
     return "value iteration would take too long on so many states"
-
-
-def useful_nodes(network: Network, flow: FlowShape) -> set[int]:
-    """Those on a path without loops to a destination, whichever way the links point."""
-    import networkx as nx
-
-    ends = {flow.source, *flow.destinations}
-    if flow.path is not None:
-        return ends.union(flow.path)
-    graph = nx.Graph(list(network.link_between))
-    if flow.relays is not None:
-        graph = nx.Graph(graph.subgraph(ends | flow.relays))
-    # With a shortcut from the source to each destination, every such path lies on a cycle.
-    graph.add_edges_from((flow.source, destination) for destination in flow.destinations)
-    blocks: Any = nx.biconnected_components(graph)  # its stubs have the wrong type
-    return ends.union(*(block for block in blocks if len(ends & block) > 1))
-
-
-def flat_from(cost: Cost) -> int:
-    """The age from which the cost no longer rises, or 0 if it always does."""
-    return {"threshold": cost.threshold, "table": len(cost.values)}.get(cost.type, 0)

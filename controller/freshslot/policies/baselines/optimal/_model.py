@@ -11,9 +11,15 @@ import numpy as np
 
 from freshslot.planner._action_space import ActionSpace, FlowHop, action_space
 from freshslot.planner._routing import Route
-from freshslot.policies._baseline_fit import useful_nodes
-from freshslot.policies._timetable import first_routes
-from freshslot.policies._value_iteration import SOURCE, FlowModel, Solution, TooLarge, solve
+from freshslot.policies.baselines._actions import first_routes
+from freshslot.policies.baselines.optimal._holders import useful_nodes
+from freshslot.policies.baselines.optimal._value_iteration import (
+    SOURCE,
+    FlowModel,
+    Solution,
+    TooLarge,
+    solve,
+)
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._numbering import Network
 

@@ -1,0 +1,1 @@
+"""Age debt, the paper's main policy. Private."""

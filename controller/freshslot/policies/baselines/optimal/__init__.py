@@ -1,0 +1,1 @@
+"""The optimal policy of a small scenario. Private."""

@@ -1,0 +1,1 @@
+"""The best stationary randomized policy. Private."""
