@@ -39,7 +39,7 @@ def test_floods_use_a_smallest_connected_dominating_set():
     graphs = [g for g in nx.graph_atlas_g() if len(g) == 6 and nx.is_connected(g)]
     for graph, source in itertools.product(graphs, (0, 5)):
         hearers = [sum(1 << other for other in graph[node]) for node in range(6)]
-        flood = shortest_flood(source, 0b111111, hearers)
+        flood = shortest_flood(source, 0b111111, tuple(hearers))
         smallest = min(
             size
             for size in range(1, 6)

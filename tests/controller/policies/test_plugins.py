@@ -90,15 +90,7 @@ def test_candidates_describe_the_links_that_would_help():
     Driver(planner_for(scenario_of(links, [flow]), "faulty:Spy")).time_decisions(5)
     seen = sys.modules["faulty"].Spy.seen[-1]
     assert [
-        (
-            c.sender,
-            c.receiver,
-            c.links.reliability,
-            c.sender_age,
-            c.receiver_age,
-            c.weight,
-            c.hops_left,
-        )
+        (c.sender, c.receiver, c.reliability, c.sender_age, c.receiver_age, c.weight, c.hops_left)
         for c in seen
     ] == [("s", "r", 1, 0, 1, 6, 1), ("r", "a", 0.5, 1, 5, 3, 0), ("r", "b", 0.5, 1, 5, 3, 0)]
 

@@ -58,7 +58,7 @@ class Mcds(ActionRule):
 
 @lru_cache(maxsize=1024)
 def shortest_flood(
-    source: int, wanted: int, hearers: Sequence[int], width: int | None = None
+    source: int, wanted: int, hearers: tuple[int, ...], width: int | None = None
 ) -> tuple[int, ...]:
     """Of the shortest floods, the one whose destinations wait least in total.
 
