@@ -212,7 +212,9 @@ def markdown(rows):
     return "\n".join([header, "|---" * header.count(" |") + "|", *body])
 
 
-def write_table(part, table):
+def write_table(part, rows):
+    # The goals guard against regressions, and would mislead a reader of the results.
+    table = markdown([row[:-1] for row in rows] if rows[0][-1] == "Goal" else rows)
     page = DOCS / "results.md"
     before, start, rest = page.read_text("utf-8").partition(f"<!-- {part} -->")
     _, end, after = rest.partition("<!-- end -->")
@@ -239,10 +241,10 @@ def main():
         parser.error("the docs are for the default --slots, and `interference` there needs --trace")
     bench = Bench(args.slots, args.trace, args.workers, args.write)
     for name in names:
-        table = markdown(parts[name](bench))
-        print(f"{name}\n\n{table}\n", flush=True)
+        rows = list(parts[name](bench))
+        print(f"{name}\n\n{markdown(rows)}\n", flush=True)
         if args.write:
-            write_table(name, table)
+            write_table(name, rows)
     for miss in bench.missed:
         print(f"missed: {miss}", file=sys.stderr)
     return 1 if bench.missed else 0

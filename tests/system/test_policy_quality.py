@@ -1,4 +1,4 @@
-"""The goals of docs/results.md, on all of their scenarios but with shorter runs."""
+"""No cost in docs/results.md regresses, on all of its scenarios but with shorter runs."""
 
 import pytest
 
