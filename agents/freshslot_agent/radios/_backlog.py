@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import time
-from typing import Callable
+from typing import Callable, TypeVar
 
 from freshslot_agent.radios._base import Radio
 
@@ -12,10 +12,13 @@ FRAMES_PER_RECEIVE = 64
 """A flood on the air must not keep the agent from its next deadline."""
 
 _STUCK_S = 1.0
+_Device = TypeVar("_Device")
 
 
-def not_open() -> OSError:
-    return OSError(errno.EBADF, "the radio is not open")
+def opened(device: _Device | None) -> _Device:
+    if device is None:
+        raise OSError(errno.EBADF, "the radio is not open")
+    return device
 
 
 def require_fit(radio: Radio, frame: bytes) -> None:

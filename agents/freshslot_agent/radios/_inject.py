@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 
 from freshslot_agent.radios import _interface, _radiotap, _wifi
-from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, not_open, require_fit
+from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, opened, require_fit
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.radios._options import Options
 
@@ -36,7 +36,7 @@ class InjectRadio(Radio):
         self._socket: socket.socket | None = None
         self._header = b""
         self._backlog = Backlog(
-            self, self._interface, lambda: _interface.unsent_bytes(self._open_socket())
+            self, self._interface, lambda: _interface.unsent_bytes(opened(self._socket))
         )
 
     def airtime_s(self, size: int) -> float:
@@ -69,15 +69,15 @@ class InjectRadio(Radio):
         self._socket = None
 
     def fileno(self) -> int:
-        return self._open_socket().fileno()
+        return opened(self._socket).fileno()
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
         require_fit(self, frame)
         self._backlog.admit(len(frame))
-        self._open_socket().send(self._header + frame)
+        opened(self._socket).send(self._header + frame)
 
     def receive(self) -> list[bytes]:
-        sock = self._open_socket()
+        sock = opened(self._socket)
         frames = []
         with suppress(BlockingIOError):
             for _ in range(FRAMES_PER_RECEIVE):
@@ -92,11 +92,6 @@ class InjectRadio(Radio):
 
     def advice(self) -> list[str]:
         return _wifi.advice(self._interface, rate=self._rate)
-
-    def _open_socket(self) -> socket.socket:
-        if self._socket is None:
-            raise not_open()
-        return self._socket
 
 
 def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:

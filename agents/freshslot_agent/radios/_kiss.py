@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from freshslot_agent.radios import _interface, _kiss_codec
-from freshslot_agent.radios._backlog import Backlog, not_open, require_fit
+from freshslot_agent.radios._backlog import Backlog, opened, require_fit
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.radios._options import Options
 
@@ -107,9 +107,7 @@ class KissRadio(Radio):
                 os.close(fd)
 
     def fileno(self) -> int:
-        if self._fd is None:
-            raise not_open()
-        return self._fd
+        return opened(self._fd)
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
         require_fit(self, frame)

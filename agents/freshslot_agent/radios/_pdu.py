@@ -16,7 +16,7 @@ from contextlib import ExitStack, suppress
 
 import zmq
 
-from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, not_open, require_fit
+from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, opened, require_fit
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.radios._options import Options
 from freshslot_agent.radios._pmt import MalformedPdu, decode_pdu, encode_pdu
@@ -87,10 +87,10 @@ class PduRadio(Radio):
         self._flowgraph = None
 
     def fileno(self) -> int:
-        return self._open_flowgraph().selector.fileno()
+        return opened(self._flowgraph).selector.fileno()
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
-        flowgraph = self._open_flowgraph()
+        flowgraph = opened(self._flowgraph)
         require_fit(self, frame)
         now_s = time.monotonic()
         start_s = max(now_s, flowgraph.idle_at_s)
@@ -106,7 +106,7 @@ class PduRadio(Radio):
         raise OSError(errno.ENOTCONN, self._absence(flowgraph.tx))
 
     def receive(self) -> list[bytes]:
-        flowgraph = self._open_flowgraph()
+        flowgraph = opened(self._flowgraph)
         flowgraph.forget_wake()
         frames = []
         for _ in range(FRAMES_PER_RECEIVE):
@@ -154,11 +154,6 @@ class PduRadio(Radio):
             f"no flowgraph answers at {end.endpoint}. Start the modem, or a flowgraph whose "
             f"ZMQ {block} has that address and Bind set to {'No' if end.bound else 'Yes'}"
         )
-
-    def _open_flowgraph(self) -> _Flowgraph:
-        if self._flowgraph is None:
-            raise not_open()
-        return self._flowgraph
 
 
 class _BlockSocket:

@@ -10,9 +10,10 @@ import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 from freshslot_agent.radios import _interface, _wifi
-from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, not_open, require_fit
+from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, opened, require_fit
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.radios._options import Options
 
@@ -83,11 +84,13 @@ class UdpRadio(Radio):
             own = stack.enter_context(self._socket())
             self._bind_own(own, host)
             selector = stack.enter_context(selectors.DefaultSelector())
+            poller = select.poll()
             for sock in (shared, own):
                 selector.register(sock, selectors.EVENT_READ)
+                poller.register(sock, select.POLLIN)
             backlog = Backlog(self, self._interface, partial(_interface.unsent_bytes, shared))
-            self._sockets = _Sockets(shared, own, selector, everyone, backlog)
-            stack.pop_all()
+            cleanup = stack.pop_all()
+        self._sockets = _Sockets(shared, own, selector, poller, everyone, backlog, cleanup)
         self.address = "{}:{}".format(*own.getsockname())
 
     def _socket(self) -> socket.socket:
@@ -112,14 +115,14 @@ class UdpRadio(Radio):
 
     def close(self) -> None:
         if self._sockets:
-            self._sockets.close()
+            self._sockets.cleanup.close()
         self._sockets = None
 
     def fileno(self) -> int:
-        return self._open_sockets().selector.fileno()
+        return opened(self._sockets).selector.fileno()
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
-        sockets = self._open_sockets()
+        sockets = opened(self._sockets)
         require_fit(self, frame)
         # Several receivers share one broadcast: a slot has room for one copy only.
         if self._mode == "unicast" and len(receivers) == 1 and receivers[0].address:
@@ -132,7 +135,7 @@ class UdpRadio(Radio):
         sockets.shared.sendto(frame, sockets.everyone)
 
     def receive(self) -> list[bytes]:
-        sockets, frames = self._open_sockets(), []
+        sockets, frames = opened(self._sockets), []
         for _ in range(FRAMES_PER_RECEIVE):
             ready = sockets.poller.poll(0)
             if not ready:
@@ -147,36 +150,17 @@ class UdpRadio(Radio):
     def advice(self) -> list[str]:
         return _wifi.advice(self._interface, self._attempts) if self._wireless else []
 
-    def _open_sockets(self) -> _Sockets:
-        if self._sockets is None:
-            raise not_open()
-        return self._sockets
 
-
-class _Sockets:
-    def __init__(
-        self,
-        shared: socket.socket,
-        own: socket.socket,
-        selector: selectors.DefaultSelector,
-        everyone: tuple[str, int],
-        backlog: Backlog,
-    ) -> None:
-        self.shared = shared
-        self.own = own
-        self.selector = selector
-        """Gives the two sockets one descriptor to wait on."""
-        self.poller = select.poll()
-        """Says which have frames, at a fraction of the selector's cost."""
-        for sock in (shared, own):
-            self.poller.register(sock, select.POLLIN)
-        self.everyone = everyone
-        self.backlog = backlog
-
-    def close(self) -> None:
-        self.selector.close()
-        self.shared.close()
-        self.own.close()
+class _Sockets(NamedTuple):
+    shared: socket.socket
+    own: socket.socket
+    selector: selectors.DefaultSelector
+    """Gives the two sockets one descriptor to wait on."""
+    poller: select.poll
+    """Says which have frames, at a fraction of the selector's cost."""
+    everyone: tuple[str, int]
+    backlog: Backlog
+    cleanup: ExitStack
 
 
 def _bind(sock: socket.socket, endpoint: tuple[str, int]) -> None:

@@ -20,7 +20,7 @@ _MOST_MISSED_PERCENT = 1.0
 _SETTLE_S = 0.3
 
 
-class LiveRun(NamedTuple):
+class TimedRun(NamedTuple):
     missed_percent: float
     lag: int
     cpu_us_per_slot: float
@@ -59,7 +59,7 @@ def _cpu_ticks() -> list[int]:
 
 def _beside_the_bare_loop(
     name: str, slot_us: int, repeats: int, seconds: float
-) -> tuple[list[LiveRun], list[LiveRun]]:
+) -> tuple[list[TimedRun], list[TimedRun]]:
     """In turns, so that both meet the same noise, and at the lag that the product chose."""
     nodes, product, bare = len(load_scenario(name).nodes), [], []
     for _ in range(repeats):
@@ -68,7 +68,9 @@ def _beside_the_bare_loop(
     return product, bare
 
 
-def _timing(what: str, product: list[LiveRun], bare: list[LiveRun], most_lag: int) -> Iterator[Row]:
+def _timing(
+    what: str, product: list[TimedRun], bare: list[TimedRun], most_lag: int
+) -> Iterator[Row]:
     lag = median_high(run.lag for run in product)
     yield Row(f"{what}: lag", str(lag), f"≤ {most_lag}" if most_lag else "0", lag <= most_lag)
     missed, floor = (median(run.missed_percent for run in runs) for runs in (product, bare))
@@ -111,17 +113,17 @@ def _p99(values: list[int]) -> int:
     return sorted(values)[len(values) * 99 // 100]
 
 
-def run_product(file: str, slot_us: int, seconds: float) -> LiveRun:
+def run_product(file: str, slot_us: int, seconds: float) -> TimedRun:
     words = [file, str(slot_us / 1e6), str(seconds)]
     return _measure("freshslot.bench._product", words, slot_us, seconds)
 
 
-def run_bare(nodes: int, slot_us: int, lag: int, seconds: float) -> LiveRun:
+def run_bare(nodes: int, slot_us: int, lag: int, seconds: float) -> TimedRun:
     words = [str(each) for each in (nodes, slot_us, lag, round(seconds * 1e6 / slot_us))]
     return _measure("freshslot.bench._bare", words, slot_us, seconds)
 
 
-def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> LiveRun:
+def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> TimedRun:
     """The module's `controller` takes the words, and its `fleet` the endpoint before them."""
     controller = Child(f"{module}:controller", words)
     fleet = None
@@ -138,7 +140,7 @@ def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> Liv
         last_words = fleet.finish() if fleet else ""
         controller.finish()
     origins_us = json.loads(last_words or "{}").get("origins_us", [])
-    return LiveRun(
+    return TimedRun(
         100 * summary["missed"] / summary["grants"],
         summary["lag"],
         share * slot_us,

@@ -311,8 +311,7 @@ def run_survey(args: argparse.Namespace) -> int:
     if args.output != "-":
         check_writable(args.output, args.output, force=args.force)
     from freshslot.scenario._load import load_scenario
-    from freshslot.survey._survey import SurveyOptions, log, survey
-    from freshslot.survey._surveyed import surveyed_scenario
+    from freshslot.survey._survey import SurveyOptions, log, survey, surveyed_scenario
 
     configure_logging(False)
     key = key_for(args.key, "controller")

@@ -16,7 +16,7 @@ from freshslot.scenario import _spelling
 from freshslot.scenario._load import EXAMPLES, example_names, load_scenario
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._problems import collector_paused, counted, quote, reading, suggest
-from freshslot.scenario._read_interference import NAMED_RULES
+from freshslot.scenario._read_network import NAMED_RULES
 from freshslot.scenario._save import save_text
 from freshslot.scenario._write import dump_scenario
 from freshslot.scenario.importers._formats import read_network

@@ -45,7 +45,12 @@ def _routes(flow: Flow, graph: "nx.DiGraph[str]") -> tuple[dict[str, list[str]],
         on_route = sender in relays and (path is None or (sender, receiver) in path)
         return link["etx"] if on_route and link["flows"] & {None, flow.name} else None
 
-    return nx.dijkstra_predecessor_and_distance(graph, flow.source, weight=etx)
+    # Near first, so that each of many short flows does not search the whole network.
+    for cutoff in (4, 64, None):
+        previous, least = nx.dijkstra_predecessor_and_distance(graph, flow.source, cutoff, etx)
+        if all(end in least for end in ends):
+            break
+    return previous, least
 
 
 def explain(scenario: Scenario, most_flows: int | None) -> str:

@@ -17,8 +17,7 @@ from freshslot.scenario._problems import (
 )
 from freshslot.scenario._reach import Reach
 from freshslot.scenario._read_flows import read_flows
-from freshslot.scenario._read_interference import read_interference
-from freshslot.scenario._read_network import Ends, read_links, read_nodes
+from freshslot.scenario._read_network import Ends, read_interference, read_links, read_nodes
 from freshslot.scenario._read_trace import apply_trace
 from freshslot.scenario._text import read_text
 from freshslot.scenario._tree import Item, from_python, parse_yaml

@@ -1,8 +1,13 @@
-"""The `nodes` and `links` keys."""
+"""The `nodes`, `links` and `interference` keys."""
 
-from freshslot.scenario import _limits, _values
-from freshslot.scenario._model import Link, LinkChange, Node
-from freshslot.scenario._problems import Problems, quote
+import itertools
+import re
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+from freshslot.scenario import _limits, _spelling, _values
+from freshslot.scenario._model import Hop, Interference, Link, LinkChange, Node
+from freshslot.scenario._problems import Problems, quote, suggest
 from freshslot.scenario._tree import Item
 
 Ends = tuple[str, str]
@@ -11,6 +16,14 @@ _LINK_KEYS = ("between", "from", "to", "reliability", "burst", "changes")
 _LINK = "{between: [a, b], reliability: 0.9} or {from: a, to: b}"
 _NODE = "cam: {address: 10.0.0.2, position: [0, 4]}"
 _CHANGE = "{at: 30s, reliability: 0.2}"
+NAMED_RULES: tuple[Literal["single", "primary", "two-hop"], ...] = ("single", "primary", "two-hop")
+_RULE_EXAMPLES = {
+    "groups": "{groups: [[a, c], [b, d]]}",
+    "conflicts": "{conflicts: [[a -> b, c -> d]]}",
+    "actions": "{actions: [[a -> b, c -> d], [{from: b, to: c, flow: a}]]}",
+}
+_HOP = "a -> b, [a, b] or {from: a, to: b}"
+_ARROW = re.compile(r"(<->|->|→|↔)")
 
 
 def read_nodes(item: Item, problems: Problems) -> dict[str, Node]:
@@ -41,7 +54,7 @@ def read_links(
     for entry in _values.entries(item, f"`- {_LINK}`", _limits.LINKS):
         with problems:
             keys = _values.fields(entry, _LINK_KEYS, _LINK)
-            directions = read_directions(entry, keys)
+            directions = _directions(entry, keys)
             for name in directions[0]:
                 if name not in nodes:
                     nodes[name] = Node(name=name)
@@ -70,7 +83,7 @@ def read_links(
     return links
 
 
-def read_directions(entry: Item, keys: dict[str, Item]) -> list[Ends]:
+def _directions(entry: Item, keys: dict[str, Item]) -> list[Ends]:
     """The one or two directions that `between`, or `from` and `to`, stand for."""
     if "between" in keys and "from" not in keys and "to" not in keys:
         pair = _values.entries(keys["between"], "[a, b]")
@@ -136,3 +149,97 @@ def _changes(item: Item, slot_s: float) -> tuple[LinkChange, ...]:
     # Of the changes that fall in one slot, the last holds.
     by_slot = {round(time_slots): by_time[time_slots] for time_slots in sorted(by_time)}
     return tuple(LinkChange(at_slot=slot, reliability=value) for slot, value in by_slot.items())
+
+
+def read_interference(
+    item: Item,
+    nodes: Collection[str],
+    links: Mapping[Ends, Link],
+    flows: Collection[str],
+    problems: Problems,
+) -> Interference:
+    if isinstance(item.value, str):
+        example = _RULE_EXAMPLES.get(_spelling.keyword(item.value))
+        if example:
+            raise item.problem(f"this rule needs its list; write it like {example}")
+        return Interference(type=_values.choice(item, NAMED_RULES))
+    keys = _values.fields(item, _RULE_EXAMPLES, f"two-hop or {_RULE_EXAMPLES['groups']}")
+    if len(keys) != 1:
+        raise item.problem("give exactly one of `groups`, `conflicts` and `actions`")
+    ((kind, listed),) = keys.items()
+    groups: list[tuple[str, ...]] = []
+    conflicts: dict[tuple[Ends, Ends], None] = {}
+    actions: list[tuple[Hop, ...]] = []
+    for entry in _values.entries(listed, _RULE_EXAMPLES[kind]):
+        with problems:
+            members = _values.entries(entry, _RULE_EXAMPLES[kind])
+            if not members:
+                raise entry.problem("the list is empty; fill it or remove it")
+            if kind == "groups":
+                groups.append(tuple(dict.fromkeys(_values.node(m, nodes) for m in members)))
+            elif kind == "conflicts":
+                _add_conflicts(entry, [_hops(m, nodes, links, None) for m in members], conflicts)
+            else:
+                hops = [hop for member in members for hop in _hops(member, nodes, links, flows)]
+                actions.append(_action(entry, hops))
+    if kind == "groups":
+        return Interference(type="groups", groups=tuple(groups))
+    if kind == "conflicts":
+        return Interference(type="conflicts", conflicts=tuple(conflicts))
+    return Interference(type="actions", actions=tuple(actions))
+
+
+def _add_conflicts(
+    entry: Item, members: list[list[Hop]], conflicts: dict[tuple[Ends, Ends], None]
+) -> None:
+    """Every link of the entry conflicts with every other."""
+    if len(members) < 2:
+        raise entry.problem("a conflict needs two links; write it like [a -> b, c -> d]")
+    ends = [[(hop.sender, hop.receiver) for hop in hops] for hops in members]
+    for some, others in itertools.combinations(ends, 2):
+        for first, second in itertools.product(some, others):
+            if first == second:
+                raise entry.problem(f"{first[0]} -> {first[1]} is listed twice; remove one")
+            if (second, first) not in conflicts:
+                conflicts[first, second] = None
+        _values.check_limit(entry, len(conflicts), _limits.CONFLICTS, "conflicts")
+
+
+def _action(entry: Item, hops: list[Hop]) -> tuple[Hop, ...]:
+    flow_of: dict[str, str] = {}
+    for hop in hops:
+        if hop.flow is not None and flow_of.setdefault(hop.sender, hop.flow) != hop.flow:
+            raise entry.problem(
+                f"{quote(hop.sender)} sends both {quote(flow_of[hop.sender])} and "
+                f"{quote(hop.flow)}, but a node sends one frame a slot; make them two actions"
+            )
+    return tuple(dict.fromkeys(hops))
+
+
+def _hops(
+    item: Item, nodes: Collection[str], links: Mapping[Ends, Link], flows: Collection[str] | None
+) -> list[Hop]:
+    """A link in any of its spellings. It may name a flow if `flows` are given."""
+    if isinstance(item.value, dict):
+        allowed = ("from", "to", "between") + (() if flows is None else ("flow",))
+        keys = _values.fields(item, allowed, _HOP)
+    elif isinstance(item.value, list) and len(item.value) == 2:
+        keys = {"from": item.value[0], "to": item.value[1]}
+    elif isinstance(item.value, str) and len(parts := _ARROW.split(item.value, 2)) == 3:
+        ends = [Item(part, item.line, item.place) for part in parts[::2]]
+        both = parts[1] in ("<->", "↔")
+        keys = {"from": ends[0], "to": ends[1]}
+        keys = {"between": Item(ends, item.line, item.place)} if both else keys
+    else:
+        raise item.problem(f"this is not a link; write {_HOP}")
+    flow = _values.name(keys["flow"]) if "flow" in keys else None
+    if flow is not None and flows is not None and flow not in flows:
+        remedy = suggest(flow, flows, "flows")
+        raise keys["flow"].problem(f"there is no flow {quote(flow)}; {remedy}")
+    directions = _directions(item, keys)
+    for sender, receiver in directions:
+        if (sender, receiver) not in links:
+            for name in (sender, receiver):
+                _values.node(Item(name, item.line, item.place), nodes)
+            raise item.problem(f"there is no link {sender} -> {receiver}; add it to `links`")
+    return [Hop(sender=sender, receiver=receiver, flow=flow) for sender, receiver in directions]

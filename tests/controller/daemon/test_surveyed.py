@@ -3,8 +3,7 @@ import pytest
 from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Node
-from freshslot.survey._survey import Tally
-from freshslot.survey._surveyed import surveyed_scenario
+from freshslot.survey._survey import Tally, surveyed_scenario
 
 # a - b - c, where a and c do not hear each other.
 LINE = {(0, 1): 90, (1, 0): 80, (1, 2): 70, (2, 1): 60, (0, 2): 0, (2, 0): 0}
