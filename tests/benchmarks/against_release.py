@@ -6,6 +6,7 @@ import json
 import re
 import sys
 from pathlib import Path
+from statistics import median
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -67,6 +68,40 @@ def policy_names(release):
     return re.search("policies are (.*), or ", refusal["err"])[1].split(", ")
 
 
+def bench(args):
+    """The versions take turns, and swap places each round, so that both meet the same noise."""
+    words = [
+        "bench",
+        "--json",
+        *(f"--only={part}" for part in args.only),
+        *["--quick"] * args.quick,
+    ]
+    versions = [released(), working_tree()]
+    rows = {}
+    for turn in range(args.rounds):
+        for version in versions[:: -1 if turn % 2 else 1]:
+            print(f"round {turn + 1} of {args.rounds}: {version.name}", file=sys.stderr)
+            for row in json.loads(version.run(*words))["rows"]:
+                sides = rows.setdefault(row["what"], {"release": [], "tree": []})
+                sides[version.name].append(row)
+    print(f"{'release':>11} {'tree':>11} {'ratio':>6}  better  medians; ratio is tree / release")
+    for what, sides in rows.items():
+        old, new = (leading_figure(sides[name]) for name in ("release", "tree"))
+        ratio = f"{new / old:.2f}" if old and new is not None else "-"
+        target = (sides["release"] or sides["tree"])[0]["target"]
+        better = "higher" if target.startswith("≥") else "lower"
+        old, new = ("-" if figure is None else f"{figure:,.7g}" for figure in (old, new))
+        print(f"{old:>11} {new:>11} {ratio:>6}  {better:6}  {what}")
+    return any(not sides["tree"] for sides in rows.values())
+
+
+def leading_figure(rows):
+    """The median of the first number in each, as in "1,250 µs (bare 900 µs)"."""
+    found = [re.search(r"\d[\d,]*(\.\d+)?(e[-+]\d+)?", row["measured"]) for row in rows]
+    figures = [float(each[0].replace(",", "")) for each in found if each]
+    return median(figures) if figures else None
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
@@ -76,6 +111,13 @@ def main():
     results.add_argument("--policy", action="append", help="only this one; may be repeated")
     results.add_argument("--slots", type=int, default=5000)
     results.set_defaults(run=simulate)
+    speed = commands.add_parser(
+        "bench", help="`freshslot bench` of each in turn, on an idle machine"
+    )
+    speed.add_argument("--only", action="append", default=[], help="this part; may be repeated")
+    speed.add_argument("--quick", action="store_true", help="as for `freshslot bench`")
+    speed.add_argument("--rounds", type=int, default=2, help="runs of each version (default: 2)")
+    speed.set_defaults(run=bench)
     args = parser.parse_args()
     return args.run(args)
 

@@ -232,13 +232,11 @@ class Lab:
         self.processes.append(process)
         return process
 
-    def run(self, file, *flags, prefix=(), host=None, json=True):
+    def run(self, file, *flags, program=FRESHSLOT, prefix=(), host=None, json=True):
         """Returns once it is ready for agents. Slot 0 waits for all of them, unless `--wait`."""
         words = ["run", file, "--bind", self.endpoint, "--metrics", "127.0.0.1:0", "--wait", "60s"]
         words += ["--json"] * json
-        daemon = self.start(
-            "run", *FRESHSLOT, *words, *flags, prefix=prefix, host=host, kind=Daemon
-        )
+        daemon = self.start("run", *program, *words, *flags, prefix=prefix, host=host, kind=Daemon)
         daemon.wait_for_log("ready: ", timeout_s=COMPILE_PATIENCE_S)
         daemon.address = daemon.log().partition(" at http://")[2].partition("/")[0]
         daemon.host = host
@@ -249,10 +247,10 @@ class Lab:
         label = "".join(filter(str.isalnum, name))
         return self.start(f"agent-{label}", *program, *words, *flags, prefix=prefix, host=host)
 
-    def fleet(self, file, *flags, prefix=(), host=None):
+    def fleet(self, file, *flags, program=FRESHSLOT, prefix=(), host=None):
         """To mix it with real agents, give `"--nodes", "a,b", "--bridge", lab.radio`."""
         words = ["fleet", file, "--controller", self.endpoint, "--json"]
-        return self.start("fleet", *FRESHSLOT, *words, *flags, prefix=prefix, host=host)
+        return self.start("fleet", *program, *words, *flags, prefix=prefix, host=host)
 
     def command(self, *words, program=FRESHSLOT, host=None):
         """Run a command to its end."""

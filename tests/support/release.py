@@ -9,6 +9,7 @@ import fcntl
 import hashlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -32,6 +33,14 @@ class Version:
     python: Path
     source: Path
 
+    @property
+    def freshslot(self):
+        return self.command()
+
+    @property
+    def agent(self):
+        return self.command(program="freshslot-agent")
+
     def command(self, *words, program="freshslot"):
         return [str(self.python.with_name(program)), *map(str, words)]
 
@@ -42,6 +51,15 @@ class Version:
         """Call a function of `release_probe` in this version's interpreter."""
         request = json.dumps(arguments, default=str)
         return json.loads(output_of(self.python, "-P", _PROBE, question, cwd=cwd, stdin=request))
+
+    def document(self, name):
+        return (self.source / "docs" / name).read_text(encoding="utf-8")
+
+    def listings(self, language, documents="*.md"):
+        """The fenced blocks of its manual."""
+        names = sorted(path.name for path in (self.source / "docs").glob(documents))
+        fence = re.compile(rf"^```{language}\n(.*?)^```", re.DOTALL | re.MULTILINE)
+        return [block for name in names for block in fence.findall(self.document(name))]
 
 
 def output_of(*command, cwd=None, stdin=""):
