@@ -42,16 +42,16 @@ class AirServer:
     def _drain(self) -> None:
         while self._socket.poll(0):
             parts = self._socket.recv_multipart()
-            header = frames.parse(parts[2]) if len(parts) > 3 else None
-            if header is not None:
-                sender, *receivers = (part.decode(errors="replace") for part in parts[3:])
-                start_us = _sending_time_us(parts[1])
-                end_us = start_us + int(simulated_airtime_s(len(parts[2])) * 1e6)
-                self._air.transmit(
-                    Signal(
-                        sender, receivers, parts[2], header.slot, header.item.flow, start_us, end_us
-                    )
-                )
+            if len(parts) > 3:
+                _identity, stated_time, frame, *names = parts
+                self._transmit(frame, _sending_time_us(stated_time), names)
+
+    def _transmit(self, frame: bytes, start_us: int, names: list[bytes]) -> None:
+        if (header := frames.parse(frame)) is not None:
+            sender, *receivers = (name.decode(errors="replace") for name in names)
+            span_us = start_us, start_us + int(simulated_airtime_s(len(frame)) * 1e6)
+            signal = Signal(sender, receivers, frame, header.slot, header.item.flow, *span_us)
+            self._air.transmit(signal)
 
 
 def _sending_time_us(stated: bytes) -> int:

@@ -26,6 +26,7 @@ from freshslot.scenario._model import Interference
 from freshslot.study import _graphs
 from freshslot.study._batch import run_jobs
 from freshslot.study._reproduce import sweep_point
+from support.meshes import random_meshes
 
 DOCS = Path(__file__).parents[2] / "docs"
 OWN = "relay-index"
@@ -108,7 +109,7 @@ def costs(bench):
 
 def meshes(bench):
     yield ["Policy", "Ratio to the lower bound", "Goal"]
-    scenarios = _graphs.random_meshes(20)
+    scenarios = random_meshes(20)
     bounds = [freshslot.lower_bound(each) for each in scenarios]
     debts = ("age-debt-flow", "age-debt-gradient")
     for policy in (OWN, *debts, "age-difference", "round-robin", "randomized"):
@@ -119,7 +120,7 @@ def meshes(bench):
 def interference(bench):
     others = ("age-difference", "age-debt")
     yield ["Networks", "Rule", *(f"`{OWN}` / `{other}`" for other in others), "Goal"]
-    families = {"20 random meshes": _graphs.random_meshes(20)}
+    families = {"20 random meshes": random_meshes(20)}
     if bench.trace:
         families["Trace, 5 sets of sources"] = [import_trace(bench.trace, n) for n in range(5)]
     for name, family in families.items():
@@ -162,7 +163,7 @@ def randomized(bench):
         "3 stars": [_graphs.weighted_star(size) for size in (3, 10, 20)],
         "2 lossy lines": [_graphs.line(8, alternate=each, reliability=0.7) for each in (0, 1)],
         **{
-            f"5 meshes, `{rule}`": _graphs.random_meshes(5, rule)
+            f"5 meshes, `{rule}`": random_meshes(5, rule)
             for rule in ("single", "primary", "two-hop")
         },
     }

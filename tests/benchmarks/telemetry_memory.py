@@ -21,7 +21,7 @@ from freshslot.monitor._telemetry import Telemetry
 from freshslot.scenario._load import load_scenario
 from support.live import wait_until
 from support.prometheus import http_get
-from support.synthetic_feed import SyntheticFeed
+from support.synthetic_feed import SyntheticFeed, observer_pid
 
 SLOT_S = 0.005
 LIMIT_MB = 2
@@ -57,7 +57,7 @@ def main():
     sizes = []
     with tempfile.TemporaryDirectory() as folder:
         telemetry = Telemetry(feed.run, ("127.0.0.1", 0), Path(folder, "night.fsr"))
-        pids = os.getpid(), telemetry.observer_pid
+        pids = os.getpid(), observer_pid(telemetry)
         try:
             for hour in range(1, args.hours + 1):
                 for minute in range(60):

@@ -3,8 +3,7 @@ import random
 
 import pytest
 
-from freshslot_sim._air import Air, InterferenceRule, Signal
-from freshslot_sim._channels import Channel
+from freshslot_sim._air import Air, Channel, InterferenceRule, Signal
 
 
 def line_air(rule):

@@ -25,6 +25,13 @@ from freshslot.monitor._http import serve
 from freshslot.monitor._live import LiveRun
 from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 
+MAX_SERIES = 13_100
+"""What the limits on the metrics of pairs, nodes and links come to."""
+
+
+def observer_pid(telemetry):
+    return telemetry._observer._process.pid if telemetry._observer else None
+
 
 def line_scenario(names=("a", "b", "c"), reliability=0.8, **destination):
     """One flow from the first node to the last."""

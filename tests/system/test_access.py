@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from freshslot.keys._keyring import update_keys
-from freshslot.records._blocks import read_entries
+from freshslot.records._format import read_entries
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import KeyDirectory, key_text, load_key, new_key

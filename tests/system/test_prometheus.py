@@ -15,12 +15,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from freshslot.monitor._metrics import MAX_SERIES
 from freshslot.scenario._write import dump_scenario
 from support.live import COMPILE_PATIENCE_S, FRESHSLOT, Lab, free_port, line, wait_until
 from support.observer import observer_of
 from support.prometheus import DEPLOY, Prometheus
-from support.synthetic_feed import grid_scenario
+from support.synthetic_feed import MAX_SERIES, grid_scenario
 
 SLOT_S = 0.05
 STAR = """

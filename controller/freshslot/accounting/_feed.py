@@ -5,7 +5,8 @@ since the start of slot 0, and stamps from before it are negative.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from itertools import repeat
+from typing import Any, NamedTuple, Protocol
 
 from freshslot.scenario._model import Scenario
 
@@ -64,6 +65,14 @@ class Batch(NamedTuple):
     """In order of slot, each from the previous batch's `end_slot` to this one's, inclusive."""
     stalled_slots: int
     """Slots that the controller woke too late to grant. Each counts as one missed grant."""
+
+    @classmethod
+    def decode(cls, fields: Sequence[Any]) -> "Batch":
+        """From the plain tuples that msgpack makes of one."""
+        plain = cls._make(fields)
+        grants = list(map(tuple.__new__, repeat(GrantOutcome), plain.grants))
+        fresh = list(map(tuple.__new__, repeat(Fresh), plain.fresh))
+        return plain._replace(grants=grants, fresh=fresh)
 
 
 class Change(NamedTuple):

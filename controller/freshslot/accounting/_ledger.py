@@ -1,21 +1,196 @@
-"""The one place that turns the feed into a run's figures, live and in a replay."""
+"""The one place that turns the feed into a run's figures, live and in a replay.
+
+A pair's age is integrated only when an update arrives or somebody asks. Sums are kept per segment
+between two marks, so that the warm-up can be left out afterwards without subtracting one large sum
+from another. Reading changes nothing, so the figures do not depend on who looked or on how the feed
+was cut into batches.
+"""
 
 import math
-from typing import Any
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from freshslot.accounting._account import AgeProcess, WarmupMarks
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, RunInfo
-from freshslot.scenario._model import Scenario
+from freshslot.scenario._cost import cost_at, cost_sum
+from freshslot.scenario._model import Destination, Scenario
 
+WARMUP_DIVISOR = 10
 Summary = dict[str, Any]
 # A policy that holds a target exactly leaves the mean on either side of it in a finite run.
 TARGET_TOLERANCE = 0.01
+
+
+class WarmupMarks:
+    """The slots at which the warm-up may end: 9% apart, and a tenth of the planned run."""
+
+    def __init__(self, planned_slots: int | None) -> None:
+        spaced = {round(2 ** (step / 8)) for step in range(8 * 64)}
+        self.slots = sorted({0, (planned_slots or 0) // WARMUP_DIVISOR, *spaced})
+
+    def index_at(self, slot: int) -> int:
+        return bisect_right(self.slots, slot) - 1
+
+    def warmup_index(self, slots: int) -> int:
+        tenth = slots // WARMUP_DIVISOR
+        below = self.index_at(tenth)
+        return below + (self.slots[below + 1] - tenth < tenth - self.slots[below])
+
+
+@dataclass(slots=True)
+class Sums:
+    slots: int = 0
+    age: int = 0
+    cost: float = 0.0
+    max_age: int = 0
+    time_us: int = 0
+    twice_measured_us2: int = 0
+
+    def add(self, other: "Sums") -> None:
+        self.slots += other.slots
+        self.age += other.age
+        self.cost += other.cost
+        self.max_age = max(self.max_age, other.max_age)
+        self.time_us += other.time_us
+        self.twice_measured_us2 += other.twice_measured_us2
+
+
+class Integrals(NamedTuple):
+    after_warmup: Sums
+    whole_run: Sums
+
+
+@dataclass(slots=True)
+class AgeProcess:
+    flow: str
+    destination: Destination
+    marks: WarmupMarks
+    slot_us: int
+    stamp_us: int
+    settled_slot: int
+    settled_us: int
+    segments: dict[int, Sums]
+    """By the index of the mark at which each starts."""
+    retired: Sums
+    """The segments that no warm-up can reach any more."""
+    updates: int = 0
+
+    @classmethod
+    def open(
+        cls, flow: str, destination: Destination, marks: WarmupMarks, slot_us: int, slot: int
+    ) -> "AgeProcess":
+        now_us = slot * slot_us
+        return cls(flow, destination, marks, slot_us, now_us - slot_us, slot, now_us, {}, Sums())
+
+    def age_at(self, slot: int) -> int:
+        return slot - self.stamp_us // self.slot_us
+
+    def cost_at(self, slot: int) -> float:
+        return self.destination.weight * cost_at(self.destination.cost, self.age_at(slot))
+
+    def refresh(self, slot: int, stamp_us: int, arrived_us: int) -> None:
+        if self.updates and stamp_us <= self.stamp_us:
+            return
+        self._settle_slots(slot)
+        # Clock error can put an arrival before its own stamp, or after the slot it counts in.
+        self._settle_time(min(max(arrived_us, stamp_us), slot * self.slot_us))
+        self.stamp_us = stamp_us
+        self.updates += 1
+
+    def reprice(self, slot: int, destination: Destination) -> None:
+        old = self.destination
+        if (destination.weight, destination.cost) != (old.weight, old.cost):
+            self._settle_slots(slot)
+        self.destination = destination
+
+    def read(self, end_slot: int) -> Integrals:
+        """The sums over all slots before `end_slot`."""
+        rest = replace(self, segments={}, retired=Sums())
+        rest._settle_slots(end_slot)
+        rest._settle_time(end_slot * self.slot_us)
+        first = self.marks.warmup_index(end_slot)
+        after_warmup, whole_run = Sums(), Sums()
+        for part in (self, rest):
+            whole_run.add(part.retired)
+            for index, sums in part.segments.items():
+                (after_warmup if index >= first else whole_run).add(sums)
+        whole_run.add(after_warmup)
+        return Integrals(after_warmup, whole_run)
+
+    def _segment_at(self, slot: int) -> tuple[Sums, int]:
+        """The segment's sums, and the slot at which the next begins."""
+        index = self.marks.index_at(slot)
+        sums = self.segments.get(index)
+        if sums is None:
+            first_needed = self.marks.warmup_index(slot)
+            for old in [old for old in self.segments if old < first_needed]:
+                self.retired.add(self.segments.pop(old))
+            sums = self.segments[index] = Sums()
+        return sums, self.marks.slots[index + 1]
+
+    def _settle_slots(self, end_slot: int) -> None:
+        slot, born = self.settled_slot, self.stamp_us // self.slot_us
+        while slot < end_slot:
+            sums, stop = self._segment_at(slot)
+            if stop > end_slot:
+                stop = end_slot
+            first, last = slot - born, stop - 1 - born
+            sums.slots += stop - slot
+            sums.age += (first + last) * (stop - slot) // 2
+            sums.cost += self.destination.weight * cost_sum(self.destination.cost, first, last)
+            if last > sums.max_age:
+                sums.max_age = last
+            slot = stop
+        self.settled_slot = slot
+
+    def _settle_time(self, end_us: int) -> None:
+        now_us = self.settled_us
+        while now_us < end_us:
+            sums, stop = self._segment_at(now_us // self.slot_us)
+            stop_us = stop * self.slot_us
+            if stop_us > end_us:
+                stop_us = end_us
+            sums.time_us += stop_us - now_us
+            sums.twice_measured_us2 += (now_us + stop_us - 2 * self.stamp_us) * (stop_us - now_us)
+            now_us = stop_us
+        self.settled_us = now_us
+
+
+def finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
 
 
 def meets_target(mean_cost: float | None, target: float | None) -> bool | None:
     if mean_cost is None or target is None:
         return None
     return mean_cost <= target * (1 + TARGET_TOLERANCE)
+
+
+def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
+    counted = sums.slots > 0
+    mean_cost = sums.cost / sums.slots if counted else None
+    return {
+        "flow": account.flow,
+        "destination": account.destination.node,
+        "mean_age": sums.age / sums.slots if counted else None,
+        "mean_cost": mean_cost,
+        "measured_age_seconds": (
+            sums.twice_measured_us2 / (2_000_000 * sums.time_us) if counted else None
+        ),
+        "max_age": sums.max_age if counted else None,
+        "updates": account.updates,
+        "target": account.destination.target,
+        "target_met": meets_target(mean_cost, account.destination.target),
+    }
+
+
+def grant_counts(fates: Sequence[int], missed_by_cause: Sequence[int]) -> dict[str, Any]:
+    return {
+        "grants": sum(fates),
+        **dict(zip(FATES, fates, strict=True)),
+        "missed_by_cause": dict(zip(CAUSES[1:], missed_by_cause[1:], strict=True)),
+    }
 
 
 class Ledger:
@@ -53,8 +228,8 @@ class Ledger:
         fates[MISSED] += batch.stalled_slots
         self.missed_by_cause[STALL] += batch.stalled_slots
         accounts = self.accounts
-        for slot, pair, stamp_us, arrived_us in batch.fresh:
-            accounts[pair].refresh(slot, stamp_us, arrived_us)
+        for fresh in batch.fresh:
+            accounts[fresh.pair].refresh(fresh.slot, fresh.stamp_us, fresh.arrived_us)
         if batch.end_slot > self.slots:
             so_far = self._slots_by_lag.get(batch.lag, 0)
             self._slots_by_lag[batch.lag] = so_far + batch.end_slot - self.slots
@@ -71,7 +246,7 @@ class Ledger:
 
     def summary(self) -> Summary:
         """A mean over no slots is None. `lag` is the one in force for the most slots."""
-        pairs = [self._pair_summary(account) for account in self.accounts]
+        pairs = [pair_summary(each, each.read(self.slots).after_warmup) for each in self.accounts]
         costs = [pair["mean_cost"] for pair in pairs if pair["mean_cost"] is not None]
         by_lag = self._slots_by_lag
         return {
@@ -80,32 +255,12 @@ class Ledger:
             "lag": max(by_lag, key=lambda lag: (by_lag[lag], lag), default=0),
             "cost": math.fsum(costs) if costs else None,
             "pairs": pairs,
-            "grants": sum(self.fates),
-            **dict(zip(FATES, self.fates, strict=True)),
-            "missed_by_cause": dict(zip(CAUSES[1:], self.missed_by_cause[1:], strict=True)),
+            **grant_counts(self.fates, self.missed_by_cause),
             "probes": self.probes,
             "max_lag": max(by_lag, default=0),
             "warmup_slots": self.warmup_slots,
             "slot_seconds": self.slot_us / 1e6,
             "changes": self.changes,
-        }
-
-    def _pair_summary(self, account: AgeProcess) -> dict[str, Any]:
-        sums = account.read(self.slots).after_warmup
-        counted = sums.slots > 0
-        mean_cost = sums.cost / sums.slots if counted else None
-        return {
-            "flow": account.flow,
-            "destination": account.destination.node,
-            "mean_age": sums.age / sums.slots if counted else None,
-            "mean_cost": mean_cost,
-            "measured_age_seconds": (
-                sums.twice_measured_us2 / (2_000_000 * sums.time_us) if counted else None
-            ),
-            "max_age": sums.max_age if counted else None,
-            "updates": account.updates,
-            "target": account.destination.target,
-            "target_met": meets_target(mean_cost, account.destination.target),
         }
 
     def _adopt(self, scenario: Scenario) -> None:

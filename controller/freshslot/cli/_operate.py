@@ -7,8 +7,7 @@ import sys
 
 from freshslot._text import SUMMARY_ROWS
 from freshslot.cli._options import DEFAULT_METRICS, add_json, host_and_port
-from freshslot.monitor._status import NoAnswerError, fetch_state, node_lines, status_lines
-from freshslot.monitor._watch import watch
+from freshslot.monitor._status import NoAnswerError, fetch_state, node_lines, status_lines, watch
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import Caller, StopRequest, add_access_options, key_for, wire
 

@@ -15,7 +15,7 @@ from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._controller import Controller, Settings
 from freshslot.daemon._checkpoint import read_checkpoint
 from freshslot.daemon._loop import Loop
-from freshslot.daemon._operations import Operations, Recipe
+from freshslot.daemon._operations import Operations
 from freshslot.monitor._telemetry import Telemetry
 from freshslot.planner._planner import Planner
 from freshslot.policies._registry import check_choice
@@ -107,7 +107,7 @@ def serve(
         if checkpoint is not None:
             controller.scheduler.import_state(checkpoint)
             log.info("restored debts and link estimates from %s", options.checkpoint)
-        operations = Operations(controller, Recipe(reload, options.prepare), options.checkpoint)
+        operations = Operations(controller, reload, options.prepare, options.checkpoint)
 
         def tick(now_us: int) -> None:
             if hangups:

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
@@ -27,13 +26,6 @@ _CHECKPOINT_US = 2_000_000
 _MOST_WAITING_CHANGES = 8
 
 
-class Recipe(NamedTuple):
-    """How to read the scenario again, and how to make a planner for one."""
-
-    load: Callable[[], Scenario]
-    prepare: Callable[[Scenario], tuple[Scenario, Planner]]
-
-
 class _Worker:
     def __init__(self) -> None:
         self.jobs: queue.Queue[Callable[[], None]] = queue.Queue()
@@ -49,8 +41,14 @@ class _Worker:
 
 
 class Operations:
-    def __init__(self, controller: Controller, recipe: Recipe, checkpoint: Path | None) -> None:
-        self._controller, self._recipe = controller, recipe
+    def __init__(
+        self,
+        controller: Controller,
+        load: Callable[[], Scenario],
+        prepare: Callable[[Scenario], tuple[Scenario, Planner]],
+        checkpoint: Path | None,
+    ) -> None:
+        self._controller, self._load, self._prepare = controller, load, prepare
         self._checkpoint = checkpoint
         self._checkpoint_due_us = _CHECKPOINT_US
         self._newest = controller.scheduler.config.scenario
@@ -60,7 +58,7 @@ class Operations:
         self._log = RateLimitedLog(log)
 
     def reload(self, peer: bytes | None = None) -> None:
-        self._change(peer, lambda _: (self._recipe.load(), "reload"), is_reload=True)
+        self._change(peer, lambda _: (self._load(), "reload"), is_reload=True)
 
     def tick(self, now_us: int) -> None:
         while self._controller.commands:
@@ -106,7 +104,7 @@ class Operations:
                         "the slot length cannot change during a run; put it back to "
                         f"{time_text(self._newest.slot_s)}, or restart the daemon"
                     )
-                scenario, planner = self._recipe.prepare(scenario)
+                scenario, planner = self._prepare(scenario)
                 config = Configuration(scenario)
             except BaseException as error:  # a third party's policy may even call sys.exit
                 why = str(error) if isinstance(error, InputError) else repr(error)

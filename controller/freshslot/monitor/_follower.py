@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
-from freshslot.accounting._feed import Change, Note, Sink
+from freshslot.accounting._feed import Change, Sink
 from freshslot.accounting._ledger import Summary
 from freshslot.monitor import _messages
 from freshslot.monitor._live import LiveRun
@@ -27,10 +27,9 @@ _REST_S = 0.1
 def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     """Serve and record until the feed ends. False if the record failed."""
     messages = _read(feed)
-    first = next(messages, None)
-    if first is None:
+    start: _messages.ObserverStart | None = next((body for _, body in messages), None)
+    if start is None:
         return True
-    start: _messages.ObserverStart = first[1]
     configure_logging(start.log_json)
     live = LiveRun(start.ledger, start.run_id, start.restarts, start.record)
     recorder = _open_record(start, Path(start.record)) if start.record else None
@@ -48,7 +47,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
                 break
             with live.lock:
                 for sink in sinks:
-                    _deliver(sink, kind, body)
+                    getattr(sink, kind)(body)
                 live.record_error = recorder.error if recorder else None
     finally:
         if recorder:
@@ -68,18 +67,7 @@ def _open_record(start: _messages.ObserverStart, path: Path) -> "Recorder":
     return recorder
 
 
-def _deliver(sink: Sink, kind: int, body: Any) -> None:
-    if kind == _messages.BATCH:
-        sink.batch(body)
-    elif kind == _messages.STATUS:
-        sink.status(body)
-    elif kind == _messages.NOTE:
-        sink.note(Note._make(body))
-    else:
-        sink.change(body)
-
-
-def _read(feed: socket.socket) -> Iterator[tuple[int, Any]]:
+def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
     unpacker = msgpack.Unpacker(use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False)
     heartbeat_s = 0.0
     while True:

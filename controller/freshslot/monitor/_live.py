@@ -8,9 +8,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from freshslot.accounting._account import AgeProcess
 from freshslot.accounting._feed import Batch, Change, GrantOutcome, Note, Status
-from freshslot.accounting._ledger import Ledger
+from freshslot.accounting._ledger import AgeProcess, Ledger
 from freshslot.scenario._model import Scenario
 
 PEAK_BOUNDS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0)
@@ -145,14 +144,14 @@ class LiveRun:
 
     def _remember_updates(self, batch: Batch) -> None:
         slot_us = self.ledger.slot_us
-        for slot, pair, stamp_us, _ in batch.fresh:
-            history = self.histories[pair]
-            if stamp_us <= history.stamp_us:  # a reload tells again what each node holds
+        for fresh in batch.fresh:
+            history = self.histories[fresh.pair]
+            if fresh.stamp_us <= history.stamp_us:  # a reload tells again what each node holds
                 continue
-            history.stamp_us = stamp_us
-            peak = slot - 1 - history.updates[-1][1]
-            history.peaks_s.add(max(peak, 0) * slot_us / 1e6)
-            history.updates.append((slot, stamp_us // slot_us))
+            history.stamp_us = fresh.stamp_us
+            _, born = history.updates[-1]
+            history.peaks_s.add(max(fresh.slot - 1 - born, 0) * slot_us / 1e6)
+            history.updates.append((fresh.slot, fresh.stamp_us // slot_us))
 
     def _remember_grants(self, batch: Batch) -> None:
         oldest = batch.end_slot - RECENT_SLOTS

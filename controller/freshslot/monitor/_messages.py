@@ -1,15 +1,16 @@
 """The feed as bytes, from the slot process to its observer. Private to the two, never stored."""
 
 import pickle
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import msgpack
 
-from freshslot.accounting._feed import Batch, Fresh, GrantOutcome, NodeStatus, RunInfo, Status
+from freshslot.accounting._feed import Batch, NodeStatus, Note, RunInfo, Status
 from freshslot.accounting._ledger import Ledger
 
-START, BATCH, CHANGE, NOTE, STATUS, CLOSE = range(6)
+START, CLOSE = "start", "close"
+# Each of these is the name of the Sink's method that takes it.
+BATCH, CHANGE, NOTE, STATUS = "batch", "change", "note", "status"
 HEARTBEAT_EVERY_S = 0.5
 
 
@@ -24,26 +25,23 @@ class ObserverStart(NamedTuple):
     log_json: bool
 
 
-def pack(kind: int, body: object) -> bytes:
+def pack(kind: str, body: object) -> bytes:
     if kind in (START, CHANGE):
         body = pickle.dumps(body)
     packed: bytes = msgpack.packb((kind, body), default=_plain, unicode_errors="replace")
     return packed
 
 
-def unpack(kind: int, body: Any) -> Any:
+def unpack(kind: str, body: Any) -> Any:
     """The body that `pack` was given, from what msgpack made of it."""
     if kind in (START, CHANGE):
         return pickle.loads(body)
     if kind == BATCH:
-        end_slot, lag, grants, fresh, stalled_slots = body
-        grants = list(map(tuple.__new__, repeat(GrantOutcome), grants))
-        fresh = list(map(tuple.__new__, repeat(Fresh), fresh))
-        return Batch(end_slot, lag, grants, fresh, stalled_slots)
+        return Batch.decode(body)
     if kind == STATUS:
         status = Status._make(body)
-        return status._replace(nodes=list(map(NodeStatus._make, body[2])))
-    return body
+        return status._replace(nodes=list(map(NodeStatus._make, status.nodes)))
+    return Note._make(body) if kind == NOTE else body
 
 
 def _plain(value: Any) -> object:

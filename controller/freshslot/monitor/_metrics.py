@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -10,9 +11,8 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from freshslot.accounting._feed import CAUSES, FATES, Status
-from freshslot.monitor._figures import CONDITIONS, PairFigures, pair_figures
+from freshslot.monitor._figures import CONDITIONS, PairFigures, guard_s, pair_figures
 from freshslot.monitor._live import Histogram, LiveRun
-from freshslot.monitor._problems import guard_s
 from freshslot_agent import __version__
 
 PREFIX = "freshslot_"
@@ -21,8 +21,6 @@ MAX_PAIRS = 200
 MAX_NODES = 256
 MAX_LINKS = 1000
 MAX_KINDS = 16
-MAX_SERIES = 13_100
-"""What the limits above come to."""
 PHASES = ("starting", "waiting", "running", "paused")
 NODE_STATES = ("absent", "syncing", "up", "radio-fault", "down")
 
@@ -30,21 +28,16 @@ NODE_STATES = ("absent", "syncing", "up", "radio-fault", "down")
 class Declared(NamedTuple):
     labels: tuple[str, ...]
     help: str
-    type: str = "gauge"
+    type: str
 
 
-def _gauge(labels: str, text: str) -> Declared:
-    return Declared(tuple(labels.split()), text)
+def _declare(kind: str, labels: str, text: str) -> Declared:
+    return Declared(tuple(labels.split()), text, kind)
 
 
-def _counter(labels: str, text: str) -> Declared:
-    return Declared(tuple(labels.split()), text, "counter")
-
-
-def _histogram(labels: str, text: str) -> Declared:
-    return Declared(tuple(labels.split()), text, "histogram")
-
-
+_gauge = partial(_declare, "gauge")
+_counter = partial(_declare, "counter")
+_histogram = partial(_declare, "histogram")
 _PAIR = "flow destination"
 METRICS = {
     "run_info": _gauge("scenario policy version", "What is running; always 1."),
@@ -164,20 +157,21 @@ class Exposition(Collector):
         targets_first = sorted(range(len(pairs)), key=lambda index: pairs[index].target is None)
         for index in targets_first[:MAX_PAIRS]:
             pair = pairs[index]
+            mean_age = pair.summary["mean_age"]
             values = {
                 "age_seconds": pair.age * slot_s,
-                "mean_age_seconds": None if pair.mean_age is None else pair.mean_age * slot_s,
+                "mean_age_seconds": None if mean_age is None else mean_age * slot_s,
                 "age_seconds_integral_total": pair.whole_run.age * slot_s**2,
                 "measured_age_seconds": pair.measured_age_s,
                 "measured_age_seconds_integral_total": pair.whole_run.twice_measured_us2 / 2e12,
-                "updates_total": pair.updates,
+                "updates_total": pair.summary["updates"],
                 "cost": pair.cost,
-                "mean_cost": pair.mean_cost,
+                "mean_cost": pair.summary["mean_cost"],
                 "cost_integral_total": pair.whole_run.cost * slot_s,
                 "debt": pair.debt,
                 "target": pair.target,
                 "policy_target": pair.policy_target,
-                "target_met": pair.target_met,
+                "target_met": pair.summary["target_met"],
                 "reachable": live.latest.reachable[index] if live.latest else None,
             }
             for name, value in values.items():

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from freshslot.accounting._feed import CAUSES, FATES
-from freshslot.monitor._figures import finite, pair_figures, target_age
+from freshslot.accounting._ledger import finite, grant_counts
+from freshslot.monitor._figures import find_problems, guard_s, pair_figures, target_age
 from freshslot.monitor._live import RECENT_S, RECENT_SLOTS, LiveRun
-from freshslot.monitor._problems import find_problems, guard_s
 
 STATE_VERSION = 1
 MAX_TRACES = 24
@@ -19,7 +19,7 @@ Json = dict[str, Any]
 
 def state(live: LiveRun) -> Json:
     ledger, pairs = live.ledger, pair_figures(live)
-    costs = [pair.mean_cost for pair in pairs if pair.mean_cost is not None]
+    costs = [cost for pair in pairs if (cost := pair.summary["mean_cost"]) is not None]
     statuses = live.latest.nodes if live.latest else [None] * len(ledger.scenario.nodes)
     return {
         "version": STATE_VERSION,
@@ -34,8 +34,8 @@ def state(live: LiveRun) -> Json:
         "lag": live.lag,
         "changes": ledger.changes,
         "cost": finite(math.fsum(costs)) if costs else None,
-        **_counts(ledger.fates, ledger.missed_by_cause),
-        "recent": {"seconds": RECENT_S, **_counts(*live.recent_counts())},
+        **grant_counts(ledger.fates, ledger.missed_by_cause),
+        "recent": {"seconds": RECENT_S, **grant_counts(*live.recent_counts())},
         "problems": [problem._asdict() for problem in find_problems(live, pairs)],
         "pairs": [
             {
@@ -43,13 +43,13 @@ def state(live: LiveRun) -> Json:
                 "destination": pair.destination,
                 "condition": pair.condition,
                 "age": pair.age,
-                "mean_age": pair.mean_age,
-                "mean_cost": finite(pair.mean_cost),
-                "measured_age_seconds": pair.mean_measured_age_s,
-                "updates": pair.updates,
+                "mean_age": pair.summary["mean_age"],
+                "mean_cost": finite(pair.summary["mean_cost"]),
+                "measured_age_seconds": pair.summary["measured_age_seconds"],
+                "updates": pair.summary["updates"],
                 "debt": pair.debt,
                 "target": pair.target,
-                "target_met": pair.target_met,
+                "target_met": pair.summary["target_met"],
             }
             for pair in pairs
         ],
@@ -63,14 +63,6 @@ def state(live: LiveRun) -> Json:
             }
             for node, status in zip(ledger.scenario.nodes, statuses, strict=True)
         ],
-    }
-
-
-def _counts(fates: Sequence[int], missed_by_cause: Sequence[int]) -> Json:
-    return {
-        "grants": sum(fates),
-        **dict(zip(FATES, fates, strict=True)),
-        "missed_by_cause": dict(zip(CAUSES[1:], missed_by_cause[1:], strict=True)),
     }
 
 

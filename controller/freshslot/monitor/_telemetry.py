@@ -4,10 +4,13 @@ The figures are kept here, in the slot process. Everything else is done by an ob
 that gets a copy of the feed, so that no scrape, page or disk can delay a slot.
 """
 
+import contextlib
 import errno
 import logging
 import os
 import socket
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -15,15 +18,96 @@ from freshslot._text import host_and_port
 from freshslot.accounting._feed import Batch, Change, Note, RunInfo, Status
 from freshslot.accounting._ledger import Ledger, Summary
 from freshslot.monitor import _messages
-from freshslot.monitor._child import ObserverProcess
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import uses_json
 
+MAX_BACKLOG_BYTES = 64 * 2**20
+START_TIMEOUT_S = 60.0
+STALL_TIMEOUT_S = 10.0
+_SEND_BYTES = 2**19
 CHECK_EVERY_S = 0.2
 CLOSE_TIMEOUT_S = 20.0
 _LONGEST_PAUSE_S = 60.0
 
 log = logging.getLogger("freshslot.telemetry")
+
+
+class ObserverProcess:
+    def __init__(self, listener: socket.socket | None, first_message: bytes) -> None:
+        self._socket, theirs = socket.socketpair()
+        descriptors = [theirs.fileno(), *([listener.fileno()] if listener else [])]
+        command = [sys.executable, "-P", "-m", "freshslot.monitor._observer"]
+        with theirs:
+            try:
+                # A group of its own keeps the terminal's signals away even while it starts. In a
+                # session of its own, Linux's autogroups would undo its lower priority.
+                self._process = subprocess.Popen(
+                    [*command, *map(str, descriptors)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    pass_fds=descriptors,
+                    process_group=0,
+                )
+            except OSError:
+                self._socket.close()
+                raise
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**22)
+        self._socket.setblocking(False)
+        self._backlog = bytearray()
+        self._backlog_limit = MAX_BACKLOG_BYTES + len(first_message)
+        self._patience_s = START_TIMEOUT_S
+        self._silent_s = 0.0
+        self.send(first_message)
+
+    @property
+    def behind(self) -> bool:
+        return len(self._backlog) > _SEND_BYTES
+
+    def send(self, message: bytes) -> None:
+        self._backlog += message
+        # An error means full, or that the observer is gone; `failure` tells which.
+        with contextlib.suppress(OSError):
+            del self._backlog[: self._socket.send(self._backlog[:_SEND_BYTES])]
+
+    def failure(self, elapsed_s: float) -> str | None:
+        """Why this observer must be replaced, given the time since the last call."""
+        if (status := self._process.poll()) is not None:
+            return f"ended on signal {-status}" if status < 0 else f"ended with status {status}"
+        self._silent_s += elapsed_s
+        with contextlib.suppress(OSError):
+            if self._socket.recv(4096):
+                self._silent_s, self._patience_s = 0.0, STALL_TIMEOUT_S
+        if self._silent_s > self._patience_s:
+            return f"has not answered for {self._silent_s:.0f} s"
+        if len(self._backlog) > self._backlog_limit:
+            return f"is {len(self._backlog) / 2**20:.0f} MB behind the run"
+        return None
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._socket.close()
+        self._backlog.clear()
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def finish(self, last_message: bytes, timeout_s: float) -> bool:
+        """Hand over all that is left, and say whether the observer then ended well in time."""
+        deadline = time.monotonic() + timeout_s
+        try:
+            self._socket.settimeout(timeout_s)
+            self._socket.sendall(self._backlog + last_message)
+            return self._process.wait(max(deadline - time.monotonic(), 0.1)) == 0
+        except (OSError, subprocess.TimeoutExpired):
+            return False
+        finally:
+            self.stop()
+
+    def stop(self) -> None:
+        self.kill()
+        # Even a killed process stays for as long as a dead disk holds it.
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(1.0)
 
 
 class Telemetry:
@@ -64,10 +148,6 @@ class Telemetry:
                 self._listener.close()
             raise
 
-    @property
-    def observer_pid(self) -> int | None:
-        return self._observer.pid if self._observer else None
-
     def batch(self, batch: Batch) -> None:
         self._ledger.batch(batch)
         self._forward(_messages.BATCH, batch)
@@ -105,7 +185,7 @@ class Telemetry:
         if not (self._observer and self._observer.finish(last_message, CLOSE_TIMEOUT_S)):
             log.error("the record %s does not hold the whole run", self.record_path)
 
-    def _forward(self, kind: int, body: object) -> None:
+    def _forward(self, kind: str, body: object) -> None:
         if self._observer:
             # The next status replaces this one, so it need not queue up behind the figures.
             dropped = kind == _messages.STATUS and self._observer.behind

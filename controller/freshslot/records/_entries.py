@@ -1,12 +1,13 @@
 """What each kind of entry must hold. Past this check, every index and number can be trusted."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
+from operator import attrgetter
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from freshslot.accounting._feed import CAUSES, FATES, PROBE, Batch, Fresh, GrantOutcome, Note
+from freshslot.accounting._feed import CAUSES, FATES, PROBE, Batch, Note
 from freshslot.records._format import LAST_TIME_BIN, MAX_SLOT
 from freshslot.scenario._model import Scenario
 
@@ -66,8 +67,6 @@ class StatusSample(BaseModel):
 check_clock = TypeAdapter[float](UnixSeconds, config=_STRICT).validate_python
 check_slot = TypeAdapter[int](Slot, config=_STRICT).validate_python
 _check_note = TypeAdapter(tuple[_NoteSlot, str, str], config=_STRICT).validate_python
-_make_grant = partial(tuple.__new__, GrantOutcome)
-_make_fresh = partial(tuple.__new__, Fresh)
 
 
 def check_note(body: object) -> Note:
@@ -101,13 +100,13 @@ class EntryChecker:
 
     def batch(self, body: object) -> tuple[int, Batch]:
         """The batch's first slot, and the batch."""
-        _, first_slot, end_slot, lag, grants, fresh, stalled = self._check_batch(body)
-        if max(grants, default=(0,))[0] > end_slot or max(fresh, default=(0,))[0] > end_slot:
+        _revision, first_slot, *fields = self._check_batch(body)
+        batch = Batch.decode(fields)
+        if max(map(attrgetter("slot"), [*batch.grants, *batch.fresh]), default=0) > batch.end_slot:
             raise ValueError("a batch holds slots from after its end")
-        if first_slot > end_slot:
+        if first_slot > batch.end_slot:
             raise ValueError("a batch ends before it starts")
-        grants, fresh = list(map(_make_grant, grants)), list(map(_make_fresh, fresh))
-        return first_slot, Batch(end_slot, lag, grants, fresh, stalled)
+        return first_slot, batch
 
     def sample(self, body: object) -> StatusSample:
         sample = StatusSample.model_validate(body)

@@ -1,15 +1,20 @@
-"""Write a table's rows as CSV or Parquet, a few at a time."""
+"""Write result files: a table's rows as CSV or Parquet, and never in a record's place."""
 
 import csv
 import importlib.util
 import io
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
+from pathlib import Path
 from typing import BinaryIO
 
+from freshslot._files import WriteError, whole_file
+from freshslot.records._format import MAGIC
 from freshslot.records._reader import Record
 from freshslot.records._tables import TABLES, Row, ages
-from freshslot_agent import InputError
+from freshslot_agent import InputError, RunError
 
 _ROWS_AT_ONCE = 2**16
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")  # noqa: RUF001
@@ -91,3 +96,32 @@ def write_table(
         "freshslot.scenario": record.scenario_text,
     }
     return write_parquet(file, columns, rows, metadata)
+
+
+def check_free(path: Path, force: bool) -> None:
+    """Call this before the slow work."""
+    if not os.path.lexists(path):
+        return
+    if not path.is_file():
+        raise InputError(f"{path} is not an ordinary file; give another name with --out")
+    with path.open("rb") as file:
+        if file.read(len(MAGIC)) == MAGIC:
+            raise InputError(f"{path} is a record, which is never replaced; give another --out")
+    if not force:
+        raise InputError(f"{path} exists; give another name with --out, or replace it with --force")
+
+
+@contextmanager
+def new_file(path: Path, force: bool) -> Iterator[BinaryIO]:
+    check_free(path, force)
+    try:
+        with whole_file(path, replace=True) as file:
+            yield file
+            check_free(path, force)
+    except WriteError as error:
+        raise RunError(str(error)) from None
+    except OSError as error:
+        raise InputError(
+            f"cannot create {path}: {error.strerror}; give --out in a directory that exists "
+            "and that you may write to"
+        ) from None

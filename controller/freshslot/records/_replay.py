@@ -6,9 +6,8 @@ from typing import NamedTuple
 from freshslot._text import number, printable
 from freshslot.accounting._feed import Batch, Change, Note
 from freshslot.accounting._ledger import Ledger, Summary
-from freshslot.records._condition import Gap
 from freshslot.records._entries import StatusSample
-from freshslot.records._reader import Event, Record
+from freshslot.records._reader import Event, Gap, Record
 from freshslot.scenario._model import Scenario
 
 

@@ -5,10 +5,9 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, Note
-from freshslot.records._condition import Gap
 from freshslot.records._entries import StatusSample
 from freshslot.records._format import time_bin_edge_s
-from freshslot.records._reader import Event, Record
+from freshslot.records._reader import Event, Gap, Record
 from freshslot.records._replay import replay
 from freshslot.scenario._cost import cost_at
 from freshslot.scenario._model import Scenario
@@ -51,31 +50,25 @@ def _grants(record: Record) -> Iterator[Row]:
     for event, names in _named(record):
         if not isinstance(event, Batch):
             continue
-        for slot, flow, sender, fate, cause, receivers, outcomes in event.grants:
-            flow_name = None if flow == PROBE else names.flows[flow]
-            why = CAUSES[cause] if fate == MISSED else None
-            grant = (*names.when(slot), number, flow_name, flow == PROBE, names.nodes[sender])
-            receiver_names: list[str | None] = [names.nodes[receiver] for receiver in receivers]
-            for receiver, outcome in zip_longest(
-                receiver_names or [None], outcomes[: len(receivers)]
-            ):
-                yield (
-                    *grant,
-                    FATES[fate],
-                    why,
-                    receiver,
-                    FATES[fate if outcome is None else outcome],
-                )
+        for grant in event.grants:
+            probe, fate = grant.flow == PROBE, FATES[grant.fate]
+            flow, sender = None if probe else names.flows[grant.flow], names.nodes[grant.sender]
+            why = CAUSES[grant.cause] if grant.fate == MISSED else None
+            shared = (*names.when(grant.slot), number, flow, probe, sender, fate, why)
+            receivers: list[str | None] = [names.nodes[node] for node in grant.receivers]
+            outcomes = grant.outcomes[: len(receivers)]
+            for receiver, outcome in zip_longest(receivers or [None], outcomes):
+                yield *shared, receiver, fate if outcome is None else FATES[outcome]
             number += 1
 
 
 def _updates(record: Record) -> Iterator[Row]:
     for event, names in _named(record):
         if isinstance(event, Batch):
-            for slot, pair, stamp_us, arrived_us in event.fresh:
-                times_s = stamp_us / 1e6, arrived_us / 1e6
-                age = slot - stamp_us // names.slot_us
-                yield *names.when(slot), *names.pairs[pair], *times_s, age
+            for fresh in event.fresh:
+                times_s = fresh.stamp_us / 1e6, fresh.arrived_us / 1e6
+                age = fresh.slot - fresh.stamp_us // names.slot_us
+                yield *names.when(fresh.slot), *names.pairs[fresh.pair], *times_s, age
 
 
 def ages(record: Record, every_slots: int = 1) -> Iterator[Row]:

@@ -1,11 +1,13 @@
-"""Keep a run's feed in a record file."""
+"""Keep a run's feed in a record file, with its stream of statuses thinned to samples."""
 
 import errno
 import itertools
 import json
 import os
 import time
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,13 @@ import msgpack
 from freshslot.accounting._feed import Batch, Change, Note, RunInfo, Status
 from freshslot.records import _format
 from freshslot.records._appender import Appender, log
-from freshslot.records._sampler import Sampler
+from freshslot.records._format import time_bin, time_bin_edge_s
 from freshslot.scenario._model import Scenario
 from freshslot_agent import InputError, RunError, __version__
+
+_SHORTEST_INTERVAL_S = 0.25
+_LONGEST_INTERVAL_S = 60.0
+_INTERVAL_SHARE_OF_RUN = 0.01
 
 
 def reserve_record(path: str | os.PathLike[str]) -> Path:
@@ -65,7 +71,6 @@ class Recorder:
     def __init__(self, path: str | os.PathLike[str], run: RunInfo, resume: bool = False) -> None:
         self._slot_s = run.scenario.slot_s
         self._end_slot = 0
-        self._position_unknown = resume
         self._dated = False
         # No earlier Recorder can have counted as high as the number of bytes that it wrote.
         self._revision = os.path.getsize(path) if resume and os.path.isfile(path) else 0
@@ -87,30 +92,23 @@ class Recorder:
         return self._appender.error
 
     def batch(self, batch: Batch) -> None:
-        first_slot = self._end_slot
-        if self._position_unknown:
-            slots = [grant.slot for grant in batch.grants] + [fresh.slot for fresh in batch.fresh]
-            first_slot = max(min([batch.end_slot, *slots]), first_slot)
         if not self._dated:
             # Agents may be awaited for hours, so this is what dates slot 0.
             self._put(_format.CLOCK, time.time() - batch.end_slot * self._slot_s)
             self._dated = True
-        self._put(_format.BATCH, (self._revision, first_slot, *batch))
-        self._end_slot, self._position_unknown = batch.end_slot, False
+        self._put(_format.BATCH, (self._revision, self._end_slot, *batch))
+        self._end_slot = batch.end_slot
 
     def gap(self, end_slot: int) -> None:
-        """The feed up to this slot was lost on its way here."""
-        self._end_slot, self._position_unknown = end_slot, False
+        """The feed up to this slot was lost on its way here. Call it first after `resume`."""
+        self._end_slot = end_slot
         self._put(_format.BATCH, (self._revision, end_slot, *Batch(end_slot, 0, (), (), 0)))
 
     def change(self, change: Change) -> None:
         self._sample()
         self._revision += 1
         self._put_with_scenario(
-            _format.CHANGE,
-            change.scenario,
-            policy=change.policy,
-            reason=change.reason,
+            _format.CHANGE, change.scenario, policy=change.policy, reason=change.reason
         )
 
     def note(self, note: Note) -> None:
@@ -164,3 +162,69 @@ def _plain(value: Any) -> object:
     if not hasattr(value, "tolist"):
         raise TypeError(f"{value!r} is not plain data")
     return value.tolist()
+
+
+class Sampler:
+    """Samples get sparser as a run gets longer: a plot of any run has points enough."""
+
+    def __init__(self) -> None:
+        self._latest: Status | None = None
+        self._taken_at_s = 0.0
+        self._decision_bins: Counter[int] = Counter()
+        self._slowest_decision_s = 0.0
+        self._worst_clock_error_s: dict[int, float] = {}
+
+    def add(self, status: Status) -> None:
+        self._latest = status
+        self._count_decisions(sorted(status.decision_times_s))
+        worst = self._worst_clock_error_s
+        for index, node in enumerate(status.nodes):
+            if node.clock_error_s is not None and status.phase != "waiting":
+                worst[index] = max(worst.get(index, 0.0), abs(node.clock_error_s))
+
+    def _count_decisions(self, times_s: list[float]) -> None:
+        """Bin by bin, since far fewer bins are in use than there are slots."""
+        first = 0
+        while first < len(times_s):
+            index = time_bin(times_s[first])
+            end = bisect_right(times_s, time_bin_edge_s(index), first + 1)
+            self._decision_bins[index] += end - first
+            first = end
+        self._slowest_decision_s = max([self._slowest_decision_s, *times_s[-1:]])
+
+    def due(self, run_time_s: float) -> bool:
+        interval_s = run_time_s * _INTERVAL_SHARE_OF_RUN
+        interval_s = min(max(interval_s, _SHORTEST_INTERVAL_S), _LONGEST_INTERVAL_S)
+        return run_time_s - self._taken_at_s >= interval_s
+
+    def take(self, slot: int, run_time_s: float) -> dict[str, Any] | None:
+        """Everything since the last sample, or None if no status came."""
+        status = self._latest
+        if status is None:
+            return None
+        nodes = status.nodes
+        sample = {
+            "slot": slot,
+            "phase": status.phase,
+            "states": [node.state for node in nodes],
+            "simulated": [bool(node.simulated) for node in nodes],
+            "clock_errors_s": _floats(map(self._worst_clock_error_s.get, range(len(nodes)))),
+            "round_trips_s": _floats(node.round_trip_s for node in nodes),
+            "reliabilities": [round(float(value), 3) for value in status.reliabilities],
+            "routes": [list(route) for route in status.routes],
+            "debts": None if status.debts is None else _floats(status.debts),
+            "targets": _floats(status.targets),
+            "reachable": [bool(value) for value in status.reachable],
+            "decision_bins": sorted(self._decision_bins.items()),
+            "slowest_decision_s": float(self._slowest_decision_s),
+        }
+        self._latest = None
+        self._taken_at_s = run_time_s
+        self._decision_bins.clear()
+        self._slowest_decision_s = 0.0
+        self._worst_clock_error_s.clear()
+        return sample
+
+
+def _floats(values: Iterable[float | None]) -> list[float | None]:
+    return [None if value is None else float(value) for value in values]

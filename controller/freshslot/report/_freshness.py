@@ -5,11 +5,14 @@ from itertools import chain
 from typing import Any
 
 from freshslot._text import clip, number, printable, seconds
-from freshslot.records._ages import Distribution, Sawtooth, Series
-from freshslot.records._digest import Names
-from freshslot.report._axes import (
+from freshslot.records._digest import Distribution, Names, Sawtooth, Series
+from freshslot.report._chart import (
+    FAINT_INK,
+    INK,
     Axis,
+    Chart,
     Label,
+    Values,
     fitting_axis,
     linear_axis,
     log_axis,
@@ -18,7 +21,6 @@ from freshslot.report._axes import (
     span_axis,
     time_axis,
 )
-from freshslot.report._chart import FAINT_INK, INK, Chart, Values
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._overview import run_name
 from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from freshslot._text import number, printable, seconds, some_of
 from freshslot.accounting._feed import FATES
 from freshslot.records._digest import Simulated
-from freshslot.report._axes import percent
+from freshslot.report._chart import percent
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._run import RunView
 
@@ -99,8 +99,8 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         digest = run.digest
         rows = [
-            (seconds(slot * run.slot_s) if slot else "0", f"{slot:,}", kind, printable(subject))
-            for slot, kind, subject in digest.happenings
+            (*_when(run, note.slot), note.kind, printable(note.subject))
+            for note in digest.happenings
         ]
         counts = ", ".join(f"{n:,} {kind}" for kind, n in digest.happenings_by_kind.most_common(12))
         if len(rows) < digest.happenings_by_kind.total():
@@ -115,6 +115,10 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
         )
         scenario = tag("pre", digest.replay.record.scenario_text)
         yield tag("details", tag("summary", who, "The scenario at the start"), scenario)
+
+
+def _when(run: RunView, slot: int) -> tuple[str, str]:
+    return seconds(slot * run.slot_s) if slot else "0", f"{slot:,}"
 
 
 def _fact_table(runs: Sequence[RunView], rows: dict[str, Callable[[RunView], Content]]) -> Markup:

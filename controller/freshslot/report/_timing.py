@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
+from operator import attrgetter
 
 from freshslot._text import printable, seconds
 from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, UNKNOWN
 from freshslot.records._digest import Digest, NodeHistory
 from freshslot.records._format import time_bin_edge_s
-from freshslot.report._axes import Axis, linear_axis, log_axis, percent, time_axis
-from freshslot.report._chart import INK, Chart
+from freshslot.report._chart import INK, Axis, Chart, linear_axis, log_axis, percent, time_axis
 from freshslot.report._freshness import sampled_chart, time_chart
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._overview import run_name
@@ -26,7 +26,8 @@ def timing(runs: Sequence[RunView]) -> Iterator[Content]:
         charts.append(_decisions(runs))
     if any(any(run.digest.clock_errors_s) for run in runs):
         title = "Clock error, as the worst node states it"
-        charts.append(sampled_chart(runs, title, "clock error", _clock_errors_s, seconds))
+        errors_s = attrgetter("digest.clock_errors_s")
+        charts.append(sampled_chart(runs, title, "clock error", errors_s, seconds))
     charts.append(_lags(runs))
     yield tag("div", charts, class_="grid")
     nodes = [(run, name, node) for run in runs for name, node in run.digest.nodes.items()]
@@ -40,10 +41,6 @@ def timing(runs: Sequence[RunView]) -> Iterator[Content]:
     title = "Every node" if len(rows) == len(nodes) else f"{len(rows)} of the nodes"
     summary = tag("summary", f"{title}, the most troubled first")
     yield tag("details", summary, listing, open="" if len(rows) <= 20 else None)
-
-
-def _clock_errors_s(run: RunView) -> list[float | None]:
-    return run.digest.clock_errors_s
 
 
 def _node_cells(run: RunView, node: NodeHistory) -> list[str]:

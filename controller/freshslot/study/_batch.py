@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
+from ctypes import c_bool
 from typing import Any, TypeVar
 
 from freshslot_agent import InputError, RunError, __version__
@@ -29,8 +30,7 @@ class _Cancelled(Exception):
 
 def stop_if_cancelled(_slots_done: int = 0) -> None:
     """A long job calls this now and then, so that Ctrl-C or another job's error ends it."""
-    cancelled = getattr(_worker, "cancelled", None)
-    if cancelled and cancelled.is_set():
+    if hasattr(_worker, "cancelled") and _worker.cancelled.value:
         raise _Cancelled
 
 
@@ -57,7 +57,7 @@ def run_jobs(
     workers = min(workers or _cores(), len(jobs)) or 1
     if in_python and workers > 1 and sys.platform == "linux":
         return _on_processes(jobs, workers, report)
-    cancelled = threading.Event()
+    cancelled = c_bool()
     pool = futures.ThreadPoolExecutor(workers, initializer=_enlist, initargs=(cancelled,))
     return _on_pool(pool, cancelled, jobs, report)
 
@@ -79,7 +79,7 @@ def _on_pool(
         started = [pool.submit(job) for job in jobs]
         return _collect(started, futures.as_completed(started), report)
     finally:
-        cancelled.set()
+        cancelled.value = True
         pool.shutdown(cancel_futures=True)
 
 
@@ -95,7 +95,8 @@ def _on_processes(
 ) -> list[Result]:
     # Only a fork carries over the classes of a notebook, and leaves a script unrepeated.
     context = multiprocessing.get_context("fork")
-    cancelled = _SharedFlag(context.RawValue("b", 0))
+    # Unlike an event it has no lock, which a worker could die holding.
+    cancelled = context.RawValue(c_bool)
     pool = futures.ProcessPoolExecutor(workers, context, _enlist_process, (cancelled,))
     try:
         with warnings.catch_warnings():
@@ -108,20 +109,7 @@ def _on_processes(
         ) from None
 
 
-class _SharedFlag:
-    """Unlike an event it has no lock, which a worker could die holding."""
-
-    def __init__(self, cell: Any) -> None:
-        self._cell = cell
-
-    def set(self) -> None:
-        self._cell.value = 1
-
-    def is_set(self) -> bool:
-        return bool(self._cell.value)
-
-
-def _enlist_process(cancelled: _SharedFlag) -> None:
+def _enlist_process(cancelled: Any) -> None:
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()

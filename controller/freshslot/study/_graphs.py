@@ -84,15 +84,6 @@ def random_mesh(
     return _scenario(f"mesh-{nodes}-{seed}", links, chosen, Interference(type=interference))
 
 
-def random_meshes(count: int, interference: PairwiseRule = "single") -> list[Scenario]:
-    """A fixed family of meshes with 9 to 25 nodes and 3 to 8 flows."""
-    draw = random.Random(0)
-    return [
-        random_mesh(draw.randint(9, 25), draw.randint(3, 8), seed, interference)
-        for seed in range(count)
-    ]
-
-
 def _flow(source: int, to: Iterable[int], weight: float = 1.0, cost: Cost | None = None) -> Flow:
     destinations = tuple(
         Destination(node=f"n{node}", weight=weight, cost=cost or Cost()) for node in sorted(to)

@@ -16,8 +16,7 @@ from freshslot_agent._internal import (
     key_for,
     make_radio,
 )
-from freshslot_sim._air import Air, InterferenceRule
-from freshslot_sim._channels import Channel
+from freshslot_sim._air import Air, Channel, InterferenceRule
 from freshslot_sim._fleet import Fleet
 
 log = logging.getLogger("freshslot.fleet")

@@ -6,7 +6,7 @@ import pytest
 
 from freshslot._text import width_of
 from freshslot.cli._main import main
-from freshslot.monitor import _state, _watch
+from freshslot.monitor import _state, _status
 from support.synthetic_feed import Observed, grid_scenario, line_scenario
 
 
@@ -70,12 +70,12 @@ def test_watch_and_json_do_not_go_together():
 
 def test_watch_is_silent_until_the_daemon_serves(closed_port):
     stream, turns = io.StringIO(), iter([True, True])
-    _watch.watch(("127.0.0.1", closed_port), stream, lambda: next(turns, False))
+    _status.watch(("127.0.0.1", closed_port), stream, lambda: next(turns, False))
     assert stream.getvalue() == ""
 
 
 def test_watch_prints_plain_lines_to_a_pipe_and_says_when_the_daemon_goes(monkeypatch):
-    monkeypatch.setattr(_watch, "LINE_EVERY_S", 0.01)
+    monkeypatch.setattr(_status, "LINE_EVERY_S", 0.01)
     observed, stream = Observed(line_scenario()).advance(100), io.StringIO()
     serving = observed.serving()
 
@@ -86,7 +86,7 @@ def test_watch_prints_plain_lines_to_a_pipe_and_says_when_the_daemon_goes(monkey
             serving.__exit__(None, None, None)
         return "no answer" not in stream.getvalue()
 
-    _watch.watch(serving.__enter__(), stream, keep_going)
+    _status.watch(serving.__enter__(), stream, keep_going)
     assert [line[:8] for line in stream.getvalue().splitlines()] == [
         "slot 100",
         "slot 150",
@@ -99,7 +99,7 @@ def test_the_moving_view_fits_the_terminal_and_keeps_troubled_pairs(monkeypatch)
     observed, stream = Observed(grid_scenario(7, 40, name="節点{}")), Terminal()
     observed.feed.down.add("節点20")
     with observed.advance(900).serving() as address:
-        _watch.watch(address, stream, lambda: not stream.getvalue())
+        _status.watch(address, stream, lambda: not stream.getvalue())
     lines = [line.split("\x1b")[0] for line in stream.getvalue().split("\n")[1:]]
     assert len(lines) < 24
     assert max(map(width_of, lines)) < 80

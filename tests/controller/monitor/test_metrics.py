@@ -7,7 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from freshslot.accounting._feed import Change, Fresh
 from freshslot.monitor import _metrics
-from support.synthetic_feed import Observed, grid_scenario, line_scenario
+from support.synthetic_feed import MAX_SERIES, Observed, grid_scenario, line_scenario
 
 ROOT = Path(__file__).parents[3]
 
@@ -87,7 +87,7 @@ def test_series_are_bounded_and_pairs_with_targets_are_kept():
     nodes = [node._replace(counters=kinds) for node in observed.feed.status().nodes]
     samples = scrape(observed.advance(10, nodes=nodes, rejected=kinds))
     series_of_targets = 3 * (_metrics.MAX_PAIRS - 1)
-    assert 12_000 < len(samples) + series_of_targets <= _metrics.MAX_SERIES
+    assert 12_000 < len(samples) + series_of_targets <= MAX_SERIES
     assert [samples["omitted", kind] for kind in ("pair", "node", "link")] == [20, 68, 224]
     assert samples["target", "n0", "n323"] == 5
     assert samples["nodes", "up"] == 324

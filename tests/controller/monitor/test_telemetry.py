@@ -13,13 +13,13 @@ import pytest
 
 from freshslot.accounting._feed import Change
 from freshslot.accounting._ledger import Ledger
-from freshslot.monitor import _child, _telemetry
+from freshslot.monitor import _telemetry
 from freshslot.monitor._status import NoAnswerError, fetch_state
 from freshslot.monitor._telemetry import Telemetry
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
 from freshslot_agent._errors import InputError, RunError
-from support.synthetic_feed import SyntheticFeed, line_scenario
+from support.synthetic_feed import SyntheticFeed, line_scenario, observer_pid
 
 ANY_PORT = ("127.0.0.1", 0)
 SLOT_PROCESS = """
@@ -27,13 +27,13 @@ import sys
 from pathlib import Path
 from freshslot.monitor._status import fetch_state
 from freshslot.monitor._telemetry import Telemetry
-from support.synthetic_feed import SyntheticFeed, line_scenario
+from support.synthetic_feed import observer_pid, SyntheticFeed, line_scenario
 
 feed = SyntheticFeed(line_scenario())
 telemetry = Telemetry(feed.run, ("127.0.0.1", 0), Path(sys.argv[1]))
 fetch_state(telemetry.metrics_address, 100)
 telemetry.batch(feed.batch(321))
-print(telemetry.observer_pid, flush=True)
+print(observer_pid(telemetry), flush=True)
 sys.stdin.read()
 """
 
@@ -60,13 +60,13 @@ def test_served_recorded_and_returned_figures_are_the_same(feed, tmp_path):
     with contextlib.closing(Telemetry(feed.run, ANY_PORT, tmp_path / "run.fsr")) as telemetry:
         telemetry.batch(feed.batch(200))
         served(telemetry, feed)
-        pid = telemetry.observer_pid
+        pid = observer_pid(telemetry)
         for name in (signal.SIGINT, signal.SIGHUP, signal.SIGTERM):
             os.kill(pid, name)
         telemetry.change(Change(line_scenario(weight=2), "other", "ctl"))
         telemetry.batch(feed.batch(200))
         state = served(telemetry, feed)
-        assert telemetry.observer_pid == pid
+        assert observer_pid(telemetry) == pid
         assert "numba" not in Path(f"/proc/{pid}/maps").read_text()
         summary = telemetry.close()
     assert (state["cost"], state["policy"]) == (summary["cost"], "other")
@@ -86,9 +86,9 @@ def test_a_killed_observer_is_replaced_and_the_record_owns_up_to_the_gap(feed, t
     with contextlib.closing(Telemetry(feed.run, ANY_PORT, tmp_path / "run.fsr")) as telemetry:
         telemetry.batch(feed.batch(100))
         served(telemetry, feed)
-        os.kill(telemetry.observer_pid, signal.SIGSTOP)
+        os.kill(observer_pid(telemetry), signal.SIGSTOP)
         telemetry.batch(feed.batch(100))
-        os.kill(telemetry.observer_pid, signal.SIGKILL)
+        os.kill(observer_pid(telemetry), signal.SIGKILL)
         served(telemetry, feed)
         telemetry.batch(feed.batch(100))
         state = served(telemetry, feed)
@@ -101,13 +101,13 @@ def test_a_killed_observer_is_replaced_and_the_record_owns_up_to_the_gap(feed, t
 
 
 def test_a_stalled_observer_blocks_nothing_and_is_replaced(feed, monkeypatch, caplog):
-    monkeypatch.setattr(_child, "MAX_BACKLOG_BYTES", 2**16)
+    monkeypatch.setattr(_telemetry, "MAX_BACKLOG_BYTES", 2**16)
     monkeypatch.setattr(_telemetry, "CHECK_EVERY_S", 0)
     twin = Ledger(feed.run)
     with contextlib.closing(Telemetry(feed.run, ANY_PORT, None)) as telemetry:
-        stalled = telemetry.observer_pid
+        stalled = observer_pid(telemetry)
         os.kill(stalled, signal.SIGSTOP)
-        while telemetry.observer_pid == stalled:
+        while observer_pid(telemetry) == stalled:
             assert feed.slot < 10**6
             batch = feed.batch(10)
             twin.batch(batch)
@@ -119,11 +119,11 @@ def test_a_stalled_observer_blocks_nothing_and_is_replaced(feed, monkeypatch, ca
 
 
 def test_silence_counts_as_a_stall():
-    observer = _child.ObserverProcess(None, b"")
+    observer = _telemetry.ObserverProcess(None, b"")
     try:
         os.kill(observer.pid, signal.SIGSTOP)
         assert observer.failure(1.0) is None
-        assert "not answered" in observer.failure(_child.START_TIMEOUT_S)
+        assert "not answered" in observer.failure(_telemetry.START_TIMEOUT_S)
     finally:
         observer.stop()
 
@@ -162,5 +162,5 @@ def test_a_bad_record_path_is_refused_before_the_run(feed, tmp_path):
 def test_with_nothing_to_serve_or_record_there_is_no_observer(feed):
     telemetry = Telemetry(feed.run, None, None)
     telemetry.batch(feed.batch(10))
-    assert (telemetry.observer_pid, telemetry.metrics_address) == (None, None)
+    assert (observer_pid(telemetry), telemetry.metrics_address) == (None, None)
     assert telemetry.close()["slots"] == 10

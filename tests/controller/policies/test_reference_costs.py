@@ -7,6 +7,7 @@ import pytest
 import freshslot
 from freshslot.study import _graphs
 from freshslot.study._resolve import with_targets
+from support.meshes import random_meshes
 
 # Age difference, age debt and the best rule tried: at lag 0, then at lag 4.
 PROTOTYPE = {
@@ -57,13 +58,13 @@ def test_relay_index_is_within_one_percent_of_optimal_on_four_costs():
     ("policy", "most"), [("relay-index", 1.10), ("age-debt-flow", 1.2), ("age-debt-gradient", 1.2)]
 )
 def test_random_meshes_stay_near_the_bound(policy, most):
-    meshes = _graphs.random_meshes(20)
+    meshes = random_meshes(20)
     assert 1 < fmean(cost(m, policy, 10_000) / freshslot.lower_bound(m) for m in meshes) <= most
 
 
 @pytest.mark.parametrize("rule", ["primary", "two-hop"])
 def test_relay_index_beats_the_papers_policies_with_several_senders(rule):
-    meshes = _graphs.random_meshes(10, rule)
+    meshes = random_meshes(10, rule)
     own = [cost(mesh, "relay-index", 3000) for mesh in meshes]
     for other in ("age-difference", "age-debt"):
         assert (

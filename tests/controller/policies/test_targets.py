@@ -6,8 +6,8 @@ import pytest
 
 import freshslot
 from freshslot.bench._driver import Driver
-from freshslot.study import _graphs
 from freshslot.study._resolve import with_targets
+from support.meshes import random_meshes
 from support.random_scenarios import DEBT_POLICIES, planner_for, scenario_of
 
 LINKS = {"a-b": 0.8, "b-c": 0.9, "c-d": 0.8, "x-d": 0.7, "y-c": 0.9}
@@ -45,7 +45,7 @@ def test_a_threshold_with_a_target_bounds_the_risk_over_three_hops(risk, lag):
 
 @pytest.mark.parametrize(("rule", "room"), [("single", 1.1), ("primary", 1.5), ("two-hop", 1.5)])
 def test_targets_that_another_policy_meets_with_room_are_met(rule, room):
-    for mesh in _graphs.random_meshes(5, rule):
+    for mesh in random_meshes(5, rule):
         known = freshslot.simulate(mesh, "relay-index", slots=5000)
         targeted = with_targets(mesh, [room * pair.mean_cost for pair in known.pairs])
         result = freshslot.simulate(targeted, "age-debt", slots=10_000)

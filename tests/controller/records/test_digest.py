@@ -3,8 +3,7 @@ import random
 import pytest
 
 from freshslot.accounting._feed import FATES, Batch, Change, Note
-from freshslot.records._ages import Distribution
-from freshslot.records._digest import MAX_HAPPENINGS, Digest
+from freshslot.records._digest import MAX_HAPPENINGS, Digest, Distribution
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
 from freshslot.records._tables import ages

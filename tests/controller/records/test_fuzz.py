@@ -13,15 +13,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from freshslot._text import format_summary
-from freshslot.records._blocks import read_entries
 from freshslot.records._digest import Expectation
 from freshslot.records._export import write_csv, write_parquet
-from freshslot.records._format import PREAMBLE
+from freshslot.records._format import PREAMBLE, read_entries
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
 from freshslot.records._tables import TABLES
 from freshslot.report._page import render_report
-from freshslot.study._record_links import measured_scenario
+from freshslot.study._record_estimate import measured_scenario
 from freshslot_agent._errors import InputError
 from support.records import VERSION_1_SAMPLE, record_bytes
 

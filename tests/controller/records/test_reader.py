@@ -11,9 +11,8 @@ import pytest
 from freshslot.accounting._feed import Batch, Change
 from freshslot.accounting._ledger import Ledger
 from freshslot.records import _format
-from freshslot.records._condition import Gap
 from freshslot.records._format import MAGIC, PREAMBLE
-from freshslot.records._reader import Record
+from freshslot.records._reader import Gap, Record
 from freshslot.records._replay import replay
 from freshslot_agent._errors import InputError
 from support.records import (

@@ -8,10 +8,9 @@ import pytest
 
 from freshslot.accounting._feed import Batch, Change, Note
 from freshslot.records import _appender
-from freshslot.records._condition import Gap
 from freshslot.records._entries import StatusSample
 from freshslot.records._format import time_bin, time_bin_edge_s
-from freshslot.records._reader import Record
+from freshslot.records._reader import Gap, Record
 from freshslot.records._replay import replay
 from freshslot.records._writer import Recorder, reserve_record
 from freshslot_agent import __version__
@@ -161,16 +160,14 @@ def test_a_hung_disk_holds_nobody_up_and_the_backlog_is_bounded(tmp_path, monkey
 
 
 @pytest.mark.parametrize("torn_bytes", [0, 5])
-@pytest.mark.parametrize("told", [True, False])
-def test_a_restarted_recorder_shows_its_gap(tmp_path, torn_bytes, told):
+def test_a_restarted_recorder_shows_its_gap(tmp_path, torn_bytes):
     path, feed = tmp_path / "r", SyntheticFeed(LINE)
     write_record(path, feed.run, steady(feed, 100), closed=False)
     with path.open("ab") as file:
         file.write(b"\xf5BLK\x07"[:torn_bytes])
     feed.batch(5000)
     recorder = Recorder(path, feed.run, resume=True)
-    if told:
-        recorder.gap(5100)
+    recorder.gap(5100)
     recorder.batch(feed.batch(100))
     recorder.close({"cost": 4.5})
     assert events_of(path, Gap) == [Gap(100, 5100)]

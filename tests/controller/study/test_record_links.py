@@ -7,7 +7,7 @@ from freshslot.records._digest import Digest
 from freshslot.records._reader import Record
 from freshslot.records._replay import replay
 from freshslot.scenario._model import Link
-from freshslot.study._record_links import measured_scenario
+from freshslot.study._record_estimate import measured_scenario
 from support.records import write_record
 from support.synthetic_feed import line_scenario
 

@@ -15,8 +15,7 @@ from freshslot_agent.node._node import NodeLogic
 from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transmit
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._frame import parse
-from freshslot_sim._air import Signal
-from freshslot_sim._channels import Channel
+from freshslot_sim._air import Channel, Signal
 from support.harness.referee import Referee
 from support.harness.world import Path, Process, World
 
