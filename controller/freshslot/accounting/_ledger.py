@@ -9,7 +9,8 @@ was cut into batches.
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, RunInfo
@@ -61,27 +62,20 @@ class Integrals(NamedTuple):
     whole_run: Sums
 
 
-@dataclass(slots=True)
 class AgeProcess:
-    flow: str
-    destination: Destination
-    marks: WarmupMarks
-    slot_us: int
-    stamp_us: int
-    settled_slot: int
-    settled_us: int
-    segments: dict[int, Sums]
-    """By the index of the mark at which each starts."""
-    retired: Sums
-    """The segments that no warm-up can reach any more."""
-    updates: int = 0
+    """One pair's age. It begins as if the destination held an update from the slot before."""
 
-    @classmethod
-    def open(
-        cls, flow: str, destination: Destination, marks: WarmupMarks, slot_us: int, slot: int
-    ) -> "AgeProcess":
-        now_us = slot * slot_us
-        return cls(flow, destination, marks, slot_us, now_us - slot_us, slot, now_us, {}, Sums())
+    def __init__(
+        self, flow: str, destination: Destination, marks: WarmupMarks, slot_us: int, slot: int
+    ) -> None:
+        self.flow, self.destination, self.marks, self.slot_us = flow, destination, marks, slot_us
+        self.stamp_us = (slot - 1) * slot_us
+        self.settled_slot, self.settled_us = slot, slot * slot_us
+        self.updates = 0
+        self.segments: dict[int, Sums] = {}
+        """By the index of the mark at which each starts."""
+        self.retired = Sums()
+        """The segments that no warm-up can reach any more."""
 
     def age_at(self, slot: int) -> int:
         return slot - self.stamp_us // self.slot_us
@@ -106,7 +100,8 @@ class AgeProcess:
 
     def read(self, end_slot: int) -> Integrals:
         """The sums over all slots before `end_slot`."""
-        rest = replace(self, segments={}, retired=Sums())
+        rest = copy(self)
+        rest.segments, rest.retired = {}, Sums()
         rest._settle_slots(end_slot)
         rest._settle_time(end_slot * self.slot_us)
         first = self.marks.warmup_index(end_slot)
@@ -270,9 +265,7 @@ class Ledger:
         for flow, destination in scenario.pairs:
             account = known.pop((flow.name, destination.node), None)
             if account is None:
-                account = AgeProcess.open(
-                    flow.name, destination, self._marks, self.slot_us, self.slots
-                )
+                account = AgeProcess(flow.name, destination, self._marks, self.slot_us, self.slots)
             account.reprice(self.slots, destination)
             self.accounts.append(account)
         self.cost_of_removed += sum(gone.read(self.slots).whole_run.cost for gone in known.values())

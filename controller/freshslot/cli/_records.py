@@ -11,10 +11,8 @@ from freshslot._text import SUMMARY_ROWS, format_summary, number, printable, tab
 from freshslot.cli._options import add_json, add_seed, whole_number
 from freshslot.cli._progress import progress_line
 from freshslot.records._digest import Digest, Expectation
-from freshslot.records._export import check_free, new_file, require_parquet, write_table
-from freshslot.records._reader import Record
-from freshslot.records._replay import Replay, replay
-from freshslot.records._tables import TABLES
+from freshslot.records._export import TABLES, check_free, new_file, require_parquet, write_table
+from freshslot.records._reader import Record, Replay, replay
 from freshslot.report._page import MAX_RUNS, render_report
 from freshslot.scenario._policy import parse_policy
 from freshslot_agent import InputError

@@ -13,9 +13,13 @@ from pathlib import Path
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
 from freshslot.daemon._checkpoint import write_checkpoint
-from freshslot.daemon._edits import edited
 from freshslot.planner._planner import Planner
-from freshslot.scenario._model import Scenario
+from freshslot.scenario import _values
+from freshslot.scenario._model import Destination, Flow, Scenario
+from freshslot.scenario._policy import parse_policy, policy_text
+from freshslot.scenario._problems import Problem, listing, quote, suggest
+from freshslot.scenario._read_flows import read_target, read_weight
+from freshslot.scenario._tree import Item
 from freshslot.scenario._write import time_text
 from freshslot_agent import InputError
 from freshslot_agent._internal import RateLimitedLog, freeze_heap, wire
@@ -162,3 +166,58 @@ class Operations:
                 self._log.warn("write", now_us, message, path, cause)
 
         self._writer.jobs.put(write)
+
+
+def edited(scenario: Scenario, command: wire.Command) -> tuple[Scenario, str]:
+    """The scenario after a `policy`, `target` or `weight` command, and the change in words."""
+    action = command.action
+    if action == "policy":
+        policy = parse_policy(command.policy or "")
+        return scenario.model_copy(update={"policy": policy}), f"policy {policy_text(policy)}"
+    if action not in ("target", "weight"):
+        raise InputError(f"this controller has no command {quote(action)}; upgrade the controller")
+    try:
+        flow = _flow(scenario, _item(command.flow))
+        node = None if command.to is None else _node(flow, _item(command.to))
+        value = _item(command.value)
+        destinations = tuple(
+            _set(goal, action, value, scenario.slot_s) if node in (None, goal.node) else goal
+            for goal in flow.destinations
+        )
+    except Problem as problem:
+        raise InputError(problem.describe(action)) from None
+    changed = flow.model_copy(update={"destinations": destinations})
+    flows = tuple(changed if other is flow else other for other in scenario.flows)
+    where = quote(flow.name) + ("" if node is None else f" to {quote(node)}")
+    return scenario.model_copy(update={"flows": flows}), f"{action} of {where} = {value.value}"
+
+
+def _item(text: str | None) -> Item:
+    return Item(text or "", 0, None)
+
+
+def _flow(scenario: Scenario, item: Item) -> Flow:
+    flows, name = {flow.name: flow for flow in scenario.flows}, _values.name(item)
+    if name not in flows:
+        raise item.problem(f"there is no flow {quote(name)}; {suggest(name, flows, 'flows')}")
+    return flows[name]
+
+
+def _node(flow: Flow, item: Item) -> str:
+    nodes, name = [goal.node for goal in flow.destinations], _values.name(item)
+    if name not in nodes:
+        raise item.problem(
+            f"flow {quote(flow.name)} does not go to {quote(name)}; it goes to {listing(nodes)}"
+        )
+    return name
+
+
+def _set(goal: Destination, action: str, item: Item, slot_s: float) -> Destination:
+    if action == "target":
+        removed = _values.text(item).strip().lower() == "none"
+        target = None if removed else read_target(item, goal.weight, goal.cost, slot_s)
+        return goal.model_copy(update={"target": target})
+    weight = read_weight(item)
+    # A target bounds weight × cost, so unless it follows, it would ask for another age.
+    target = None if goal.target is None else goal.target * weight / goal.weight
+    return goal.model_copy(update={"weight": weight, "target": target})

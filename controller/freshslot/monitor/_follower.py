@@ -5,18 +5,16 @@ import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgpack
 
 from freshslot.accounting._feed import Change, Sink
 from freshslot.accounting._ledger import Summary
-from freshslot.monitor import _messages
 from freshslot.monitor._live import LiveRun
+from freshslot.monitor._telemetry import CLOSE, HEARTBEAT_EVERY_S, ObserverStart, unpack
+from freshslot.records._writer import Recorder
 from freshslot_agent._internal import configure_logging
-
-if TYPE_CHECKING:
-    from freshslot.records._writer import Recorder
 
 _READ_BYTES = 2**16
 # Reading by the clock, and never waiting on the socket, spares the slot process the cost of waking
@@ -27,7 +25,7 @@ _REST_S = 0.1
 def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     """Serve and record until the feed ends. False if the record failed."""
     messages = _read(feed)
-    start: _messages.ObserverStart | None = next((body for _, body in messages), None)
+    start: ObserverStart | None = next((body for _, body in messages), None)
     if start is None:
         return True
     configure_logging(start.log_json)
@@ -42,7 +40,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     summary: Summary | None = None
     try:
         for kind, body in messages:
-            if kind == _messages.CLOSE:
+            if kind == CLOSE:
                 summary = body
                 break
             with live.lock:
@@ -55,9 +53,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     return recorder is None or recorder.error is None
 
 
-def _open_record(start: _messages.ObserverStart, path: Path) -> "Recorder":
-    from freshslot.records._writer import Recorder
-
+def _open_record(start: ObserverStart, path: Path) -> Recorder:
     recorder = Recorder(path, start.run, resume=start.restarts > 0)
     if start.restarts:
         ledger = start.ledger
@@ -72,7 +68,7 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
     heartbeat_s = 0.0
     while True:
         if time.monotonic() >= heartbeat_s:
-            heartbeat_s = time.monotonic() + _messages.HEARTBEAT_EVERY_S
+            heartbeat_s = time.monotonic() + HEARTBEAT_EVERY_S
             with contextlib.suppress(OSError):
                 feed.send(b".", socket.MSG_DONTWAIT)
         try:
@@ -86,6 +82,6 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
             return
         unpacker.feed(data)
         for kind, body in unpacker:
-            yield kind, _messages.unpack(kind, body)
+            yield kind, unpack(kind, body)
         if len(data) < _READ_BYTES:
             time.sleep(_REST_S)

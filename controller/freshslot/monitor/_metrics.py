@@ -11,8 +11,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from freshslot.accounting._feed import CAUSES, FATES, Status
-from freshslot.monitor._figures import CONDITIONS, PairFigures, guard_s, pair_figures
-from freshslot.monitor._live import Histogram, LiveRun
+from freshslot.monitor._live import CONDITIONS, Histogram, LiveRun, PairFigures, pair_figures
 from freshslot_agent import __version__
 
 PREFIX = "freshslot_"
@@ -129,7 +128,7 @@ class Exposition(Collector):
         self._set("slots_total", ledger.slots)
         self._set("run_seconds_total", ledger.slots * live.slot_s)
         self._set("slot_duration_seconds", live.slot_s)
-        self._set("guard_seconds", guard_s(live))
+        self._set("guard_seconds", live.guard_s)
         self._set("lag_slots", live.lag)
         for fate, count in zip(FATES, ledger.fates, strict=True):
             self._set("grants_total", count, fate)

@@ -183,7 +183,7 @@ def watch(address: tuple[str, int], stream: TextIO, keep_going: Callable[[], boo
             except NoAnswerError:
                 # A run that has just ended is no news: its summary is about to follow.
                 if answered_s is not None and time.monotonic() - answered_s > LINE_EVERY_S:
-                    view.show_gone(f"no answer from {host_and_port(address)}; still trying")
+                    view.show_line(f"no answer from {host_and_port(address)}; still trying")
             else:
                 answered_s = time.monotonic()
                 view.show(state)
@@ -212,15 +212,12 @@ class _PlainView:
         # Until the daemon's first status has reached the observer, there is nothing true to say.
         if state["phase"] != "starting" and time.monotonic() >= self._next_line_s:
             self._next_line_s = time.monotonic() + LINE_EVERY_S
-            self._print(status_line(state))
-
-    def show_gone(self, words: str) -> None:
-        self._print(words)
+            self.show_line(status_line(state))
 
     def close(self) -> None:
         pass
 
-    def _print(self, line: str) -> None:
+    def show_line(self, line: str) -> None:
         if line != self._last_line:
             self._last_line = line
             _write(self._stream, line + "\n")
@@ -238,7 +235,7 @@ class _MovingView:
         room = size.lines - _LINES_BESIDE_PAIRS - len(problem_lines(state, columns))
         self._draw(status_lines(state, max(room, 1), columns))
 
-    def show_gone(self, words: str) -> None:
+    def show_line(self, words: str) -> None:
         self._draw([words])
 
     def close(self) -> None:

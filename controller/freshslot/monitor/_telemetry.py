@@ -1,26 +1,34 @@
 """All that the daemon knows of metrics, the live page and records.
 
 The figures are kept here, in the slot process. Everything else is done by an observer process
-that gets a copy of the feed, so that no scrape, page or disk can delay a slot.
+that gets a copy of the feed, so that no scrape, page or disk can delay a slot. The
+copy's bytes are private to the two processes, and never stored.
 """
 
 import contextlib
 import errno
 import logging
 import os
+import pickle
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgpack
 
 from freshslot._text import host_and_port
-from freshslot.accounting._feed import Batch, Change, Note, RunInfo, Status
+from freshslot.accounting._feed import Batch, Change, NodeStatus, Note, RunInfo, Status
 from freshslot.accounting._ledger import Ledger, Summary
-from freshslot.monitor import _messages
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import uses_json
 
+START, CLOSE = "start", "close"
+# Each of these is the name of the Sink's method that takes it.
+BATCH, CHANGE, NOTE, STATUS = "batch", "change", "note", "status"
+HEARTBEAT_EVERY_S = 0.5
 MAX_BACKLOG_BYTES = 64 * 2**20
 START_TIMEOUT_S = 60.0
 STALL_TIMEOUT_S = 10.0
@@ -30,6 +38,40 @@ CLOSE_TIMEOUT_S = 20.0
 _LONGEST_PAUSE_S = 60.0
 
 log = logging.getLogger("freshslot.telemetry")
+
+
+class ObserverStart(NamedTuple):
+    """The first message. It carries the ledger, so a restarted observer shows true figures."""
+
+    run: RunInfo
+    run_id: str
+    ledger: Ledger
+    record: str | None
+    restarts: int
+    log_json: bool
+
+
+def pack(kind: str, body: object) -> bytes:
+    if kind in (START, CHANGE):
+        body = pickle.dumps(body)
+    packed: bytes = msgpack.packb((kind, body), default=_plain, unicode_errors="replace")
+    return packed
+
+
+def unpack(kind: str, body: Any) -> Any:
+    """The body that `pack` was given, from what msgpack made of it."""
+    if kind in (START, CHANGE):
+        return pickle.loads(body)
+    if kind == BATCH:
+        return Batch.decode(body)
+    if kind == STATUS:
+        status = Status._make(body)
+        return status._replace(nodes=list(map(NodeStatus._make, status.nodes)))
+    return Note._make(body) if kind == NOTE else body
+
+
+def _plain(value: Any) -> object:
+    return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
 class ObserverProcess:
@@ -150,17 +192,17 @@ class Telemetry:
 
     def batch(self, batch: Batch) -> None:
         self._ledger.batch(batch)
-        self._forward(_messages.BATCH, batch)
+        self._forward(BATCH, batch)
 
     def change(self, change: Change) -> None:
         self._ledger.change(change)
-        self._forward(_messages.CHANGE, change)
+        self._forward(CHANGE, change)
 
     def note(self, note: Note) -> None:
-        self._forward(_messages.NOTE, note)
+        self._forward(NOTE, note)
 
     def status(self, status: Status) -> None:
-        self._forward(_messages.STATUS, status)
+        self._forward(STATUS, status)
 
     def close(self) -> Summary:
         """Finish the record and stop serving. Waits, but not for ever."""
@@ -181,15 +223,15 @@ class Telemetry:
             self._give_up(failure)
         if self._observer is None:
             self._restart()
-        last_message = _messages.pack(_messages.CLOSE, summary)
+        last_message = pack(CLOSE, summary)
         if not (self._observer and self._observer.finish(last_message, CLOSE_TIMEOUT_S)):
             log.error("the record %s does not hold the whole run", self.record_path)
 
     def _forward(self, kind: str, body: object) -> None:
         if self._observer:
             # The next status replaces this one, so it need not queue up behind the figures.
-            dropped = kind == _messages.STATUS and self._observer.behind
-            self._observer.send(b"" if dropped else _messages.pack(kind, body))
+            dropped = kind == STATUS and self._observer.behind
+            self._observer.send(b"" if dropped else pack(kind, body))
         # Only now, since a new observer's ledger already has this event in it.
         if self._observed and (now_s := time.monotonic()) >= self._checked_s + CHECK_EVERY_S:
             self._supervise(now_s)
@@ -233,10 +275,10 @@ class Telemetry:
 
     def _start_observer(self) -> ObserverProcess:
         record = str(self.record_path) if self.record_path else None
-        start = _messages.ObserverStart(
+        start = ObserverStart(
             self._run, self._run_id, self._ledger, record, self._restarts, uses_json()
         )
-        return ObserverProcess(self._listener, _messages.pack(_messages.START, start))
+        return ObserverProcess(self._listener, pack(START, start))
 
 
 def _listen(address: tuple[str, int], fallback_port: bool) -> socket.socket:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, PROBE, Batch, Change, Note
 from freshslot.accounting._ledger import finite
 from freshslot.records._entries import StatusSample
-from freshslot.records._reader import Gap
-from freshslot.records._replay import Replay, recorded_time
+from freshslot.records._reader import Gap, Replay, recorded_time
 from freshslot.scenario._cost import cost_sum
 from freshslot.scenario._model import Destination, Scenario
 
@@ -41,9 +40,6 @@ class Timeline(NamedTuple):
 
     def widths(self) -> list[int]:
         return [min(self.bin_slots, self.slots - at) for at in range(0, self.slots, self.bin_slots)]
-
-    def middles(self) -> list[float]:
-        return [index * self.bin_slots + width / 2 for index, width in enumerate(self.widths())]
 
 
 class Series:

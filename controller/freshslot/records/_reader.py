@@ -1,4 +1,4 @@
-"""Read a record as a stream of the feed's events, and say what is missing from it."""
+"""Read a record as the feed's events, say what is missing, and replay it through the ledger."""
 
 import json
 import os
@@ -11,19 +11,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 from pydantic import ValidationError
 
-from freshslot._text import printable
+from freshslot._text import number, printable
 from freshslot.accounting._feed import Batch, Change, Note, RunInfo
-from freshslot.records import _format
-from freshslot.records._entries import (
-    ChangeEntry,
-    EndEntry,
-    EntryChecker,
-    StartEntry,
-    StatusSample,
-    check_clock,
-    check_note,
-    check_slot,
-)
+from freshslot.accounting._ledger import Ledger, Summary
+from freshslot.records import _entries, _format
+from freshslot.records._entries import ChangeEntry, EndEntry, EntryChecker, StartEntry, StatusSample
 from freshslot.records._format import Damage, StoredEntry, check_preamble, read_entries
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Scenario
@@ -189,7 +181,7 @@ class _EventDecoder:
                     sample = self._checker.sample(body)
                     return [*self._change_across_restart(), sample]
             case _format.NOTE:
-                return [check_note(body)]
+                return [_entries.check_note(body)]
             case _format.CHANGE:
                 changed = ChangeEntry.model_validate(body)
                 self._adopt(entry.text, changed.revision, changed.policy)
@@ -202,7 +194,7 @@ class _EventDecoder:
                 condition.restarts += 1
                 condition.ending = "open"
             case _format.CLOCK if condition.slot_zero_unix_s is None:
-                condition.slot_zero_unix_s = check_clock(body)
+                condition.slot_zero_unix_s = _entries.check_clock(body)
             case _format.END:
                 stopped = EndEntry.model_validate(body).stopped
                 condition.live_summary = _summary_from(entry.text)
@@ -221,7 +213,7 @@ class _EventDecoder:
         condition = self.condition
         head = _format.BatchHead.of(body)
         if head and self._follows_lost_change(head.revision):
-            self.unreadable_until = max(self.unreadable_until, check_slot(head.end_slot))
+            self.unreadable_until = max(self.unreadable_until, _entries.check_slot(head.end_slot))
             return []
         first_slot, batch = self._checker.batch(body)
         if first_slot < condition.end_slot:
@@ -266,3 +258,70 @@ def _cause_of(error: BaseException) -> str:
         return printable(str(error)[:300])
     first = error.errors(include_input=False)[0]
     return printable(f"field {'.'.join(map(str, first['loc']))} of an entry: {first['msg']}")
+
+
+class Replay(NamedTuple):
+    record: Record
+    summary: Summary
+    scenario: Scenario
+    """The one in force at the end."""
+    flaws: list[str]
+    disagreements: list[str]
+    """The figures of a whole record that differ from those that the daemon stored in it."""
+
+    def warnings(self) -> list[str]:
+        if not self.disagreements:
+            return self.flaws
+        version = printable(self.record.start.freshslot)
+        return [
+            f"These figures differ from those that freshslot {version} "
+            f"stored at the end of the run: {', '.join(self.disagreements)}."
+        ]
+
+
+def replay(record: Record) -> Replay:
+    ledger = Ledger(record.run)
+    for event in recorded_time(record):
+        if isinstance(event, Batch):
+            ledger.batch(event)
+        elif isinstance(event, Change):
+            ledger.change(event)
+    summary, live = ledger.summary(), record.condition.live_summary or {}
+    flaws = record.condition.flaws()
+    differing = [key for key in summary if key in live and live[key] != summary[key]]
+    if flaws and differing and isinstance(live.get("cost"), float):
+        flaws.append(f"The daemon's own cost, over the whole run, was {number(live['cost'])}.")
+    return Replay(record, summary, ledger.scenario, flaws, [] if flaws else differing)
+
+
+def recorded_time(record: Record) -> Iterator[Event]:
+    """The events with every gap closed up, so that slots that nobody saw count for nothing.
+
+    A pair leaves a gap with the age at which it entered, until its next update.
+    """
+    slot_us, shift = round(record.run.scenario.slot_s * 1e6), 0
+    for event in record.events():
+        if isinstance(event, Gap):
+            yield Gap(event.first_slot - shift, event.end_slot - shift)
+            shift += event.end_slot - event.first_slot
+        elif shift == 0 or isinstance(event, Change):
+            yield event
+        elif isinstance(event, Note):
+            yield event._replace(slot=event.slot - shift)
+        elif isinstance(event, StatusSample):
+            yield event.model_copy(update={"slot": event.slot - shift})
+        else:
+            yield _earlier(event, shift, shift * slot_us)
+
+
+def _earlier(batch: Batch, slots: int, time_us: int) -> Batch:
+    grants = [grant._replace(slot=grant.slot - slots) for grant in batch.grants]
+    fresh = [
+        update._replace(
+            slot=update.slot - slots,
+            stamp_us=update.stamp_us - time_us,
+            arrived_us=update.arrived_us - time_us,
+        )
+        for update in batch.fresh
+    ]
+    return batch._replace(end_slot=batch.end_slot - slots, grants=grants, fresh=fresh)

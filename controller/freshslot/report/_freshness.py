@@ -22,8 +22,7 @@ from freshslot.report._chart import (
     time_axis,
 )
 from freshslot.report._markup import Content, Markup, table, tag
-from freshslot.report._overview import run_name
-from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView
+from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
 
 _PEAK_FILL = "#d3e5f2"
 _MOMENTS = {"change": "#7a5ea8", "gap": "#c0182c", "down": "#b07c00"}

@@ -9,8 +9,7 @@ from freshslot._text import clip, printable, width_of
 from freshslot.records._digest import LinkCounts, Names
 from freshslot.report._chart import FAINT_INK, INK, WIDTH, Axis, Chart, figure, percent, svg
 from freshslot.report._markup import Content, Markup, table, tag
-from freshslot.report._overview import run_name
-from freshslot.report._run import RunView
+from freshslot.report._run import RunView, run_name
 from freshslot.scenario._model import Scenario
 
 _LISTED_LINKS = 300

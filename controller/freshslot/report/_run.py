@@ -1,11 +1,11 @@
 """What the page is drawn from."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
+from freshslot._text import printable
 from freshslot.accounting._ledger import Summary
-from freshslot.records._digest import Digest, Expectation, Names
-from freshslot.records._replay import Replay
+from freshslot.records._digest import Digest, Expectation
+from freshslot.report._markup import Markup, tag
 
 LISTED_PAIRS = 300
 PLOTTED_PAIRS = 30
@@ -32,26 +32,10 @@ class RunView(NamedTuple):
     @property
     def times_s(self) -> list[float]:
         """The middle of each bin."""
-        return [slot * self.slot_s for slot in self.digest.timeline.middles()]
+        step, widths = self.digest.timeline.bin_slots, self.digest.timeline.widths()
+        return [(index * step + width / 2) * self.slot_s for index, width in enumerate(widths)]
 
 
-def rank_pairs(replays: Sequence[Replay]) -> list[Names]:
-    """Those that missed a target or got nothing in any run come first, then the costliest."""
-    ranks: dict[Names, tuple[bool, float]] = {}
-    for replay in replays:
-        for pair in replay.summary["pairs"]:
-            names = pair["flow"], pair["destination"]
-            rank = pair["target_met"] is False or not pair["updates"], pair["mean_cost"] or 0.0
-            ranks[names] = max(rank, ranks.get(names, rank))
-    return sorted(ranks, key=ranks.__getitem__, reverse=True)
-
-
-def labels_of(replays: Sequence[Replay]) -> list[str]:
-    """The shortest kind of name that tells the runs apart."""
-    policies = [replay.summary["policy"] for replay in replays]
-    stems = [replay.record.path.stem for replay in replays]
-    paths = [replay.record.name for replay in replays]
-    numbered = [f"{path} ({number})" for number, path in enumerate(paths, start=1)]
-    return next(
-        names for names in (policies, stems, paths, numbered) if len(set(names)) == len(replays)
-    )
+def run_name(run: RunView) -> Markup:
+    key = tag("span", class_="key", style=f"background:{run.colour}")
+    return tag("span", key, printable(run.label), class_="run")

@@ -11,8 +11,7 @@ from freshslot.records._format import time_bin_edge_s
 from freshslot.report._chart import INK, Axis, Chart, linear_axis, log_axis, percent, time_axis
 from freshslot.report._freshness import sampled_chart, time_chart
 from freshslot.report._markup import Content, Markup, table, tag
-from freshslot.report._overview import run_name
-from freshslot.report._run import RunView
+from freshslot.report._run import RunView, run_name
 
 _LISTED_NODES = 300
 # From the bottom of the chart up, so that the rare and bad can be read against the axis.

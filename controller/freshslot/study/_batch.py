@@ -24,14 +24,10 @@ _DASK_ADDRESS = re.compile(r"(\w+://)?[^\s/]+:\d+")
 _worker = threading.local()
 
 
-class _Cancelled(Exception):
-    pass
-
-
 def stop_if_cancelled(_slots_done: int = 0) -> None:
     """A long job calls this now and then, so that Ctrl-C or another job's error ends it."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.value:
-        raise _Cancelled
+        raise futures.CancelledError
 
 
 def run_jobs(

@@ -10,7 +10,7 @@ from typing import Any
 
 from freshslot.policies._registry import BUILT_IN, check_choice
 from freshslot.records._digest import Digest, Expectation, LinkCounts, Simulated
-from freshslot.records._replay import Replay
+from freshslot.records._reader import Replay
 from freshslot.scenario._model import Link, LinkChange, PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy, policy_text
 from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled

@@ -7,8 +7,7 @@ import pytest
 
 from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, GrantOutcome, Note, RunInfo
 from freshslot.cli._main import main
-from freshslot.records._export import spreadsheet_text
-from freshslot.records._tables import TABLES
+from freshslot.records._export import TABLES, spreadsheet_text
 from freshslot.scenario._load import load_scenario
 from support.records import (
     LINE,

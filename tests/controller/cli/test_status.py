@@ -6,7 +6,7 @@ import pytest
 
 from freshslot._text import width_of
 from freshslot.cli._main import main
-from freshslot.monitor import _state, _status
+from freshslot.monitor import _http, _status
 from support.synthetic_feed import Observed, grid_scenario, line_scenario
 
 
@@ -59,7 +59,7 @@ def test_no_daemon_is_an_error_with_a_remedy(closed_port, capsys):
     ("answer", "words"), [({"version": 2, "run_id": ""}, "upgrade"), ([], "not a freshslot")]
 )
 def test_an_answer_that_cannot_be_read_is_explained(answer, words, monkeypatch, capsys):
-    monkeypatch.setattr(_state, "state", lambda live: answer)
+    monkeypatch.setattr(_http, "state", lambda live: answer)
     assert status(Observed(line_scenario())) == 1
     assert words in capsys.readouterr().err
 

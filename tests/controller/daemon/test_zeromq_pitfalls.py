@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from freshslot.daemon._server import Server
+from freshslot.daemon._loop import Server
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._link import ControlLink
 from freshslot_agent.runtime._reactor import Reactor

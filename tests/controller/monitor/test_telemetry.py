@@ -16,8 +16,7 @@ from freshslot.accounting._ledger import Ledger
 from freshslot.monitor import _telemetry
 from freshslot.monitor._status import NoAnswerError, fetch_state
 from freshslot.monitor._telemetry import Telemetry
-from freshslot.records._reader import Record
-from freshslot.records._replay import replay
+from freshslot.records._reader import Record, replay
 from freshslot_agent._errors import InputError, RunError
 from support.synthetic_feed import SyntheticFeed, line_scenario, observer_pid
 

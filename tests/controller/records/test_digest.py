@@ -2,11 +2,10 @@ import random
 
 import pytest
 
-from freshslot.accounting._feed import FATES, Batch, Change, Note
+from freshslot.accounting._feed import FATES, Batch, Change, Fresh, Note
 from freshslot.records._digest import MAX_HAPPENINGS, Digest, Distribution
-from freshslot.records._reader import Record
-from freshslot.records._replay import replay
-from freshslot.records._tables import ages
+from freshslot.records._export import ages
+from freshslot.records._reader import Record, replay
 from freshslot.scenario._model import Cost
 from support.records import LINE, steady, write_record
 from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario
@@ -39,7 +38,7 @@ def test_the_distribution_equals_a_count_slot_by_slot():
 def test_plots_and_exported_ages_agree_with_the_ledger_through_a_change(tmp_path):
     feed = SyntheticFeed(LINE, planned_slots=2000)
     dearer = line_scenario(weight=3.0, cost=Cost(type="power"))
-    stale = Batch(1000, 0, [], [(1000, 0, 0, 0)], 0)
+    stale = Batch(1000, 0, [], [Fresh(1000, 0, 0, 0)], 0)
     events = [*steady(feed, 1000), stale, Change(dearer, "p", "ctl"), *steady(feed, 1000)]
     digest = digest_of(tmp_path / "r", feed, events)
     (pair,) = digest.replay.summary["pairs"]

@@ -14,11 +14,9 @@ from hypothesis import strategies as st
 
 from freshslot._text import format_summary
 from freshslot.records._digest import Expectation
-from freshslot.records._export import write_csv, write_parquet
+from freshslot.records._export import TABLES, write_csv, write_parquet
 from freshslot.records._format import PREAMBLE, read_entries
-from freshslot.records._reader import Record
-from freshslot.records._replay import replay
-from freshslot.records._tables import TABLES
+from freshslot.records._reader import Record, replay
 from freshslot.report._page import render_report
 from freshslot.study._record_estimate import measured_scenario
 from freshslot_agent._errors import InputError

@@ -12,8 +12,7 @@ from freshslot.accounting._feed import Batch, Change
 from freshslot.accounting._ledger import Ledger
 from freshslot.records import _format
 from freshslot.records._format import MAGIC, PREAMBLE
-from freshslot.records._reader import Gap, Record
-from freshslot.records._replay import replay
+from freshslot.records._reader import Gap, Record, replay
 from freshslot_agent._errors import InputError
 from support.records import (
     LINE,

@@ -4,8 +4,7 @@ import pytest
 
 from freshslot.accounting._feed import DELIVERED, LOST, MISSED, Batch, GrantOutcome, Note, RunInfo
 from freshslot.records._digest import Digest
-from freshslot.records._reader import Record
-from freshslot.records._replay import replay
+from freshslot.records._reader import Record, replay
 from freshslot.scenario._model import Link
 from freshslot.study._record_estimate import measured_scenario
 from support.records import write_record
