@@ -149,9 +149,8 @@ def run_compare(args: argparse.Namespace) -> int:
         for choice in choices:
             check_choice(scenario, choice)  # so that bad input is refused before anything compiles
 
-    from freshslot.study import _compare_output as output
     from freshslot.study._bound import why_no_bound
-    from freshslot.study._compare import compare
+    from freshslot.study._compare import as_csv, as_table, compare, plot
 
     with progress_line("simulations") as progress:
         comparison = compare(
@@ -167,11 +166,11 @@ def run_compare(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(comparison.as_json(), allow_nan=False))
     elif args.csv != "-":
-        print(output.as_table(comparison, why_no_bound(scenario)))
+        print(as_table(comparison, why_no_bound(scenario)))
     if args.csv is not None:
-        save_text(output.as_csv(comparison), args.csv, force=args.force)
+        save_text(as_csv(comparison), args.csv, force=args.force)
     if args.plot:
-        output.plot(comparison, args.plot)
+        plot(comparison, args.plot)
     return 0
 
 

@@ -63,9 +63,10 @@ class Histogram:
         self.counts = [0] * (len(bounds) + 1)
         self.total = 0.0
 
-    def add(self, value: float) -> None:
-        self.counts[bisect_left(self.bounds, value)] += 1
-        self.total += value
+    def add(self, *values: float) -> None:
+        for value in values:
+            self.counts[bisect_left(self.bounds, value)] += 1
+        self.total += sum(sorted(values))
 
 
 class PairHistory:
@@ -110,7 +111,7 @@ class LiveRun:
         self.last_granted: dict[int, int] = {}
         """For each sender, the slot of its latest grant."""
         self.histories: list[PairHistory] = []
-        self._histories_by_name: dict[tuple[str, str], PairHistory] = {}
+        self._history_of: dict[AgeProcess, PairHistory] = {}
         self._clock = clock
         self._fed_s = clock()
         self._counts = deque([self._counts_now()])
@@ -165,8 +166,7 @@ class LiveRun:
     def status(self, status: Status) -> None:
         self._fed_s = now_s = self._clock()
         self.latest, self.phase, self.lag = status, status.phase, status.lag
-        for time_s in status.decision_times_s:
-            self.decisions_s.add(time_s)
+        self.decisions_s.add(*status.decision_times_s)
         if now_s - self._counts[-1].at_s >= RECENT_S / 20:
             self._counts.append(self._counts_now())
         while len(self._counts) > 1 and now_s - self._counts[1].at_s >= RECENT_S:
@@ -202,12 +202,9 @@ class LiveRun:
     def _match_histories(self) -> None:
         accounts = self.ledger.accounts
         length = max(16, min(_UPDATES_KEPT, _UPDATES_KEPT_IN_ALL // max(len(accounts), 1)))
-        known, self._histories_by_name = self._histories_by_name, {}
-        for account in accounts:
-            name = account.flow, account.destination.node
-            history = known.get(name) or PairHistory(account, self.ledger.slots, length)
-            self._histories_by_name[name] = history
-        self.histories = list(self._histories_by_name.values())
+        known, slot = self._history_of, self.ledger.slots
+        self.histories = [known.get(each) or PairHistory(each, slot, length) for each in accounts]
+        self._history_of = dict(zip(accounts, self.histories, strict=True))
 
 
 def _shape(scenario: Scenario) -> object:

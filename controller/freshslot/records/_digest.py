@@ -281,7 +281,6 @@ class Digest:
 
     def _batch(self, batch: Batch) -> None:
         bin_slots, last_bin = self.timeline.bin_slots, self.timeline.bins - 1
-        names = self._node_names
         for grant in batch.grants:
             index, sender = grant.slot // bin_slots, grant.sender
             if not 0 <= index <= last_bin:
@@ -293,7 +292,7 @@ class Digest:
                 node.missed += grant.fate == MISSED
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=False):
                 if outcome in (DELIVERED, LOST):
-                    link = self.links[names[sender], names[receiver]]
+                    link = self.links[self._node_names[sender], self._node_names[receiver]]
                     (link.lost if outcome == LOST else link.delivered)[index] += 1
         for fresh in batch.fresh:
             self._sawteeth[fresh.pair].refresh(fresh.slot, fresh.stamp_us, self._slot_us)

@@ -120,7 +120,7 @@ def test_a_stalled_observer_blocks_nothing_and_is_replaced(feed, monkeypatch, ca
 def test_silence_counts_as_a_stall():
     observer = _telemetry.ObserverProcess(None, b"")
     try:
-        os.kill(observer.pid, signal.SIGSTOP)
+        os.kill(observer._process.pid, signal.SIGSTOP)
         assert observer.failure(1.0) is None
         assert "not answered" in observer.failure(_telemetry.START_TIMEOUT_S)
     finally:
