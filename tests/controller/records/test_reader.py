@@ -8,7 +8,7 @@ import zlib
 import msgpack
 import pytest
 
-from freshslot.accounting._feed import Batch, Change
+from freshslot.accounting._feed import Batch, Change, Fresh
 from freshslot.accounting._ledger import Ledger
 from freshslot.records import _format
 from freshslot.records._format import MAGIC, PREAMBLE
@@ -242,6 +242,6 @@ def test_a_gap_leaves_the_figures_of_the_slots_around_it(opened):
     record = opened(record_bytes([start_entry(scenario), *entries]))
     whole = Ledger(record.run)
     whole.batch(
-        Batch(200, 0, [], [(s, 0, (s - 2) * 10_000, s * 10_000) for s in range(2, 201, 2)], 0)
+        Batch(200, 0, [], [Fresh(s, 0, (s - 2) * 10_000, s * 10_000) for s in range(2, 201, 2)], 0)
     )
     assert replay(record).summary == whole.summary()
