@@ -76,18 +76,18 @@ def test_its_keys_are_kept_as_they_are(release_run, tree, tmp_path):
 
 
 def test_its_checkpoint_is_restored_as_it_restores_it(release_run, release, tree, tmp_path):
-    def after_one_empty_slot(version):
+    def after_one_empty_slot(version, checkpoint):
         file = tmp_path / f"{version.name}.json"
-        file.write_text(json.dumps(stored))
+        file.write_text(checkpoint)
         flags = ("--checkpoint", file, "--wait=0s", "--duration=40ms", "--lag=0")
         with Lab(tmp_path) as lab:
             scenario = release_run.folder / "scenario.yaml"
             assert lab.run(scenario, *flags, program=version.freshslot).wait() == 0
         return json.loads(file.read_text())
 
-    stored = json.loads((release_run.folder / "checkpoint.json").read_text())
-    old, new = after_one_empty_slot(release), after_one_empty_slot(tree)
-    assert old["links"] == stored["links"]
-    assert old["policy"]["age_debt"]["cam"]["base"]["debt"] > 1, "too like a fresh start"
+    stored = (release_run.folder / "checkpoint.json").read_text()
+    old, new = (after_one_empty_slot(version, stored) for version in (release, tree))
+    assert old["links"] == json.loads(stored)["links"]
+    assert old["policy"] != after_one_empty_slot(release, "")["policy"], "too like a fresh start"
     del old["version"]
     assert differences(old, new) == []
