@@ -56,3 +56,13 @@ def test_every_docs_path_in_source_and_deploy_exists():
     ]
     assert named
     assert [f"{file}: {path}" for file, path in named if not resolves(PAGES[0], path)] == []
+
+
+def test_the_architecture_names_every_folder_and_only_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    packages = [ROOT / "agents/freshslot_agent", ROOT / "controller/freshslot"]
+    folders = {file.parent.name for each in packages for file in each.glob("*/__init__.py")}
+    assert {folder for folder in folders if f"{folder}/" not in text} == set()
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", text)
+    assert len(named) > 15
+    assert [name for name in named if not any((each / name).exists() for each in packages)] == []

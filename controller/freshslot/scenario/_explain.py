@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import networkx as nx
 
 from freshslot.scenario._model import Cost, Destination, Flow, Scenario
+from freshslot.scenario._paths import link_graph, shortest_paths
 from freshslot.scenario._policy import policy_text
 from freshslot.scenario._problems import counted, listing, quote
 from freshslot.scenario._read_network import Ends
@@ -17,40 +17,6 @@ _RULES = {
     "primary": "a node takes part in one transmission a slot",
     "two-hop": "a node takes part in one transmission a slot, and no receiver hears two senders",
 }
-
-
-def _etx_graph(scenario: Scenario) -> "nx.DiGraph[str]":
-    """The links that may carry a frame in slot 0, with the flows that each may carry."""
-    rule = scenario.interference
-    graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(node.name for node in scenario.nodes)
-    senders = set(itertools.chain.from_iterable(rule.groups) if rule.type == "groups" else graph)
-    for link in scenario.links:
-        if link.reliability > 0 and link.sender in senders:
-            flows = set() if rule.type == "actions" else {None}
-            graph.add_edge(link.sender, link.receiver, etx=1 / link.reliability, flows=flows)
-    for hop in itertools.chain.from_iterable(rule.actions):
-        if graph.has_edge(hop.sender, hop.receiver):
-            graph[hop.sender][hop.receiver]["flows"].add(hop.flow)
-    return graph
-
-
-def _routes(flow: Flow, graph: "nx.DiGraph[str]") -> tuple[dict[str, list[str]], dict[str, float]]:
-    """For each node that the flow reaches: its best previous hops, and its least ETX."""
-    ends = [flow.source, *(destination.node for destination in flow.destinations)]
-    relays = graph if flow.via is None else {*ends, *flow.via}
-    path = None if flow.path is None else set(itertools.pairwise(flow.path))
-
-    def etx(sender: str, receiver: str, link: dict[str, Any]) -> float | None:
-        on_route = sender in relays and (path is None or (sender, receiver) in path)
-        return link["etx"] if on_route and link["flows"] & {None, flow.name} else None
-
-    # Near first, so that each of many short flows does not search the whole network.
-    for cutoff in (4, 64, None):
-        previous, least = nx.dijkstra_predecessor_and_distance(graph, flow.source, cutoff, etx)
-        if all(end in least for end in ends):
-            break
-    return previous, least
 
 
 def explain(scenario: Scenario, most_flows: int | None) -> str:
@@ -72,7 +38,7 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")
-    graph = _etx_graph(scenario)
+    graph = link_graph(scenario)
     for flow in scenario.flows[:most_flows]:
         lines += ["", *_flow(flow, scenario, graph, most_flows is not None)]
     if most_flows is not None and len(scenario.flows) > most_flows:
@@ -132,7 +98,7 @@ def _flow(flow: Flow, scenario: Scenario, graph: "nx.DiGraph[str]", brief: bool)
     parts.append(f"{counted(flow.payload_bytes, 'byte')} sampled {sampling[flow.sampling.type]}")
     yield f"flow {flow.name}: {', '.join(parts)}"
     shown = flow.destinations[: _DESTINATIONS_SHOWN if brief else None]
-    previous, etx = _routes(flow, graph)
+    previous, etx = shortest_paths(flow, graph)
     for destination in shown:
         yield f"  to {destination.node}: {_goal(destination, scenario)}"
         if destination.node in etx:

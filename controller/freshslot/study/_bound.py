@@ -8,14 +8,13 @@ the channel as well as it can under only those two limits.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
 from freshslot.scenario._cost import cost_at
-from freshslot.scenario._model import Cost, Destination, Flow, Scenario
+from freshslot.scenario._model import Cost, Destination, Scenario
+from freshslot.scenario._paths import link_graph, shortest_paths
 
 Floats = NDArray[np.float64]
 
@@ -74,21 +73,14 @@ def lower_bound(scenario: Scenario) -> float | None:
 
 def distances(scenario: Scenario) -> list[Distance | None]:
     """Per pair, at each link's best reliability; None if the destination cannot be reached."""
-    graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(node.name for node in scenario.nodes)
-    for link in scenario.links:
-        if best := max([link.reliability, *(change.reliability for change in link.changes)]):
-            graph.add_edge(link.sender, link.receiver, etx=1 / best)
+    graph = link_graph(scenario, at_best=True)
     found: list[Distance | None] = []
     for flow in scenario.flows:
-        allowed = _allowed(graph, flow)
-        if flow.source not in allowed:
-            found += [None] * len(flow.destinations)
-            continue
-        hops = nx.single_source_shortest_path_length(allowed, flow.source)
-        etx = nx.single_source_dijkstra_path_length(allowed, flow.source, weight="etx")
+        if flow.path and (flow.overhear or len(flow.destinations) > 1):  # a frame may skip hops
+            flow = flow.model_copy(update={"path": None, "via": flow.path})
+        (_, hops), (_, etx) = (shortest_paths(flow, graph, each) for each in ("hops", "etx"))
         found += [
-            Distance(hops[node], etx[node]) if node in hops else None
+            Distance(int(hops[node]), etx[node]) if node in hops else None
             for node in (destination.node for destination in flow.destinations)
         ]
     return found
@@ -105,15 +97,6 @@ def least_airtime(destination: Destination, distance: Distance, target: float) -
     whole = int((surplus < 0).argmax())
     period = whole + surplus[whole - 1] / (surplus[whole - 1] - surplus[whole])
     return distance.etx / float(period)
-
-
-def _allowed(graph: "nx.DiGraph[str]", flow: Flow) -> "nx.DiGraph[str]":
-    ends = [flow.source, *(destination.node for destination in flow.destinations)]
-    if flow.path and len(flow.destinations) == 1 and not flow.overhear:
-        steps = list(pairwise(flow.path))
-        return graph.edge_subgraph(steps)
-    relays = flow.path or flow.via
-    return graph if relays is None else graph.subgraph([*ends, *relays])
 
 
 @lru_cache(maxsize=64)
