@@ -1,0 +1,110 @@
+"""Seeded scenarios that mix topologies, costs, weights, sampling, bursts and interference.
+
+Policies are tuned on the families in TUNING alone, and judged on those in HELD_OUT as well.
+"""
+
+import random
+
+import networkx as nx
+
+import freshslot
+from freshslot.study._resolve import with_targets
+
+TUNING = ("star", "line", "mesh", "clique")
+HELD_OUT = ("grid", "ring", "tree", "dense")
+SPARE = 1.2
+
+
+def _graph(draw, family):
+    size, seed = draw.randint(4, 12), draw.randrange(10**9)
+    while family in ("mesh", "dense"):
+        if family == "mesh":
+            graph = nx.random_geometric_graph(size + 4, 0.42, seed=(seed := seed + 1))
+        else:
+            graph = nx.gnp_random_graph(4 + size // 3, 0.75, seed=(seed := seed + 1))
+        if nx.is_connected(graph):
+            return graph
+    if family == "tree":
+        return nx.Graph((node, draw.randrange(node)) for node in range(1, size))
+    if family == "grid":
+        return nx.convert_node_labels_to_integers(nx.grid_2d_graph(2 + size // 8, 3 + size % 2))
+    if family == "clique":
+        return nx.complete_graph(3 + size // 3)
+    return {"star": nx.star_graph, "line": nx.path_graph, "ring": nx.cycle_graph}[family](size)
+
+
+def _links(draw, graph):
+    quality, bursty = draw.choice([None, None, None, 1, 0.9, 0.6]), draw.random() < 0.25
+    for ends in graph.edges:
+        link = {"between": [f"n{end}" for end in ends]}
+        link["reliability"] = quality or round(draw.uniform(0.5, 1), 2)
+        if bursty and link["reliability"] < 1 and draw.random() < 0.6:
+            link["burst"] = draw.choice([3, 5, 10, 20])
+        yield link
+
+
+def _flows(draw, family, nodes):
+    is_flood = family in ("clique", "dense") or (len(nodes) < 9 and draw.random() < 0.1)
+    orders = draw.choice([0, 0, 1, 2, 4])
+    to_one_sink = family == "star" or draw.random() < 0.4
+    others = nodes[not is_flood :]
+    for source in draw.sample(others, draw.randint(2, min(8, len(others)))):
+        rest = [node for node in nodes if node != source]
+        flow = {"source": source, "weight": round(10 ** (orders * (draw.random() - 0.5)), 3)}
+        flow["to"] = rest if is_flood else [nodes[0] if to_one_sink else draw.choice(rest)]
+        kind = draw.random()
+        if not is_flood and kind < 0.15:
+            flow["to"] = draw.sample(rest, min(len(rest), draw.randint(2, 3)))
+        elif not is_flood and kind < 0.22:
+            flow["overhear"] = True
+        if draw.random() < 0.2:
+            periodic = {"type": "periodic", "period": draw.choice([2, 5, 10, 20])}
+            flow["sampling"] = draw.choice([periodic, {"type": "random", "probability": 0.3}])
+        yield flow
+
+
+def _cost(draw, usual_age):
+    """Steps and rates are set by the flow's age under round-robin, so that they matter."""
+    steps = [0] * round(usual_age) + [1] * round(usual_age / 2 + 1) + [3] * round(usual_age) + [10]
+    return draw.choice(
+        [
+            {"type": "power", "exponent": draw.choice([0.5, 1.5, 2, 3])},
+            {"type": "exp", "rate": round(draw.uniform(0.1, 0.3) / usual_age, 5)},
+            {"type": "threshold", "threshold": round(usual_age * draw.uniform(1.3, 2.5)) + 1},
+            {"type": "table", "values": steps},
+        ]
+    )
+
+
+def round_robin(scenario, slots):
+    return freshslot.simulate(scenario, "round-robin", slots=slots)
+
+
+def drawn(seed, families=TUNING + HELD_OUT, **keys):
+    """A scenario without targets. `keys` are added at its top level."""
+    draw = random.Random(f"drawn {seed}")
+    family = families[seed % len(families)]
+    graph = _graph(draw, family)
+    data = {
+        "name": f"{family}-{seed}",
+        "interference": draw.choice(["single", "single", "primary", "two-hop"]),
+        "links": list(_links(draw, graph)),
+        "flows": list(_flows(draw, family, [f"n{node}" for node in sorted(graph)])),
+    }
+    curved = draw.choice([0, 0.3, 0.3, 0.7])
+    ages = {pair.flow: pair.mean_age for pair in round_robin(data, 3000).pairs}
+    for flow in data["flows"]:
+        if draw.random() < curved:
+            flow["cost"] = _cost(draw, ages[flow["source"]])
+    return freshslot.load_scenario(data | keys)
+
+
+def with_reachable_targets(scenario):
+    """Some flows, or all, get targets that round-robin meets with 20% to spare."""
+    draw = random.Random(f"targets {scenario.name}")
+    names = [flow.name for flow in scenario.flows]
+    chosen = draw.sample(names, draw.choice([1, 1, 2, len(names) // 2, len(names) - 1, len(names)]))
+    pairs = round_robin(scenario, 100_000).pairs
+    return with_targets(
+        scenario, [SPARE * pair.mean_cost if pair.flow in chosen else None for pair in pairs]
+    )
