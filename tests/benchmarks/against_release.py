@@ -1,6 +1,7 @@
 """Compare the working tree with the release: its simulated results, or its speed."""
 
 import argparse
+import compileall
 import difflib
 import json
 import re
@@ -77,6 +78,9 @@ def bench(args):
         *["--quick"] * args.quick,
     ]
     versions = [released(), working_tree()]
+    # pip compiled the release's bytecode, and start-up would otherwise be unfair to the tree.
+    for package in ("agents", "controller", "sim_backend"):
+        compileall.compile_dir(working_tree().source / package, quiet=1)
     rows = {}
     for turn in range(args.rounds):
         for version in versions[:: -1 if turn % 2 else 1]:
