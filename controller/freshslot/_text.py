@@ -76,6 +76,13 @@ def pair_name(pair: dict[str, Any]) -> str:
     return f"{pair['flow']} -> {pair['destination']}"
 
 
+def repricing(pair: dict[str, Any]) -> str:
+    """What to add to a verdict that `mean_cost` does not explain, after a change of price."""
+    judged = pair["judged_cost"]
+    same = judged is None or number(judged) == number(pair["mean_cost"])
+    return "" if same else f" ({number(judged)} as priced at the end)"
+
+
 def format_grants(counts: dict[str, Any]) -> str:
     total = counts["grants"]
     if not total:
@@ -131,7 +138,7 @@ def _pair_table(pairs: list[dict[str, Any]]) -> list[str]:
         if pair["target"] is not None:
             rows[0][-1] = "target"
             verdict = {True: " met", False: " MISSED", None: ""}[pair["target_met"]]
-            target = number(pair["target"]) + verdict
+            target = number(pair["target"]) + verdict + repricing(pair)
         age = "-" if pair["mean_age"] is None else f"{number(pair['mean_age'])} slots"
         figures = age, seconds(pair["measured_age_seconds"])
         names = pair["flow"], pair["destination"]

@@ -6,7 +6,7 @@ groups:
       - alert: FreshslotTargetMissed
         expr: |
           (
-            pair:freshslot_cost:mean5m > 1.05 * freshslot_target
+            pair:freshslot_cost_at_weight:mean5m > 1.05 * freshslot_target
             or freshslot_pairs{condition="target-missed"} > 0
               unless on (job, instance) freshslot_target_met == 0
           ) and on (job, instance) freshslot_phase{phase="running"} == 1
@@ -26,7 +26,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: '{{ if $labels.flow }}{{ $labels.flow }} -> {{ $labels.destination }}{{ else }}A pair{{ end }} gets no updates'
-          description: Check that the source has samples, and the links of its route on the live page.
+          description: '`freshslot status` and the log say why, and so does freshslot_starved_pairs.'
       - alert: FreshslotDestinationUnreachable
         expr: |
           (

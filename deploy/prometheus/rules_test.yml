@@ -30,6 +30,10 @@ tests:
       - {series: 'freshslot_target{flow="cam", destination="base"}', values: 40+0x30}
       - {series: 'freshslot_cost_integral_total{flow="imu", destination="base"}', values: 0+410x30}
       - {series: 'freshslot_target{flow="imu", destination="base"}', values: 40+0x30}
+      - {series: 'freshslot_weight{flow="cam", destination="base"}', values: 1+0x30}
+      - {series: 'freshslot_weight_integral_total{flow="cam", destination="base"}', values: 0+10x30}
+      - {series: 'freshslot_weight{flow="imu", destination="base"}', values: 1+0x30}
+      - {series: 'freshslot_weight_integral_total{flow="imu", destination="base"}', values: 0+10x30}
     alert_rule_test:
       - {alertname: FreshslotTargetMissed, eval_time: 1m}
       - alertname: FreshslotTargetMissed
@@ -39,6 +43,41 @@ tests:
             exp_annotations:
               summary: cam -> base misses its target
               description: Run `freshslot check --targets` to see whether the targets can be met at all.
+
+  - name: a verdict stands when a weight changes at the same age
+    interval: 10s
+    input_series:
+      - {series: 'freshslot_phase{phase="running"}', values: 1+0x60}
+      - {series: 'freshslot_cost_integral_total{flow="missed"}', values: 0+20x30 660+60x29}
+      - {series: 'freshslot_weight_integral_total{flow="missed"}', values: 0+10x30 330+30x29}
+      - {series: 'freshslot_weight{flow="missed"}', values: 1+0x30 3+0x29}
+      - {series: 'freshslot_target{flow="missed"}', values: 1.5+0x30 4.5+0x29}
+      - {series: 'freshslot_cost_integral_total{flow="met"}', values: 0+60x30 1820+20x29}
+      - {series: 'freshslot_weight_integral_total{flow="met"}', values: 0+30x30 910+10x29}
+      - {series: 'freshslot_weight{flow="met"}', values: 3+0x30 1+0x29}
+      - {series: 'freshslot_target{flow="met"}', values: 6+0x30 2+0x29}
+    promql_expr_test:
+      - expr: count by (flow) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples: &missed [{labels: '{flow="missed"}', value: 1}]
+      - expr: count by (flow) (ALERTS)
+        eval_time: 8m
+        exp_samples: *missed
+
+  - name: the cost is the sum of its layers in an outage, and true again after it
+    interval: 10s
+    input_series:
+      - {series: 'freshslot_run_seconds_total', values: 0+10x80}
+      - {series: 'freshslot_cost_integral_total{flow="f"}', values: 0+1e10x40 400000000080+80x39}
+      - {series: 'freshslot_cost_overflow_integral_total{flow="f", above="1e+09"}', values: 0+3e10x40 12e11+0x39}
+      - {series: 'freshslot_cost_overflow_integral_total{flow="f", above="1e+27"}', values: 1e31+0x80}
+    promql_expr_test:
+      - expr: round(pair:freshslot_cost:mean5m)
+        eval_time: 6m
+        exp_samples: [{labels: '{flow="f"}', value: 4e9}]
+      - expr: round(pair:freshslot_cost:mean5m, 0.001)
+        eval_time: 13m
+        exp_samples: [{labels: '{flow="f"}', value: 8}]
 
   - name: a starved flow, but not a slow one or a paused run
     interval: 10s

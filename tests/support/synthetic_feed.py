@@ -20,12 +20,12 @@ from freshslot.accounting._feed import (
     RunInfo,
     Status,
 )
-from freshslot.accounting._ledger import Ledger
+from freshslot.accounting._figures import RunFigures
 from freshslot.monitor._http import serve
 from freshslot.monitor._live import LiveRun
 from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 
-MAX_SERIES = 13_100
+MAX_SERIES = 14_200
 """What the limits on the metrics of pairs, nodes and links come to."""
 
 
@@ -146,7 +146,7 @@ class Observed:
     def __init__(self, scenario, **options):
         self.now_s = 0.0
         self.feed = SyntheticFeed(scenario)
-        self.live = LiveRun(Ledger(self.feed.run), "run", clock=lambda: self.now_s, **options)
+        self.live = LiveRun(RunFigures(self.feed.run), "run", clock=lambda: self.now_s, **options)
 
     def advance(self, slots, batch=None, **status):
         """`batch` holds the fields of the batch that the test wants otherwise."""

@@ -298,7 +298,7 @@ class NodeLogic:
         last = self.slots.config.welcome if self.slots else None
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
         who = (__version__, self.name, self.session, self.simulated, self._radio.address or "")
-        return wire.Hello(wire.PROTOCOL, *who, *earlier)
+        return wire.Hello(wire.PROTOCOL, *who, *earlier, mtu=int(self._radio.mtu))
 
     def _report_status(self, slots: Slots, now_us: int) -> None:
         config, state = slots.config, REPORTED_AS.get(self.standing)

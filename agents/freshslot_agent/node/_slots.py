@@ -131,7 +131,10 @@ class Slots:
         if frame is None or frame.run != frames.short_run(config.run):
             self._counters["foreign" if frame else "malformed_frames"] += 1
             return None
-        if frame.sender == config.node or frame.receiver not in (config.node, frames.ANYONE):
+        if frame.sender == config.node:
+            return None
+        self._counters["frames_heard"] += 1
+        if frame.receiver not in (config.node, frames.ANYONE):
             return None
         if not frames.is_authentic(data, config.welcome.key):
             self._counters["forged"] += 1

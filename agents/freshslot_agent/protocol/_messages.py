@@ -48,6 +48,7 @@ class Hello(NamedTuple):
     address: str
     earlier_clock: _Whole
     earlier_horizon_us: _Whole
+    mtu: _Whole = 0
 
 
 class FlowRow(NamedTuple):

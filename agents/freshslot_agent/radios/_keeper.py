@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import logging
 import resource
 import signal
@@ -139,6 +140,8 @@ class RadioKeeper:
     def _fail(self, error: Exception) -> None:
         self._checks_left = 0
         self._counters["radio_faults"] += 1
+        if isinstance(error, OSError) and error.errno == errno.EMSGSIZE:
+            self._counters["oversized_frames"] += 1
         self._log.warn("fault", monotonic_us(), "the radio failed: %s; reopening it", error)
         if self.ok and monotonic_us() - self._opened_us > _WORKED_FOR_A_WHILE_US:
             self._retry_us = _FIRST_RETRY_US  # a node that never sends has no other sign of it

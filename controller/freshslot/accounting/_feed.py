@@ -16,6 +16,15 @@ FATES = ("delivered", "lost", "unknown", "missed")
 CAUSES = ("none", "late", "unsynced", "empty", "radio", "unreachable", "stall")
 NO_CAUSE, LATE, UNSYNCED, EMPTY, RADIO, UNREACHABLE, STALL = range(7)
 PROBE = -1
+# Their metrics start at 0, since Prometheus does not count a series' first value as an increase.
+NODE_EVENTS = (
+    *("frames_heard", "foreign", "forged", "replayed", "malformed_frames", "oversized_frames"),
+    *("malformed_messages", "malformed_radio_input", "clock_steps", "radio_busy", "radio_faults"),
+)
+REJECTIONS = (
+    *("duplicate", "flood", "handshake", "malformed", "oversized", "protocol", "unfit"),
+    *("unknown_key", "unknown_node", "wrong_key"),
+)
 
 
 class RunInfo(NamedTuple):
@@ -99,6 +108,8 @@ class NodeStatus(NamedTuple):
     round_trip_s: float | None
     counters: dict[str, int]
     """Since the agent started, such as `forged`, `replayed` and `radio_faults`."""
+    mtu: int = 0
+    """The largest frame that its radio takes, if the agent says."""
 
 
 class Status(NamedTuple):

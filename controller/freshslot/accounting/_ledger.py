@@ -11,7 +11,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, RunInfo
 from freshslot.scenario._cost import cost_at, cost_sum
@@ -47,6 +47,9 @@ class Sums:
     max_age: int = 0
     time_us: int = 0
     twice_measured_us2: int = 0
+    judged_slots: int = 0
+    judged_cost: float = 0.0
+    """What the slots under the present cost function come to at the present weight."""
 
     def add(self, other: "Sums") -> None:
         self.slots += other.slots
@@ -55,11 +58,8 @@ class Sums:
         self.max_age = max(self.max_age, other.max_age)
         self.time_us += other.time_us
         self.twice_measured_us2 += other.twice_measured_us2
-
-
-class Integrals(NamedTuple):
-    after_warmup: Sums
-    whole_run: Sums
+        self.judged_slots += other.judged_slots
+        self.judged_cost += other.judged_cost
 
 
 class AgeProcess:
@@ -74,8 +74,6 @@ class AgeProcess:
         self.updates = 0
         self.segments: dict[int, Sums] = {}
         """By the index of the mark at which each starts."""
-        self.retired = Sums()
-        """The segments that no warm-up can reach any more."""
 
     def age_at(self, slot: int) -> int:
         return slot - self.stamp_us // self.slot_us
@@ -96,22 +94,25 @@ class AgeProcess:
         old = self.destination
         if (destination.weight, destination.cost) != (old.weight, old.cost):
             self._settle_slots(slot)
+            # A target is in the present terms, so a verdict cannot use costs in any others.
+            for sums in self.segments.values():
+                sums.judged_cost *= destination.weight / old.weight
+                if destination.cost != old.cost:
+                    sums.judged_slots, sums.judged_cost = 0, 0.0
         self.destination = destination
 
-    def read(self, end_slot: int) -> Integrals:
-        """The sums over all slots before `end_slot`."""
+    def read(self, end_slot: int) -> Sums:
+        """The sums over the slots from the end of the warm-up to before `end_slot`."""
         rest = copy(self)
-        rest.segments, rest.retired = {}, Sums()
+        rest.segments = {}
         rest._settle_slots(end_slot)
         rest._settle_time(end_slot * self.slot_us)
-        first = self.marks.warmup_index(end_slot)
-        after_warmup, whole_run = Sums(), Sums()
+        first, total = self.marks.warmup_index(end_slot), Sums()
         for part in (self, rest):
-            whole_run.add(part.retired)
             for index, sums in part.segments.items():
-                (after_warmup if index >= first else whole_run).add(sums)
-        whole_run.add(after_warmup)
-        return Integrals(after_warmup, whole_run)
+                if index >= first:
+                    total.add(sums)
+        return total
 
     def _segment_at(self, slot: int) -> tuple[Sums, int]:
         """The segment's sums, and the slot at which the next begins."""
@@ -120,7 +121,7 @@ class AgeProcess:
         if sums is None:
             first_needed = self.marks.warmup_index(slot)
             for old in [old for old in self.segments if old < first_needed]:
-                self.retired.add(self.segments.pop(old))
+                del self.segments[old]
             sums = self.segments[index] = Sums()
         return sums, self.marks.slots[index + 1]
 
@@ -133,7 +134,10 @@ class AgeProcess:
             first, last = slot - born, stop - 1 - born
             sums.slots += stop - slot
             sums.age += (first + last) * (stop - slot) // 2
-            sums.cost += self.destination.weight * cost_sum(self.destination.cost, first, last)
+            cost = self.destination.weight * cost_sum(self.destination.cost, first, last)
+            sums.cost += cost
+            sums.judged_slots += stop - slot
+            sums.judged_cost += cost
             if last > sums.max_age:
                 sums.max_age = last
             slot = stop
@@ -165,6 +169,7 @@ def meets_target(mean_cost: float | None, target: float | None) -> bool | None:
 def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
     counted = sums.slots > 0
     mean_cost = sums.cost / sums.slots if counted else None
+    judged_cost = sums.judged_cost / sums.judged_slots if sums.judged_slots else None
     return {
         "flow": account.flow,
         "destination": account.destination.node,
@@ -176,7 +181,8 @@ def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
         "max_age": sums.max_age if counted else None,
         "updates": account.updates,
         "target": account.destination.target,
-        "target_met": meets_target(mean_cost, account.destination.target),
+        "target_met": meets_target(judged_cost, account.destination.target),
+        "judged_cost": judged_cost,
     }
 
 
@@ -204,8 +210,6 @@ class Ledger:
         self.missed_by_cause = [0] * len(CAUSES)
         self.probes = 0
         self.changes = 0
-        self.cost_of_removed = 0.0
-        """What the pairs that are gone had cost, so that a total over all never falls."""
         self.accounts: list[AgeProcess] = []
         self._slots_by_lag: dict[int, int] = {}
         self._marks = WarmupMarks(run.planned_slots)
@@ -241,7 +245,7 @@ class Ledger:
 
     def summary(self) -> Summary:
         """A mean over no slots is None. `lag` is the one in force for the most slots."""
-        pairs = [pair_summary(each, each.read(self.slots).after_warmup) for each in self.accounts]
+        pairs = [pair_summary(each, each.read(self.slots)) for each in self.accounts]
         costs = [pair["mean_cost"] for pair in pairs if pair["mean_cost"] is not None]
         by_lag = self._slots_by_lag
         return {
@@ -263,9 +267,8 @@ class Ledger:
         self.scenario = scenario
         self.accounts = []
         for flow, destination in scenario.pairs:
-            account = known.pop((flow.name, destination.node), None)
+            account = known.get((flow.name, destination.node))
             if account is None:
                 account = AgeProcess(flow.name, destination, self._marks, self.slot_us, self.slots)
             account.reprice(self.slots, destination)
             self.accounts.append(account)
-        self.cost_of_removed += sum(gone.read(self.slots).whole_run.cost for gone in known.values())

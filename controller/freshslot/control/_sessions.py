@@ -48,6 +48,7 @@ class Session:
     clock_error_us: int | None = None
     round_trip_us: int | None = None
     radio_us: int = 0
+    mtu: int = 0
     counters: dict[str, int] = field(default_factory=dict)
     rival: tuple[int, int] | None = None
     """Another session that claims the name, and since when."""
@@ -61,6 +62,7 @@ class Session:
             None if self.clock_error_us is None else self.clock_error_us / 1e6,
             None if self.round_trip_us is None else self.round_trip_us / 1e6,
             dict(self.counters),
+            self.mtu,
         )
 
     def trouble(self) -> str:
@@ -207,7 +209,7 @@ class Sessions:
             self._misses.forget(session.node)
             self.changes.append(NodeChange(session.node, "restarted"))
         self._detach(session)
-        self.by_peer[peer] = session
+        self.by_peer[peer], session.mtu = session, hello.mtu
         session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
         session.heard_us, session.alive = now_us, True
         self._refresh(session, "restarted" if restarted else None)

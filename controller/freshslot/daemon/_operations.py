@@ -18,7 +18,7 @@ from freshslot.scenario import _values
 from freshslot.scenario._model import Destination, Flow, Scenario
 from freshslot.scenario._policy import parse_policy, policy_text
 from freshslot.scenario._problems import Problem, listing, quote, suggest
-from freshslot.scenario._read_flows import read_target, read_weight
+from freshslot.scenario._read_flows import read_target, read_unit, read_weight
 from freshslot.scenario._tree import Item
 from freshslot.scenario._write import time_text
 from freshslot_agent import InputError
@@ -214,9 +214,10 @@ def _node(flow: Flow, item: Item) -> str:
 
 def _set(goal: Destination, action: str, item: Item, slot_s: float) -> Destination:
     if action == "target":
-        removed = _values.text(item).strip().lower() == "none"
-        target = None if removed else read_target(item, goal.weight, goal.cost, slot_s)
-        return goal.model_copy(update={"target": target})
+        if _values.text(item).strip().lower() == "none":
+            return goal.model_copy(update={"target": None})
+        asked = read_target(item, goal.weight, goal.cost, slot_s)
+        return goal.model_copy(update={"target": asked, "target_unit": read_unit(item)})
     weight = read_weight(item)
     # A target bounds weight × cost, so unless it follows, it would ask for another age.
     target = None if goal.target is None else goal.target * weight / goal.weight

@@ -29,7 +29,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     if start is None:
         return True
     configure_logging(start.log_json)
-    live = LiveRun(start.ledger, start.run_id, start.restarts, start.record)
+    live = LiveRun(start.figures, start.run_id, start.restarts, start.record)
     recorder = _open_record(start, Path(start.record)) if start.record else None
     sinks: list[Sink] = [recorder] if recorder else []
     if listener:
@@ -56,7 +56,7 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
 def _open_record(start: ObserverStart, path: Path) -> Recorder:
     recorder = Recorder(path, start.run, resume=start.restarts > 0)
     if start.restarts:
-        ledger = start.ledger
+        ledger = start.figures.ledger
         recorder.gap(ledger.slots)
         if ledger.changes:
             recorder.change(Change(ledger.scenario, ledger.policy, "in force after the gap"))

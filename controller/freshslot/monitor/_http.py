@@ -14,16 +14,18 @@ from importlib import resources
 from typing import Any, NamedTuple
 from urllib.parse import parse_qs
 
+from freshslot._text import number, seconds
 from freshslot.accounting._feed import CAUSES, FATES
 from freshslot.accounting._ledger import finite, grant_counts
+from freshslot.accounting._service import target_age
 from freshslot.monitor._live import (
     RECENT_S,
     RECENT_SLOTS,
     LiveRun,
     find_problems,
     pair_figures,
-    target_age,
 )
+from freshslot.scenario._model import Destination
 
 STATE_VERSION = 1
 MAX_TRACES = 24
@@ -79,6 +81,10 @@ def state(live: LiveRun) -> Json:
                 "debt": pair.debt,
                 "target": pair.target,
                 "target_met": pair.summary["target_met"],
+                "judged_cost": finite(pair.summary["judged_cost"]),
+                "target_text": _as_written(pair.target, pair.goal, live.slot_s),
+                "reached_text": _as_written(pair.summary["judged_cost"], pair.goal, live.slot_s),
+                "starved_reason": pair.starved_reason,
             }
             for pair in pairs
         ],
@@ -95,20 +101,32 @@ def state(live: LiveRun) -> Json:
     }
 
 
+def _as_written(cost: float | None, goal: Destination, slot_s: float) -> str | None:
+    """A mean cost in the terms of the pair's target: a share, an age or a plain cost."""
+    if cost is None or goal.target is None:
+        return None
+    unit, bare = goal.target_unit.text, cost / goal.weight
+    if unit == "%":
+        return f"{100 * bare:.3g}%"
+    if unit.startswith("slot"):
+        return f"{bare:.4g} slots"
+    return seconds(bare * slot_s) if unit else number(cost)
+
+
 def network(live: LiveRun) -> Json:
     """What changes only with the scenario."""
     scenario = live.ledger.scenario
-    number = {node.name: index for index, node in enumerate(scenario.nodes)}
+    place = {node.name: index for index, node in enumerate(scenario.nodes)}
     return {
         "run_id": live.run_id,
         "changes": live.ledger.changes,
         "interference": scenario.interference.type,
         "guard_seconds": live.guard_s,
         "nodes": [{"name": node.name, "position": node.position} for node in scenario.nodes],
-        "links": [(number[k.sender], number[k.receiver], k.reliability) for k in scenario.links],
-        "flows": [{"name": flow.name, "source": number[flow.source]} for flow in scenario.flows],
+        "links": [(place[k.sender], place[k.receiver], k.reliability) for k in scenario.links],
+        "flows": [{"name": flow.name, "source": place[flow.source]} for flow in scenario.flows],
         "pairs": [
-            {"flow": index, "node": number[to.node], "target_age": target_age(to)}
+            {"flow": index, "node": place[to.node], "target_age": target_age(to)}
             for index, flow in enumerate(scenario.flows)
             for to in flow.destinations
         ],

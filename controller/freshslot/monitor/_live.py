@@ -3,12 +3,12 @@
 import math
 import threading
 import time
-from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from freshslot._text import seconds, some_of
+from freshslot.accounting._diagnosis import MISS_WORDS, MOST_FINDINGS
 from freshslot.accounting._feed import (
     CAUSES,
     EMPTY,
@@ -20,21 +20,17 @@ from freshslot.accounting._feed import (
     Note,
     Status,
 )
-from freshslot.accounting._ledger import AgeProcess, Ledger, finite, pair_summary
-from freshslot.scenario._model import Destination, Sampling, Scenario
+from freshslot.accounting._figures import RunFigures, numbering
+from freshslot.accounting._ledger import AgeProcess, finite, pair_summary
 
-PEAK_BOUNDS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0)
-DECISION_BOUNDS_S = tuple(us / 1e6 for us in (10, 20, 50, 100, 200, 500, 1e3, 2e3, 5e3, 1e4, 5e4))
 RECENT_SLOTS = 100
 RECENT_S = 10.0
 SILENT_AFTER_S = 3.0
 _UPDATES_KEPT = 512
 _UPDATES_KEPT_IN_ALL = 500_000
 _NOTES_KEPT = 20
-CONDITIONS = ("ok", "target-missed", "starved", "unreachable")
+CONDITIONS = ("ok", "underserved", "target-missed", "starved", "unreachable")
 """In order of gravity."""
-_STARVED_AFTER_SLOTS = 200
-_STARVED_AFTER_GAPS = 10
 _WORRYING_SHARE = 0.05
 _FEWEST_GRANTS = 20
 _NODE_WORDS = {
@@ -47,33 +43,14 @@ _PAIR_WORDS = {
     "unreachable": ("error", "Unreachable, with no route of live nodes and links"),
     "starved": ("error", "No update for unusually long"),
     "target-missed": ("warning", "Target missed"),
+    "underserved": ("warning", "Far older than taking turns would keep them"),
 }
-_CAUSE_WORDS = {
-    "late": "grants came too late; try a longer slot",
-    "unsynced": "a sender's clock was not in sync",
-    "radio": "a radio refused the frame",
-    "unreachable": "a sender could not be reached",
-    "stall": "the controller woke too late; try a longer slot or a quieter machine",
-}
-
-
-class Histogram:
-    def __init__(self, bounds: Sequence[float]) -> None:
-        self.bounds = bounds
-        self.counts = [0] * (len(bounds) + 1)
-        self.total = 0.0
-
-    def add(self, *values: float) -> None:
-        for value in values:
-            self.counts[bisect_left(self.bounds, value)] += 1
-        self.total += sum(sorted(values))
 
 
 class PairHistory:
     def __init__(self, account: AgeProcess, slot: int, length: int) -> None:
         self.updates = deque([(slot, account.stamp_us // account.slot_us)], maxlen=length)
         """From which slot on the destination held an update born in which slot."""
-        self.peaks_s = Histogram(PEAK_BOUNDS_S)
         self.stamp_us = account.stamp_us if account.updates else -math.inf
 
 
@@ -88,14 +65,14 @@ class LiveRun:
 
     def __init__(
         self,
-        ledger: Ledger,
+        figures: RunFigures,
         run_id: str,
         restarts: int = 0,
         record: str | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.lock = threading.Lock()
-        self.ledger = ledger
+        self.figures, self.ledger = figures, figures.ledger
         self.run_id = run_id
         self.restarts = restarts
         self.record = record
@@ -104,7 +81,6 @@ class LiveRun:
         self.lag = 0
         self.latest: Status | None = None
         """None while there is no status that fits the scenario in force."""
-        self.decisions_s = Histogram(DECISION_BOUNDS_S)
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
         self.grants: deque[GrantOutcome] = deque()
         self.stalled: deque[int] = deque(maxlen=RECENT_SLOTS)
@@ -148,25 +124,26 @@ class LiveRun:
         self.lag = batch.lag
         self._remember_updates(batch)
         self._remember_grants(batch)
-        self.ledger.batch(batch)
+        self.figures.batch(batch)
 
     def change(self, change: Change) -> None:
-        before = _shape(self.ledger.scenario)
-        self.ledger.change(change)
+        before = numbering(self.ledger.scenario)
+        self.figures.change(change)
         self.notes.append(Note(self.ledger.slots, "changed", change.reason))
         self._match_histories()
-        if _shape(change.scenario) != before:
+        if numbering(change.scenario) != before:
             self.latest = None
             self.grants.clear()
             self.last_granted.clear()
 
     def note(self, note: Note) -> None:
+        self.figures.note(note)
         self.notes.append(note)
 
     def status(self, status: Status) -> None:
         self._fed_s = now_s = self._clock()
         self.latest, self.phase, self.lag = status, status.phase, status.lag
-        self.decisions_s.add(*status.decision_times_s)
+        self.figures.status(status)
         if now_s - self._counts[-1].at_s >= RECENT_S / 20:
             self._counts.append(self._counts_now())
         while len(self._counts) > 1 and now_s - self._counts[1].at_s >= RECENT_S:
@@ -182,8 +159,6 @@ class LiveRun:
             if fresh.stamp_us <= history.stamp_us:  # a reload tells again what each node holds
                 continue
             history.stamp_us = fresh.stamp_us
-            _, born = history.updates[-1]
-            history.peaks_s.add(max(fresh.slot - 1 - born, 0) * slot_us / 1e6)
             history.updates.append((fresh.slot, fresh.stamp_us // slot_us))
 
     def _remember_grants(self, batch: Batch) -> None:
@@ -207,72 +182,32 @@ class LiveRun:
         self._history_of = dict(zip(accounts, self.histories, strict=True))
 
 
-def _shape(scenario: Scenario) -> object:
-    """What the positions in a status or a grant refer to."""
-    return (
-        [node.name for node in scenario.nodes],
-        [(link.sender, link.receiver) for link in scenario.links],
-        [(flow.name, destination.node) for flow, destination in scenario.pairs],
-    )
-
-
 class PairFigures:
     """Ages are in slots. `summary` is the pair's row of the run's summary, were it to end now."""
 
-    def __init__(self, live: LiveRun, index: int, sampling: Sampling) -> None:
+    def __init__(self, live: LiveRun, index: int, neglect: str | None, why: str | None) -> None:
         account, slot, status = live.ledger.accounts[index], live.ledger.slots, live.latest
-        sums = account.read(slot)
-        self.summary, self.whole_run = pair_summary(account, sums.after_warmup), sums.whole_run
+        self.summary = pair_summary(account, account.read(slot))
         self.flow, self.destination = account.flow, account.destination.node
-        self.target = account.destination.target
+        self.goal, self.target = account.destination, account.destination.target
         self.age, self.cost = account.age_at(slot), account.cost_at(slot)
         self.measured_age_s = (slot * account.slot_us - account.stamp_us) / 1e6
         self.debt = finite(status.debts[index]) if status and status.debts is not None else None
         self.policy_target = finite(status.targets[index]) if status else None
+        self.starved_reason = why
         if status and not status.reachable[index] and live.phase != "waiting":
             self.condition = "unreachable"
-        elif _is_starved(live, index, sampling):
-            self.condition = "starved"
         else:
-            self.condition = "target-missed" if self.summary["target_met"] is False else "ok"
+            missed = self.summary["target_met"] is False
+            self.condition = neglect or ("target-missed" if missed else "ok")
 
 
 def pair_figures(live: LiveRun) -> list[PairFigures]:
-    pairs = live.ledger.scenario.pairs
-    return [PairFigures(live, index, flow.sampling) for index, (flow, _) in enumerate(pairs)]
-
-
-def _is_starved(live: LiveRun, index: int, sampling: Sampling) -> bool:
-    """Whether the wait for an update is far beyond this pair's own custom."""
-    updates, slot = live.histories[index].updates, live.ledger.slots
-    (first_slot, _), (last_slot, _) = updates[0], updates[-1]
-    usual_gap = (last_slot - first_slot) / max(len(updates) - 1, 1)
-    if len(updates) <= 4:
-        # Before there is a custom, allow each pair a turn of a few hops, and its source a sample.
-        sample_gap = sampling.period_slots / sampling.probability if sampling.probability else 0
-        usual_gap = max(usual_gap, 4 * len(live.histories), sample_gap)
-    # A policy may let a pair wait for as long as a loose target allows.
-    usual_gap = max(usual_gap, target_age(live.ledger.accounts[index].destination) or 0)
-    return slot - last_slot > max(_STARVED_AFTER_SLOTS, _STARVED_AFTER_GAPS * usual_gap)
-
-
-def target_age(destination: Destination) -> float | None:
-    """Where to draw the target on a chart of age: the age that costs just the target."""
-    if destination.target is None or destination.weight <= 0:
-        return None
-    cost, allowed = destination.cost, destination.target / destination.weight
-    try:
-        if cost.type == "power":
-            return finite(math.pow(allowed, 1 / cost.exponent))
-        if cost.type == "exp":
-            return finite(max(math.log(allowed) / cost.rate, 0.0))
-    except (ValueError, ArithmeticError):
-        return None
-    if cost.type == "threshold":
-        return cost.threshold
-    if cost.type == "table":
-        return next((age for age, value in enumerate(cost.values, 1) if value >= allowed), None)
-    return finite(allowed)
+    service = live.figures.service
+    neglect = dict.fromkeys(service.underserved(), "underserved")
+    neglect |= dict.fromkeys(service.starved(), "starved")
+    whys = {pair: each.reason.kind for each in live.figures.findings for pair in each.pairs}
+    return [PairFigures(live, i, neglect.get(i), whys.get(i)) for i in range(len(service.pairs))]
 
 
 class Alert(NamedTuple):
@@ -317,8 +252,10 @@ def _of_nodes(live: LiveRun) -> Iterator[Alert]:
 def _of_pairs(live: LiveRun, pairs: Sequence[PairFigures]) -> Iterator[Alert]:
     for condition, (severity, words) in _PAIR_WORDS.items():
         names = [f"{p.flow} -> {p.destination}" for p in pairs if p.condition == condition]
-        if names and not (condition == "starved" and live.phase == "paused"):
+        if names:
             yield Alert(severity, condition, f"{words}: {some_of(names)}")
+    for finding in live.figures.findings[:MOST_FINDINGS]:
+        yield Alert("error", f"nothing-arrives-{finding.reason.kind}", finding.text)
 
 
 def _of_timing(live: LiveRun) -> Iterator[Alert]:
@@ -331,7 +268,7 @@ def _of_timing(live: LiveRun) -> Iterator[Alert]:
     missed = fates[MISSED] - causes[EMPTY]
     causes[EMPTY] = 0
     if missed > _WORRYING_SHARE * grants:
-        why = _CAUSE_WORDS.get(CAUSES[causes.index(max(causes))], "for no known cause")
+        why = MISS_WORDS.get(CAUSES[causes.index(max(causes))], "for no known cause")
         yield Alert("warning", "slots-missed", f"{missed / grants:.0%} {lately} missed: {why}")
     if fates[UNKNOWN] > _WORRYING_SHARE * grants:
         text = f"{fates[UNKNOWN] / grants:.0%} {lately} got no report; check the control network"

@@ -10,8 +10,10 @@ from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from freshslot.accounting._counters import LAYER_FLOORS, Histogram
+from freshslot.accounting._diagnosis import REASONS
 from freshslot.accounting._feed import CAUSES, FATES, Status
-from freshslot.monitor._live import CONDITIONS, Histogram, LiveRun, PairFigures, pair_figures
+from freshslot.monitor._live import CONDITIONS, LiveRun, PairFigures, pair_figures
 from freshslot_agent import __version__
 
 PREFIX = "freshslot_"
@@ -19,7 +21,6 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_PAIRS = 200
 MAX_NODES = 256
 MAX_LINKS = 1000
-MAX_KINDS = 16
 PHASES = ("starting", "waiting", "running", "paused")
 NODE_STATES = ("absent", "syncing", "up", "radio-fault", "down")
 
@@ -59,15 +60,20 @@ METRICS = {
     "updates_total": _counter(_PAIR, "Fresher updates that reached the destination."),
     "cost": _gauge(_PAIR, "Weight times the cost of the age now."),
     "mean_cost": _gauge(_PAIR, "The mean of that cost, without the warm-up."),
-    "cost_integral_total": _counter(_PAIR, "That cost over time; its rate is the mean."),
+    "cost_integral_total": _counter(_PAIR, "That cost over time, up to 1e9 weights a slot."),
+    "cost_overflow_integral_total": _counter(f"{_PAIR} above", "The rest of it, in layers."),
+    "weight": _gauge(_PAIR, "The weight now."),
+    "weight_integral_total": _counter(_PAIR, "The weight over time."),
     "debt": _gauge(_PAIR, "The age debt, under a policy that keeps one."),
     "target": _gauge(_PAIR, "The mean cost that the scenario asks for, if it asks."),
     "policy_target": _gauge(_PAIR, "The mean cost that the policy now aims at, if it has one."),
-    "target_met": _gauge(_PAIR, "1 if the mean cost is at most 1% above the target."),
+    "target_met": _gauge(_PAIR, "1 if the mean cost, at the weight now, is within 1% of it."),
     "reachable": _gauge(_PAIR, "1 if a route of live nodes and links exists."),
-    "network_cost_integral_total": _counter("", "The cost of all pairs over time."),
+    "network_cost_integral_total": _counter("", "The sum of all pairs' cost integrals."),
+    "network_cost_overflow_integral_total": _counter("above", "The sum of their overflows."),
     "oldest_age_seconds": _gauge("", "The greatest age of any pair now."),
     "pairs": _gauge("condition", "All pairs, by their gravest condition."),
+    "starved_pairs": _gauge("reason", "Pairs at which nothing arrives, by the reason."),
     "link_reliability_ratio": _gauge("sender receiver", "The estimated chance of delivery."),
     "nodes": _gauge("state", "All nodes, by state."),
     "node_up": _gauge("node", "1 if the node can be scheduled."),
@@ -99,7 +105,7 @@ class Exposition(Collector):
         if live.latest:
             self._add_nodes(live, live.latest)
             self._add_links(live, live.latest)
-            self._add_control(live.latest)
+        self._add_control(live)
 
     def collect(self) -> Iterator[Metric]:
         return (family for family in self._families.values() if family.samples)
@@ -135,7 +141,6 @@ class Exposition(Collector):
         for cause, count in zip(CAUSES[1:], ledger.missed_by_cause[1:], strict=True):
             self._set("missed_grants_total", count, cause)
         self._set("probes_total", ledger.probes)
-        self._set_histogram("decision_duration_seconds", live.decisions_s)
         self._set("recording", bool(live.record and not live.record_error))
         self._set("recording_failed", bool(live.record_error))
         self._set("feed_age_seconds", live.feed_age_s)
@@ -145,28 +150,32 @@ class Exposition(Collector):
         self._set("omitted", max(len(ledger.scenario.links) - MAX_LINKS, 0), "link")
 
     def _add_pairs(self, live: LiveRun, pairs: Sequence[PairFigures]) -> None:
-        slot_s = live.slot_s
+        slot, slot_s, counters = live.ledger.slots, live.slot_s, live.figures.counters
         conditions = Counter(pair.condition for pair in pairs)
         for condition in CONDITIONS:
             self._set("pairs", conditions[condition], condition)
-        cost = live.ledger.cost_of_removed + sum(pair.whole_run.cost for pair in pairs)
-        self._set("network_cost_integral_total", cost * slot_s)
+        reasons = Counter(pair.starved_reason for pair in pairs)
+        for reason in REASONS:
+            self._set("starved_pairs", reasons[reason], reason)
+        self._set_costs("network_", counters.network_costs(), slot_s)
         self._set("oldest_age_seconds", max((pair.age for pair in pairs), default=0) * slot_s)
         # The choice must not depend on the figures, or series would come and go without bound.
         targets_first = sorted(range(len(pairs)), key=lambda index: pairs[index].target is None)
         for index in targets_first[:MAX_PAIRS]:
-            pair = pairs[index]
+            pair, own = pairs[index], counters.pairs[index]
+            twice_measured_us2 = own.twice_measured_us2(slot * live.ledger.slot_us)
             mean_age = pair.summary["mean_age"]
             values = {
                 "age_seconds": pair.age * slot_s,
                 "mean_age_seconds": None if mean_age is None else mean_age * slot_s,
-                "age_seconds_integral_total": pair.whole_run.age * slot_s**2,
+                "age_seconds_integral_total": own.age(slot) * slot_s**2,
                 "measured_age_seconds": pair.measured_age_s,
-                "measured_age_seconds_integral_total": pair.whole_run.twice_measured_us2 / 2e12,
-                "updates_total": pair.summary["updates"],
+                "measured_age_seconds_integral_total": twice_measured_us2 / 2e12,
+                "updates_total": own.updates,
                 "cost": pair.cost,
                 "mean_cost": pair.summary["mean_cost"],
-                "cost_integral_total": pair.whole_run.cost * slot_s,
+                "weight": pair.goal.weight,
+                "weight_integral_total": own.weight(slot) * slot_s,
                 "debt": pair.debt,
                 "target": pair.target,
                 "policy_target": pair.policy_target,
@@ -175,8 +184,8 @@ class Exposition(Collector):
             }
             for name, value in values.items():
                 self._set(name, value, pair.flow, pair.destination)
-            peaks_s = live.histories[index].peaks_s
-            self._set_histogram("peak_age_seconds", peaks_s, pair.flow, pair.destination)
+            self._set_costs("", own.costs(slot), slot_s, pair.flow, pair.destination)
+            self._set_histogram("peak_age_seconds", own.peaks_s, pair.flow, pair.destination)
 
     def _add_nodes(self, live: LiveRun, status: Status) -> None:
         states = Counter(node.state for node in status.nodes)
@@ -188,8 +197,6 @@ class Exposition(Collector):
                 self._set("node_state", now.state == state, node.name, state)
             self._set("node_clock_error_seconds", now.clock_error_s, node.name)
             self._set("node_round_trip_seconds", now.round_trip_s, node.name)
-            for event in sorted(now.counters)[:MAX_KINDS]:
-                self._set("node_events_total", now.counters[event], node.name, event)
 
     def _add_links(self, live: LiveRun, status: Status) -> None:
         links = live.ledger.scenario.links
@@ -198,8 +205,18 @@ class Exposition(Collector):
             link, estimate = links[index], status.reliabilities[index]
             self._set("link_reliability_ratio", estimate, link.sender, link.receiver)
 
-    def _add_control(self, status: Status) -> None:
-        for cause in sorted(status.rejected)[:MAX_KINDS]:
-            self._set("rejected_total", status.rejected[cause], cause)
-        self._set("reload_failures_total", status.reload_failures)
-        self._set("last_reload_successful", status.last_reload_ok)
+    def _add_control(self, live: LiveRun) -> None:
+        counters = live.figures.counters
+        self._set_histogram("decision_duration_seconds", counters.decisions_s)
+        for cause, count in counters.rejected.items():
+            self._set("rejected_total", count, cause)
+        self._set("reload_failures_total", counters.reload_failures)
+        self._set("last_reload_successful", live.latest.last_reload_ok if live.latest else None)
+        for node, own in zip(live.ledger.scenario.nodes, counters.nodes[:MAX_NODES], strict=False):
+            for event, count in own.events.items():
+                self._set("node_events_total", count, node.name, event)
+
+    def _set_costs(self, prefix: str, costs: Sequence[float], slot_s: float, *labels: str) -> None:
+        self._set(f"{prefix}cost_integral_total", costs[0] * slot_s, *labels)
+        for floor, cost in zip(LAYER_FLOORS[1:], costs[1:], strict=False):
+            self._set(f"{prefix}cost_overflow_integral_total", cost * slot_s, *labels, f"{floor:g}")

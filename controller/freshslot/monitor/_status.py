@@ -26,13 +26,18 @@ State = dict[str, Any]
 READABLE_VERSION = 1
 _MAX_STATE_BYTES = 2**28
 _BAR_COLUMNS = 6, 40
-_BADGES = {"unreachable": "NO ROUTE", "starved": "STARVED", "target-missed": "MISSED"}
-_GRAVITY = {"unreachable": 3, "starved": 2, "target-missed": 1}
+_BADGES = {
+    "unreachable": "NO ROUTE",
+    "starved": "STARVED",
+    "target-missed": "MISSED",
+    "underserved": "STALE",
+}
+_GRAVITY = {"unreachable": 4, "starved": 3, "target-missed": 2, "underserved": 1}
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 FRAME_S = 0.15
 LINE_EVERY_S = 2.0
 _FETCH_TIMEOUT_S = 2.0
-_LINES_BESIDE_PAIRS = 9
+_LINES_BESIDE_PAIRS = 10
 
 
 class NoAnswerError(RunError):
@@ -57,7 +62,7 @@ def fetch_state(address: tuple[str, int], timeout_s: float = 5.0) -> State:
     except (OSError, UnicodeError, http.client.InvalidURL, http.client.IncompleteRead) as error:
         raise NoAnswerError(
             f"no daemon answers at {printable(place)} ({getattr(error, 'strerror', '') or error}). "
-            "ObserverStart one with `freshslot run`, or give its --metrics address"
+            "Start one with `freshslot run`, or give its --metrics address"
         ) from None
     except http.client.HTTPException:
         body = b""
@@ -94,6 +99,7 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
         lines += ["", *_pair_table(shown, slot_s, columns)]
         if len(shown) < len(pairs):
             lines.append(f"... and {len(pairs) - len(shown):,} pairs that fare better")
+        lines.append("Ages are the model's, in whole slots; --json has the measured mean too.")
         lines += ["", f"cost {number(state['cost'])}; {format_grants(state)}"]
     return [printable(line) for line in lines] + problem_lines(state, columns)
 
@@ -118,7 +124,7 @@ def status_line(state: State) -> str:
     parts = [
         f"slot {state['slots']:,}",
         f"cost {number(state['cost'])}",
-        f"{'ages' if len(oldest) == len(pairs) else 'oldest'}: {ages}",
+        f"{'' if len(oldest) == len(pairs) else 'oldest '}model ages: {ages}",
         f"{state['missed']:,} of {state['grants']:,} grants missed",
         *(problem["text"] for problem in state["problems"]),
     ]
@@ -143,7 +149,7 @@ def _nodes_up(state: State) -> str:
 def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:
     """Cells have a least width, so that a moving view does not jitter as the figures change."""
     targets = any(pair["target"] is not None for pair in pairs)
-    rows = [["flow", "to", "age", "mean age", "mean cost", *["target"] * targets, ""]]
+    rows = [["flow", "to", "model age", "mean", "mean cost", *["reached", "target"] * targets, ""]]
     for pair in pairs:
         rows.append(
             [
@@ -152,11 +158,11 @@ def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:
                 seconds(pair["age"] * slot_s).rjust(7),
                 seconds(None if pair["mean_age"] is None else pair["mean_age"] * slot_s),
                 number(pair["mean_cost"]),
-                *[number(pair["target"])] * targets,
+                *_against_target(pair) * targets,
                 _BADGES.get(pair["condition"], ""),
             ]
         )
-    alignments = "<<>>>" + ">" * targets + "<"
+    alignments = "<<>>>" + ">>" * targets + "<"
     least, most = _BAR_COLUMNS
     header = table(rows, alignments)[0]
     room = min(columns - width_of(header) - max(map(len, _BADGES.values())) - 4, most)
@@ -168,6 +174,14 @@ def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:
         filled = math.ceil(room * min(pair["age"] / full_bar_age, 1))
         row.insert(3, ("#" * filled).ljust(room, "."))
     return table(rows, f"{alignments[:3]}<{alignments[3:]}")
+
+
+def _against_target(pair: State) -> list[str]:
+    """A daemon of an earlier release gives only the cost."""
+    if pair["target"] is None:
+        return ["-", "-"]
+    reached = pair.get("reached_text", number(pair["mean_cost"]))
+    return [reached or "-", pair.get("target_text", number(pair["target"]))]
 
 
 def watch(address: tuple[str, int], stream: TextIO, keep_going: Callable[[], bool]) -> None:

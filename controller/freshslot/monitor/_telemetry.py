@@ -19,9 +19,11 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from freshslot._text import host_and_port
+from freshslot._text import host_and_port, printable
+from freshslot.accounting._diagnosis import MOST_FINDINGS, Reason
 from freshslot.accounting._feed import Batch, Change, NodeStatus, Note, RunInfo, Status
-from freshslot.accounting._ledger import Ledger, Summary
+from freshslot.accounting._figures import RunFigures
+from freshslot.accounting._ledger import Summary
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import uses_json
 
@@ -41,11 +43,11 @@ log = logging.getLogger("freshslot.telemetry")
 
 
 class ObserverStart(NamedTuple):
-    """The first message. It carries the ledger, so a restarted observer shows true figures."""
+    """The first message. It carries the figures, so a restarted observer goes on from them."""
 
     run: RunInfo
     run_id: str
-    ledger: Ledger
+    figures: RunFigures
     record: str | None
     restarts: int
     log_json: bool
@@ -165,7 +167,8 @@ class Telemetry:
     ) -> None:
         self._run = run
         self._run_id = os.urandom(8).hex()
-        self._ledger = Ledger(run)
+        self._figures = RunFigures(run)
+        self._logged: set[Reason] = set()
         # The port belongs to this process, so it stays ours while an observer is replaced.
         self._listener = _listen(metrics, fallback_port) if metrics else None
         self.metrics_address: tuple[str, int] | None = (
@@ -191,22 +194,25 @@ class Telemetry:
             raise
 
     def batch(self, batch: Batch) -> None:
-        self._ledger.batch(batch)
+        self._figures.batch(batch)
         self._forward(BATCH, batch)
 
     def change(self, change: Change) -> None:
-        self._ledger.change(change)
+        self._figures.change(change)
         self._forward(CHANGE, change)
 
     def note(self, note: Note) -> None:
+        self._figures.note(note)
         self._forward(NOTE, note)
 
     def status(self, status: Status) -> None:
+        self._figures.status(status)
+        self._log_findings()
         self._forward(STATUS, status)
 
     def close(self) -> Summary:
         """Finish the record and stop serving. Waits, but not for ever."""
-        summary = self._ledger.summary()
+        summary = self._figures.ledger.summary()
         if self._listener:
             self._listener.close()
             self._listener = None
@@ -217,6 +223,16 @@ class Telemetry:
                 observer.stop()
         self._observed, self._observer, self._killed = False, None, []
         return summary
+
+    def _log_findings(self) -> None:
+        """Each reason once, until no pair is starved any more."""
+        findings = self._figures.findings
+        for finding in findings[:MOST_FINDINGS]:
+            if finding.reason not in self._logged:
+                self._logged.add(finding.reason)
+                log.warning("%s", printable(finding.text))
+        if not findings:
+            self._logged.clear()
 
     def _finish_record(self, summary: Summary) -> None:
         if self._observer and (failure := self._observer.failure(0.0)):
@@ -232,7 +248,7 @@ class Telemetry:
             # The next status replaces this one, so it need not queue up behind the figures.
             dropped = kind == STATUS and self._observer.behind
             self._observer.send(b"" if dropped else pack(kind, body))
-        # Only now, since a new observer's ledger already has this event in it.
+        # Only now, since a new observer's figures already count this event.
         if self._observed and (now_s := time.monotonic()) >= self._checked_s + CHECK_EVERY_S:
             self._supervise(now_s)
 
@@ -276,7 +292,7 @@ class Telemetry:
     def _start_observer(self) -> ObserverProcess:
         record = str(self.record_path) if self.record_path else None
         start = ObserverStart(
-            self._run, self._run_id, self._ledger, record, self._restarts, uses_json()
+            self._run, self._run_id, self._figures, record, self._restarts, uses_json()
         )
         return ObserverProcess(self._listener, pack(START, start))
 

@@ -169,6 +169,7 @@ _SUMMARY: dict[str, type] = {
     "updates": int,
     "target": float,
     "target_met": bool,
+    "judged_cost": float,
 }
 
 

@@ -279,6 +279,17 @@ class Replay(NamedTuple):
         ]
 
 
+def _agree(stored: Any, replayed: Any) -> bool:
+    """An earlier release stored no `judged_cost`, and its verdicts rest on another figure."""
+    if isinstance(stored, list) and isinstance(replayed, list):
+        return len(stored) == len(replayed) and all(map(_agree, stored, replayed))
+    if isinstance(stored, dict) and "target_met" in stored and "judged_cost" not in stored:
+        return isinstance(replayed, dict) and all(
+            value == replayed.get(key) for key, value in stored.items() if key != "target_met"
+        )
+    return bool(stored == replayed)
+
+
 def replay(record: Record) -> Replay:
     ledger = Ledger(record.run)
     for event in recorded_time(record):
@@ -288,7 +299,7 @@ def replay(record: Record) -> Replay:
             ledger.change(event)
     summary, live = ledger.summary(), record.condition.live_summary or {}
     flaws = record.condition.flaws()
-    differing = [key for key in summary if key in live and live[key] != summary[key]]
+    differing = [key for key in summary if key in live and not _agree(live[key], summary[key])]
     if flaws and differing and isinstance(live.get("cost"), float):
         flaws.append(f"The daemon's own cost, over the whole run, was {number(live['cost'])}.")
     return Replay(record, summary, ledger.scenario, flaws, [] if flaws else differing)

@@ -3,9 +3,10 @@
 Nodes, links, flows and pairs are numbered everywhere by their position here.
 """
 
+from dataclasses import dataclass, field
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 
 class _Frozen(BaseModel):
@@ -45,11 +46,19 @@ class Cost(_Frozen):
     """Ages past the end of the table cost its last value."""
 
 
+@dataclass(frozen=True)
+class WrittenUnit:
+    """For display only: scenarios that differ in nothing else are equal."""
+
+    text: str = field(default="", compare=False)
+
+
 class Destination(_Frozen):
     node: str
     weight: float = 1.0
     cost: Cost = Cost()
     target: float | None = None
+    target_unit: WrittenUnit = Field(default=WrittenUnit(), exclude=True, repr=False)
 
 
 class Sampling(_Frozen):

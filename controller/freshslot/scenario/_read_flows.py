@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Literal
 
 from freshslot.scenario import _limits, _spelling, _values
-from freshslot.scenario._model import Cost, Destination, Flow, Link, Sampling
+from freshslot.scenario._model import Cost, Destination, Flow, Link, Sampling, WrittenUnit
 from freshslot.scenario._problems import Problems, quote
 from freshslot.scenario._read_network import Ends
 from freshslot.scenario._tree import Item
@@ -167,7 +167,12 @@ def _destination(node: str, keys: dict[str, Item], cost: Cost, slot_s: float) ->
             )
     weight = read_weight(keys["weight"]) if "weight" in keys else 1.0
     target = read_target(keys["target"], weight, cost, slot_s) if "target" in keys else None
-    return Destination(node=node, weight=weight, cost=cost, target=target)
+    unit = read_unit(keys["target"]) if "target" in keys else WrittenUnit()
+    return Destination(node=node, weight=weight, cost=cost, target=target, target_unit=unit)
+
+
+def read_unit(item: Item) -> WrittenUnit:
+    return WrittenUnit(_values.spelt(item, _spelling.quantity)[1])
 
 
 def read_weight(item: Item) -> float:
@@ -175,7 +180,7 @@ def read_weight(item: Item) -> float:
 
 
 def read_target(item: Item, weight: float, cost: Cost, slot_s: float) -> float:
-    unit = _values.spelt(item, _spelling.quantity)[1]
+    unit = read_unit(item).text
     if not unit:
         return _values.number(item, 0, 1e100)
     if unit == "%" and cost.type == "threshold":

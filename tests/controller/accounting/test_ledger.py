@@ -168,6 +168,28 @@ def test_a_change_keeps_ages_by_name_and_prices_them_anew():
     assert (new["flow"], new["mean_age"]) == ("new", 23)
 
 
+@pytest.mark.parametrize(("weight", "age", "met"), [(3, 2, False), (0.1, 3, True)])
+def test_a_verdict_stands_when_the_weight_changes_at_the_same_age(weight, age, met):
+    ledger = ledger_of(target=age)
+    ledger.batch(updates(2000, map(one_hop_update, range(0, 2000, 4))))
+    assert ledger.summary()["pairs"][0]["target_met"] is met
+    ledger.change(Change(line_scenario(weight=weight, target=age * weight), "p", ""))
+    ledger.batch(updates(2200, map(one_hop_update, range(2000, 2200, 4))))
+    (pair,) = ledger.summary()["pairs"]
+    assert pair["target_met"] is met
+    assert pair["judged_cost"] == pytest.approx(2.5 * weight, rel=1e-3)
+    assert "as priced at the end" in format_summary(ledger.summary())
+
+
+def test_a_verdict_leaves_out_the_slots_under_another_cost_function():
+    ledger = ledger_of()
+    ledger.batch(updates(400, map(one_hop_update, range(0, 400, 4))))
+    ledger.change(Change(line_scenario(cost=COSTS[3], target=0.05), "p", ""))
+    assert ledger.summary()["pairs"][0]["target_met"] is None
+    ledger.batch(updates(440, map(one_hop_update, range(400, 440, 4))))
+    assert ledger.summary()["pairs"][0]["target_met"] is True
+
+
 def test_no_slots_give_strict_json_and_a_sentence():
     summary = json.loads(json.dumps(ledger_of(0, target=1).summary(), allow_nan=False))
     assert (summary["slots"], summary["grants"], summary["cost"]) == (0, 0, None)

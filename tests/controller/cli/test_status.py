@@ -5,8 +5,12 @@ import socket
 import pytest
 
 from freshslot._text import width_of
+from freshslot.accounting._feed import Change
 from freshslot.cli._main import main
+from freshslot.daemon._operations import edited
 from freshslot.monitor import _http, _status
+from freshslot_agent._internal import wire
+from support.harness.networks import line
 from support.synthetic_feed import Observed, grid_scenario, line_scenario
 
 
@@ -38,6 +42,32 @@ def test_status_shows_ages_and_says_what_is_wrong(capsys):
     assert "Target missed: \\x1b[2Jcam -> base" in text
     assert "round trip" in text
     assert "\x1b" not in text
+
+
+@pytest.mark.parametrize(
+    ("flow", "shown"),
+    [
+        ({"target": "190ms"}, "190 ms"),
+        ({"target": "40 slots"}, "40 slots"),
+        ({"target": 3.8}, "3.80"),
+        ({"target": "5%", "cost": {"type": "threshold", "threshold": 20}}, "5%"),
+    ],
+)
+def test_status_says_which_age_and_gives_a_target_as_it_was_written(flow, shown, capsys):
+    assert status(Observed(line("ab", slot="50ms", weight=2, **flow)).advance(300)) == 0
+    header, row = capsys.readouterr().out.splitlines()[2:4]
+    assert "model age" in header
+    assert row.endswith(f"  {shown}")
+
+
+def test_a_target_and_its_verdict_stand_when_the_weight_changes(capsys):
+    scenario = line("ab", reliability=0.5, target="15ms")
+    observed = Observed(scenario).advance(2000)
+    heavier, reason = edited(scenario, wire.Command(1, "weight", flow="a", value="3"))
+    observed.live.change(Change(heavier, "p", reason))
+    assert status(observed.advance(200)) == 0
+    reached, *rest = capsys.readouterr().out.splitlines()[3].split()[-5:]
+    assert (float(reached), rest) == (pytest.approx(20, rel=0.1), ["ms", "15", "ms", "MISSED"])
 
 
 def test_json_agrees_with_the_summary(capsys):

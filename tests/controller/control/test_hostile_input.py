@@ -145,6 +145,7 @@ def test_frames_that_are_forged_replayed_foreign_or_its_own_change_nothing():
     ):
         bed.agents["b"].hear(frame)
     assert node.slots.store.held == {}
-    assert +node.counters == {"replayed": 1, "forged": 1, "foreign": 1, "malformed_frames": 1}
+    turned_away = {"replayed": 1, "forged": 1, "foreign": 1, "malformed_frames": 1}
+    assert +node.counters == {**turned_away, "frames_heard": 2}
     bed.agents["b"].hear(frames.seal(now, config.welcome.key))
     assert node.slots.store.held[0].payload == b"old"

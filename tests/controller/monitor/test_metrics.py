@@ -3,22 +3,18 @@ import re
 from pathlib import Path
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from freshslot.accounting._feed import Change, Fresh
 from freshslot.monitor import _metrics
+from freshslot.scenario._model import Cost
+from support import watched
 from support.synthetic_feed import MAX_SERIES, Observed, grid_scenario, line_scenario
 
 ROOT = Path(__file__).parents[3]
 
 
 def scrape(observed):
-    text = _metrics.Exposition(observed.live).text().decode()
-    return {
-        (sample.name.removeprefix("freshslot_"), *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(text)
-        for sample in family.samples
-    }
+    return watched.scrape(observed.live)
 
 
 def test_the_rate_of_the_integral_is_the_mean_between_two_scrapes():
@@ -86,8 +82,8 @@ def test_series_are_bounded_and_pairs_with_targets_are_kept():
     kinds = {f"kind{number}": 1 for number in range(40)}
     nodes = [node._replace(counters=kinds) for node in observed.feed.status().nodes]
     samples = scrape(observed.advance(10, nodes=nodes, rejected=kinds))
-    series_of_targets = 3 * (_metrics.MAX_PAIRS - 1)
-    assert 12_000 < len(samples) + series_of_targets <= MAX_SERIES
+    series_of_targets_and_layers = 3 * (_metrics.MAX_PAIRS - 1) + 3 * _metrics.MAX_PAIRS
+    assert 12_000 < len(samples) + series_of_targets_and_layers <= MAX_SERIES
     assert [samples["omitted", kind] for kind in ("pair", "node", "link")] == [20, 68, 224]
     assert samples["target", "n0", "n323"] == 5
     assert samples["nodes", "up"] == 324
@@ -108,7 +104,10 @@ def test_names_stay_label_values():
 
 
 def test_every_declared_metric_is_served_and_documented():
-    served = {key[0] for key in scrape(Observed(line_scenario(target=9)).advance(50))}
+    served = {
+        key[0]
+        for key in scrape(Observed(line_scenario(target=9, cost=Cost(type="exp"))).advance(50))
+    }
     manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in _metrics.METRICS:
         assert name in served or f"{name}_count" in served

@@ -6,8 +6,8 @@ import socket
 import pytest
 
 from freshslot.accounting._feed import EMPTY, MISSED, UNKNOWN, Change, GrantOutcome, NodeStatus
+from freshslot.accounting._service import target_age
 from freshslot.monitor._http import Routes, activity, state
-from freshslot.monitor._live import target_age
 from freshslot.scenario._model import Cost, Destination, Sampling
 from support.synthetic_feed import Observed, grid_scenario, line_scenario
 

@@ -4,11 +4,12 @@ import { byId, count, flowColour, greatest, html, number, roundUp, seconds, svg,
 
 const PAGE = 12;
 const AXIS_WIDTH = 49;
-const GRAVITY = { unreachable: 3, starved: 2, "target-missed": 1, ok: 0 };
+const GRAVITY = { unreachable: 4, starved: 3, "target-missed": 2, underserved: 1, ok: 0 };
 const BADGES = {
   unreachable: ["error", "unreachable"],
   starved: ["error", "starved"],
   "target-missed": ["warning", "target missed"],
+  underserved: ["warning", "underserved"],
 };
 
 export class Ages {
@@ -73,7 +74,7 @@ export class Ages {
   draw(state, activity, boxes) {
     this.pairs = state.pairs;
     this.chooseWindow(state.slots);
-    byId("window").textContent = `over the last ${seconds(activity.window_slots * state.slot_seconds)}; dotted: mean` +
+    byId("window").textContent = `in the model, over the last ${seconds(activity.window_slots * state.slot_seconds)}; dotted: mean` +
       (this.shown.some((pair) => this.network.pairs[pair].target_age !== null) ? "; dashed: target" : "");
     this.shown.forEach((index, place) => {
       const [pair, card] = [state.pairs[index], this.cards[place]];
@@ -86,7 +87,7 @@ export class Ages {
         (!words || boxes[place].width > 280) && html("span", { class: "now" }, seconds(pair.age * state.slot_seconds)),
       );
       const mean = pair.mean_age === null ? null : pair.mean_age * state.slot_seconds;
-      const cost = `cost ${number(pair.mean_cost)}${pair.target === null ? "" : ` (target ${number(pair.target)})`}`;
+      const cost = pair.target === null ? `cost ${number(pair.mean_cost)}` : `${pair.reached_text ?? "–"} against a target of ${pair.target_text}`;
       const debt = pair.debt === null || boxes[place].width < 280 ? "" : ` · debt ${number(pair.debt)}`;
       card.detail.title = `mean ${seconds(mean)} · ${cost}${debt}`;
       update(card.detail, card.detail.title);

@@ -5,12 +5,17 @@ const COLOURS = 12;
 
 export const byId = (id) => document.getElementById(id);
 
+// A right-to-left name would otherwise take in the arrow and the figures after it, and turn them round.
+const RIGHT_TO_LEFT = "\\u0590-\\u08ff\\ufb1d-\\ufdff\\ufe70-\\ufefc\\u{10800}-\\u{10fff}\\u{1e800}-\\u{1efff}";
+const SUCH_A_NAME = new RegExp(`[${RIGHT_TO_LEFT}](?:[-. ]*[${RIGHT_TO_LEFT}]|[-.]?\\w)*`, "gu");
+const isolated = (child) => (typeof child === "string" ? child.replace(SUCH_A_NAME, "\u2068$&\u2069") : child);
+
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("--")) element.style.setProperty(name, value);
-    else element.setAttribute(name, value);
+    else element.setAttribute(name, name === "title" ? isolated(value) : value);
   }
-  element.append(...children.filter((child) => child || child === 0));
+  element.append(...children.filter((child) => child || child === 0).map(isolated));
   return element;
 }
 
@@ -22,7 +27,7 @@ export const svg = (tag, attributes, ...children) =>
 // Replacing equal content would end a selection or a tooltip, and wake a screen reader.
 export function update(parent, ...children) {
   const fresh = parent.cloneNode(false);
-  fresh.append(...children.filter(Boolean));
+  fresh.append(...children.filter(Boolean).map(isolated));
   if (!fresh.isEqualNode(parent)) parent.replaceChildren(...fresh.childNodes);
 }
 

@@ -102,7 +102,13 @@ function accept({ state, network, activity }) {
   }
   if (!state.healthy) setPhase("stalled", "error");
   else if (frozen) setPhase("picture frozen", "warning");
-  else setPhase(state.phase, state.phase === "running" ? "good" : "warning");
+  else setPhase(state.phase, severityOf(state));
+}
+
+// Green only while nothing at all is amiss.
+function severityOf({ phase, problems, pairs }) {
+  if (problems.some((problem) => problem.severity === "error")) return "error";
+  return phase === "running" && !problems.length && pairs.every((pair) => pair.updates) ? "good" : "warning";
 }
 
 async function poll() {
