@@ -125,6 +125,8 @@ class Sawtooth:
         self.series = Series(timeline.bins) if plotted else None
         self.recent: deque[tuple[int, int, int]] = deque(maxlen=_RECENT_TEETH * plotted)
         """The last teeth: first slot, end slot and the age in the first."""
+        self.weight = 1.0
+        """The last. The series holds unweighted costs, which one target can be held against."""
         self._timeline, self._total = timeline, total
         self._destination: Destination | None = None
         self._slot = self._born = 0
@@ -136,6 +138,7 @@ class Sawtooth:
         if self._destination is None:
             self._slot, self._born, self._stamp_us = slot, slot - 1, None
         self._destination = destination
+        self.weight = destination.weight if destination else self.weight
 
     def refresh(self, slot: int, stamp_us: int, slot_us: int) -> None:
         if self._stamp_us is None or stamp_us > self._stamp_us:
@@ -155,8 +158,8 @@ class Sawtooth:
             index = slot // bin_slots
             stop = min((index + 1) * bin_slots, end_slot)
             first_age, last_age = slot - born, stop - 1 - born
-            cost = destination.weight * cost_sum(destination.cost, first_age, last_age)
-            self._total.add(index, first_age, last_age, cost)
+            cost = cost_sum(destination.cost, first_age, last_age)
+            self._total.add(index, first_age, last_age, destination.weight * cost)
             if self.series:
                 self.series.add(index, first_age, last_age, cost)
             slot = stop
@@ -238,6 +241,8 @@ class Digest:
         self.slowest_decision_s = 0.0
         self.happenings: list[Note] = []
         self.happenings_by_kind: Counter[str] = Counter()
+        self.pauses: list[tuple[int, int]] = []
+        """The first slot of each, and the first after it. Those within a bin are joined."""
         self._listed, self._plotted = set(listed), set(plotted)
         self._slot = 0
         self._slot_us = round(replay.scenario.slot_s * 1e6)
@@ -334,9 +339,19 @@ class Digest:
             is_down, node.noted = len(node.edges) % 2 == 1, True
             if is_down == (note.kind == "up") and len(node.edges) < 2 * _MAX_OUTAGES_PER_NODE:
                 node.edges.append(max([slot, *node.edges[-1:]]))
+        elif note.kind in ("paused", "resumed"):
+            self._note_pause(slot, note.kind == "paused")
         # That every node came up before the start is no news.
         if slot or note.kind != "up":
             self._happened(slot, note.kind[:40], note.subject)
+
+    def _note_pause(self, slot: int, begins: bool) -> None:
+        pauses = self.pauses
+        if begins:
+            joins = pauses and slot - pauses[-1][1] < self.timeline.bin_slots
+            pauses.append((pauses.pop()[0] if joins else slot, self.timeline.slots))
+        elif pauses:
+            pauses[-1] = pauses[-1][0], max(slot, pauses[-1][0])
 
     def _happened(self, slot: int, kind: str, subject: str) -> None:
         if kind in self.happenings_by_kind or len(self.happenings_by_kind) < MAX_HAPPENINGS:

@@ -13,9 +13,10 @@ _TINY, _HUGE = 1e-30, 1e60
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 RUN_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000", "#888")
 INK, FAINT_INK, GRID = "#1d2733", "#5b6773", "#e6e9ed"
-WIDTH = 540
-_LEFT, _RIGHT, _TOP, _PLOT_HEIGHT = 58, 24, 26, 180
-_LEGEND_ROW, _LETTER_WIDTH = 17, 6.4
+# As wide as a phone, so that it is never scaled down by much. A desktop shows three abreast.
+WIDTH = 350
+_LEFT, _RIGHT, _TOP, _PLOT_HEIGHT = 54, 18, 26, 160
+_LEGEND_ROW, _LETTER_WIDTH = 17, 6.6
 
 Values = Sequence[float | None]
 
@@ -60,7 +61,7 @@ def log_axis(title: str, values: Iterable[float | None], label: Label = plain) -
     drawable = _drawable(values) or [1.0]
     first = math.floor(math.log10(min(drawable)) + 1e-9)
     last = max(math.ceil(math.log10(max(drawable)) - 1e-9), first + 1)
-    ticks = [10.0**power for power in range(last, first - 1, -math.ceil((last - first) / 6))]
+    ticks = [10.0**power for power in range(last, first - 1, -math.ceil((last - first) / 5))]
     return Axis(title, 10.0**first, 10.0**last, ticks, label, logarithmic=True)
 
 
@@ -75,7 +76,7 @@ def fitting_axis(title: str, values: Iterable[float | None], label: Label = plai
 def span_axis(title: str, low: float, high: float, label: Label = plain, unit: float = 1) -> Axis:
     """Exactly this span, with ticks at round multiples of the unit."""
     high = max(high, low + 1e-6)
-    step = _round_step((high - low) / unit / 7) * unit
+    step = _round_step((high - low) / unit / 6) * unit
     counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
     return Axis(title, low, high, [count * step for count in counts], label)
 
@@ -103,7 +104,7 @@ def svg(title: str, width: float, height: float, *children: Content) -> Markup:
         role="img",
         aria_label=title,
         font_family="system-ui, sans-serif",
-        font_size=11.5,
+        font_size=12,
         fill=FAINT_INK,
     )
 
@@ -150,6 +151,12 @@ class Chart:
         self._marks.append(tag("g", tag("title", hint), _stroke(path, colour, "1 4")))
         self._legend[name] = colour, "1 4"
 
+    def band(self, start: float, end: float, colour: str, name: str, hint: str) -> None:
+        left, height = self._across(start), self._bottom - _TOP
+        place = {"x": left, "y": _TOP, "width": max(self._across(end) - left, 2), "height": height}
+        self._marks.append(tag("rect", tag("title", hint), **place, fill=colour, opacity=0.2))
+        self._legend[name] = colour, "band"
+
     def figure(self, title: str, caption: str | None = None) -> Markup:
         legend, legend_height = self._draw_legend(self._bottom + 52)
         height = self._bottom + 42 + legend_height
@@ -188,14 +195,17 @@ class Chart:
 
     def _draw_legend(self, top: float) -> tuple[list[Markup], float]:
         parts: list[Markup] = []
-        x, y = float(_LEFT), top
+        x, y = 0.0, top
         for full_name, (colour, style) in self._legend.items():
-            name = clip(full_name, 64)
+            name = clip(full_name, 46)
             width = 36 + _LETTER_WIDTH * width_of(name)
-            if x > _LEFT and x + width > WIDTH:
-                x, y = _LEFT, y + _LEGEND_ROW
-            if style == "area":
-                parts.append(tag("rect", x=x + 6, y=y - 9, width=10, height=10, fill=colour))
+            if x and x + width > WIDTH:
+                x, y = 0.0, y + _LEGEND_ROW
+            if style in ("area", "band"):
+                place = {"x": x + 6, "y": y - 9, "width": 10, "height": 10}
+                parts.append(
+                    tag("rect", **place, fill=colour, opacity=0.2 if style == "band" else 1)
+                )
             elif style == "dot":
                 parts.append(tag("circle", cx=x + 11, cy=y - 4, r=4, fill=colour, opacity=0.6))
             else:

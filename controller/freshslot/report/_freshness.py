@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from freshslot._text import clip, number, printable, seconds
+from freshslot._text import clip, number, printable, repricing, seconds
 from freshslot.records._digest import Distribution, Names, Sawtooth, Series
 from freshslot.report._chart import (
     FAINT_INK,
@@ -32,6 +32,7 @@ _MAX_MOMENTS = 30
 def time_chart(runs: Sequence[RunView], y: Axis) -> Chart:
     """With the changes, gaps and outages marked, unless they would hide the data."""
     chart = Chart(time_axis(max(run.duration_s for run in runs)), y)
+    mark_pauses(chart, runs)
     for kind, colour in _MOMENTS.items():
         moments = [(run, h) for run in runs for h in run.digest.happenings if h.kind == kind]
         if len(moments) <= _MAX_MOMENTS:
@@ -42,6 +43,13 @@ def time_chart(runs: Sequence[RunView], y: Axis) -> Chart:
     return chart
 
 
+def mark_pauses(chart: Chart, runs: Sequence[RunView]) -> None:
+    for run in runs:
+        for first, end in run.digest.pauses:
+            hint = f"{run.label}: paused for {seconds((end - first) * run.slot_s)}"
+            chart.band(first * run.slot_s, end * run.slot_s, FAINT_INK, "paused", hint)
+
+
 def overall(runs: Sequence[RunView]) -> Iterator[Content]:
     totals = [(run, run.digest.total) for run in runs]
     expected = [(run, run.expectation.on_measured_links) for run in runs]
@@ -50,7 +58,7 @@ def overall(runs: Sequence[RunView]) -> Iterator[Content]:
         for run, simulated in expected
         if simulated
     ]
-    yield _cost_chart("Cost over time", totals, levels)
+    yield _cost_chart("Cost over time", [(run, sums, 1.0) for run, sums in totals], levels)
     yield _age_chart("Age over time, all pairs", totals)
     yield _tail_chart("Distribution of age", [(run, run.digest.distribution) for run in runs])
     yield _measured_against_simulated(runs)
@@ -114,7 +122,7 @@ def _pair_cells(run: RunView, names: Names, pair: dict[str, Any]) -> list[Conten
         number(pair["mean_cost"]),
         number(simulated and simulated.pair_costs.get(names)),
         number(pair["target"]),
-        verdict and tag("span", verdict, class_=f"verdict {verdict}"),
+        verdict and [tag("span", verdict, class_=f"verdict {verdict}"), repricing(pair)],
     ]
 
 
@@ -129,7 +137,8 @@ def _pair_charts(
     yield _sawtooth_chart(sawteeth)
     if targets:
         levels = [(target, INK, f"target at the end, {number(target)}") for target in targets]
-        yield _cost_chart("Cost against its target", series, levels)
+        priced = [(run, s.series, s.weight) for run, s in sawteeth if s.series]
+        yield _cost_chart("Cost against its target, at the last weight", priced, levels)
     runs = [run for run, _ in having if names in run.digest.debts]
     if runs:
         yield sampled_chart(runs, "Debt", "debt", lambda run: run.digest.debts[names])
@@ -153,15 +162,17 @@ def sampled_chart(
 
 
 def _cost_chart(
-    title: str, series: Sequence[tuple[RunView, Series]], levels: Sequence[tuple[float, str, str]]
+    title: str,
+    series: Sequence[tuple[RunView, Series, float]],
+    levels: Sequence[tuple[float, str, str]],
 ) -> Markup:
     costs = [
-        [cost / slots for cost, slots in zip(sums.cost, run.digest.timeline.widths(), strict=True)]
-        for run, sums in series
+        [weight * cost / n for cost, n in zip(sums.cost, run.digest.timeline.widths(), strict=True)]
+        for run, sums, weight in series
     ]
     y = fitting_axis("cost per slot", [*chain(*costs), *(level for level, _, _ in levels)])
-    chart = time_chart([run for run, _ in series], y)
-    for (run, _), values in zip(series, costs, strict=True):
+    chart = time_chart([run for run, _, _ in series], y)
+    for (run, _, _), values in zip(series, costs, strict=True):
         chart.line(run.times_s, values, run.colour, run.label if len(series) > 1 else "measured")
     for level, colour, name in levels:
         chart.level(level, colour if len(series) > 1 else INK, name)

@@ -14,8 +14,8 @@ from freshslot.scenario._model import Scenario
 
 _LISTED_LINKS = 300
 _FEW_FRAMES = 20
-MAP_HEIGHT = 400
-_MARGIN = 30
+MAP_HEIGHT = 300
+_MARGIN = 24
 _DRAWN_NODES, _DRAWN_LINKS = 400, 1500
 _GRADES = (
     (0.9, "#0b6e99", "90% or more"),
@@ -105,7 +105,7 @@ def network_map(run: RunView, title: str) -> Markup | None:
     if len(scenario.nodes) > _DRAWN_NODES:
         return None
     places = _places(scenario)
-    scale = min(1.0, max(0.45, math.sqrt(14 / len(places))))
+    scale = min(1.0, max(0.45, math.sqrt(8 / len(places))))
     radius = 8 * scale
     idle = {tuple(sorted((link.sender, link.receiver))) for link in scenario.links}
     path = "".join(
@@ -129,19 +129,19 @@ def network_map(run: RunView, title: str) -> Markup | None:
             tag("circle", hint, cx=x, cy=y, r=radius, fill=fill, stroke=INK, stroke_width=ring)
         )
     ranked = sorted(places, key=lambda n: (n not in destinations, n not in sources, -traffic[n]))
-    size = 12 * max(scale, 0.75)
+    size = 12 * max(scale, 0.9)
     labels = list(_labels({name: places[name] for name in ranked}, radius, size))
     halo: dict[str, str | float] = {"stroke": "#fff", "stroke_width": 3.0, "paint_order": "stroke"}
     parts.append(tag("g", labels, **halo, fill=INK, font_size=size, text_anchor="middle"))
     for index, (_, colour, name) in enumerate((*_GRADES, (0, _IDLE, "unused"))):
-        x, y = 24 + index * 104, MAP_HEIGHT + 8
+        x, y = 12 + index % 3 * 118, MAP_HEIGHT + 8 + index // 3 * 17
         parts.append(tag("rect", x=x, y=y - 6, width=14, height=4, fill=colour))
         parts.append(tag("text", name, x=x + 19, y=y, fill=INK))
     caption = "Colour is the share of frames delivered, and width their number. "
     caption += "Sources are dark, and destinations ringed."
     if len(labels) < len(places):
         caption += " Point at a node for its name."
-    return figure(printable(title), svg(title, WIDTH, MAP_HEIGHT + 19, parts), caption)
+    return figure(printable(title), svg(title, WIDTH, MAP_HEIGHT + 34, parts), caption)
 
 
 def _labels(places: Mapping[str, Point], radius: float, size: float) -> Iterator[Markup]:

@@ -1,7 +1,12 @@
 """Build HTML and SVG so that text stays text: all that is not Markup gets escaped."""
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
+
+# A right-to-left name would take in the arrow and the figures after it, and turn them round.
+_RIGHT_TO_LEFT = "\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc\U00010800-\U00010fff\U0001e800-\U0001efff"
+_SUCH_A_NAME = re.compile(rf"[{_RIGHT_TO_LEFT}](?:[-. ]*[{_RIGHT_TO_LEFT}]|[-.]?\w)*", re.ASCII)
 
 
 class Markup(str):
@@ -15,8 +20,13 @@ def render(content: Content) -> Markup:
     if isinstance(content, Markup):
         return content
     if isinstance(content, str):
-        return Markup(escape(content))
+        return Markup(escape(_SUCH_A_NAME.sub("\u2068\\g<0>\u2069", content)))
     return Markup("".join(map(render, content or ())))
+
+
+def verbatim(text: str) -> Markup:
+    """For text that may be copied, and so gets no invisible marks."""
+    return Markup(escape(text))
 
 
 def tag(name: str, *children: Content, **attributes: str | float | None) -> Markup:

@@ -12,7 +12,7 @@ from freshslot.records._digest import Digest, Expectation, Names, Simulated
 from freshslot.records._reader import Replay
 from freshslot.report import _freshness, _links, _timing
 from freshslot.report._chart import RUN_COLOURS, percent
-from freshslot.report._markup import Content, Markup, table, tag
+from freshslot.report._markup import Content, Markup, table, tag, verbatim
 from freshslot.report._run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
 from freshslot_agent import __version__
 
@@ -194,7 +194,7 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
             listing if rows else None,
             open="" if 0 < len(rows) <= 12 else None,
         )
-        scenario = tag("pre", digest.replay.record.scenario_text)
+        scenario = tag("pre", verbatim(digest.replay.record.scenario_text))
         yield tag("details", tag("summary", who, "The scenario at the start"), scenario)
 
 

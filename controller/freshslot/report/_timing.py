@@ -9,7 +9,7 @@ from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, UNKNOWN
 from freshslot.records._digest import Digest, NodeHistory
 from freshslot.records._format import time_bin_edge_s
 from freshslot.report._chart import INK, Axis, Chart, linear_axis, log_axis, percent, time_axis
-from freshslot.report._freshness import sampled_chart, time_chart
+from freshslot.report._freshness import mark_pauses, sampled_chart, time_chart
 from freshslot.report._markup import Content, Markup, table, tag
 from freshslot.report._run import RunView, run_name
 
@@ -71,6 +71,7 @@ def _fates(run: RunView, suffix: str) -> Markup:
         shares = [stack[layer] / stack[-1] if stack[-1] else None for stack in stacks]
         doubled = [share for share in shares for _ in range(2)]
         chart.area([edge * run.slot_s for edge in edges], doubled, colour, FATES[fate])
+    mark_pauses(chart, [run])
     causes = ", ".join(f"{n:,} {cause}" for cause, n in run.summary["missed_by_cause"].items() if n)
     caption = "Lost is the channel, missed is timing or the sender, and unknown is no report. "
     caption += f"Missed by cause: {causes}." if causes else "No grant was missed."

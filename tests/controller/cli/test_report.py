@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import pytest
 
 from freshslot._text import number
-from freshslot.accounting._feed import Batch, Note
+from freshslot.accounting._feed import Batch, Change, Note
 from freshslot.cli._main import main
 from freshslot.scenario._model import Cost
 from support.records import steady, synthetic_record, write_record
@@ -75,6 +75,26 @@ def test_an_outage_under_an_exponential_cost_is_still_drawn(report):
     feed = SyntheticFeed(line_scenario(cost=Cost(type="exp")))
     write_record("r", feed.run, [*steady(feed, 2000), Batch(3000, 0, [], [], 0)])
     assert "cost per slot, log scale" in report("r", "--no-simulation")
+
+
+def test_a_pause_is_marked_in_every_chart_over_time(report):
+    feed = SyntheticFeed(line_scenario())
+    events = [*steady(feed, 300), Note(300, "paused", ""), Batch(500, 0, [], [], 0)]
+    feed.slot = 500
+    write_record("r", feed.run, [*events, Note(500, "resumed", ""), *steady(feed, 500)])
+    charts = re.findall(r"<svg.*?</svg>", report("r", "--no-simulation"), re.DOTALL)
+    marked = ["paused for 2 s" in chart for chart in charts if "time (s)" in chart]
+    assert len(marked) > 5
+    assert all(marked)
+
+
+def test_a_verdict_stands_when_the_weight_changes(report):
+    feed = SyntheticFeed(line_scenario("ab", reliability=0.5, target=1.5))
+    change = Change(line_scenario("ab", reliability=0.5, weight=3, target=4.5), "p", "weight")
+    write_record("r", feed.run, [*steady(feed, 2000), change, *steady(feed, 200)])
+    text = text_of(report("r", "--no-simulation"))
+    judged = re.search(r"4.50 missed +\(([\d.]+) as priced at the end", text)
+    assert float(judged[1]) == pytest.approx(6, rel=0.1)
 
 
 def test_a_large_network_lists_some_pairs_and_says_so(report):
