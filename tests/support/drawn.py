@@ -4,15 +4,18 @@ Policies are tuned on the families in TUNING alone, and judged on those in HELD_
 """
 
 import random
+import statistics
 
 import networkx as nx
 
 import freshslot
+from freshslot.accounting._ledger import meets_target
 from freshslot.study._resolve import with_targets
 
 TUNING = ("star", "line", "mesh", "clique")
 HELD_OUT = ("grid", "ring", "tree", "dense")
 SPARE = 1.2
+RIVALS = ("age-difference", "age-debt", "round-robin")
 
 
 def _graph(draw, family):
@@ -99,12 +102,36 @@ def drawn(seed, families=TUNING + HELD_OUT, **keys):
     return freshslot.load_scenario(data | keys)
 
 
-def with_reachable_targets(scenario):
+def with_reachable_targets(scenario, slots=100_000):
     """Some flows, or all, get targets that round-robin meets with 20% to spare."""
     draw = random.Random(f"targets {scenario.name}")
     names = [flow.name for flow in scenario.flows]
     chosen = draw.sample(names, draw.choice([1, 1, 2, len(names) // 2, len(names) - 1, len(names)]))
-    pairs = round_robin(scenario, 100_000).pairs
+    pairs = round_robin(scenario, slots).pairs
     return with_targets(
         scenario, [SPARE * pair.mean_cost if pair.flow in chosen else None for pair in pairs]
     )
+
+
+def debt_verdict(scenario, slots):
+    """Whether all targets were met, and the other pairs' cost over round-robin's."""
+    ours = freshslot.simulate(scenario, "age-debt", slots=slots).pairs
+    met = all(meets_target(pair.mean_cost, pair.target) is not False for pair in ours)
+    free = [
+        sum(pair.mean_cost for pair in pairs if pair.target is None)
+        for pairs in (ours, round_robin(scenario, slots).pairs)
+    ]
+    return met, free[0] / max(free[1], 1e-12)
+
+
+def index_ratio(scenario, slots, seeds=3):
+    """relay-index over its best rival, less two standard errors of that ratio."""
+    costs = {
+        policy: [
+            freshslot.simulate(scenario, policy, slots=slots, seed=s).cost for s in range(seeds)
+        ]
+        for policy in ("relay-index", *RIVALS)
+    }
+    ours, best = costs.pop("relay-index"), min(costs.values(), key=sum)
+    noise = 2 * ((statistics.variance(ours) + statistics.variance(best)) / seeds) ** 0.5
+    return (statistics.mean(ours) - noise) / max(statistics.mean(best), 1e-12)

@@ -55,7 +55,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         {"channel_state": _SWITCH, "routing": _ROUTING},
     ),
     "age-debt": BuiltIn(
-        "meets the given targets, with flow control for pairs that have none",
+        "meets the given targets, and shares the rest among pairs that have none",
         "age_debt._rule:AgeDebt",
         {**_FLOW_CONTROL, "targets_from": _POLICY},
     ),
@@ -145,7 +145,19 @@ def make_planner(
     place = BUILT_IN[choice.name].rule if choice.name in BUILT_IN else "_plugin_rule:PluginRule"
     if place is None:
         raise InputError(f"{choice.name} stands for another policy, which must be chosen first")
+    if choice.name == "age-debt" and _goes_by_prices(scenario, dict(choice.parameters)):
+        place = "age_debt._prices:PricedDebt"
     return Planner(scenario, choice, _load(place), seed, budget_s)
+
+
+def _goes_by_prices(scenario: Scenario, parameters: Mapping[str, Any]) -> bool:
+    """The paper's drift is kept where it is exact, has no targets to price, or is asked for."""
+    goals = [goal for _, goal in scenario.pairs]
+    asked = {"v", "alpha_max"} & set(parameters) or str(parameters.get("routing")).lower() == "any"
+    exact = scenario.interference.type == "single" and all(
+        goal.target is not None and goal.cost.type not in ("threshold", "table") for goal in goals
+    )
+    return not asked and not exact and any(goal.target is not None for goal in goals)
 
 
 def _load(place: str) -> Any:

@@ -14,6 +14,8 @@ _UNDER_WAY = 2.0
 
 
 class Index(Struct):
+    price: Floats
+    """Per pair: what its worth is multiplied by. Age debt moves it from 1."""
     # Per link: how long a burst lasts, and the outcome of the last frame.
     memory: Floats
     last_arrived: Ints
@@ -55,14 +57,14 @@ def _attempts(c: Core, arc: int) -> float:
 
 @kernel
 def _added_worth(
-    c: Core, pair: int, offer: float, ahead: float, delay: float, spread: float
+    c: Core, s: Index, pair: int, offer: float, ahead: float, delay: float, spread: float
 ) -> float:
     """Of the stamp `offer`, beyond that of the stamp `ahead`, which is further along already."""
     held, arrival = c.cells.predicted[c.pairs.cell[pair]], c.slot + delay
     worth = _worth(c, pair, offer - held, arrival - offer, spread)
     if ahead > held:
         worth -= _worth(c, pair, ahead - held, arrival - ahead, spread)
-    return worth
+    return float(worth * s.price[pair])
 
 
 @kernel
@@ -83,7 +85,9 @@ def _weigh_unicast(c: Core, s: Index, flow: int) -> None:
         offer = c.cells.predicted[c.arcs.tail[arc]]
         if offer > ahead and c.arcs.gap[arc] > 0:
             spread = s.variance_left[sender] / left
-            c.arcs.weight[arc] = _added_worth(c, pair, offer, ahead, left - spread, spread) / left
+            c.arcs.weight[arc] = (
+                _added_worth(c, s, pair, offer, ahead, left - spread, spread) / left
+            )
             ahead = offer
 
 
@@ -100,7 +104,7 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
         if c.cells.predicted[c.arcs.head[arc]] > ahead:
             ahead = c.cells.predicted[c.arcs.head[arc]]
         if pair >= 0:
-            worth += _added_worth(c, pair, offer, ahead, delay, 0.0)
+            worth += _added_worth(c, s, pair, offer, ahead, delay, 0.0)
         child = frame = s.next_frame[arc]
         most = 0.0
         while 0 <= child < end and c.arcs.frame[child] == frame:
@@ -115,19 +119,44 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
 
 
 @kernel
+def _mean_gap(c: Core, s: Index, first: int, end: int) -> float:
+    """Over the destinations that hear a frame, by how much each counts."""
+    total = reach = 0.0
+    for arc in range(first, end):
+        pair = c.cells.pair[c.arcs.head[arc]]
+        if pair >= 0:
+            rate = s.price[pair] * c.pairs.weight[pair] / _attempts(c, arc)
+            total += rate * c.arcs.gap[arc]
+            reach += rate
+    return total / reach if reach > 0 else 0.0
+
+
+@kernel
+def _weigh_frame(c: Core, s: Index, first: int, end: int) -> None:
+    """A straggler's gap is tempered by the others', since the next update serves them all."""
+    mean_gap, sender = _mean_gap(c, s, first, end), c.arcs.tail[first]
+    age = c.slot + 1 - c.cells.predicted[sender]
+    for arc in range(first, end):
+        gap, pair = c.arcs.gap[arc], c.cells.pair[c.arcs.head[arc]]
+        if gap > 0 and pair >= 0:
+            worth = s.price[pair] * _worth(c, pair, gap, age, 0.0) * math.sqrt(mean_gap / gap)
+            if not s.onward[arc] and sender != c.flows.source_cell[c.arcs.flow[arc]]:
+                worth /= _UNDER_WAY  # off the route, an update is not under way
+            c.arcs.weight[arc] = worth / _attempts(c, arc)
+        if gap > 0 and s.onward[arc] and s.next_frame[arc] >= 0:
+            beyond = _weigh_branch(c, s, arc)
+            if beyond > c.arcs.weight[arc]:
+                c.arcs.weight[arc] = beyond
+
+
+@kernel
 def _weigh_multicast(c: Core, s: Index, flow: int) -> None:
-    for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
-        if c.arcs.gap[arc] > 0:
-            pair, age = (
-                c.cells.pair[c.arcs.head[arc]],
-                c.slot + 1 - c.cells.predicted[c.arcs.tail[arc]],
-            )
-            if pair >= 0:
-                c.arcs.weight[arc] = _worth(c, pair, c.arcs.gap[arc], age, 0.0) / _attempts(c, arc)
-            if s.onward[arc] and s.next_frame[arc] >= 0:
-                beyond = _weigh_branch(c, s, arc)
-                if beyond > c.arcs.weight[arc]:
-                    c.arcs.weight[arc] = beyond
+    first = end = c.flows.first_arc[flow]
+    while first < c.flows.end_arc[flow]:
+        while end < c.flows.end_arc[flow] and c.arcs.frame[end] == first:
+            end += 1
+        _weigh_frame(c, s, first, end)
+        first = end
 
 
 @kernel
@@ -151,8 +180,8 @@ def _odds_now(c: Core, s: Index, link: int) -> float:
     return float(1 + surprise * math.pow(s.memory[link], c.slot - s.last_slot[link]))
 
 
-@entry
-def _weigh(c: Core, s: Index) -> int:
+@kernel
+def weigh_by_index(c: Core, s: Index) -> None:
     _note_outcomes(c, s)
     for flow in range(c.flows.count):
         if c.flows.first_pair[flow + 1] - c.flows.first_pair[flow] > 1:
@@ -165,6 +194,11 @@ def _weigh(c: Core, s: Index) -> int:
                 c.arcs.weight[arc] *= _odds_now(c, s, c.arcs.link[arc]) ** 2
             if c.arcs.tail[arc] != c.flows.source_cell[flow]:
                 c.arcs.weight[arc] *= _UNDER_WAY
+
+
+@entry
+def _weigh(c: Core, s: Index) -> int:
+    weigh_by_index(c, s)
     return 0
 
 
@@ -175,6 +209,7 @@ class RelayIndex(Rule):
         links = setting.network.scenario.links
         self.state = Index(
             core.nodes,
+            price=np.ones(core.pairs.count),
             memory=[channel_memory(link.reliability, link.burst) for link in links],
             last_arrived=np.zeros(len(links)),
             last_slot=np.full(len(links), -1),

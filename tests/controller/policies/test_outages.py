@@ -146,4 +146,5 @@ def test_every_pair_recovers_from_churn(rule, policy):
         pairs = {
             (k, to) for k, flow in enumerate(planner.network.flows) for to in flow.destinations
         }
-        assert pairs <= {(flow, to) for flow, _, to in run(driver, 300)}, seed
+        # A pair with a loose target is sent no more often than that target needs.
+        assert pairs <= {(flow, to) for flow, _, to in run(driver, 600)}, seed

@@ -107,7 +107,7 @@ def test_ages_follow_equation_1(rule, lossy):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_age_debt_takes_the_least_drift(seed):
-    driver = Driver(planner_for(random_scenario(seed), "age-debt"), seed)
+    driver = Driver(planner_for(random_scenario(seed), "age-debt:v=500"), seed)
     reference, flows = ReferenceDebt(driver.planner), driver.planner.network.flows
     destinations = [node for flow in flows for node in flow.destinations]
     for _ in range(120):

@@ -1,5 +1,6 @@
 """Age debt with given targets, and its parameters."""
 
+import itertools
 import json
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import freshslot
 from freshslot.bench._driver import Driver
 from freshslot.study._resolve import with_targets
+from support.drawn import debt_verdict, drawn, index_ratio, round_robin, with_reachable_targets
 from support.meshes import random_meshes
 from support.random_scenarios import DEBT_POLICIES, planner_for, scenario_of
 
@@ -119,3 +121,57 @@ def test_a_damaged_state_is_ignored(debt):
     for state in ({"age_debt": debt}, {"age_debt": {"a": {"d": entry}}}):
         planner.import_state(state)
         assert planner.export_state() == before
+
+
+def deadline_and_plain(flows=8):
+    plain = [{"source": f"s{k}", "to": "base"} for k in range(flows)]
+    plain[0]["target"] = 12
+    plain[1] |= {"cost": {"type": "threshold", "threshold": 20}, "target": 0.05}
+    return scenario_of({f"s{k}-base": 0.9 for k in range(8)}, plain)
+
+
+@pytest.mark.parametrize("slots", [400, 1200])
+def test_a_deadline_among_plain_flows_is_met_from_the_start_and_the_rest_is_shared(slots):
+    ours = freshslot.simulate(deadline_and_plain(), "age-debt", slots=slots)
+    assert all(pair.mean_cost <= pair.target for pair in ours.pairs[:2])
+    assert ours.pairs[0].mean_age > 6
+    assert ours.cost < 1.02 * round_robin(deadline_and_plain(), slots).cost
+
+
+def test_a_flow_added_by_a_reload_gets_its_share_at_once():
+    before = Driver(planner_for(deadline_and_plain(7), "age-debt"))
+    before.time_decisions(2000)
+    after = Driver(planner_for(deadline_and_plain(), "age-debt"))
+    after.planner.import_state(before.planner.export_state())
+    served = []
+    for _ in range(300):
+        after.step()
+        served += [sent.flow for sent in after.sent]
+    assert min(map(served.count, range(2, 8))) > 35
+    assert min(map(served.count, range(2))) > 12
+
+
+def test_a_price_learnt_for_another_target_is_dropped():
+    hopeless = Driver(planner_for(three_hops(target=1), "age-debt"))
+    hopeless.time_decisions(2000)
+    heir, new = (planner_for(three_hops(target=30), "age-debt") for _ in range(2))
+    heir.import_state(hopeless.planner.export_state())
+    assert heir.rule.prices.level.tolist() == new.rule.prices.level.tolist()
+    assert hopeless.planner.rule.prices.level[0] > 1
+
+
+def test_drawn_targets_are_met_in_short_runs_without_starving_the_rest():
+    """tests/benchmarks/drawn_policies.py does this on many more."""
+    for seed in range(12):
+        scenario = with_reachable_targets(drawn(seed), slots=20_000)
+        met, others = debt_verdict(scenario, 3000)
+        assert met, scenario.name
+        assert others <= 1.1, scenario.name
+
+
+@pytest.mark.parametrize("nodes", [4, 6])
+@pytest.mark.parametrize("reliability", [0.5, 0.7])
+def test_relay_index_keeps_up_on_dense_lossy_floods(nodes, reliability):
+    links = {f"n{a}-n{b}": reliability for a, b in itertools.combinations(range(nodes), 2)}
+    flood = scenario_of(links, [{"source": f"n{node}", "to": "all"} for node in range(nodes)])
+    assert index_ratio(flood, 10_000) <= 1.02

@@ -8,20 +8,24 @@ After each slot a queue is lifted to its pair's debt. Equation (33) credits a re
 that may never happen, so its queue could otherwise rest at 0 while the pair misses its target.
 """
 
-from freshslot.planner._core import THRESHOLD, Core, cost_of, foreseen_cost, known_stamp
+from freshslot.planner._core import THRESHOLD, Core, cost_of, foreseen_cost
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.policies._age_difference import age_difference
+from freshslot.policies.age_debt._settling import (
+    Settled,
+    begin_settling,
+    between,
+    settle_next,
+    settled_offer,
+)
 
-_LONGEST_GAP_SLOTS = 64
-"""When more slots than this are left out, nobody runs up debt for them."""
 _LONGEST_FLIGHT_SLOTS = 1024
 _LEAST_TIE = 1e-9
 WORTHWHILE_SHARE = 0.2
 
 
 class Debts(Struct):
-    settled_through: int
-    last_planned: int
+    settled: Settled
     any_forwarding: int
     """The paper's rule to the letter: any transmission is allowed, and no queue is lifted."""
     v: float
@@ -40,15 +44,9 @@ class Debts(Struct):
     ceiling: Floats
     step: Floats
     unstable_above: Floats
-    pair_flow: Ints
     debt: Floats
-    stamp: Floats
     debt_ahead: Floats
     stamp_ahead: Floats
-    awaited: Ints
-    """The last slot in which the destination was sent something."""
-    excused: Ints
-    """0, or the slot after an outage. No debt is run up until an update sampled since arrives."""
     first_queue: Ints
     end_queue: Ints
 
@@ -74,34 +72,16 @@ class Debts(Struct):
 
 
 @kernel
-def _between(least: float, debt: float, most: float) -> float:
-    return least if debt < least else (debt if debt < most else most)
-
-
-@kernel
 def _target(s: Debts, pair: int, debt: float) -> float:
     return float(s.high_target[pair] if debt > s.v else s.low_target[pair])
 
 
 @kernel
-def _count_frame(c: Core, s: Debts, at: int, settling: bool) -> None:
-    """Note what one arc in the log delivered, and which queues it paid."""
-    flow, slot, pair = c.log.flow[at], c.log.slot[at], c.cells.pair[c.log.head[at]]
-    offer = c.log.offer[at]
-    if settling:
-        if c.log.tail[at] != c.flows.source_cell[flow]:
-            offer = known_stamp(c, flow, c.log.tail[at])
-        if pair >= 0:
-            stamp = known_stamp(c, flow, c.log.head[at])
-            if s.stamp[pair] < stamp <= slot:
-                s.stamp[pair] = stamp
-            elif stamp > slot and offer > s.stamp[pair]:  # a later frame has been reported too
-                s.stamp[pair] = offer if offer < slot else slot
-    elif pair >= 0 and c.log.result[at] > s.stamp_ahead[pair]:
-        s.stamp_ahead[pair] = c.log.result[at] if c.log.result[at] < slot else slot
+def _pay_queues(c: Core, s: Debts, at: int, offer: float) -> None:
+    """Note the queues that one arc in the log paid."""
     if c.log.arc[at] >= 0 and c.log.chance[at] > 0:
         for duty in range(s.first_duty[c.log.arc[at]], s.end_duty[c.log.arc[at]]):
-            s.queue_offer[s.duty_queue[duty]] = offer if offer < slot else slot
+            s.queue_offer[s.duty_queue[duty]] = offer if offer < c.log.slot[at] else c.log.slot[at]
             s.queue_hops[s.duty_queue[duty]] = s.duty_hops[duty]
 
 
@@ -109,11 +89,11 @@ def _count_frame(c: Core, s: Debts, at: int, settling: bool) -> None:
 def _charge(c: Core, s: Debts, slot: int, stamps: Floats, debts: Floats, queues: Floats) -> None:
     """One slot of equations (20), (33) and (34)."""
     for pair in range(c.pairs.count):
-        active = c.pairs.reachable[pair] and not s.excused[pair]
+        active = c.pairs.reachable[pair] and not s.settled.excused[pair]
         target = _target(s, pair, debts[pair])
         cost = s.emphasis[pair] * cost_of(c, pair, slot + 1 - stamps[pair])
         if active:
-            debts[pair] = _between(0.0, debts[pair] + cost - target, s.ceiling[pair])
+            debts[pair] = between(0.0, debts[pair] + cost - target, s.ceiling[pair])
         least = 0.0 if s.any_forwarding else debts[pair]
         for queue in range(s.first_queue[pair], s.end_queue[pair]):
             own_cost = cost
@@ -123,7 +103,7 @@ def _charge(c: Core, s: Debts, slot: int, stamps: Floats, debts: Floats, queues:
                 own_cost = s.emphasis[pair] * cost_of(c, pair, age + s.queue_hops[queue])
                 s.queue_hops[queue] = 0
             if active:
-                queues[queue] = _between(least, queues[queue] + own_cost - target, s.ceiling[pair])
+                queues[queue] = between(least, queues[queue] + own_cost - target, s.ceiling[pair])
 
 
 @kernel
@@ -147,29 +127,13 @@ def _end_epoch(c: Core, s: Debts) -> None:
 
 @kernel
 def _settle(c: Core, s: Debts) -> None:
-    if c.slot - s.last_planned > _LONGEST_GAP_SLOTS:
-        for pair in range(c.pairs.count):
-            s.excused[pair] = c.slot
-    if s.settled_through < c.known_through - _LONGEST_GAP_SLOTS:
-        s.settled_through = c.known_through - 1
-    position = c.log.first
-    for slot in range(s.settled_through + 1, c.known_through + 1):
-        while position < c.log.flying and c.log.slot[position & c.log.mask] <= slot:
-            _count_frame(c, s, position & c.log.mask, True)
-            position += 1
-        for pair in range(c.pairs.count):
-            stamp = known_stamp(c, s.pair_flow[pair], c.pairs.cell[pair])
-            # With nothing in flight to it, a change is news from a late report or a restart.
-            if s.awaited[pair] <= slot and stamp != s.stamp[pair] and stamp <= slot:
-                if stamp < s.stamp[pair]:
-                    s.excused[pair] = slot + 1
-                s.stamp[pair] = stamp
-            if not c.pairs.reachable[pair]:
-                s.excused[pair] = slot + 1
-            elif s.stamp[pair] >= s.excused[pair]:
-                s.excused[pair] = 0
-        _charge(c, s, slot, s.stamp, s.debt, s.queue_debt)
-        s.settled_through = slot
+    begin_settling(c, s.settled)
+    while s.settled.through < c.known_through:
+        first = s.settled.position
+        settle_next(c, s.settled)
+        for position in range(first, s.settled.position):
+            _pay_queues(c, s, position & c.log.mask, settled_offer(c, position & c.log.mask))
+        _charge(c, s, s.settled.through, s.settled.stamp, s.debt, s.queue_debt)
         s.epoch_left -= 1
         if s.epoch_left == 0:
             _end_epoch(c, s)
@@ -178,7 +142,7 @@ def _settle(c: Core, s: Debts) -> None:
 @kernel
 def _look_ahead(c: Core, s: Debts) -> None:
     for pair in range(c.pairs.count):
-        s.debt_ahead[pair], s.stamp_ahead[pair] = s.debt[pair], s.stamp[pair]
+        s.debt_ahead[pair], s.stamp_ahead[pair] = s.debt[pair], s.settled.stamp[pair]
         for queue in range(s.first_queue[pair], s.end_queue[pair]):
             s.queue_debt_ahead[queue] = s.queue_debt[queue]
     position, first = c.log.flying, c.known_through + 1
@@ -186,7 +150,11 @@ def _look_ahead(c: Core, s: Debts) -> None:
         first = c.slot - 1
     for slot in range(first, c.slot):
         while position < c.log.end and c.log.slot[position & c.log.mask] <= slot:
-            _count_frame(c, s, position & c.log.mask, False)
+            at = position & c.log.mask
+            pair, result = c.cells.pair[c.log.head[at]], c.log.result[at]
+            if pair >= 0 and result > s.stamp_ahead[pair]:
+                s.stamp_ahead[pair] = result if result < c.log.slot[at] else c.log.slot[at]
+            _pay_queues(c, s, at, c.log.offer[at])
             position += 1
         _charge(c, s, slot, s.stamp_ahead, s.debt_ahead, s.queue_debt_ahead)
 
@@ -257,15 +225,8 @@ def _hold_back(c: Core, s: Debts, flow: int) -> None:
 
 @entry
 def weigh_by_drift(c: Core, s: Debts) -> int:
-    position = c.log.end - 1
-    while position >= c.log.first and c.log.slot[position & c.log.mask] == s.last_planned:
-        pair = c.cells.pair[c.log.head[position & c.log.mask]]
-        if pair >= 0:
-            s.awaited[pair] = s.last_planned
-        position -= 1
     _settle(c, s)
     _look_ahead(c, s)
-    s.last_planned = c.slot
     for flow in range(c.flows.count):
         if c.flows.relayed[flow] and not s.any_forwarding:
             _hold_back(c, s, flow)

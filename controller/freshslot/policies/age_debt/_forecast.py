@@ -1,4 +1,4 @@
-"""A rough forecast of each pair's cost, from which age debt takes the scale of its defaults.
+"""A rough forecast of each pair's cost, from which age debt takes its defaults and prices.
 
 Every flow is sent periodically. A slot has one price for all; each flow takes the period that is
 cheapest at that price, and the price is the least at which the channel can carry them all.
@@ -16,6 +16,10 @@ from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Cost
 
 _PERIODS = np.unique(np.round(np.geomspace(1, 1e6, 100))).astype(int)
+_AIM = 0.85
+"""Losses make the gaps between updates uneven, which a periodic forecast does not see."""
+_LEAST_SHARE = 0.3
+"""Of their even share of the channel, what flows without a target are taken to be left with."""
 
 
 @dataclass(frozen=True)
@@ -28,29 +32,83 @@ class Forecast:
     period_slots: Floats
 
 
+@dataclass(frozen=True)
+class _Demand:
+    """One flow's."""
+
+    airtime: float
+    """The transmissions that one update takes."""
+    costs: dict[int, Floats]
+    """Per pair: its mean cost at each of the periods."""
+    least_costs: list[float]
+
+
 def forecast(setting: Setting) -> Forecast:
-    network = setting.network
-    airtimes, flow_curves, pair_curves, least = [], [], [], []
-    for flow, shape in enumerate(network.flows):
-        airtime, delay, hops = _effort(setting, flow)
-        sampling = network.scenario.flows[flow].sampling
-        wait = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
-        waited = min(wait.get(sampling.type, 0), 1e9)
-        curves = []
-        for node, pair in zip(shape.destinations, shape.pairs, strict=True):
-            goal = network.pairs[pair][1]
-            curves.append(goal.weight * _mean_costs(goal.cost, round(delay.get(node, 1) + waited)))
-            least.append(goal.weight * cost_at(goal.cost, hops.get(node, 1)))
-        airtimes.append(airtime / _PERIODS)
-        flow_curves.append(np.sum(curves, axis=0))
-        pair_curves.append(curves)
-    choices = _cheapest_periods(np.array(flow_curves), np.array(airtimes), _capacity(setting))
-    chosen = list(zip(pair_curves, choices, strict=True))
+    demands = [_demand(setting, flow) for flow in range(len(setting.routes))]
+    curves = [np.sum(list(demand.costs.values()), axis=0) for demand in demands]
+    choices = _cheapest_periods(curves, [each.airtime for each in demands], _capacity(setting))
+    chosen = [
+        (curve, choice)
+        for demand, choice in zip(demands, choices, strict=True)
+        for curve in demand.costs.values()
+    ]
     return Forecast(
-        cost=np.array([curve[choice] for curves, choice in chosen for curve in curves]),
-        least_cost=np.array(least),
-        period_slots=np.array([_PERIODS[choice] for curves, choice in chosen for _ in curves]),
+        cost=np.array([curve[choice] for curve, choice in chosen]),
+        least_cost=np.array([cost for demand in demands for cost in demand.least_costs]),
+        period_slots=_PERIODS[[choice for _, choice in chosen]],
     )
+
+
+def opening_prices(setting: Setting) -> tuple[Floats, Floats]:
+    """Per pair: the factor on its cost at which it should just meet its target, and its period.
+
+    A pair without a target has 1 for both.
+    """
+    targets = [goal.target for _, goal in setting.network.pairs]
+    demands = [_demand(setting, flow) for flow in range(len(setting.routes))]
+    prices, periods = np.ones(len(targets)), np.ones(len(targets))
+    room = capacity = _capacity(setting)
+    free_curves, free_airtimes = [], []
+    for demand in demands:
+        aims = {pair: aim for pair in demand.costs if (aim := targets[pair]) is not None}
+        if aims:
+            longest = min(int(np.sum(demand.costs[pair] <= _AIM * aims[pair])) for pair in aims) - 1
+            shortest = int(np.searchsorted(_PERIODS, demand.airtime / capacity))
+            choice = min(max(longest, shortest), len(_PERIODS) - 1)
+            room -= demand.airtime / _PERIODS[choice]
+            for pair in aims:
+                periods[pair] = _PERIODS[choice]
+                prices[pair] = demand.airtime / len(aims) / _worth(demand.costs[pair], choice)
+        if free := [curve for pair, curve in demand.costs.items() if pair not in aims]:
+            free_curves.append(np.sum(free, axis=0))
+            free_airtimes.append(demand.airtime)
+    if free_curves:
+        room = max(room, _LEAST_SHARE * capacity * len(free_curves) / len(demands))
+        choices = _cheapest_periods(free_curves, free_airtimes, room)
+        slot_prices = np.array(list(map(_worth, free_curves, choices))) / free_airtimes
+        prices[[target is not None for target in targets]] *= np.median(slot_prices)
+    return prices, periods
+
+
+def _worth(costs: Floats, choice: int) -> float:
+    """The price of an update at which this period is the cheapest."""
+    worths = np.maximum.accumulate(np.diff(costs) * _PERIODS[1:] * _PERIODS[:-1])
+    later = worths[min(choice, len(worths) - 1) :]
+    return float(next(iter(later[later > 0]), 1.0))
+
+
+def _demand(setting: Setting, flow: int) -> _Demand:
+    network, shape = setting.network, setting.network.flows[flow]
+    airtime, delay, hops = _effort(setting, flow)
+    sampling = network.scenario.flows[flow].sampling
+    wait = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
+    waited = min(wait.get(sampling.type, 0), 1e9)
+    costs, least = {}, []
+    for node, pair in zip(shape.destinations, shape.pairs, strict=True):
+        goal = network.pairs[pair][1]
+        costs[pair] = goal.weight * _mean_costs(goal.cost, round(delay.get(node, 1) + waited))
+        least.append(goal.weight * cost_at(goal.cost, hops.get(node, 1)))
+    return _Demand(airtime, costs, least)
 
 
 @lru_cache(maxsize=1024)
@@ -86,7 +144,8 @@ def _capacity(setting: Setting) -> float:
     return max(1.0, len(links) / (crowding / 2 * max(load.values(), default=1)))
 
 
-def _cheapest_periods(costs: Floats, airtimes: Floats, capacity: float) -> list[int]:
+def _cheapest_periods(curves: list[Floats], efforts: list[float], capacity: float) -> list[int]:
+    costs, airtimes = np.array(curves), np.outer(efforts, 1 / _PERIODS)
     flows = np.arange(len(costs))
     low, high = -60.0, 120.0  # logarithms of the price
     for _ in range(24):

@@ -1,6 +1,5 @@
-"""Age debt, with targets that are given, or set by flow control or by gradient descent."""
+"""Age debt by the paper's drift. Targets are given, or set by flow control or gradient descent."""
 
-import sys
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 
 from freshslot.planner._core import Segments
 from freshslot.planner._rule import Rule, Setting
-from freshslot.planner.compiled._jit import Floats
 from freshslot.policies.age_debt._drift import Debts, weigh_by_drift
 from freshslot.policies.age_debt._forecast import forecast
-from freshslot.scenario._model import Cost
+from freshslot.policies.age_debt._saved import amount, save_entries, saved_entries
+from freshslot.policies.age_debt._settling import nothing_settled
 
 # Defaults, in units of the forecast's costs and periods.
 _V_PERIODS = 1.5
@@ -20,14 +19,9 @@ _ALPHA_MAX = 1.25
 _EPOCH_PERIODS = 30
 _STEP = 0.02
 _THRESHOLD = 0.01
-_STEP_SHARE = 0.1
 # In units of V. Their ratio bounds how far a missed target can push the other pairs aside.
 _FLOW_CONTROL_CEILING = 1.6
 _CEILING = 20.0
-_HEAD_START = 2.0
-"""A target's first debt, so that it need not be missed until it has caught up with flow control."""
-_AIM = 0.98
-"""Flow control takes all the room that a target leaves, so half of all runs would just miss it."""
 
 _QUEUE_FIELDS = ("cell", "arc", "debt", "debt_ahead", "offer", "hops")
 
@@ -39,15 +33,11 @@ class AgeDebt(Rule):
         self.every_link = str(setting.parameters.get("routing")).lower() == "any"
         self.state = state = Debts(
             pairs,
-            settled_through=-1,
-            last_planned=-1,
+            settled=nothing_settled(setting.core),
             any_forwarding=self.every_link,
             spacing={"single": nodes, "two-hop": 2}.get(network.scenario.interference.type, 1),
             clear_hops=np.zeros(nodes),
             emphasis=np.ones(pairs),
-            stamp=np.full(pairs, -1.0),
-            awaited=np.full(pairs, -1),
-            pair_flow=[flow for flow, _ in network.pair_index],
         )
         self._queues, self._duties = Segments(), Segments()
         self._queues.add_fields(state, [f"queue_{name}" for name in _QUEUE_FIELDS])
@@ -83,28 +73,14 @@ class AgeDebt(Rule):
             return
         state.low_target[:] = expected.least_cost
         state.high_target[:] = parameters.get("alpha_max", _ALPHA_MAX * costs)
-        free = np.array([target is None for target in self._given])
-        state.ceiling[free] *= _FLOW_CONTROL_CEILING / _CEILING
-        if not free.all():
-            self._take_targets(np.flatnonzero(~free).tolist(), costs[free])
-
-    def _take_targets(self, pairs: list[int], free_costs: Floats) -> None:
-        """Magnify pairs whose costs are small, such as a 1% risk beside ages of 50 slots.
-
-        That changes nothing in which targets can be met, but such a debt would take for ever to
-        grow large enough to be heard.
-        """
-        state, goals = self.state, [goal for _, goal in self.setting.network.pairs]
-        targets = np.array([self._given[pair] for pair in pairs], float)
-        # The first step of a threshold or a table is felt in full, however rarely it is reached.
-        steps = [goals[pair].weight * _first_step(goals[pair].cost) for pair in pairs]
-        sizes = np.max([targets, state.least_target[pairs], _STEP_SHARE * np.array(steps)], axis=0)
-        usual = max(float(free_costs.mean()) if len(free_costs) else 0.0, sizes.mean() / 4)
-        state.emphasis[pairs] = np.maximum(1.0, usual / np.where(sizes > 0, sizes, np.inf))
-        if len(free_costs):
-            state.debt[pairs] = _HEAD_START * state.v
-            targets *= _AIM
-        state.low_target[pairs] = state.high_target[pairs] = targets * state.emphasis[pairs]
+        given = np.array([target is not None for target in self._given])
+        state.ceiling[~given] *= _FLOW_CONTROL_CEILING / _CEILING
+        if given.any():
+            # The same targets can be met either way, but a small cost's debt is slow to be heard.
+            targets = np.array(self._given)[given].astype(float)
+            sizes = np.maximum(targets, state.least_target[given])
+            state.emphasis[given] = np.maximum(1, sizes.mean() / 4 / np.where(sizes, sizes, np.inf))
+            state.low_target[given] = state.high_target[given] = targets * state.emphasis[given]
 
     def rerouted(self, flow: int) -> None:
         """Lay out the flow's queues and duties. A node that still relays keeps its debt."""
@@ -180,49 +156,31 @@ class AgeDebt(Rule):
 
     def export_state(self) -> dict[str, Any]:
         state, network = self.state, self.setting.network
-        flows: dict[str, Any] = {}
-        entries: list[dict[str, Any]] = []
-        for pair, ((flow, goal), debt) in enumerate(zip(network.pairs, self.debts(), strict=True)):
-            entries.append({"debt": debt, "relays": {}})
-            if state.epoch_slots:
-                entries[-1]["learnt_target"] = float(state.low_target[pair])
-            flows.setdefault(flow.name, {})[goal.node] = entries[-1]
+        entries: list[dict[str, Any]] = [{"debt": debt, "relays": {}} for debt in self.debts()]
+        if state.epoch_slots:
+            for entry, target in zip(entries, state.low_target.tolist(), strict=True):
+                entry["learnt_target"] = target
         for queues in self._queue_of:
             for (pair, node), queue in queues.items():
-                debt = float(state.queue_debt[queue] / state.emphasis[pair])
-                entries[pair]["relays"][network.scenario.nodes[node].name] = debt
-        return {"age_debt": flows}
+                name = network.scenario.nodes[node].name
+                entries[pair]["relays"][name] = float(
+                    state.queue_debt[queue] / state.emphasis[pair]
+                )
+        return save_entries(network, entries)
 
     def import_state(self, state: Mapping[str, Any]) -> None:
         own, network = self.state, self.setting.network
+        saved = saved_entries(network, state)
 
-        def scaled(pair: int, debt: Any, otherwise: float) -> float:
-            if not _is_amount(debt):
-                return otherwise
-            return float(min(debt * own.emphasis[pair], own.ceiling[pair]))
+        def debt(pair: int, *keys: str) -> float:
+            found = amount(saved[pair], *keys, otherwise=own.debt[pair] / own.emphasis[pair])
+            return min(found * float(own.emphasis[pair]), float(own.ceiling[pair]))
 
-        saved = [_dig(state, "age_debt", flow.name, goal.node) for flow, goal in network.pairs]
         for pair, entry in enumerate(saved):
-            own.debt[pair] = scaled(pair, _dig(entry, "debt"), own.debt[pair])
-            if own.epoch_slots and _is_amount(target := _dig(entry, "learnt_target")):
+            own.debt[pair] = debt(pair, "debt")
+            if own.epoch_slots:
+                target = amount(entry, "learnt_target", otherwise=own.low_target[pair])
                 own.low_target[pair] = own.high_target[pair] = target
         for queues in self._queue_of:
             for (pair, node), queue in queues.items():
-                debt = _dig(saved[pair], "relays", network.scenario.nodes[node].name)
-                own.queue_debt[queue] = scaled(pair, debt, own.debt[pair])
-
-
-def _first_step(cost: Cost) -> float:
-    if cost.type == "table":
-        return next((value - cost.values[0] for value in cost.values if value > cost.values[0]), 0)
-    return float(cost.type == "threshold")
-
-
-def _dig(data: Any, *keys: str) -> Any:
-    for key in keys:
-        data = data.get(key) if isinstance(data, Mapping) else None
-    return data
-
-
-def _is_amount(value: Any) -> bool:
-    return isinstance(value, int | float) and 0 <= value <= sys.float_info.max
+                own.queue_debt[queue] = debt(pair, "relays", network.scenario.nodes[node].name)

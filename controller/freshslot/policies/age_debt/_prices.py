@@ -1,0 +1,153 @@
+"""Age debt with given targets: a pair's debt sets its price, and `relay-index` does the rest.
+
+A price multiplies the pair's cost, and pairs without a target keep the price 1. It is the
+Lagrange multiplier of the target, found on a logarithmic scale, so that it settles as quickly for a
+1% risk as for a cost of a million.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from freshslot.planner._core import Core, cost_of
+from freshslot.planner._rule import Setting
+from freshslot.planner.compiled._jit import Floats, Struct, entry, kernel
+from freshslot.policies._relay_index import Index, RelayIndex, weigh_by_index
+from freshslot.policies.age_debt._forecast import forecast, opening_prices
+from freshslot.policies.age_debt._saved import amount, save_entries, saved_entries
+from freshslot.policies.age_debt._settling import (
+    Settled,
+    begin_settling,
+    between,
+    nothing_settled,
+    settle_next,
+)
+from freshslot.scenario._model import Cost
+
+_UNIT_PERIODS = 2.0
+_LEVEL_UNITS = 8.0
+_WIDEST_MARGIN = 0.15
+# Logarithms of a price over its opening value.
+_TOP = 4.6
+_BOTTOM = -7.0
+# A hopeless target must starve nobody: a pair without a target that has waited this many of its
+# usual periods has its price rise as this power of the wait.
+_PATIENCE_PERIODS = 6
+_IMPATIENCE = 8.0
+
+
+class Prices(Struct):
+    index: Index
+    settled: Settled
+    slots: int
+    any_free: int
+    # Per pair.
+    target: Floats
+    """Negative without one."""
+    opening: Floats
+    patience: Floats
+    unit: Floats
+    """The debt that raises the price by a factor of e."""
+    debt: Floats
+    """Equation (20), for the reports."""
+    balance: Floats
+    """The debt in units, which goes below 0 while the pair is ahead of its target."""
+    level: Floats
+    """Follows the balance slowly, and so takes over what the opening price got wrong."""
+
+
+@kernel
+def _charge(c: Core, s: Prices, pair: int) -> None:
+    target, unit = s.target[pair], s.unit[pair]
+    excess = cost_of(c, pair, s.settled.through + 1 - s.settled.stamp[pair]) - target
+    s.debt[pair] = between(0.0, s.debt[pair] + excess, 2 * _TOP * unit)
+    pace = target / unit
+    # Others take all the room that a target leaves, so aim below it by the noise of the mean.
+    margin = between(0.0, 1 / math.sqrt(s.slots * pace), _WIDEST_MARGIN) * s.any_free
+    balance = between(_BOTTOM, s.balance[pair] + excess / unit + margin * pace, 2 * _TOP)
+    s.balance[pair] = balance
+    s.level[pair] = between(_BOTTOM, s.level[pair] + balance * pace / _LEVEL_UNITS, _TOP)
+
+
+@kernel
+def _price(c: Core, s: Prices, pair: int) -> float:
+    if s.target[pair] < 0:
+        waited = (c.slot - c.cells.predicted[c.pairs.cell[pair]]) / s.patience[pair]
+        return 1.0 if waited < 1 else math.pow(between(1.0, waited, 100.0), _IMPATIENCE)
+    # While it is excused, no debt would lift a low price.
+    least = 0.0 if s.settled.excused[pair] else 2 * _BOTTOM
+    return float(s.opening[pair] * math.exp(between(least, s.balance[pair] + s.level[pair], _TOP)))
+
+
+@entry
+def _weigh(c: Core, s: Prices) -> int:
+    begin_settling(c, s.settled)
+    while s.settled.through < c.known_through:
+        settle_next(c, s.settled)
+        s.slots += 1
+        for pair in range(c.pairs.count):
+            if s.target[pair] >= 0 and not s.settled.excused[pair]:
+                _charge(c, s, pair)
+    for pair in range(c.pairs.count):
+        s.index.price[pair] = _price(c, s, pair)
+    weigh_by_index(c, s.index)
+    return 0
+
+
+class PricedDebt(RelayIndex):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        core, targets = setting.core, self.targets()
+        self.prices = Prices(
+            len(targets),
+            index=self.state,
+            settled=nothing_settled(core),
+            any_free=None in targets,
+            target=[-1 if target is None else target for target in targets],
+        )
+        core.weigh, core.weigh_state = _weigh.address, self.prices.address
+
+    def refresh(self) -> None:
+        prices = self.prices
+        if not prices.unit.any():
+            prices.opening, periods = opening_prices(self.setting)
+            prices.patience = _PATIENCE_PERIODS * forecast(self.setting).period_slots
+            # The first step of a threshold or a table is felt in full, however rare it is.
+            steps = [goal.weight * _first_step(goal.cost) for _, goal in self.setting.network.pairs]
+            prices.unit = _UNIT_PERIODS * np.maximum(prices.target * periods, steps).clip(1e-30)
+
+    def debts(self) -> list[float]:
+        return [float(debt) for debt in self.prices.debt]
+
+    def export_state(self) -> dict[str, Any]:
+        own = self.prices
+        columns = {
+            "debt": own.debt,
+            "target": own.target,
+            "balance": np.exp(own.balance),
+            "level": np.exp(own.level),
+        }
+        entries = [
+            {key: float(column[pair]) for key, column in columns.items()}
+            for pair in range(len(own.debt))
+        ]
+        return save_entries(self.setting.network, entries)
+
+    def import_state(self, state: Mapping[str, Any]) -> None:
+        own = self.prices
+        for pair, saved in enumerate(saved_entries(self.setting.network, state)):
+            if own.target[pair] < 0:
+                continue
+            own.debt[pair] = min(amount(saved, "debt", otherwise=0), 2 * _TOP * own.unit[pair])
+            # What was learnt for another target says nothing about this one.
+            if amount(saved, "target", otherwise=-1) == own.target[pair]:
+                for key, column in (("balance", own.balance), ("level", own.level)):
+                    column[pair] = math.log(amount(saved, key, otherwise=1) or 1)
+
+
+def _first_step(cost: Cost) -> float:
+    if cost.type == "table":
+        return next((value - cost.values[0] for value in cost.values if value > cost.values[0]), 0)
+    return float(cost.type == "threshold")
