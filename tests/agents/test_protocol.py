@@ -62,7 +62,11 @@ def test_fields_of_the_wrong_type_are_malformed(fields):
         wire.decode(raw(wire.Ping, *fields))
 
 
-@given(st.binary(max_size=64))
+# Bytes drawn at random are next to never a message, so most of these start as one.
+PINGS = st.lists(st.integers(0, 2**40), min_size=2, max_size=3).map(lambda f: raw(wire.Ping, *f))
+
+
+@given(st.binary(max_size=64) | PINGS | st.builds(bytes.__add__, PINGS, st.binary(max_size=1)))
 def test_any_bytes_are_malformed_or_mean_what_they_say(data):
     with contextlib.suppress(wire.MalformedError):
         message = wire.decode(data) or ()

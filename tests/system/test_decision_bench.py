@@ -1,8 +1,12 @@
-from freshslot.bench._decisions import measure_decisions
+from freshslot.bench import _decisions
+from freshslot.policies._registry import make_planner
 
 
-def test_every_row_is_measured_and_those_free_of_timing_are_met():
-    rows = measure_decisions(quick=True)
+def test_every_row_is_measured_and_those_free_of_timing_are_met(monkeypatch):
+    # Without a time limit on the search, a busy machine cannot lower the quality.
+    monkeypatch.setattr(_decisions, "make_planner", lambda *given, **_: make_planner(*given))
+    rows = _decisions.measure_decisions(quick=True)
     assert len({row.what for row in rows}) == len(rows) == 14
     assert all(row.measured[0].isdigit() and row.met is not None for row in rows)
-    assert [row.met for row in rows if "memory" in row.what] == [True, True]
+    untimed = [row for row in rows if "memory" in row.what or "exact weight" in row.what]
+    assert [row.met for row in untimed] == [True] * 4, untimed

@@ -89,7 +89,9 @@ def services(installed):
 
 def enabled_units(target):
     wanted = target.path("/etc/systemd/system/multi-user.target.wants")
-    return sorted(path.name for path in wanted.glob("freshslot*"))
+    units = sorted(path.name for path in wanted.glob("freshslot*"))
+    assert units
+    return units
 
 
 def test_a_second_run_changes_nothing(installed, services):

@@ -63,7 +63,8 @@ def test_broadcast_loses_more_than_unicast_which_is_retried(vm):
     assert 10 <= vm.exchange(spec, 50, 200)[1] <= 38
     assert how_sent(vm.take_air_log()) == {(RATE_1M, 1, True)}
     assert vm.exchange(f"{spec},mode=unicast", 50, 200)[1] >= 45
-    assert all(tries > 1 and not no_ack for _, tries, no_ack in how_sent(vm.take_air_log()))
+    retried = {tries > 1 and not no_ack for _, tries, no_ack in how_sent(vm.take_air_log())}
+    assert retried == {True}
 
 
 def test_a_mesh_does_not_relay_by_itself(vm):

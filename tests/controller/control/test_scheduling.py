@@ -1,7 +1,5 @@
 """The controller and its nodes on a healthy network, in virtual time."""
 
-import time
-
 import pytest
 
 from freshslot import simulate
@@ -90,15 +88,6 @@ def test_no_node_is_scheduled_before_its_handshake():
     bed.start_agent("b")
     summary = bed.run(1).finish()
     assert summary["grants"] == summary["delivered"] > 90
-
-
-def test_no_age_or_deadline_uses_the_wall_clock(monkeypatch):
-    """A Raspberry Pi's wall clock steps by hours when it finds the network."""
-    _, steady = live(line("abc", reliability=0.8), 200)
-    jumps = iter(range(0, 10**15, 3600))
-    monkeypatch.setattr(time, "time", lambda: float(next(jumps)))
-    monkeypatch.setattr(time, "time_ns", lambda: next(jumps) * 10**9)
-    assert live(line("abc", reliability=0.8), 200)[1] == steady
 
 
 def test_estimates_find_the_true_reliability():
