@@ -119,22 +119,20 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
 
 
 @kernel
-def _mean_gap(c: Core, s: Index, first: int, end: int) -> float:
-    """Over the destinations that hear a frame, by how much each counts."""
+def _mean_gap(c: Core, first: int, end: int) -> float:
+    """Over the destinations that hear a frame, by their chance of hearing it."""
     total = reach = 0.0
     for arc in range(first, end):
-        pair = c.cells.pair[c.arcs.head[arc]]
-        if pair >= 0:
-            rate = s.price[pair] * c.pairs.weight[pair] / _attempts(c, arc)
-            total += rate * c.arcs.gap[arc]
-            reach += rate
+        if c.cells.pair[c.arcs.head[arc]] >= 0:
+            total += c.arcs.gap[arc] / _attempts(c, arc)
+            reach += 1 / _attempts(c, arc)
     return total / reach if reach > 0 else 0.0
 
 
 @kernel
 def _weigh_frame(c: Core, s: Index, first: int, end: int) -> None:
     """A straggler's gap is tempered by the others', since the next update serves them all."""
-    mean_gap, sender = _mean_gap(c, s, first, end), c.arcs.tail[first]
+    mean_gap, sender = _mean_gap(c, first, end), c.arcs.tail[first]
     age = c.slot + 1 - c.cells.predicted[sender]
     for arc in range(first, end):
         gap, pair = c.arcs.gap[arc], c.cells.pair[c.arcs.head[arc]]
