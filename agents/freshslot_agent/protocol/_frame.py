@@ -13,6 +13,9 @@ _FORMAT = 0xA2
 _FROM_APPLICATION = 0x01
 _TAG_BYTES = 8
 OVERHEAD_BYTES = _HEADER.size + _TAG_BYTES
+PACKED_OVERHEAD_BYTES = 18
+ITEM_BYTES = 8
+"""What a packed frame takes besides its items, and each item besides its payload."""
 ANYONE = 0xFFFF
 PROBE_FLOW = 0xFFFF
 SLOT_MODULUS = 1 << 32

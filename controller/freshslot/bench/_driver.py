@@ -4,7 +4,8 @@ import random
 import time
 from collections.abc import Sequence
 
-from freshslot.planner._planner import Planner, Transmission
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Transmission
 
 
 class Driver:
@@ -24,10 +25,13 @@ class Driver:
         self.sent = planner.plan(slot, slot - 1)
         self.decision_ns = time.perf_counter_ns() - started_ns
         self.heard, news = [], []
-        for flow, sender, receivers in self.sent:
-            stamp = slot if sender == network.flows[flow].source else self._stamps[flow, sender]
-            self.heard.append([node for node in receivers if self._arrives(sender, node)])
-            news += [(flow, node, stamp) for node in self.heard[-1]]
+        for sent in self.sent:
+            self.heard.append([node for node in sent.receivers if self._arrives(sent.sender, node)])
+            for flow in sent.flows:
+                at_source = sent.sender == network.sources[flow]
+                stamp = slot if at_source else self._stamps[flow, sent.sender]
+                keepers = set(self.heard[-1]) - {network.sources[flow]}
+                news += [(flow, node, stamp) for node in keepers]
         for flow, node, stamp in news:
             self._stamps[flow, node] = max(stamp, self._stamps.get((flow, node), stamp))
             planner.observe(flow, node, stamp)

@@ -6,7 +6,8 @@ import networkx as nx
 import numpy as np
 from scipy import optimize, sparse
 
-from freshslot.planner._planner import Planner, Transmission
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Transmission
 from freshslot.scenario._numbering import Network
 
 Weights = dict[Transmission, float]

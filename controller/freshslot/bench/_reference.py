@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from itertools import product
 from math import prod
 
-from freshslot.planner._planner import Planner, Transmission
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Transmission
 from freshslot.policies.age_debt._drift import WORTHWHILE_SHARE
 from freshslot.policies.age_debt._rule import AgeDebt
 from freshslot.scenario._cost import cost_at

@@ -12,7 +12,8 @@ from typing import Any
 
 from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
-from freshslot.planner._planner import Planner, Transmission
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Transmission
 
 _PRIOR_TRIALS = 30.0
 _MEMORY_TRIALS = 300.0

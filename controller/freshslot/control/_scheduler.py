@@ -10,7 +10,8 @@ from freshslot.control._fragments import Transfers
 from freshslot.control._holdings import Holdings
 from freshslot.control._links import LinkEstimates, Prober
 from freshslot.control._outcomes import UNDELIVERABLE, OpenTransmission, Outcomes
-from freshslot.planner._planner import Planner, Transmission
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Transmission
 from freshslot_agent._internal import frames, wire
 
 log = logging.getLogger("freshslot.daemon")
@@ -65,7 +66,7 @@ class Scheduler:
         """Choose the slot's transmissions, whose outcomes are then open."""
         self.known_through = known_through = max(self.known_through, known_through)
         grants, opened = [], {}
-        for flow, sender, receivers in self.choose(slot):
+        for flow, sender, receivers, _ in self.choose(slot):
             fragment = wire.NEW_UPDATE
             if flow in self._transfers.fragments:
                 fragment, may_finish = self._transfers.choose(

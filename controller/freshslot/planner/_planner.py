@@ -6,12 +6,13 @@ slot 0.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from freshslot.planner._core import EMPTY, Segments, build_core
 from freshslot.planner._routing import Route, Router
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner._step import plan_slot, select_single
+from freshslot.planner._transmission import Transmission
 from freshslot.planner.compiled._jit import Struct
 from freshslot.planner.compiled._random import random_key
 from freshslot.scenario._model import PolicyChoice, Scenario
@@ -21,13 +22,6 @@ _NOTABLE_CHANGE = 0.05
 """A reliability must move by this share before routes are looked at again."""
 _URGENT_LINK_VISITS = 3000
 """Broken flows are mended several to a call, while flows × links stays below this."""
-
-
-class Transmission(NamedTuple):
-    flow: int
-    sender: int
-    receivers: tuple[int, ...]
-    """Everyone at whom the frame counts. The interference rule protects them all."""
 
 
 class Planner:

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from freshslot.scenario import _limits, _values
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
@@ -28,7 +30,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 _KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
-    *("policy", "targets_from"),
+    *("policy", "targets_from", "packing", "frame"),
 )
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
 
@@ -107,13 +109,19 @@ def _resolve(
     """Works in stages, so that one mistake is not also reported as all that follows from it."""
     problems = Problems(origin)
     keys = _top_keys(root, problems)
-    name, guard_s = "scenario", None
+    settings: dict[str, Any] = {}
     policies: dict[str, PolicyChoice] = {}
     slot_s = _slot(keys.get("slot"), slot_s, problems)
-    with problems:
-        name = _values.name(keys["name"]) if "name" in keys else name
-    with problems:
-        guard_s = _guard(keys["guard"], slot_s) if "guard" in keys else None
+    readers: dict[str, tuple[str, Callable[[Item], object]]] = {
+        "name": ("name", _values.name),
+        "guard": ("guard_s", partial(_guard, slot_s=slot_s)),
+        "packing": ("packing", _values.boolean),
+        "frame": ("frame_bytes", partial(_values.size, least=_limits.LEAST_FRAME_BYTES)),
+    }
+    for key, (field, read) in readers.items():
+        with problems:
+            if key in keys:
+                settings[field] = read(keys[key])
     for key in ("policy", "targets_from"):
         with problems:
             if key in keys:
@@ -138,9 +146,8 @@ def _resolve(
     problems.raise_any()
 
     scenario = Scenario(
-        name=name,
+        **settings,
         slot_s=slot_s,
-        guard_s=guard_s,
         interference=interference,
         nodes=tuple(nodes.values()),
         links=tuple(links.values()),

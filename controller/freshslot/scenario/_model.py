@@ -103,6 +103,10 @@ class Scenario(_Frozen):
     slot_s: float = 0.01
     guard_s: float | None = None
     """Silence at each end of a slot; None for a tenth of the slot."""
+    packing: bool = False
+    """A frame carries as many of its sender's updates as fit. Off is the paper's model."""
+    frame_bytes: int = 1400
+    """The largest frame of `simulate` and of simulated radios."""
     interference: Interference = Interference()
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]

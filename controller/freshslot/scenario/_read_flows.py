@@ -90,7 +90,7 @@ def _flow(
         path=path,
         via=via,
         overhear="overhear" in keys and _values.boolean(keys["overhear"]),
-        payload_bytes=_payload(keys["payload"]) if "payload" in keys else 32,
+        payload_bytes=_values.size(keys["payload"], 1) if "payload" in keys else 32,
         sampling=_sampling(keys["sampling"], slot_s) if "sampling" in keys else Sampling(),
     )
 
@@ -250,17 +250,6 @@ def _sampling(item: Item, slot_s: float) -> Sampling:
     if probability == 0:
         raise setting.problem("the source would never sample; give a probability above 0")
     return Sampling(type=kind, probability=probability)
-
-
-def _payload(item: Item) -> int:
-    value, unit = _values.spelt(item, _spelling.quantity, "a size")
-    written = quote(_values.text(item))
-    size = value * _spelling.BYTES_PER_UNIT.get(unit, 0)
-    if unit not in _spelling.BYTES_PER_UNIT or size != int(size):
-        raise item.problem(f"{written} is not a whole number of bytes; write 32, 20 kB or 1 MiB")
-    if not 1 <= size <= _limits.PAYLOAD_BYTES:
-        raise item.problem(f"{written} is out of range; give 1 byte up to the limit of 1 MiB")
-    return int(size)
 
 
 def _path(

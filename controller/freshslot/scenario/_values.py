@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
-from freshslot.scenario import _spelling
+from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, quote, suggest
 from freshslot.scenario._tree import Item
 
@@ -70,6 +70,17 @@ def probability(item: Item) -> float:
 
 def seconds(item: Item) -> float:
     return spelt(item, _spelling.seconds, "a time")
+
+
+def size(item: Item, least: int) -> int:
+    value, unit = spelt(item, _spelling.quantity, "a size")
+    written, count = quote(text(item)), value * _spelling.BYTES_PER_UNIT.get(unit, 0)
+    if unit not in _spelling.BYTES_PER_UNIT or count != int(count):
+        raise item.problem(f"{written} is not a whole number of bytes; write 32, 20 kB or 1 MiB")
+    if not least <= count <= _limits.PAYLOAD_BYTES:
+        smallest = "1 byte" if least == 1 else f"{least} bytes"
+        raise item.problem(f"{written} is out of range; give {smallest} up to the limit of 1 MiB")
+    return int(count)
 
 
 def slots(item: Item, slot_s: float, least: float = 0) -> float:

@@ -44,6 +44,10 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     yield f"slot: {time_text(scenario.slot_s)}"
     if scenario.guard_s is not None:
         yield f"guard: {time_text(scenario.guard_s)}"
+    if scenario.packing:
+        yield "packing: true"
+    if scenario.frame_bytes != Scenario.model_fields["frame_bytes"].default:
+        yield f"frame: {scenario.frame_bytes}"
     yield f"policy: {_inline(_policy(scenario.policy))}"
     if scenario.targets_from is not None:
         yield f"targets_from: {_inline(_policy(scenario.targets_from))}"

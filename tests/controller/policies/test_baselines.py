@@ -79,7 +79,7 @@ def test_round_robin_serves_every_hop_once_a_cycle(rule):
             if link.sender != scenario.flows[flow].source:
                 planner.observe(flow, names.index(link.sender), 0)
     sent = [frame for slot in range(1, 1 + len(hops)) for frame in planner.plan(slot, slot - 1)]
-    assert set(sent[: len(hops)]) == hops
+    assert {frame[:3] for frame in sent[: len(hops)]} == hops
 
 
 @pytest.mark.parametrize(
