@@ -47,6 +47,8 @@ class Flows(Struct):
     sample_chance: Floats
     """Of a periodic and of a random source; otherwise 0."""
     relay_weight: Floats
+    fragments: Ints
+    """The frames that an update takes on each hop. Live, it follows what senders report."""
     empty_stamp: Ints
     """What an empty node is taken to hold: something older than any sample."""
     first_pair: Ints
@@ -208,6 +210,7 @@ def build_core(network: Network) -> Core:
             sample_period=[each.period_slots * (each.type == "periodic") for each in samplings],
             sample_chance=[each.probability * (each.type == "random") for each in samplings],
             relay_weight=[min(1, max(to.weight for to in f.destinations)) for f in scenario.flows],
+            fragments=[flow.fragments for flow in flows],
             empty_stamp=np.full(len(flows), -1),
             first_pair=[*(flow.first_pair for flow in flows), len(pair_cell)],
         ),

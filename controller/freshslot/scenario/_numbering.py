@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from freshslot.scenario._model import Flow, Scenario
+from freshslot_agent._internal import frames
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,8 @@ class FlowShape:
     path: tuple[int, ...] | None
     relays: frozenset[int] | None
     """Who may forward besides the source; None for everyone."""
+    fragments: int
+    """The frames that an update takes on each hop, by the scenario's sizes."""
 
     @property
     def pairs(self) -> range:
@@ -22,6 +25,10 @@ class FlowShape:
 
     def may_send(self, node: int) -> bool:
         return self.relays is None or node == self.source or node in self.relays
+
+
+def fragment_count(scenario: Scenario, flow: Flow) -> int:
+    return max(1, -(-flow.payload_bytes // (scenario.frame_bytes - frames.OVERHEAD_BYTES)))
 
 
 def channel_memory(reliability: float, burst: float | None) -> float:
@@ -65,7 +72,10 @@ class Network:
         if relays is None and flow.via is not None:
             relays = frozenset(index[name] for name in flow.via).union(destinations)
         wide = flow.overhear or len(destinations) > 1
-        return FlowShape(index[flow.source], destinations, first_pair, wide, path, relays)
+        fragments = fragment_count(self.scenario, flow)
+        return FlowShape(
+            index[flow.source], destinations, first_pair, wide, path, relays, fragments
+        )
 
     def link_named(self, sender: str, receiver: str) -> int | None:
         return self.link_between.get((self.node_index[sender], self.node_index[receiver]))
