@@ -12,6 +12,7 @@ from freshslot_agent.node._outputs import Deliver, Transmit
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.radios._base import Radio
 from freshslot_agent.radios._keeper import RadioKeeper
+from freshslot_agent.radios._profile import ProfiledRadio
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._process import StopRequest
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
@@ -45,14 +46,14 @@ class Agent(Station):
         notifier.ready()
         try:
             while not stop.requested:
-                deadline_us = min(self.node.deadline_us, self._keeper.reopen_at_us)
+                deadline_us = min(self.node.deadline_us, self._keeper.due_us)
                 self._reactor.wait(deadline_us - monotonic_us())
-                if not self._keeper.ok:
-                    self._keeper.reopen_if_due()
-                if self.node.radio_ok != self._keeper.ok:
-                    self.node.set_radio_ok(self._keeper.ok, monotonic_us())
+                self._follow_radio()
                 self.service()
-                notifier.tick(monotonic_us())
+                now_us = monotonic_us()
+                if now_us >= self._keeper.due_us:  # after the slot's work, which cannot wait
+                    self._tend()
+                notifier.tick(now_us)
         finally:
             notifier.stopping()
             self._keeper.close()
@@ -61,8 +62,15 @@ class Agent(Station):
             self.close()
 
     def configure(self, config: RunConfig) -> None:
-        if self._apps is not None:
-            self._apps.expect([flow.name for flow in config.flows.values() if flow.is_destination])
+        self._describe_radio(config.run)
+        if self._apps is None:
+            return
+        flows = config.flows.values()
+        if config.welcome.survey:
+            self._apps.stand_by()
+        else:
+            incoming = [flow.name for flow in flows if flow.is_destination]
+            self._apps.expect(incoming, [f.name for f in flows if f.source == self.node.name])
 
     def transmit(self, transmit: Transmit) -> int:
         self._last_sent = transmit.data
@@ -73,6 +81,28 @@ class Agent(Station):
     def deliver(self, update: Deliver) -> None:
         if self._apps is not None:
             self._apps.deliver(update.flow, update.payload, update.sampled_local_us)
+
+    def _tend(self) -> None:
+        self._keeper.tend()
+        self._follow_radio()
+        if self._apps is not None:
+            self._apps.keep_reachable()
+
+    def _follow_radio(self) -> None:
+        if self.node.radio_ok != self._keeper.ok:
+            if self._keeper.ok and self.node.slots is not None:
+                self._describe_radio(self.node.slots.config.run)
+            self.node.set_radio_ok(self._keeper.ok, monotonic_us())
+            self.service()
+
+    def _describe_radio(self, run: int) -> None:
+        if isinstance(self._radio, ProfiledRadio):
+            settings, sends_bytes, takes_bytes = self._radio.profile()
+            rows = tuple(wire.SettingRow(name, str(value)) for name, value in settings.items())
+            profile = wire.RadioProfile(
+                run, self._radio.address or "", sends_bytes, takes_bytes, rows
+            )
+            self.send_control(wire.encode(profile))
 
     def _on_frames(self, frames: list[bytes]) -> None:
         for frame in frames:

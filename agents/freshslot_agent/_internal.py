@@ -11,17 +11,20 @@ from freshslot_agent.radios._keeper import RadioKeeper
 from freshslot_agent.radios._registry import make_radio
 from freshslot_agent.radios._sim import MTU as SIMULATED_MTU
 from freshslot_agent.radios._sim import air_identity, simulated_airtime_s
-from freshslot_agent.runtime._command import run_command
+from freshslot_agent.runtime._command import require_unix, run_command
 from freshslot_agent.runtime._durations import positive_seconds, seconds
 from freshslot_agent.runtime._keys import Key, KeyDirectory, key_text, load_key, new_key
 from freshslot_agent.runtime._link import (
     EVENTS,
+    HANDSHAKE_MS,
     NOBLOCK,
     POLLIN,
     Caller,
     checked_endpoint,
-    despite_signals,
+    close_monitor,
     is_local,
+    open_monitor,
+    take_events,
 )
 from freshslot_agent.runtime._logs import RateLimitedLog, configure_logging, uses_json
 from freshslot_agent.runtime._process import (
@@ -35,10 +38,12 @@ from freshslot_agent.runtime._process import (
 )
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 from freshslot_agent.runtime._station import Station
+from freshslot_agent.runtime._streams import name_argument
 from freshslot_agent.runtime._systemd import Notifier
 
 __all__ = [
     "EVENTS",
+    "HANDSHAKE_MS",
     "NOBLOCK",
     "POLLIN",
     "SIMULATED_MTU",
@@ -59,8 +64,8 @@ __all__ = [
     "air_identity",
     "allow_open_files",
     "checked_endpoint",
+    "close_monitor",
     "configure_logging",
-    "despite_signals",
     "frames",
     "freeze_heap",
     "is_local",
@@ -69,11 +74,15 @@ __all__ = [
     "load_key",
     "make_radio",
     "monotonic_us",
+    "name_argument",
     "new_key",
+    "open_monitor",
     "positive_seconds",
+    "require_unix",
     "run_command",
     "seconds",
     "simulated_airtime_s",
+    "take_events",
     "tune_process",
     "uses_json",
     "wire",

@@ -10,6 +10,7 @@
   become: true
   gather_facts: false
   force_handlers: true
+  any_errors_fatal: true
   roles: [controller]
 
 - name: Install the agents

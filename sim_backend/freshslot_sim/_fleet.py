@@ -264,7 +264,7 @@ class Fleet:
             while not stop.requested:
                 self.reactor.wait(min(timers[0][0], air.deadline_us) - monotonic_us())
                 if self.bridge is not None:
-                    self.bridge.keeper.reopen_if_due()
+                    self.bridge.keeper.tend()
                 # In order of time, so that after a stall a frame lands before it is given up on.
                 now_us = monotonic_us()
                 while min(timers[0][0], air.deadline_us) <= now_us:

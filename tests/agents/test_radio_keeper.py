@@ -18,7 +18,7 @@ class ScriptedRadio(Radio):
     mtu = 100
 
     def __init__(self):
-        self.on_open = self.on_send = self.on_receive = list
+        self.on_open = self.on_send = self.on_receive = self.check_device = list
         self.opened = 0
         self.read_end, self.write_end = os.pipe()
 
@@ -54,8 +54,8 @@ class Rig:
         return self.keeper.send(b"frame", [])
 
     def reopen(self):
-        waited_us, self.now_us = self.keeper.reopen_at_us - self.now_us, self.keeper.reopen_at_us
-        self.keeper.reopen_if_due()
+        waited_us, self.now_us = self.keeper.due_us - self.now_us, self.keeper.due_us
+        self.keeper.tend()
         return waited_us
 
 
@@ -89,6 +89,17 @@ def test_a_failed_radio_is_tried_ever_less_often_until_it_opens(rig, caplog):
     rig.reopen()
     assert rig.send()
     assert rig.counters["radio_faults"] == 8
+
+
+def test_a_device_that_has_gone_is_noticed_within_a_second_without_any_frame(rig, caplog):
+    assert rig.reopen() == 1_000_000
+    assert (rig.keeper.ok, rig.radio.opened) == (True, 1)
+    rig.radio.check_device = raising(OSError("replugged"))
+    assert rig.reopen() == 1_000_000
+    assert not rig.keeper.ok
+    assert "the radio failed: replugged" in caplog.text
+    rig.reopen()
+    assert (rig.keeper.ok, rig.radio.opened) == (True, 2)
 
 
 def test_any_error_in_receiving_is_a_fault(rig):

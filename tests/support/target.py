@@ -44,11 +44,29 @@ read -r _
 """
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _UNITS = "/etc/systemd/system"
+_SYSTEMCTL = """#!/bin/sh
+case $1 in
+    show) printf 'LoadState=loaded\\nActiveState=active\\n' ;;
+    reload*) {reload} ;;
+    *) echo "$*" >> /run/systemctl.log ;;
+esac
+"""
+
+
+def _expanded(line, env):
+    words = []
+    for word in shlex.split(line):
+        if re.fullmatch(r"\$\w+", word):
+            words += env[word[1:]].split()
+        else:
+            words.append(re.sub(r"\$\$|\$\{(\w+)\}", lambda m: env[m[1]] if m[1] else "$", word))
+    return words
 
 
 class Target:
     def __init__(self, stack, log_folder):
         self._stack, self._log_folder = stack, log_folder
+        self._environments = {}
         libraries = sysconfig.get_path("purelib")
         self._holder = stack.enter_context(
             subprocess.Popen(
@@ -106,13 +124,28 @@ class Target:
             "NOTIFY_SOCKET": notices.getsockname(),
             "WATCHDOG_USEC": str(int(settings["WatchdogSec"][0]) * 10**6),
         }
-        words = []
-        for word in settings["ExecStart"][0].split():
-            if re.fullmatch(r"\$\w+", word):
-                words += env[word[1:]].split()
-            else:
-                words.append(re.sub(r"\$\{(\w+)\}", lambda match: env[match[1]], word))
+        words = _expanded(settings["ExecStart"][0], env)
+        self._environments[unit] = env
         return self.spawn(unit, words, user, env, int(settings["UMask"][0], 8)), notices
+
+    @contextlib.contextmanager
+    def booted(self, unit, process):
+        """A stand-in for systemctl, for which all units run and this one has its ExecReload."""
+        settings, env = self._settings(unit), self._environments[unit]
+        as_user = ["setpriv", f"--reuid={settings['User'][0]}"]
+        reload = " && ".join(
+            shlex.join(as_user + _expanded(line, env | {"MAINPID": str(process.pid)}))
+            for line in settings["ExecReload"]
+        )
+        script, sign = self.path("/usr/local/bin/systemctl"), self.path("/run/systemd/system")
+        script.write_text(_SYSTEMCTL.format(reload=reload))
+        script.chmod(0o755)
+        sign.mkdir(parents=True)
+        try:
+            yield
+        finally:
+            script.unlink()
+            sign.rmdir()
 
     def spawn(self, name, words, user=None, env=None, umask=0o022):
         with open(self._log_folder / f"{name}.log", "ab") as log:

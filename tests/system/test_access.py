@@ -80,7 +80,7 @@ def run(shared_run):
     yield shared_run
     daemon = shared_run.daemon
     daemon.wait_for_updates(2)
-    assert daemon.state()["phase"] == "running"
+    wait_until(lambda: daemon.state()["phase"] == "running", "the status to catch up")
     assert daemon.node_states()["spare"] != "up"
 
 
@@ -229,7 +229,7 @@ def test_an_agent_says_to_upgrade_it_for_a_newer_controller(tmp_path):
 
 def test_no_key_appears_in_logs_metrics_or_the_record(run):
     with run.spare() as peer:
-        run_key = peer.join("spare")["key"]
+        run_key = peer.join("spare").key
         peer.send(wire.Bye(""))
     keys = [load_key(path) for path in Path(run.keys.root).rglob("*.key")]
     secrets = [run_key, run_key.hex().encode(), repr(run_key)[2:-1].encode()]

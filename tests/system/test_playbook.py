@@ -129,13 +129,41 @@ def test_the_installed_node_joins_and_serves_its_applications(installed, service
     assert {c["check"]: c["status"] for c in checks["checks"]}["round trip"] == "ok"
 
 
+def test_a_scenario_that_the_daemon_refuses_fails_the_play_and_is_not_left(installed, services):
+    target, folder, _ = installed
+    _, (controller, _) = services
+    in_force = target.path("/etc/freshslot/scenario.yaml")
+    good = json.dumps(SCENARIO | {"name": "edited"})
+
+    def deploy(text, *flags):
+        (folder / "lab.yaml").write_text(text)
+        return play(target, folder, AGENTS, "--limit=controller", *flags, check=False)
+
+    with target.booted("freshslot-controller.service", controller):
+        slower = json.dumps(SCENARIO | {"slot": "80ms"})
+        refused = deploy(slower)
+        assert refused.returncode != 0
+        assert "the slot length cannot change during a run" in refused.stdout
+        assert json.loads(in_force.read_text()) == SCENARIO
+
+        accepted = deploy(good)
+        assert accepted.returncode == 0, accepted.stdout
+        assert in_force.read_text() == good
+        assert "reload: done" in (folder / "freshslot-controller.service.log").read_text()
+
+        assert deploy(slower, "-e", "freshslot_restart=true").returncode == 0
+        assert "restart freshslot-controller" in target.path("/run/systemctl.log").read_text()
+    assert [file.name for file in in_force.parent.glob("scenario*")] == ["scenario.yaml"]
+    in_force.write_text(good)
+
+
 def test_the_controller_reloads_and_both_services_stop_cleanly(installed, services):
     _, folder, _ = installed
     _, (controller, _) = services
+    log = folder / "freshslot-controller.service.log"
+    before = log.read_text().count("done; the policy")
     controller.send_signal(SIGHUP)
-    wait_until(
-        lambda: "done; the policy" in (folder / "freshslot-controller.service.log").read_text()
-    )
+    wait_until(lambda: log.read_text().count("done; the policy") > before)
     for process, notices in services:
         while select.select([notices], [], [], 0)[0]:  # a full queue would drop the notice
             notices.recv(100)

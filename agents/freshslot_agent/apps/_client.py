@@ -16,6 +16,7 @@ from freshslot_agent.apps._protocol import (
     MAX_PAYLOAD_BYTES,
     VERSION,
     Decoder,
+    FlowAwayError,
     Message,
     ProtocolError,
     header_line,
@@ -116,7 +117,8 @@ class Client:
             self.close()
             raise
         if answer.header["type"] == "error":
-            raise InputError(answer.header.get("message"))
+            kind = FlowAwayError if answer.header.get("temporary") else InputError
+            raise kind(answer.header.get("message"))
         return answer
 
     def _ask(self, request: bytes, cancel_after_s: float | None) -> Message:

@@ -50,18 +50,18 @@ def _lines() -> Iterator[bytes]:
 
 
 def publish_lines(client: Client, flow: str | None, age_s: float) -> None:
-    """Outlives a restart of the agent. Samples from meanwhile are dropped: they would be stale."""
+    """While the agent or the flow is away, samples are dropped: they would be stale."""
     away: ConnectionError | None = None
     for number, line in enumerate(_lines(), start=1):
         try:
             client.publish(line, flow, sampled_at=time.monotonic() - age_s)
             away = None
-        except InputError as error:
-            raise InputError(f"line {number}: {error}") from None
         except ConnectionError as error:
             if away is None:
                 _warn(f"{error}; dropping samples until it is back")
             away = error
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
     if away is not None:
         raise RunError(f"the last sample was not published: {away}")
 

@@ -8,12 +8,18 @@ from __future__ import annotations
 import json
 from typing import Any, NamedTuple
 
+from freshslot_agent._errors import InputError
+
 VERSION = 1
 MAX_PAYLOAD_BYTES = 2**20
 MAX_HEADER_BYTES = 4096
 # Small reads between payloads bound the number of messages that one wake-up handles.
 _HEADER_READ_BYTES = 512
 _PAYLOAD_READ_BYTES = 2**17
+
+
+class FlowAwayError(InputError, ConnectionError):
+    """A refusal that the next run or reload may lift, so it is as if the agent were away."""
 
 
 class ProtocolError(ValueError):

@@ -7,11 +7,12 @@ update, so no backlog can build up, not even in the kernel's buffers.
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import socket
 import stat
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Callable, NamedTuple
 
 from freshslot_agent._errors import InputError, RunError
@@ -26,6 +27,8 @@ from freshslot_agent.apps._protocol import (
     whole_number,
 )
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+
+log = logging.getLogger("freshslot.agent")
 
 MAX_CLIENTS = 32
 _MAX_UNSENT_PIECES = 16
@@ -69,13 +72,41 @@ class AppServer:
         self._held: dict[str, _Held] = {}
         self._deliveries = 0
         self._incoming: frozenset[str] | None = None
-        self._listener = _listen(self.path)
-        self._file = os.stat(self.path)
-        reactor.watch(self._listener.fileno(), self._accept)
+        self._outgoing: frozenset[str | None] = frozenset()
+        self._once_incoming: set[str] = set()
+        self._once_outgoing: set[str | None] = set()
+        self._surveyed = False
+        self._complaint = ""
+        self._adopt(_listen(self.path))
 
-    def expect(self, flows: Iterable[str]) -> None:
-        """Name the flows that end at this node, so that waiting for any other is an error."""
-        self._incoming = frozenset(flows)
+    def keep_reachable(self) -> None:
+        """Make the socket again if it has been removed, as by a cleaner of /tmp."""
+        if self._is_in_place():
+            return
+        try:
+            os.makedirs(os.path.dirname(self.path) or ".", self._folder_mode, exist_ok=True)
+            former = self._listener
+            self._adopt(_listen(self.path))
+        except (OSError, InputError, RunError) as error:
+            if str(error) != self._complaint:
+                log.warning("new applications cannot reach this agent: %s", error)
+            self._complaint = str(error)
+            return
+        self._reactor.unwatch(former.fileno())
+        former.close()
+        self._complaint = ""
+        log.warning("%s had been removed, and is made again", self.path)
+
+    def stand_by(self) -> None:
+        """A survey has no flows, and says nothing about those of the next run."""
+        self._surveyed, self._incoming = True, None
+
+    def expect(self, incoming: Iterable[str], outgoing: Collection[str] = ()) -> None:
+        """Name the flows that end and start at this node, so that any other is an error."""
+        self._surveyed, self._incoming = False, frozenset(incoming)
+        self._outgoing = frozenset([*outgoing, None] if len(outgoing) == 1 else outgoing)
+        self._once_incoming |= self._incoming
+        self._once_outgoing |= self._outgoing
         self._held = {flow: held for flow, held in self._held.items() if flow in self._incoming}
         self._answer_waiting()
 
@@ -90,10 +121,22 @@ class AppServer:
         for client in list(self._clients):
             self._remove(client)
         with contextlib.suppress(OSError):
-            if os.path.samestat(os.stat(self.path), self._file):
+            if self._is_in_place():
                 os.unlink(self.path)
         self._reactor.unwatch(self._listener.fileno())
         self._listener.close()
+
+    def _adopt(self, listener: socket.socket) -> None:
+        self._file = os.stat(self.path)
+        self._folder_mode = stat.S_IMODE(os.stat(os.path.dirname(self.path) or ".").st_mode)
+        self._listener = listener
+        self._reactor.watch(listener.fileno(), self._accept)
+
+    def _is_in_place(self) -> bool:
+        try:
+            return os.path.samestat(os.stat(self.path), self._file)
+        except OSError:
+            return False
 
     def _accept(self) -> None:
         try:
@@ -161,10 +204,14 @@ class AppServer:
         flow = flow_name(message.header)
         if message.header.get("size") is None:
             raise ProtocolError("`publish` needs `size`, the number of bytes after the line")
+        if self._surveyed:
+            _queue(client, _refusal("a survey has put the node's flows on hold", temporary=True))
+            return
         try:
             self._publish(flow, message.payload, _sampling_time_us(message))
         except InputError as error:
-            _queue(client, _refusal(str(error)))
+            has_left = flow in self._once_outgoing and flow not in self._outgoing
+            _queue(client, _refusal(str(error), temporary=has_left))
         else:
             if message.header.get("ack") is not False:
                 _queue(client, _OK)
@@ -179,7 +226,8 @@ class AppServer:
         wanted = client.wanted_flow
         if wanted is not None and self._incoming is not None and wanted not in self._incoming:
             known = ", ".join(map(repr, sorted(self._incoming))) or "none"
-            _queue(client, _refusal(f"flow {wanted!r} does not end here; flows that do: {known}"))
+            reason = f"flow {wanted!r} does not end here; flows that do: {known}"
+            _queue(client, _refusal(reason, temporary=wanted in self._once_incoming))
             client.waiting = False
             return
         # The flow served longest ago goes first, so that a busy flow cannot hide a quiet one.
@@ -231,9 +279,9 @@ def _queue(client: _Application, *pieces: bytes) -> None:
         client.unsent.extend(memoryview(piece) for piece in pieces if piece)
 
 
-def _refusal(reason: str) -> bytes:
+def _refusal(reason: str, temporary: bool) -> bytes:
     # JSON may spend 12 bytes on a character, and the line must stay within the header limit.
-    return header_line("error", message=reason[:330])
+    return header_line("error", message=reason[:330], temporary=temporary or None)
 
 
 def _check_hello(message: Message) -> None:

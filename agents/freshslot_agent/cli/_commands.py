@@ -17,6 +17,7 @@ from freshslot_agent.apps._client import Update
 from freshslot_agent.radios._registry import make_radio
 from freshslot_agent.runtime._durations import positive_seconds, seconds
 from freshslot_agent.runtime._keys import load_key
+from freshslot_agent.runtime._streams import name_argument
 
 
 def configure_publish(parser: argparse.ArgumentParser) -> None:
@@ -81,9 +82,11 @@ def run_subscribe(args: argparse.Namespace) -> int:
 
 def _add_agent(parser: argparse.ArgumentParser, flow_help: str) -> None:
     agent = parser.add_mutually_exclusive_group()
-    agent.add_argument("--node", metavar="NAME", help="the agent's node, if several run here")
+    agent.add_argument(
+        "--node", type=name_argument, metavar="NAME", help="the agent's node, if several run here"
+    )
     agent.add_argument("--socket", metavar="PATH", help="the socket, if the agent was given one")
-    parser.add_argument("--flow", metavar="NAME", help=flow_help)
+    parser.add_argument("--flow", type=name_argument, metavar="NAME", help=flow_help)
 
 
 def _count(text: str) -> int:

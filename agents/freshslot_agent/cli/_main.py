@@ -14,7 +14,7 @@ from freshslot_agent._agent import Agent
 from freshslot_agent._version import __version__
 from freshslot_agent.protocol._messages import DEFAULT_ENDPOINT
 from freshslot_agent.radios._registry import make_radio
-from freshslot_agent.runtime._command import run_command
+from freshslot_agent.runtime._command import require_unix, run_command
 from freshslot_agent.runtime._link import checked_endpoint, is_local
 from freshslot_agent.runtime._logs import configure_logging
 from freshslot_agent.runtime._process import (
@@ -25,6 +25,7 @@ from freshslot_agent.runtime._process import (
     key_for,
     tune_process,
 )
+from freshslot_agent.runtime._streams import name_argument
 
 log = logging.getLogger("freshslot.agent")
 
@@ -39,6 +40,11 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    return run_command(_PROGRAM, lambda: _dispatch(words))
+
+
+def _dispatch(words: list[str]) -> int:
+    require_unix("the agent")
     if words and words[0] in _COMMANDS:
         from freshslot_agent.cli import _commands  # a running agent need not hold these
 
@@ -50,9 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         getattr(_commands, f"configure_{name}")(parser)
         args = parser.parse_args(words[1:])
-        return run_command(_PROGRAM, lambda: getattr(_commands, f"run_{name}")(args))
-    args = _parser().parse_args(words)
-    return run_command(_PROGRAM, lambda: _run(args))
+        return int(getattr(_commands, f"run_{name}")(args))
+    return _run(_parser().parse_args(words))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -88,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _node_name(text: str) -> str:
     """In the form that a scenario gives to names."""
-    name = unicodedata.normalize("NFC", text).strip()
+    name = unicodedata.normalize("NFC", name_argument(text)).strip()
     if not name or any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise argparse.ArgumentTypeError(f"{text!r} is not a name; give a node of the scenario")
     return name

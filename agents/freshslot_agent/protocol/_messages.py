@@ -89,6 +89,7 @@ class Welcome(NamedTuple):
     probe_bytes: _Size
     flows: tuple[FlowRow, ...]
     imposed: Optional[tuple[ImposedRow, ...]]
+    survey: bool = False
 
 
 class Refused(NamedTuple):
@@ -195,6 +196,21 @@ class ChannelForecast(NamedTuple):
     channels: tuple[ChannelRow, ...]
 
 
+class SettingRow(NamedTuple):
+    name: str
+    value: str
+
+
+class RadioProfile(NamedTuple):
+    """What must fit between neighbours, so that the controller can name a mismatch."""
+
+    run: int
+    address: str
+    sends_bytes: int
+    takes_bytes: int
+    settings: tuple[SettingRow, ...]
+
+
 class Command(NamedTuple):
     protocol: int
     action: str
@@ -228,7 +244,7 @@ class OtherProtocol(NamedTuple):
         )
 
 
-Report = Union[StatusReport, Sent, Heard, Sampled, ChannelForecast]
+Report = Union[StatusReport, Sent, Heard, Sampled, ChannelForecast, RadioProfile]
 ToController = Union[Hello, Ping, Report, Bye, Echo, Command]
 FromController = Union[Welcome, Refused, Pong, Grants, Who, NewAddress, End, Reply]
 Message = Union[ToController, FromController]
@@ -244,6 +260,7 @@ KINDS: dict[type, int] = {
     Bye: 7,
     Echo: 8,
     Command: 9,
+    RadioProfile: 10,
     Welcome: 32,
     Refused: 33,
     Pong: 34,

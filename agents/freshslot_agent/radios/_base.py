@@ -64,6 +64,12 @@ class Radio(ABC):
     def receive(self) -> list[bytes]:
         """The frames that have arrived, which may be none."""
 
+    def check_device(self) -> None:  # noqa: B027 (optional)
+        """Raise `OSError` if the device has gone, or changed, since `open`. Called every second.
+
+        Without this, a node that only receives may never notice.
+        """
+
     def advice(self) -> list[str]:
         """Settings of this host that would spoil slot timing, each with its remedy."""
         return []

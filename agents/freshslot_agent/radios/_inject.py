@@ -11,8 +11,9 @@ from contextlib import ExitStack, suppress
 
 from freshslot_agent.radios import _interface, _radiotap, _wifi
 from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, opened, require_fit
-from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.radios._base import Peer
 from freshslot_agent.radios._options import Options
+from freshslot_agent.radios._profile import Profile, ProfiledRadio
 
 _OPTIONS = ("interface", "rate", "network", "mtu", "latency")
 _ARPHRD_RADIOTAP = 803
@@ -21,7 +22,7 @@ _SO_ATTACH_FILTER = 26
 _HOST_DELAY_S = 50e-6
 
 
-class InjectRadio(Radio):
+class InjectRadio(ProfiledRadio):
     def __init__(self, given: Mapping[str, str]) -> None:
         options = Options("inject", given, _OPTIONS)
         self._interface = _interface.checked_name(options, options.required("interface", "wlan1"))
@@ -29,7 +30,8 @@ class InjectRadio(Radio):
         rates = sorted(_wifi.DSSS_RATES + _wifi.OFDM_RATES)
         if self._rate not in rates:
             raise options.refuse("rate", "one of " + ", ".join(f"{r / 1e6:g}M" for r in rates))
-        self._bssid = _radiotap.bssid(options.integer("network", 0, 0, 65535))
+        self._network = options.integer("network", 0, 0, 65535)
+        self._bssid = _radiotap.bssid(self._network)
         # With its headers, the default fits the 1500 bytes that an interface starts with.
         self.mtu = options.integer("mtu", 1400, 1, 2296)
         self.latency_s = options.seconds("latency", 0.002)
@@ -49,7 +51,7 @@ class InjectRadio(Radio):
         if link_type != _ARPHRD_RADIOTAP:
             remedy = f"run: deploy/wifi/monitor.sh {name}"
             raise OSError(errno.EINVAL, f"{name} is not a Wi-Fi monitor interface; {remedy}")
-        _interface.require_up(name)
+        self._opened_on = self._interface_state()
         self._header = _radiotap.header(self._rate, own_address, self._bssid)
         needed = self.mtu + len(self._header)
         if needed > _interface.mtu(name):
@@ -62,6 +64,17 @@ class InjectRadio(Radio):
             sock.bind((name, _ETH_P_ALL))
             stack.pop_all()
         self._socket = sock
+
+    def profile(self) -> Profile:
+        return Profile({"radio": "inject", "network": self._network})
+
+    def check_device(self) -> None:
+        _interface.require_unchanged(self._interface, self._opened_on, self._interface_state())
+
+    def _interface_state(self) -> dict[str, object]:
+        name = self._interface
+        _interface.require_up(name)
+        return {"index": _interface.index(name), "link type": _interface.hardware(name)[0]}
 
     def close(self) -> None:
         if self._socket:

@@ -8,6 +8,7 @@ import os
 import socket
 import struct
 import termios
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from freshslot_agent.radios._options import Options
@@ -17,6 +18,7 @@ _SIOCGIFADDR = 0x8915
 _SIOCGIFNETMASK = 0x891B
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
+_SIOCGIFINDEX = 0x8933
 _IFF_UP = 1
 _LONGEST_NAME_BYTES = 15
 _SYSFS = "/sys/class/net"
@@ -25,6 +27,18 @@ _SYSFS = "/sys/class/net"
 class Ipv4(NamedTuple):
     address: str
     broadcast: str
+
+
+def require_unchanged(name: str, then: Mapping[str, object], now: Mapping[str, object]) -> None:
+    """A socket stays tied to what its interface was, and then hears nothing, without an error."""
+    for what, value in now.items():
+        if value != then[what]:
+            raise OSError(errno.ESTALE, f"the {what} of {name} went from {then[what]} to {value}")
+
+
+def index(name: str) -> int:
+    """An interface that is made again, as after a replug, gets a new one."""
+    return int(struct.unpack_from("i", _query(name, _SIOCGIFINDEX))[0])
 
 
 def checked_name(options: Options, name: str) -> str:

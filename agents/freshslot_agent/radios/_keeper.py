@@ -5,20 +5,19 @@ from __future__ import annotations
 import contextlib
 import errno
 import logging
-import resource
 import signal
 from collections import Counter
 from collections.abc import Sequence
 from typing import Callable
 
 from freshslot_agent._errors import InputError, RunError
-from freshslot_agent.protocol._messages import NEVER
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.runtime._logs import RateLimitedLog
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 log = logging.getLogger("freshslot.radio")
 
+_DEVICE_CHECK_US = 1_000_000
 _CHECK_S = 0.25
 _CHECKS_A_CALL_MAY_TAKE = 2
 _CHECKS_AN_OPEN_MAY_TAKE = 20
@@ -30,6 +29,8 @@ _WORKED_FOR_A_WHILE_US = 30_000_000
 
 
 def _sleeps() -> int:
+    import resource  # Windows lacks it, and loads this module for the offline commands
+
     return resource.getrusage(getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)).ru_nvcsw
 
 
@@ -44,7 +45,8 @@ class RadioKeeper:
         counters: Counter[str],
     ) -> None:
         self.ok = False
-        self.reopen_at_us = NEVER
+        self.due_us = 0
+        """When `tend` next has work."""
         self._radio, self._reactor, self._on_frames = radio, reactor, on_frames
         self._counters = counters
         self._log = RateLimitedLog(log)
@@ -88,15 +90,21 @@ class RadioKeeper:
             self._retry_us = _FIRST_RETRY_US
         return True
 
-    def reopen_if_due(self) -> None:
-        if monotonic_us() < self.reopen_at_us:
+    def tend(self) -> None:
+        """Check an open radio's device, or open a failed one, if that is due."""
+        if monotonic_us() < self.due_us:
             return
         try:
-            self._open()
+            if self.ok:
+                self._checks_left = _CHECKS_A_CALL_MAY_TAKE
+                self._radio.check_device()
+                self._checks_left = 0
+                self.due_us = monotonic_us() + _DEVICE_CHECK_US
+            else:
+                self._open()
+                self._log.warn("reopened", monotonic_us(), "the radio is open again")
         except Exception as error:
             self._fail(error)
-        else:
-            self._log.warn("reopened", monotonic_us(), "the radio is open again")
 
     def close(self) -> None:
         self._shut()
@@ -108,7 +116,7 @@ class RadioKeeper:
         self._checks_left = 0
         self._fd = self._radio.fileno()
         self._reactor.watch(self._fd, self._receive)
-        self.ok, self.reopen_at_us = True, NEVER
+        self.ok, self.due_us = True, monotonic_us() + _DEVICE_CHECK_US
         self._slow_sends = self._busy_sends = 0
         self._opened_us = monotonic_us()
 
@@ -146,7 +154,7 @@ class RadioKeeper:
         if self.ok and monotonic_us() - self._opened_us > _WORKED_FOR_A_WHILE_US:
             self._retry_us = _FIRST_RETRY_US  # a node that never sends has no other sign of it
         self._shut()
-        self.reopen_at_us = monotonic_us() + self._retry_us
+        self.due_us = monotonic_us() + self._retry_us
         self._retry_us = min(2 * self._retry_us, _LONGEST_RETRY_US)
 
     def _shut(self) -> None:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from freshslot_agent.radios import _interface, _wifi
 from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, Backlog, opened, require_fit
-from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.radios._base import Peer
 from freshslot_agent.radios._options import Options
+from freshslot_agent.radios._profile import Profile, ProfiledRadio
 
 DEFAULT_PORT = 5571
 DEFAULT_GROUP = "239.255.70.83"
@@ -28,7 +29,7 @@ _HOST_DELAY_S = 50e-6
 _SO_BINDTODEVICE = 25
 
 
-class UdpRadio(Radio):
+class UdpRadio(ProfiledRadio):
     """Listens on two sockets: one that all nodes of a host share, and one of its own."""
 
     def __init__(self, given: Mapping[str, str]) -> None:
@@ -68,8 +69,9 @@ class UdpRadio(Radio):
 
     def open(self) -> None:
         self.close()
-        _interface.require_up(self._interface)
+        self._opened_on = self._interface_state()
         host, broadcast = _interface.ipv4(self._interface)
+        takes_bytes = _interface.mtu(self._interface)
         with ExitStack() as stack:
             everyone = (self._group or broadcast, self._port)
             shared = stack.enter_context(self._socket())
@@ -92,6 +94,32 @@ class UdpRadio(Radio):
             cleanup = stack.pop_all()
         self._sockets = _Sockets(shared, own, selector, poller, everyone, backlog, cleanup)
         self.address = "{}:{}".format(*own.getsockname())
+        self._profile = Profile(
+            {
+                "radio": "udp",
+                "port": self._port,
+                "subnet's broadcast address or group": everyone[0],
+            },
+            min(self.mtu + _IP_AND_UDP_BYTES, takes_bytes),
+            takes_bytes,
+        )
+
+    def profile(self) -> Profile:
+        return self._profile
+
+    def check_device(self) -> None:
+        _interface.require_unchanged(self._interface, self._opened_on, self._interface_state())
+
+    def _interface_state(self) -> dict[str, object]:
+        name = self._interface
+        _interface.require_up(name)
+        address, broadcast = _interface.ipv4(name)
+        return {
+            "index": _interface.index(name),
+            "address": address,
+            "broadcast address": broadcast,
+            "MTU": _interface.mtu(name),
+        }
 
     def _socket(self) -> socket.socket:
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)

@@ -6,8 +6,10 @@ import contextlib
 import ipaddress
 import itertools
 import logging
+import random
 import struct
 import time
+from collections.abc import Iterator
 from typing import Callable
 
 import zmq
@@ -16,13 +18,19 @@ from freshslot_agent._errors import InputError, RunError
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent.runtime._resolver import Resolver, shared_resolver
 
 log = logging.getLogger("freshslot.link")
 
 # Plain integers: pyzmq's enums cost microseconds at each use.
 EVENTS, POLLIN, NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+HANDSHAKE_MS = 60_000
+"""Longer than a link's patience, so that a slow handshake never looks like a refused one."""
+_FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 5_000_000, 20_000_000
 _CONNECT_TIMEOUT_US = 3_000_000
 _ANY_FAILED_HANDSHAKE = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+# pyzmq names a monitor after the descriptor, which a new socket may get while it is in use.
+_monitor_numbers = itertools.count()
 
 
 def checked_endpoint(endpoint: str, has_key: bool, insecure: bool) -> str:
@@ -58,29 +66,42 @@ def is_local(endpoint: str) -> bool:
         return False
 
 
+def open_monitor(socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
+    """Where the socket's events arrive. Pass both to `close_monitor` before closing the socket."""
+    address = f"inproc://monitor-{next(_monitor_numbers)}"
+    _despite_signals(lambda: socket.monitor(address, events))
+    monitor: zmq.Socket[bytes] = socket.context.socket(zmq.PAIR)
+    # On a full queue libzmq's I/O thread would block, holding the lock that closing needs.
+    monitor.rcvhwm = 0
+    monitor.connect(address)
+    return monitor
+
+
+def take_events(monitor: zmq.Socket[bytes]) -> Iterator[int]:
+    while monitor.poll(0):
+        yield struct.unpack("=HI", monitor.recv_multipart()[0])[0]
+
+
+def close_monitor(socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes]) -> None:
+    _despite_signals(socket.disable_monitor)
+    monitor.close(0)
+
+
 class Witness:
     """Follows a socket's attempts to connect, of which ZeroMQ otherwise says nothing."""
 
-    # pyzmq names an address after the descriptor, which a new socket may get while it is in use.
-    _numbers = itertools.count()
-
-    def __init__(self) -> None:
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._events = 0
-
-    def attach(self, socket: zmq.Socket[bytes]) -> None:
-        address = f"inproc://witness-{next(self._numbers)}"
-        despite_signals(lambda: socket.monitor(address, zmq.EVENT_ALL))
-        self._socket, self._monitor = socket, socket.context.socket(zmq.PAIR)
-        self._monitor.connect(address)
+        self._socket, self._monitor = socket, open_monitor(socket, zmq.EVENT_ALL)
 
     def saw(self, events: int) -> bool:
-        while self._monitor.poll(0):
-            self._events |= struct.unpack("=HI", self._monitor.recv_multipart()[0])[0]
+        for event in take_events(self._monitor):
+            self._events |= event
         return bool(self._events & events)
 
     def is_kept_waiting(self) -> bool:
-        refused = self.saw(_ANY_FAILED_HANDSHAKE | zmq.EVENT_HANDSHAKE_FAILED_AUTH)
-        return self.saw(zmq.EVENT_CONNECTED) and not refused
+        ended = _ANY_FAILED_HANDSHAKE | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
+        return self.saw(zmq.EVENT_CONNECTED) and not self.saw(ended)
 
     def explain_silence(self, endpoint: str, has_key: bool) -> str:
         if self.saw(zmq.EVENT_HANDSHAKE_FAILED_AUTH):
@@ -96,11 +117,10 @@ class Witness:
         return f"no controller at {endpoint}; check that `freshslot run` is bound there"
 
     def close(self) -> None:
-        despite_signals(self._socket.disable_monitor)
-        self._monitor.close(0)
+        close_monitor(self._socket, self._monitor)
 
 
-def despite_signals(call: Callable[[], object]) -> None:
+def _despite_signals(call: Callable[[], object]) -> None:
     """pyzmq repeats most calls that a signal interrupts, but not those on monitors."""
     while True:
         with contextlib.suppress(InterruptedError):
@@ -108,19 +128,30 @@ def despite_signals(call: Callable[[], object]) -> None:
             return
 
 
-def connect(endpoint: str, key: Key | None, witness: Witness | None = None) -> zmq.Socket[bytes]:
+def connect(endpoint: str, key: Key | None) -> zmq.Socket[bytes]:
+    """To an endpoint without a host name."""
+    socket = _new_socket(key)
+    _dial(socket, endpoint)
+    return socket
+
+
+def _new_socket(key: Key | None) -> zmq.Socket[bytes]:
     socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
     socket.linger = 0
     socket.maxmsgsize = wire.MAX_MESSAGE_BYTES
-    socket.ipv6 = "[" in endpoint
     # Queue nothing while disconnected: it would be stale on arrival.
     socket.immediate = True
     socket.connect_timeout = 1000
+    socket.handshake_ivl = HANDSHAKE_MS
     if key is not None:
         socket.curve_serverkey = key.controller_public
         socket.curve_publickey, socket.curve_secretkey = key.public, key.secret
-    if witness is not None:
-        witness.attach(socket)
+    return socket
+
+
+def _dial(socket: zmq.Socket[bytes], endpoint: str, witness: Witness | None = None) -> None:
+    """Closes the socket and its witness if the endpoint is no good."""
+    socket.ipv6 = "[" in endpoint
     try:
         socket.connect(endpoint)
     except zmq.ZMQError as error:
@@ -129,7 +160,6 @@ def connect(endpoint: str, key: Key | None, witness: Witness | None = None) -> z
         socket.close()
         cause = zmq.strerror(error.errno or 0)
         raise InputError(f"cannot connect to {endpoint}: {cause}; check the address") from None
-    return socket
 
 
 class ControlLink:
@@ -144,31 +174,47 @@ class ControlLink:
         self._endpoint, self._key = endpoint, key
         self._reactor, self._on_ready = reactor, on_ready
         self._witness: Witness | None = None
-        self._complaint = ""
+        self._answered, self._complaint = False, ""
+        self._resolver = shared_resolver(endpoint)
+        self._patience_us = _FIRST_PATIENCE_US
         self._open()
 
     def send(self, message: bytes) -> None:
         self.may_have_messages = True
-        try:  # noqa: SIM105 (`suppress` is slow, and this runs in every slot)
+        try:
             self._socket.send(message, NOBLOCK)
         except zmq.Again:
-            pass
+            if self._dialled is None:
+                self._dial_if_resolved()
 
     def drain(self, on_message: Callable[[bytes], None]) -> None:
         while self._socket.get(EVENTS) & POLLIN:  # type: ignore[operator]
-            if self._witness is not None:
+            if not self._answered:
                 self._dismiss_witness()
-                self._complaint = ""
+                self._answered, self._complaint, self._patience_us = True, "", _FIRST_PATIENCE_US
             on_message(self._socket.recv(NOBLOCK))
         self.may_have_messages = False
 
     def reconnect(self) -> None:
-        if self._witness is not None:
-            complaint = self._witness.explain_silence(self._endpoint, self._key is not None)
-            if complaint != self._complaint:
-                level = logging.INFO if self._witness.is_kept_waiting() else logging.WARNING
-                log.log(level, "%s; trying again", complaint)
-            self._complaint = complaint
+        """Start afresh, unless the first answer may yet come.
+
+        A busy controller needs time for many handshakes, and would finish none if all began again.
+        """
+        witness = self._witness
+        if witness is not None:
+            self._complain(witness)
+            if self._dialled is not None and not witness.saw(zmq.EVENT_CONNECTED):
+                self._resolver.pass_over(self._dialled)
+        if self._dialled is None:
+            self._resolver.refresh()
+            return
+        is_hopeful = witness is None or witness.is_kept_waiting()
+        if not self._answered and is_hopeful and self._dialled == self._resolver.current():
+            if monotonic_us() < self._give_up_us:
+                return
+            self._patience_us = min(2 * self._patience_us, _LONGEST_PATIENCE_US)
+            if witness is not None:
+                self._resolver.pass_over(self._dialled)
         self.close()
         self._open()
 
@@ -178,12 +224,34 @@ class ControlLink:
         self._socket.close(linger_ms)
 
     def _open(self) -> None:
+        self._socket = _new_socket(self._key)
+        self._answered = False
+        self._dialled: str | None = None
         if ControlLink._witnessed is None:
-            ControlLink._witnessed, self._witness = self, Witness()
-        self._socket = connect(self._endpoint, self._key, self._witness)
+            ControlLink._witnessed, self._witness = self, Witness(self._socket)
+        if self._witness is not None or self._resolver.current() is None:
+            self._resolver.refresh()
+        self._dial_if_resolved()
         self._fd = self._socket.fileno()
         self._reactor.watch(self._fd, self._signalled)
         self.may_have_messages = True
+
+    def _dial_if_resolved(self) -> None:
+        self._dialled = self._resolver.current()
+        if self._dialled is not None:
+            _dial(self._socket, self._dialled, self._witness)
+            # Jitter keeps links that began together from beginning again together.
+            self._give_up_us = monotonic_us() + self._patience_us * random.uniform(1, 1.5)
+
+    def _complain(self, witness: Witness) -> None:
+        if self._dialled is None:
+            complaint = self._resolver.explain_absence()
+        else:
+            complaint = witness.explain_silence(self._endpoint, self._key is not None)
+        if complaint != self._complaint:
+            level = logging.INFO if witness.is_kept_waiting() else logging.WARNING
+            log.log(level, "%s; trying again", complaint)
+        self._complaint = complaint
 
     def _dismiss_witness(self) -> None:
         if self._witness is not None:
@@ -200,9 +268,13 @@ class Caller:
 
     def __init__(self, endpoint: str, key: Key | None, insecure: bool) -> None:
         self._endpoint = checked_endpoint(endpoint, key is not None, insecure)
-        self._has_key = key is not None
-        self._witness = Witness()
-        self._socket = connect(self._endpoint, key, self._witness)
+        self._key = key
+        resolver = Resolver(self._endpoint)
+        resolver.refresh(wait=True)
+        if not resolver.endpoints:
+            raise RunError(resolver.explain_absence())
+        self._untried = list(resolver.endpoints)
+        self._try_next_address()
 
     def send(self, message: wire.Message) -> None:
         give_up_us = monotonic_us() + _CONNECT_TIMEOUT_US
@@ -213,7 +285,11 @@ class Caller:
             if not self._socket.poll(50, zmq.POLLOUT) and (
                 monotonic_us() > give_up_us or self._witness.saw(zmq.EVENT_DISCONNECTED)
             ):
-                raise self.silence()
+                if not self._untried or self._witness.saw(zmq.EVENT_CONNECTED):
+                    raise self.silence()
+                self.__exit__()
+                self._try_next_address()
+                give_up_us = monotonic_us() + _CONNECT_TIMEOUT_US
 
     def reply(self, timeout_s: float) -> wire.Reply | None:
         """None if the controller is still there, but silent."""
@@ -230,7 +306,12 @@ class Caller:
         raise RunError(f"what answers at {self._endpoint} is not a controller; check the port")
 
     def silence(self) -> RunError:
-        return RunError(self._witness.explain_silence(self._endpoint, self._has_key))
+        return RunError(self._witness.explain_silence(self._endpoint, self._key is not None))
+
+    def _try_next_address(self) -> None:
+        self._socket = _new_socket(self._key)
+        self._witness = Witness(self._socket)
+        _dial(self._socket, self._untried.pop(0), self._witness)
 
     def __enter__(self) -> Caller:
         return self

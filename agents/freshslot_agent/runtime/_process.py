@@ -6,7 +6,6 @@ import argparse
 import contextlib
 import gc
 import os
-import resource
 import signal
 import time
 
@@ -117,6 +116,8 @@ def freeze_heap() -> None:
 
 
 def allow_open_files(count: int, required: bool) -> None:
+    import resource  # Windows lacks it, and loads this module for the offline commands
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     allowed = count if hard == resource.RLIM_INFINITY else min(count, hard)
     if required and allowed < count:

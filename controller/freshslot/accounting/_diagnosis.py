@@ -218,6 +218,9 @@ class Diagnosis:
             "deaf": True,
         }
         kind = next(kind for kind, found in evidence.items() if found)
+        for end, other in (ends, ends[::-1]):
+            if mismatch := dict(status.nodes[end].mismatches).get(self._name(other)):
+                yield Reason(kind, mismatch)
         small = max(passing, default=0)
         text = _LINK_WORDS[kind].format(sender=sender, receiver=receiver, small=small, size=size)
         yield Reason(kind, text)

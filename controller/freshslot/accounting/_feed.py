@@ -110,6 +110,8 @@ class NodeStatus(NamedTuple):
     """Since the agent started, such as `forged`, `replayed` and `radio_faults`."""
     mtu: int = 0
     """The largest frame that its radio takes, if the agent says."""
+    mismatches: Sequence[tuple[str, str]] = ()
+    """Some nodes whose radios do not match this one's, each with the cause and the remedy."""
 
 
 class Status(NamedTuple):

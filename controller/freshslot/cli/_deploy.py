@@ -12,6 +12,7 @@ from freshslot.cli._options import add_json
 from freshslot.keys._bundle import build_bundle, write_bundle
 from freshslot.keys._keyring import DEFAULT_OPERATOR, Keyring, Party, update_keys
 from freshslot.scenario._load import load_scenario
+from freshslot_agent._internal import name_argument
 
 
 def configure_keys(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +21,7 @@ def configure_keys(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder of keys")
     parser.add_argument(
         "--operator",
+        type=name_argument,
         action="append",
         default=[],
         metavar="NAME",
@@ -27,6 +29,7 @@ def configure_keys(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--revoke",
+        type=name_argument,
         action="append",
         default=[],
         metavar="NAME",

@@ -5,6 +5,8 @@ import json
 import logging
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from os.path import realpath
 from pathlib import Path
@@ -24,6 +26,7 @@ from freshslot_agent._internal import (
     configure_logging,
     is_local,
     key_for,
+    name_argument,
     seconds,
     tune_process,
     wire,
@@ -87,8 +90,25 @@ def _daemon_options(args: argparse.Namespace, **more: Any) -> "DaemonOptions":
     )
 
 
-def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    print(json.dumps(summary, allow_nan=False) if as_json else format_summary(summary))
+def _summary_text(summary: dict[str, Any], as_json: bool) -> str:
+    return json.dumps(summary, allow_nan=False) if as_json else format_summary(summary)
+
+
+@contextmanager
+def _never_losing(result: str) -> Iterator[None]:
+    """For printing what took a whole run to get. Standard output may have gone meanwhile."""
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        print(result, file=sys.stderr)
+        cause = "standard output has no reader" if isinstance(error, BrokenPipeError) else error
+        raise RunError(f"{cause}; the result went to standard error instead") from None
+
+
+def _print_result(result: str) -> None:
+    with _never_losing(result):
+        print(result)
 
 
 def _add_bind_options(parser: argparse.ArgumentParser) -> None:
@@ -163,7 +183,7 @@ def run_run(args: argparse.Namespace) -> int:
     finally:
         notifier.stopping()
         loop.close()
-    _print_summary(summary, args.json)
+    _print_result(_summary_text(summary, args.json))
     return 0
 
 
@@ -189,11 +209,10 @@ def run_demo(args: argparse.Namespace) -> int:
     args.file = args.file or str(EXAMPLES / "demo.yaml")
     tune = partial(tune_process, args)
     summary, fleet_failed = demo(_daemon_options(args), args.control_delay, stop, view, tune)
-    if not args.json:
-        print()
-    _print_summary(summary, args.json)
+    text = _summary_text(summary, args.json)
     if "collisions" in summary and not args.json:
-        print(f"collisions on the simulated air: {summary['collisions']:,}")
+        text += f"\ncollisions on the simulated air: {summary['collisions']:,}"
+    _print_result(text if args.json else f"\n{text}")
     if fleet_failed:
         raise RunError("the simulated agents stopped before the run was over")
     return 0
@@ -218,7 +237,12 @@ def configure_fleet(parser: argparse.ArgumentParser) -> None:
         metavar="ENDPOINT",
         help="where `freshslot run` is bound (default: %(default)s)",
     )
-    add("--nodes", metavar="A,B", help="simulate only these nodes; `none` serves just the air")
+    add(
+        "--nodes",
+        type=name_argument,
+        metavar="A,B",
+        help="simulate only these nodes; `none` serves just the air",
+    )
     add(
         "--bridge",
         metavar="RADIO",
@@ -253,7 +277,7 @@ def run_fleet(args: argparse.Namespace) -> int:
         fleet.run(stop)
     counts = fleet.air.counts
     text = ", ".join(f"{count:,} {fate.replace('_', '-')}" for fate, count in counts.items())
-    print(json.dumps(counts) if args.json else f"frames at their receivers: {text}")
+    _print_result(json.dumps(counts) if args.json else f"frames at their receivers: {text}")
     return 0
 
 
@@ -321,11 +345,16 @@ def run_survey(args: argparse.Namespace) -> int:
     text, notes = surveyed_scenario(given, *survey(asked, given, endpoint, key, stop))
     for note in notes:
         log.info("%s", note)
-    try:
-        save_text(text, args.output, force=args.force)
-    except (InputError, OSError) as error:
-        save_text(text, "-", force=False)
-        raise RunError(f"{error}; the survey went to standard output instead") from None
+    failure = None
     if args.output != "-":
-        log.info("wrote %s", args.output)
+        try:
+            save_text(text, args.output, force=args.force)
+            log.info("wrote %s", args.output)
+            return 0
+        except (InputError, OSError) as error:
+            failure = error
+    with _never_losing(text):
+        save_text(text, "-", force=False)
+    if failure is not None:
+        raise RunError(f"{failure}; the survey went to standard output instead")
     return 0

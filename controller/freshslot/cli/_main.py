@@ -28,15 +28,22 @@ COMMANDS = {
     "bundle": ("_deploy", "write the agent as one .pyz file"),
     "bench": ("_bench", "measure this machine, and the shortest slot that it holds"),
 }
+_UNIX_ONLY = ("demo", "run", "fleet", "survey", "ctl", "keys", "bench")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if not COMMANDS.keys() & words[:1]:
         return _dispatch(words or ["--help"])
-    from freshslot_agent._internal import run_command  # loads ZeroMQ, which `--help` does without
+    # This loads ZeroMQ, which `--help` does without.
+    from freshslot_agent._internal import require_unix, run_command
 
-    return run_command("freshslot", lambda: _dispatch(words))
+    def command() -> int:
+        if words[0] in _UNIX_ONLY:
+            require_unix(f"`{words[0]}`")
+        return _dispatch(words)
+
+    return run_command("freshslot", command)
 
 
 def _dispatch(words: list[str]) -> int:

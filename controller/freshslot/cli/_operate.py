@@ -9,7 +9,15 @@ from freshslot._text import SUMMARY_ROWS
 from freshslot.cli._options import DEFAULT_METRICS, add_json, host_and_port
 from freshslot.monitor._status import NoAnswerError, fetch_state, node_lines, status_lines, watch
 from freshslot_agent import InputError, RunError
-from freshslot_agent._internal import Caller, StopRequest, add_access_options, key_for, wire
+from freshslot_agent._internal import (
+    Caller,
+    StopRequest,
+    add_access_options,
+    key_for,
+    name_argument,
+    run_command,
+    wire,
+)
 
 _QUICK_S = 3
 # A policy that has never run on the controller's machine must be compiled first.
@@ -58,8 +66,12 @@ def run_status(args: argparse.Namespace) -> int:
 def watch_demo(words: list[str]) -> int:
     """The demo's view of the ages, as a child process."""
     stop = StopRequest()
-    watch(host_and_port(words[0]), sys.stdout, lambda: not stop.requested)
-    return 0
+
+    def show() -> int:
+        watch(host_and_port(words[0]), sys.stdout, lambda: not stop.requested)
+        return 0
+
+    return run_command("freshslot", show)
 
 
 def configure_ctl(parser: argparse.ArgumentParser) -> None:
@@ -116,6 +128,7 @@ def run_ctl(args: argparse.Namespace) -> int:
 
 
 def _text(text: str) -> str:
+    text = name_argument(text)
     if not text.strip() or len(text) > 1000 or text.encode(errors="replace").decode() != text:
         raise argparse.ArgumentTypeError(f"{text[:40]!r} is empty, too long or not valid text")
     return text

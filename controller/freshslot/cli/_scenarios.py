@@ -22,6 +22,7 @@ from freshslot.scenario._write import dump_scenario
 from freshslot.scenario.importers._formats import read_network
 from freshslot.scenario.importers._topology import METRICS, ReadOptions
 from freshslot_agent import InputError
+from freshslot_agent._internal import name_argument
 
 _FLOWS_SHOWN = 12
 _WARNINGS_SHOWN = 10
@@ -81,7 +82,7 @@ def run_check(args: argparse.Namespace) -> int:
     if args.resolved:
         save_text(dump_scenario(scenario), "-", force=False)
     elif not args.json:
-        _show_text(explain(scenario, None if args.all else _FLOWS_SHOWN))
+        print(explain(scenario, None if args.all else _FLOWS_SHOWN), flush=True)
     if not args.json:
         shown = warnings[: None if args.all else _WARNINGS_SHOWN]
         for warning in shown:
@@ -96,16 +97,10 @@ def run_check(args: argparse.Namespace) -> int:
         report = check_targets(scenario)
         facts["targets"], reachable = report.as_json(), report.reachable
         if not args.json:
-            _show_text(f"\n{describe_report(report)}")
+            print(f"\n{describe_report(report)}")
     if args.json:
         print(json.dumps(facts))
     return 0 if reachable else 1
-
-
-def _show_text(text: str) -> None:
-    """A terminal that lacks some letter of a name gets an escape instead."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def _facts(scenario: Scenario) -> dict[str, object]:
@@ -161,15 +156,23 @@ def _add_flow_flags(add: Callable[..., object]) -> None:
         metavar="N",
         help="draw N nodes using --seed, or take `all` (default: up to 10)",
     )
-    add("--source", action="append", metavar="NODE", help="choose this node instead; repeatable")
+    add(
+        "--source",
+        type=name_argument,
+        action="append",
+        metavar="NODE",
+        help="choose this node instead; repeatable",
+    )
     add(
         "--sink",
+        type=name_argument,
         action="append",
         metavar="NODE",
         help="the sink; repeat it for multicast (default: the most central node)",
     )
     add(
         "--flow",
+        type=name_argument,
         action="append",
         nargs=2,
         metavar=("FROM", "TO"),
@@ -178,7 +181,7 @@ def _add_flow_flags(add: Callable[..., object]) -> None:
 
 
 def _add_scenario_flags(add: Callable[..., object]) -> None:
-    add("--name", help="the scenario's name (default: from FILE)")
+    add("--name", type=name_argument, help="the scenario's name (default: from FILE)")
     add("--slot", type=duration, default=0.01, metavar="T", help="slot length (default: 10ms)")
     add(
         "--interference",

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from freshslot.accounting._feed import Change, Note, Sink, Status
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Gate, Identity
+from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
@@ -31,7 +32,14 @@ _MOST_SLOTS_PER_CHORE = 10
 _STATUS_US = 250_000
 _REPORT_TIMEOUT_US = 400_000
 _REJOIN_WAIT_US = 500_000
-_REPORTS = (wire.Heard, wire.Sent, wire.Sampled, wire.StatusReport, wire.ChannelForecast)
+_REPORTS = (
+    wire.Heard,
+    wire.Sent,
+    wire.Sampled,
+    wire.StatusReport,
+    wire.ChannelForecast,
+    wire.RadioProfile,
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,7 @@ class Controller:
         self.horizon_us = horizon_us(config.slot_us, settings.lag)
         self.gate = Gate()
         self.sessions = Sessions(self.outbox, rng, self.horizon_us, settings.impose)
+        self.sessions.is_survey = settings.links == "surveyed"
         self.lag = LagChooser(config.slot_us, settings.lag)
         self.pacer = Pacer(config.slot_us, self.lag, settings.slots)
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
@@ -152,6 +161,9 @@ class Controller:
             scheduler.note_held(report.flow, node, report.stamp_us, report.stamp_us, now_us)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
+        elif isinstance(report, wire.RadioProfile):
+            neighbours = set(scheduler.config.neighbours(node))
+            take_profile(session, report, self.sessions.by_node, neighbours)
         else:
             for held in report.held:
                 scheduler.note_held(held.flow, node, held.stamp_us, held.arrived_us, now_us)

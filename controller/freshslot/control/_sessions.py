@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 from freshslot.accounting._feed import GrantOutcome, NodeStatus
@@ -11,6 +12,7 @@ from freshslot.control._gate import Identity
 from freshslot.control._misses import Misses
 from freshslot_agent._internal import wire
 
+_MOST_MISMATCHES_TOLD = 8
 _MOST_COUNTERS = 16
 _LONGEST_EARLIER_HORIZON_US = 60_000_000
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
@@ -50,6 +52,9 @@ class Session:
     radio_us: int = 0
     mtu: int = 0
     counters: dict[str, int] = field(default_factory=dict)
+    profile: wire.RadioProfile | None = None
+    mismatches: dict[str, str] = field(default_factory=dict)
+    """By the other node's name."""
     rival: tuple[int, int] | None = None
     """Another session that claims the name, and since when."""
 
@@ -63,6 +68,7 @@ class Session:
             None if self.round_trip_us is None else self.round_trip_us / 1e6,
             dict(self.counters),
             self.mtu,
+            tuple(islice(self.mismatches.items(), _MOST_MISMATCHES_TOLD)),
         )
 
     def trouble(self) -> str:
@@ -78,6 +84,7 @@ class Sessions:
         self.by_node: list[Session] = []
         self.by_peer: dict[bytes, Session] = {}
         self.changes: list[NodeChange] = []
+        self.is_survey = False
         self.earlier_horizon_us = 0
         """The longest horizon of the earlier controllers that nodes have come from."""
         self._outbox, self._rng, self._horizon_us, self._impose = outbox, rng, horizon_us, impose
@@ -137,6 +144,7 @@ class Sessions:
             horizon_us=self._horizon_us,
             ping_us=self._ping_us,
             channel_state=self._channel_state,
+            survey=self.is_survey,
             peers=tuple(peers),
             node=node,
             slot_us=config.slot_us,
@@ -206,6 +214,7 @@ class Sessions:
         restarted = session.id not in (None, hello.session)
         if restarted:
             session.state, session.counters, session.resting_until_us = wire.SYNCING, {}, None
+            session.profile, session.mismatches = None, {}
             self._misses.forget(session.node)
             self.changes.append(NodeChange(session.node, "restarted"))
         self._detach(session)

@@ -3,7 +3,6 @@
 import errno
 import gc
 import socket as sockets
-import struct
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,15 +15,18 @@ from freshslot.control._gate import Identity
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import (
     EVENTS,
+    HANDSHAKE_MS,
     NOBLOCK,
     POLLIN,
     Key,
     Reactor,
     StopRequest,
     allow_open_files,
-    despite_signals,
+    close_monitor,
     freeze_heap,
     monotonic_us,
+    open_monitor,
+    take_events,
     wire,
 )
 
@@ -53,10 +55,11 @@ class Server:
         router.maxmsgsize = _TRANSPORT_LIMIT_BYTES
         router.rcvhwm = 16
         router.backlog = 4096
+        router.handshake_ivl = HANDSHAKE_MS
         router.ipv6 = "[" in endpoint
         # Only to free the connections of nodes that lost power; liveness is judged by pings.
         router.tcp_keepalive, router.tcp_keepalive_idle, router.tcp_keepalive_intvl = 1, 30, 10
-        self._monitor = router.get_monitor_socket(_FAILED_HANDSHAKES)
+        self._monitor = open_monitor(router, _FAILED_HANDSHAKES)
         reactor.watch(self._monitor.fileno(), self._count_failed_handshakes)
         self._count_failed_handshakes()
         if key is not None:
@@ -105,7 +108,7 @@ class Server:
         return peer, identity, data
 
     def close(self) -> None:
-        despite_signals(self._socket.disable_monitor)
+        close_monitor(self._socket, self._monitor)
         self._socket.close(linger=200)
         self._context.destroy()
 
@@ -143,9 +146,14 @@ class Server:
             self._zap.send_multipart([version, request, status, b"", public, b""])
 
     def _count_failed_handshakes(self) -> None:
-        while self._monitor.poll(0):
-            event, _ = struct.unpack("=HI", self._monitor.recv_multipart()[0])
-            if event & _FAILED_HANDSHAKES:
+        for event in take_events(self._monitor):
+            if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
+                self.on_refusal(
+                    "handshake",
+                    "a peer left in the middle of its handshake; if it is an agent, it was "
+                    "stopped, a host is overloaded, or its own log gives the cause",
+                )
+            else:
                 lacks = "no key, or one from another set" if self._secure else "a key, or no ZeroMQ"
                 self.on_refusal("handshake", f"a handshake failed; the peer may have {lacks}")
 

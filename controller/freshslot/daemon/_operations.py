@@ -13,6 +13,7 @@ from pathlib import Path
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
 from freshslot.daemon._checkpoint import write_checkpoint
+from freshslot.daemon._verdict import leave_verdict
 from freshslot.planner._planner import Planner
 from freshslot.scenario import _values
 from freshslot.scenario._model import Destination, Flow, Scenario
@@ -135,6 +136,7 @@ class Operations:
         self._controller.change(config, planner, reason)
         if is_reload:
             self._controller.note_reload(None)
+            self._writer.jobs.put(partial(leave_verdict, None))
         outcome = f"{reason}: done; the policy is {planner.name}"
         if reason.startswith("target") and planner.name != "age-debt":
             outcome += ", which does not aim at targets (age-debt does)"
@@ -144,6 +146,7 @@ class Operations:
     def _refuse(self, peer: bytes | None, why: str, is_reload: bool) -> None:
         if is_reload:
             self._controller.note_reload(why)
+            self._writer.jobs.put(partial(leave_verdict, why))
             log.error("reload failed, and the old scenario runs on: %s", why.replace("\n", " "))
         self._reply(peer, False, why)
 

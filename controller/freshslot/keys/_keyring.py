@@ -1,7 +1,6 @@
 """Make the keys that a scenario lacks, and leave the others as they are."""
 
 import contextlib
-import fcntl
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -95,6 +94,8 @@ def _withdraw(controller: Key, names: Sequence[str]) -> list[Party]:
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Two runs at once would each drop the other's additions from the controller's list."""
+    import fcntl  # Windows lacks it, and loads this module for `bundle`
+
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)

@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from freshslot._files import whole_file
+from freshslot._files import WriteError, whole_file
 from freshslot._text import printable
 from freshslot_agent import InputError
 
@@ -25,7 +25,7 @@ def save_text(text: str, destination: str, *, force: bool) -> None:
                 file.write(text.encode())
                 os.fchmod(file.fileno(), path.stat().st_mode)
         elif path.is_char_device() or path.is_fifo():
-            path.write_bytes(text.encode())
+            _write_to_device(path, text)
         else:
             with whole_file(path, replace=False) as file:
                 file.write(text.encode())
@@ -35,6 +35,15 @@ def save_text(text: str, destination: str, *, force: bool) -> None:
         raise InputError(
             f"{shown} cannot be written ({error.strerror}); check its directory"
         ) from None
+
+
+def _write_to_device(path: Path, text: str) -> None:
+    device = path.open("wb")
+    try:
+        with device:
+            device.write(text.encode())
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror, str(path)) from None
 
 
 def check_writable(path: str, shown: str, *, force: bool) -> None:

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TextIO
 
 from freshslot.daemon._assembly import DaemonOptions, serve
@@ -28,8 +29,9 @@ def demo(
 
     def show(page: str | None) -> None:
         if page:
-            print(f"Live page: http://{page}/", file=view, flush=True)
-            children.append(Child("freshslot.cli._operate:watch_demo", [page], stdout=view))
+            with suppress(OSError):  # the run matters more than its view
+                print(f"Live page: http://{page}/", file=view, flush=True)
+                children.append(Child("freshslot.cli._operate:watch_demo", [page], stdout=view))
         tune()
 
     def check_fleet(now_us: int) -> None:

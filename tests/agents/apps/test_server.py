@@ -1,14 +1,18 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import time
+from contextlib import closing
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from freshslot_agent._errors import InputError, RunError
+from freshslot_agent.apps import _paths
 from freshslot_agent.apps._paths import default_socket_path
 from freshslot_agent.apps._protocol import MAX_PAYLOAD_BYTES, Decoder
 from freshslot_agent.apps._server import MAX_CLIENTS
@@ -240,3 +244,47 @@ def test_the_default_folder_must_be_private(folder):
     os.chmod(os.path.dirname(path), 0o777)
     with pytest.raises(RunError, match="other users"):
         Host(path)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_socket_whose_folder_is_removed_is_made_again(folder, caplog, given):
+    path = folder / "own" / "a.sock" if given else Path(_paths.default_socket_path("a"))
+    path.parent.mkdir(0o700)
+    with closing(Host(path)) as host:
+        earlier = host.connect()
+        host.server.keep_reachable()
+        assert caplog.text == ""
+        shutil.rmtree(path.parent)
+        host.server.keep_reachable()
+        assert "is made again" in caplog.text
+        assert path.parent.stat().st_mode & 0o777 == 0o700
+        assert host.ask(host.connect(), publish()) == host.ask(earlier, publish()) == [OK]
+    assert not path.exists()
+
+
+def test_a_path_that_is_taken_meanwhile_is_left_alone_and_logged_once(host, caplog):
+    os.unlink(host.path)
+    Path(host.path).write_text("somebody's")
+    for _ in range(3):
+        host.server.keep_reachable()
+    assert caplog.text.count("cannot reach this agent") == 1
+    assert Path(host.path).read_text() == "somebody's"
+
+
+def test_a_refusal_is_temporary_only_in_a_survey_or_for_a_flow_that_has_left(host):
+    def is_temporary(request):
+        (answer,) = host.ask(host.connect(), request)
+        assert answer["type"] == "error"
+        return answer.get("temporary", False)
+
+    sample = b'{"type": "publish", "flow": "wrong", "size": 0}\n'
+    wish = b'{"type": "next", "flow": "cam"}\n'
+    host.server.expect([], [])
+    assert (is_temporary(sample), is_temporary(wish)) == (False, False)
+    host.server.expect(["cam"], ["wrong"])
+    assert not is_temporary(sample)
+    host.server.expect([], [])
+    assert (is_temporary(sample), is_temporary(wish)) == (True, True)
+    host.server.stand_by()
+    assert is_temporary(publish())
+    assert host.ask(host.connect(), wish) == []

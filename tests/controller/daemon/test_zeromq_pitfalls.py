@@ -1,5 +1,6 @@
 """Failures that users of ZeroMQ have reported, tried on real sockets and named by their report."""
 
+import socket
 import time
 
 import pytest
@@ -146,3 +147,15 @@ def test_libzmq_1245_both_ends_notice_a_dead_connection_and_replace_it(bench):
     wait_until(lambda: bench.cable.connections > connections, "the agent to connect again")
     bench.wait_for_updates()
     assert "the controller is silent" in bench.cam.log()
+
+
+@pytest.mark.timeout(60, method="thread")
+def test_libzmq_3575_unread_monitor_events_hold_up_nothing_and_blame_no_key(server):
+    """As while a policy compiles. The monitor's queue used to hold 2,000."""
+    port, reasons = int(server.endpoint.rpartition(":")[2]), []
+    for _ in range(2200):
+        with socket.create_connection(("127.0.0.1", port), timeout=20) as impatient:
+            assert impatient.recv(1)
+    server.on_refusal = lambda cause, why: reasons.append(why)
+    wait_until(lambda: server._count_failed_handshakes() or len(reasons) == 2200)
+    assert not any("key" in why for why in reasons)

@@ -47,7 +47,16 @@
     src: "{{ freshslot_files.scenario }}"
     dest: /etc/freshslot/scenario.yaml
     mode: "0644"
+    backup: true
+  register: scenario
   notify: Reload the scenario
+
+- name: Ask for a restart
+  ansible.builtin.debug:
+    msg: freshslot_restart is set
+  changed_when: true
+  when: freshslot_restart | bool
+  notify: Restart the controller
 
 - name: Write the controller's settings
   ansible.builtin.template:
