@@ -38,6 +38,8 @@ class RunConfig:
         self.slot_us, self.guard_us = welcome.slot_us, welcome.guard_us
         self.flows = {flow.number: flow for flow in welcome.flows}
         self.peers = {peer.node: Peer(peer.name, peer.address or None) for peer in welcome.peers}
+        self.known_address = welcome.address
+        """This node's radio address, as the controller has it."""
         self.imposed = None if welcome.imposed is None else dict(welcome.imposed)
         """The only senders to accept, and the share of their frames to keep."""
         self.latency_us = int(radio.latency_s * 1e6)

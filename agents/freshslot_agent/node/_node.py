@@ -63,6 +63,7 @@ class NodeLogic:
         self._last_call_us = self._last_heard_us = self._next_contact_us = now_us
         self._pings = self._quick_pings = self._told_round_trip_us = 0
         self._complaint = ""
+        self._told_address = ""
 
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
@@ -138,7 +139,7 @@ class NodeLogic:
             if slots is not None and message.run == slots.config.run:
                 self._handle_in_run(slots, message, now_us)
         elif isinstance(message, wire.Welcome):
-            if message.session == self.session:
+            if message.session == self.session and not self._is_outdated(message):
                 self._welcome(message, now_us)
         elif isinstance(message, wire.Refused):
             self._give_up(f"the controller refused node {self.name!r}: {message.reason}", now_us)
@@ -147,6 +148,10 @@ class NodeLogic:
         elif isinstance(message, wire.Who) and self.standing is not Standing.JOINING:
             self._happen(NodeEvent.CUT_OFF)
             self._next_contact_us = now_us
+
+    def _is_outdated(self, welcome: wire.Welcome) -> bool:
+        known = self.slots.config.welcome if self.slots else welcome
+        return welcome.clock == known.clock and welcome.revision < known.revision
 
     def _handle_in_run(self, slots: Slots, message: wire.FromController, now_us: int) -> None:
         peers = slots.config.peers
@@ -160,7 +165,8 @@ class NodeLogic:
                 slots.epoch_us = message.epoch_us
             self._pong(slots, message, now_us)
         elif isinstance(message, wire.NewAddress) and message.node in peers:
-            peers[message.node] = peers[message.node]._replace(address=message.address)
+            if message.revision > slots.config.welcome.revision:
+                peers[message.node] = peers[message.node]._replace(address=message.address or None)
         elif isinstance(message, wire.End):
             log.info("%r: the run has ended; waiting for the next", self.name)
             slots.abandon()
@@ -211,6 +217,8 @@ class NodeLogic:
             self.leave(str(error))
             self._give_up(f"node {self.name!r}: {error}", now_us)
             return
+        if welcome.address is None:  # an earlier release does not repeat it
+            config.known_address = self._told_address
         self.outputs.append(Configured(config))
         self.sources.configure(config)
         self._happen(NodeEvent.WELCOME)
@@ -271,8 +279,10 @@ class NodeLogic:
 
     def _take_samples(self, slots: Slots, controller_us: int, offset_us: int) -> None:
         for flow in self.sources.advance(slots.store, controller_us, offset_us, slots.epoch_us):
-            stamp_us = slots.store.held[flow].stamp_us
-            self.outputs.append(wire.Sampled(slots.config.run, flow, stamp_us))
+            sample = slots.store.held[flow]
+            self.outputs.append(
+                wire.Sampled(slots.config.run, flow, sample.stamp_us, sample.origin)
+            )
 
     def _contact(self, now_us: int) -> None:
         slots = self.slots
@@ -287,17 +297,23 @@ class NodeLogic:
             self.outputs.append(self._hello())
             self._next_contact_us = now_us + _HELLO_US
             return
-        self.outputs.append(wire.Ping(slots.config.run, now_us))
+        if self.radio_ok and self._address() != slots.config.known_address:
+            self.outputs.append(self._hello())
+        self.outputs.append(wire.Ping(slots.config.run, now_us, slots.config.welcome.revision))
         # Jitter keeps nodes that joined together from pinging together.
         self._next_contact_us = now_us + int(ping_us * self._rng.uniform(0.7, 1.0))
         self._pings += 1
         if self._pings % _PINGS_PER_STATUS == 0:
             self._report_status(slots, now_us)
 
+    def _address(self) -> str:
+        return (self._radio.address or "")[: wire.LONGEST_ADDRESS]
+
     def _hello(self) -> wire.Hello:
         last = self.slots.config.welcome if self.slots else None
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
-        who = (__version__, self.name, self.session, self.simulated, self._radio.address or "")
+        self._told_address = self._address()
+        who = (__version__, self.name, self.session, self.simulated, self._told_address)
         return wire.Hello(wire.PROTOCOL, *who, *earlier, mtu=int(self._radio.mtu))
 
     def _report_status(self, slots: Slots, now_us: int) -> None:
@@ -305,7 +321,7 @@ class NodeLogic:
         if state is None:
             return
         held = tuple(
-            wire.HeldRow(flow, update.stamp_us, update.arrived_us)
+            wire.HeldRow(flow, update.stamp_us, update.arrived_us, update.origin)
             for flow, update in slots.store.held.items()
             if self.stamps is not Stamps.FORMER_CLOCK and not self.sources.is_on_demand(flow)
         )

@@ -7,6 +7,7 @@ Times are the controller's.
 
 from __future__ import annotations
 
+import bisect
 import random
 from collections import Counter, deque
 
@@ -20,6 +21,7 @@ from freshslot_agent.protocol import _messages as wire
 # A busy host may read a frame this long after its slot. Anything older counts as a replay.
 _READING_DELAY_US = 200_000
 _MOST_PENDING = 4096
+_GRANTS_REMEMBERED = 512
 
 
 class Slots:
@@ -42,7 +44,8 @@ class Slots:
         self.to_send: dict[int, tuple[wire.Grant, int]] = {}
         """By slot, with when each grant came."""
         self._sources, self._outputs, self._counters, self._rng = sources, outputs, counters, rng
-        self._granted: deque[int] = deque(maxlen=64)
+        self._granted: list[int] = []
+        self._delivered_us: dict[int, int] = {}
         self._last_sent_slot = -1
         self._listening: set[tuple[int, int]] = set()
         self._last_slot_from: dict[int, int] = {}
@@ -65,8 +68,7 @@ class Slots:
         if grant.sender != self.config.node:
             if self._last_slot_from.get(grant.sender, -1) < slot:
                 self._listening.add((slot, grant.sender))
-        elif slot not in self._granted and slot not in self.to_send:
-            self._granted.append(slot)
+        elif self._note_if_new(slot):
             if self._start_us(slot) > now_us + self.config.welcome.horizon_us:
                 self._report_miss(slot, wire.UNSYNCED)
             else:
@@ -109,10 +111,18 @@ class Slots:
         flow = wire.PROBE if item.flow == frames.PROBE_FLOW else item.flow
         update = None if flow == wire.PROBE else self.store.receive(frame.sender, item, now_us)
         held = self.store.held.get(flow)
+        if held and item.from_application and not held.from_application:
+            held = None  # or its stamp would suggest that no fragment is missing
         held_us = (held.stamp_us, held.arrived_us) if held else (wire.NO_TIME, now_us)
-        news = (flow, *held_us, item.stamp_us, item.number)
+        news = (flow, *held_us, item.stamp_us, item.number, held.origin if held else wire.UNSTATED)
         self._outputs.append(wire.Heard(config.run, frame.slot, frame.sender, wire.ARRIVED, *news))
-        if update and update.from_application and config.flows[flow].is_destination:
+        if (
+            update
+            and update.from_application
+            and config.flows[flow].is_destination
+            and update.stamp_us > self._delivered_us.get(flow, wire.NO_TIME)
+        ):
+            self._delivered_us[flow] = update.stamp_us
             sampled_local_us = update.stamp_us - offset_us
             self._outputs.append(Deliver(config.flows[flow].name, update.payload, sampled_local_us))
 
@@ -123,6 +133,16 @@ class Slots:
     def closes_us(self, slot: int) -> int:
         """The latest that a frame may end."""
         return self._start_us(slot + 1) - self._margin_us()
+
+    def _note_if_new(self, slot: int) -> bool:
+        """A grant is answered once. One older than all that are remembered may have been."""
+        granted = self._granted
+        at = bisect.bisect_left(granted, slot)
+        if slot in granted[at : at + 1] or (at == 0 and len(granted) == _GRANTS_REMEMBERED):
+            return False
+        granted.insert(at, slot)
+        del granted[:-_GRANTS_REMEMBERED]
+        return True
 
     def _admit(self, data: bytes, now_us: int) -> frames.Frame | None:
         """The frame with its slot in full, if it is genuine, new and meant for this node."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from freshslot_agent.protocol._frame import MAX_PAYLOAD_BYTES, Fragment
+from freshslot_agent.protocol._messages import APPLICATION, FILLER
 
 _PARTIAL_UPDATES_PER_FLOW = 4
 
@@ -15,6 +16,16 @@ class HeldUpdate(NamedTuple):
     arrived_us: int
     from_application: bool
     payload: bytes
+
+    @property
+    def origin(self) -> int:
+        return APPLICATION if self.from_application else FILLER
+
+    def yields_to(self, item: Fragment) -> bool:
+        """An application's sample outranks all filler but what a restarted source makes later."""
+        if item.from_application == self.from_application:
+            return item.stamp_us > self.stamp_us
+        return item.from_application or item.stamp_us > max(self.stamp_us, self.arrived_us)
 
 
 class _Partial:
@@ -44,9 +55,9 @@ class Store:
         return self._outgoing.get(flow)
 
     def receive(self, sender: int, item: Fragment, now_us: int) -> HeldUpdate | None:
-        """The update that this item completes, if that is fresher than the one held."""
+        """The update that this item completes, if the one held yields to it."""
         held = self.held.get(item.flow)
-        if held is not None and held.stamp_us >= item.stamp_us:
+        if held is not None and not held.yields_to(item):
             return None
         payload = item.body if item.out_of == 1 else self._assemble(sender, item)
         if payload is None:

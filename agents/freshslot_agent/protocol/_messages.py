@@ -13,6 +13,7 @@ from freshslot_agent.protocol._fields import array_reader, map_reader
 from freshslot_agent.protocol._frame import ANYONE, MAX_PAYLOAD_BYTES
 
 PROTOCOL = 1
+LONGEST_ADDRESS = 200
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5577"
 MAX_MESSAGE_BYTES = 1 << 20
 
@@ -22,6 +23,8 @@ TRANSMITTED, GRANT_LATE, WOKE_LATE, UNSYNCED, EMPTY, RADIO_FAILED = range(6)
 """Results in `Sent`."""
 ARRIVED, NOTHING, DEAF = range(3)
 """Results in `Heard`."""
+UNSTATED, FILLER, APPLICATION = range(3)
+"""Origins of an update."""
 
 NEVER = 1 << 62
 """In place of a deadline."""
@@ -90,6 +93,10 @@ class Welcome(NamedTuple):
     flows: tuple[FlowRow, ...]
     imposed: Optional[tuple[ImposedRow, ...]]
     survey: bool = False
+    revision: _Whole = 0
+    """Under one `clock`, it rises whenever what this node should know has changed."""
+    address: Optional[str] = None
+    """From the last hello that the controller had of this node."""
 
 
 class Refused(NamedTuple):
@@ -104,6 +111,7 @@ class NewAddress(NamedTuple):
     run: int
     node: int
     address: str
+    revision: int = NEVER
 
 
 class Bye(NamedTuple):
@@ -117,6 +125,8 @@ class End(NamedTuple):
 class Ping(NamedTuple):
     run: int
     local_us: int
+    revision: int = NEVER
+    """Of the welcome in force."""
 
 
 class Pong(NamedTuple):
@@ -130,6 +140,7 @@ class HeldRow(NamedTuple):
     flow: int
     stamp_us: int
     arrived_us: int
+    origin: int = UNSTATED
 
 
 class StatusReport(NamedTuple):
@@ -175,12 +186,14 @@ class Heard(NamedTuple):
     held_arrived_us: int
     frame_stamp_us: int
     fragment: int
+    held_origin: int = UNSTATED
 
 
 class Sampled(NamedTuple):
     run: int
     flow: int
     stamp_us: int
+    origin: int = UNSTATED
 
 
 class ChannelRow(NamedTuple):

@@ -129,9 +129,9 @@ def configure_run(parser: argparse.ArgumentParser) -> None:
     add(
         "--wait",
         type=seconds,
-        default="5s",
         metavar="D",
-        help="how long slot 0 waits for absent nodes; they may join later (default: 5s)",
+        help="how long slot 0 waits for absent nodes; they may join later (default: 5s, or 0.5s "
+        "once an agent of an earlier run is back)",
     )
     add(
         "--impose",

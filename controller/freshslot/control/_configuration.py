@@ -32,6 +32,10 @@ class Configuration(Network):
             and [f.name for f in self.scenario.flows] == [f.name for f in other.scenario.flows]
         )
 
+    def welcomes_like(self, other: "Configuration", impose: Impose) -> bool:
+        """Whether both tell every node the same."""
+        return self.is_numbered_like(other) and self._told(impose) == other._told(impose)
+
     def neighbours(self, node: int) -> list[int]:
         links = self.links_from[node] + self.links_to[node]
         return sorted({end for link in links for end in self.ends[link]} - {node})
@@ -60,6 +64,16 @@ class Configuration(Network):
         return impose and tuple(
             wire.ImposedRow(self.ends[i][0], links[i].reliability if impose == "loss" else 1.0)
             for i in self.links_to[node]
+        )
+
+    def _told(self, impose: Impose) -> tuple[object, ...]:
+        scenario = self.scenario
+        return (
+            self.guard_us,
+            self.members,
+            [node.address for node in scenario.nodes],
+            [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],
+            impose == "loss" and [link.reliability for link in scenario.links],
         )
 
     def _useful_links(self) -> set[int]:

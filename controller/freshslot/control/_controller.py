@@ -31,6 +31,7 @@ _MOST_SLOTS_PER_CHORE = 10
 """Closing more slots at once would hold up the next decision."""
 _STATUS_US = 250_000
 _REPORT_TIMEOUT_US = 400_000
+_USUAL_WAIT_US = 5_000_000
 _REJOIN_WAIT_US = 500_000
 _REPORTS = (
     wire.Heard,
@@ -46,8 +47,8 @@ _REPORTS = (
 class Settings:
     slots: int | None = None
     lag: int | None = None
-    wait_us: int = 5_000_000
-    """How long slot 0 waits for absent nodes."""
+    wait_us: int | None = None
+    """How long slot 0 waits for absent nodes. By default a restart waits less than a start."""
     impose: Impose = None
     links: str = "estimated"
 
@@ -81,7 +82,7 @@ class Controller:
         self._decision_times_s: list[float] = []
         self._reload_failures, self._last_reload_ok = 0, True
         self._pending_change: tuple[Configuration, Planner, str] | None = None
-        self._adopt(Scheduler(config, planner, settings.links), renumbered=True)
+        self._adopt(Scheduler(config, planner, settings.links), is_new_run=True)
 
     def on_message(self, peer: bytes, identity: Identity | None, data: bytes, now_us: int) -> None:
         session = self.sessions.by_peer.get(peer)
@@ -124,7 +125,7 @@ class Controller:
         self.deadline_us = min(self.pacer.decide_at_us, chores_us)
 
     def change(self, config: Configuration, planner: Planner, reason: str) -> None:
-        """If numbers change their meaning, grants stop until the open ones have been closed."""
+        """If the nodes must be told of it, grants stop until the open ones have been closed."""
         self._pending_change = config, planner, reason
         self._change_if_possible()
 
@@ -158,7 +159,8 @@ class Controller:
             if scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
                 self.lag.count_late_grant()
         elif isinstance(report, wire.Sampled):
-            scheduler.note_held(report.flow, node, report.stamp_us, report.stamp_us, now_us)
+            sample = wire.HeldRow(report.flow, report.stamp_us, now_us, report.origin)
+            scheduler.note_held(node, sample, now_us)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
         elif isinstance(report, wire.RadioProfile):
@@ -166,7 +168,7 @@ class Controller:
             take_profile(session, report, self.sessions.by_node, neighbours)
         else:
             for held in report.held:
-                scheduler.note_held(held.flow, node, held.stamp_us, held.arrived_us, now_us)
+                scheduler.note_held(node, held, now_us)
             self.sessions.take_status(session, report)
             self._follow_sessions()
             if not self.pacer.started:
@@ -187,11 +189,12 @@ class Controller:
         match message:
             case wire.Ping() if session is None:
                 outbox.append((peer, wire.Who()))
-            case wire.Ping() if session is not None and message.run != sessions.run:
-                sessions.welcome(session)
-            case wire.Ping():
-                pong = wire.Pong(message.run, message.local_us, now_us, self.pacer.epoch_us)
-                outbox.append((peer, pong))
+            case wire.Ping() if session is not None:
+                if message.run == sessions.run:
+                    pong = wire.Pong(message.run, message.local_us, now_us, self.pacer.epoch_us)
+                    outbox.append((peer, pong))
+                if message.run != sessions.run or message.revision < session.revision:
+                    sessions.welcome(session)
             case wire.Hello():
                 sessions.hello(peer, identity, message, now_us)
             case wire.OtherProtocol(shape=wire.Hello):
@@ -240,7 +243,7 @@ class Controller:
         while now_us >= pacer.decide_at_us:
             if not self.paused and self._pending_change is None:
                 start_s = self._stopwatch()
-                chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot())
+                chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot(), self.lag.lead)
                 self._decision_times_s.append(self._stopwatch() - start_s)
                 self.lag.count_slot(len(chosen))
                 grants += chosen
@@ -305,9 +308,11 @@ class Controller:
     def _start_if_ready(self, now_us: int) -> None:
         if self.sessions.earlier_horizon_us:
             self._first_rejoin_us = min(self._first_rejoin_us, now_us)
-        given_up_us = min(
-            self._ready_us + self._settings.wait_us, self._first_rejoin_us + _REJOIN_WAIT_US
-        )
+        if self._settings.wait_us is not None:
+            given_up_us = self._ready_us + self._settings.wait_us
+        else:
+            rejoined_us = self._first_rejoin_us + _REJOIN_WAIT_US
+            given_up_us = min(self._ready_us + _USUAL_WAIT_US, rejoined_us)
         if now_us < self.old_grants_end_us() or self.pacer.end_slot == 0:
             return
         if now_us < given_up_us and not all(self.scheduler.up):
@@ -322,7 +327,9 @@ class Controller:
             log.warning("starting without %s, which may join later", ", ".join(absent[:10]))
 
     def _follow_round_trips(self, now_us: int) -> None:
-        ready = [each for each in self.sessions.by_node if each.alive and each.state == wire.READY]
+        everyone = list(filter(Session.is_ready, self.sessions.by_node))
+        carriers = self.sessions.carriers(self.scheduler.take_carriers(), now_us)
+        ready = list(filter(Session.is_ready, carriers))
         times_s = sorted(self._decision_times_s) or [0.0]
         lag, before = self.lag, self.lag.lag
         lag.update(
@@ -331,6 +338,7 @@ class Controller:
             max((session.radio_us for session in ready), default=0),
             int(times_s[len(times_s) // 2] * 1e6),
         )
+        lag.reach(max((session.round_trip_us or 0 for session in everyone), default=0))
         if self.pacer.started and lag.lag != before:
             self.pacer.plan_next_decision()
             log.info("lag is now %d, was %d", lag.lag, before)
@@ -363,20 +371,21 @@ class Controller:
             return
         config, planner, reason = self._pending_change
         old = self.scheduler
-        renumbered = not config.is_numbered_like(old.config)
-        if renumbered and old.outcomes.open:
+        is_new_run = self.sessions.needs_new_run(config, planner.needs_channel_state)
+        if is_new_run and old.outcomes.open:
             return
         self._pending_change = None
         scheduler = Scheduler(config, planner, self._settings.links)
-        scheduler.take_over(old)
+        scheduler.take_over(old, is_new_run)
         self._sink.change(Change(config.scenario, planner.name, reason))
-        self._adopt(scheduler, renumbered)
+        self._adopt(scheduler, is_new_run)
 
-    def _adopt(self, scheduler: Scheduler, renumbered: bool) -> None:
+    def _adopt(self, scheduler: Scheduler, is_new_run: bool) -> None:
         self.scheduler, config = scheduler, scheduler.config
         self.pacer.guard_us = config.guard_us
         busiest_source = max(Counter(config.sources).values(), default=0)
         self.gate.node_messages_per_s = 1000 + (6 + 2 * busiest_source) * 10**6 // config.slot_us
-        self.sessions.configure(config, scheduler.planner.needs_channel_state, renumbered)
+        if is_new_run:
+            self.sessions.begin_run(config, scheduler.planner.needs_channel_state)
         for session in self.sessions.by_node:
             scheduler.set_up(session.node, session.up)

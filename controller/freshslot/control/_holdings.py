@@ -1,6 +1,7 @@
 """The newest stamp that each node has reported for each flow.
 
-Keeping only the newest makes duplicate, reordered and lost reports harmless.
+Keeping only the newest makes duplicate, reordered and lost reports harmless. The one step back
+is when an application takes a flow over: the filler made until then counts as nothing.
 """
 
 from freshslot.accounting._feed import Fresh
@@ -20,6 +21,11 @@ class Holdings:
         self._fresh: list[Fresh] = []
         self._last_sent_us = [wire.NO_TIME] * len(config.sources)
         self._promoted: dict[int, tuple[int, int]] = {}
+        self._filler_at: list[set[int]] = [set() for _ in config.sources]
+        """Per flow, the nodes whose stamp is that of filler."""
+        self._filler_void_us = [wire.NO_TIME] * len(config.sources)
+        self._published: set[int] = set()
+        """The flows that an application feeds."""
 
     def start(self, epoch_us: int) -> None:
         """Slots exist from now on, so pass on what was learnt before."""
@@ -46,17 +52,34 @@ class Holdings:
                     now.scenario.flows[flow].sampling == was.scenario.flows[old_flow].sampling
                 ):
                     self.stamps_us[node][flow] = stamp_us
+                    if old_node in old._filler_at[old_flow]:
+                        self._filler_at[flow].add(node)
+        for old_flow, flow in enumerate(new_flow):
+            if flow is not None:
+                self._filler_void_us[flow] = old._filler_void_us[old_flow]
+                if old_flow in old._published:
+                    self._published.add(flow)
+                    self._planner.expect_no_samples(flow)
         if now.is_numbered_like(was):
             self._best_us, self._fresh = old._best_us, old._fresh
             self._last_sent_us, self._promoted = old._last_sent_us, old._promoted
         if old._epoch_us is not None:
             self.start(old._epoch_us)
 
-    def report(self, flow: int, node: int, stamp_us: int, arrived_us: int, slot: int = -1) -> None:
-        """`slot` is that of the frame which brought the update, if known."""
-        if stamp_us <= self.stamps_us[node].get(flow, wire.NO_TIME):
+    def report(
+        self, flow: int, node: int, stamp_us: int, arrived_us: int, slot: int, origin: int
+    ) -> None:
+        """`slot` is that of the frame which brought the update, or -1."""
+        stamps_us, filler_at = self.stamps_us[node], self._filler_at[flow]
+        if origin == wire.FILLER and stamp_us <= self._filler_void_us[flow]:
             return
-        self.stamps_us[node][flow] = stamp_us
+        is_published = origin == wire.APPLICATION and node == self._config.sources[flow]
+        if is_published and flow not in self._published:
+            self._hand_to_application(flow, arrived_us + self._config.guard_us)
+        if stamp_us <= stamps_us.get(flow, wire.NO_TIME):
+            return
+        stamps_us[flow] = stamp_us
+        (filler_at.add if origin == wire.FILLER else filler_at.discard)(node)
         if self._epoch_us is None:
             self._arrivals_us[flow, node] = arrived_us
         else:
@@ -66,6 +89,9 @@ class Holdings:
         self._last_sent_us[flow] = stamp_us
 
     def forget(self, node: int) -> None:
+        for flow in self.stamps_us[node]:
+            self._filler_at[flow].discard(node)
+        self._published = {flow for flow in self._published if self._config.sources[flow] != node}
         self.stamps_us[node].clear()
         self._planner.forget(node)
 
@@ -74,6 +100,15 @@ class Holdings:
         due = sorted(fresh for fresh in self._fresh if fresh.slot <= end_slot)
         self._fresh[:] = [fresh for fresh in self._fresh if fresh.slot > end_slot]
         return [f if f.slot >= first_slot else f._replace(slot=first_slot) for f in due]
+
+    def _hand_to_application(self, flow: int, until_us: int) -> None:
+        self._published.add(flow)
+        self._planner.expect_no_samples(flow)
+        self._filler_void_us[flow] = max(self._filler_void_us[flow], until_us)
+        while self._filler_at[flow]:
+            node = self._filler_at[flow].pop()
+            del self.stamps_us[node][flow]
+            self._planner.forget_update(flow, node)
 
     def _pass_on(self, flow: int, node: int, stamp_us: int, arrived_us: int, earliest: int) -> None:
         assert self._epoch_us is not None

@@ -64,7 +64,7 @@ class OpenTransmission:
 class Outcomes:
     def __init__(self) -> None:
         self.open: dict[int, dict[int, OpenTransmission]] = {}
-        """By slot, in order, then by sender."""
+        """By slot, then by sender."""
         self.closed_through = 0
         self._stalls: list[range] = []
 
@@ -84,7 +84,7 @@ class Outcomes:
         Returns their grants, and how many of them were stalled.
         """
         closed: list[feed.GrantOutcome] = []
-        for slot, grants in list(self.open.items()):
+        for slot, grants in sorted(self.open.items()):
             if slot >= end_slot:
                 break
             if slot >= overdue_before and not all(

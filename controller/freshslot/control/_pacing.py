@@ -2,6 +2,7 @@
 
 import math
 
+from freshslot.scenario._limits import LIVE_LAG
 from freshslot_agent._internal import wire
 
 _SETTLE_US = 1_000_000
@@ -10,7 +11,6 @@ _TOLERATED_LATE_GRANTS = 0.04
 _TOLERATED_LATE_REPORTS = 0.2
 _BAD_TRIALS_TO_RAISE = 2  # one stall of a host spoils a trial, and no lag would have helped
 _CLEAN_TRIALS_TO_RELAX = 5
-_MOST_AUTOMATIC_LAG = 64
 
 
 def horizon_us(slot_us: int, fixed_lag: int | None) -> int:
@@ -26,14 +26,16 @@ class LagChooser:
         self.decide_after_us = slot_us // 2
         """From the sending time of the last slot that a decision waits for, to that decision."""
         self.loop_us = 0
+        self.lead = 0
+        """How many slots before its time a probe is granted, to reach nodes that carry no flow."""
         self._begin_trial()
         self._slot_us, self._fixed = slot_us, fixed
-        self._most = min(_MOST_AUTOMATIC_LAG, horizon_us(slot_us, None) // slot_us - 2)
+        self._furthest = horizon_us(slot_us, fixed) // slot_us - 2
         self._extra = self._bad_trials = self._clean_trials = 0
         self._too_high_since_us: int | None = None
 
     def update(self, now_us: int, round_trip_us: int, radio_us: int, decision_us: int) -> None:
-        """Follow the slowest node's round trip and radio."""
+        """Follow the round trip and the radio of the slowest node that carries a flow."""
         slot_us = self._slot_us
         report_us = radio_us + round_trip_us // 2
         grant_us = round_trip_us // 2 + decision_us
@@ -41,12 +43,16 @@ class LagChooser:
         self.needed = max(0, math.ceil(self.loop_us / slot_us) - 1)
         if self._fixed is None:
             self._judge_trial()
-            self._move_towards(min(self._most, self.needed + self._extra), now_us)
+            self._move_towards(min(LIVE_LAG, self._furthest, self.needed + self._extra), now_us)
         # A late grant wastes a slot and a late report only misleads, so grants get more slack.
         budget_us = (self.lag + 1) * slot_us
         slack_us = min((budget_us - self.loop_us) // 2, max(slot_us // 2, report_us // 2))
         after_us = report_us + slack_us if slack_us >= 0 else budget_us - grant_us * 5 // 4
         self.decide_after_us = max(after_us, slot_us // 4)
+
+    def reach(self, round_trip_us: int) -> None:
+        """Follow the slowest node of all."""
+        self.lead = max(0, min(round_trip_us // self._slot_us, self._furthest) - self.lag)
 
     def note_rest(self) -> None:
         """A node is being rested, which would cut short the trials that its late grants need."""

@@ -1,7 +1,7 @@
 """Turns one scenario's planner into grants, and reports into what that planner knows."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from freshslot.accounting._feed import Batch
@@ -33,6 +33,8 @@ class Scheduler:
         self._transfers = Transfers()
         self._forecasts: dict[int, tuple[int, int, int]] = {}
         self._started = False
+        self._surveying = links == "surveyed"
+        self._granted_nodes: set[int] = set()
 
     def start(self, epoch_us: int) -> None:
         """The planner hears of absent nodes only now, so that joining costs it no rerouting."""
@@ -41,12 +43,12 @@ class Scheduler:
         for node, up in enumerate(self.up):
             self.planner.set_node_up(node, up)
 
-    def take_over(self, old: "Scheduler") -> None:
+    def take_over(self, old: "Scheduler", is_new_run: bool) -> None:
         self.outcomes = old.outcomes
         self.known_through, self._started = old.known_through, old._started
         self.holdings.take_over(old.holdings)
         self.import_state(old.export_state())
-        if self.config.is_numbered_like(old.config):
+        if not is_new_run:
             self._transfers, self._forecasts = old._transfers, old._forecasts
 
     def export_state(self) -> dict[str, Any]:
@@ -62,28 +64,43 @@ class Scheduler:
         if self._started:
             self.planner.set_node_up(node, up)
 
-    def plan(self, slot: int, known_through: int) -> list[wire.Grant]:
-        """Choose the slot's transmissions, whose outcomes are then open."""
-        self.known_through = known_through = max(self.known_through, known_through)
-        grants, opened = [], {}
-        for flow, sender, receivers, _ in self.choose(slot):
-            fragment = wire.NEW_UPDATE
-            if flow in self._transfers.fragments:
-                fragment, may_finish = self._transfers.choose(
-                    flow, sender, receivers, slot, known_through
-                )
-                if not may_finish:
-                    self.planner.withdraw(slot, sender)
-            opened[sender] = OpenTransmission(receivers, () if flow == wire.PROBE else (flow,))
-            grants.append(wire.Grant(slot, flow, sender, receivers, fragment))
-        if opened:
-            self.outcomes.open[slot] = opened
+    def take_carriers(self) -> Container[int]:
+        """The nodes on the flows' routes, and any others given a flow since the last call."""
+        nodes, self._granted_nodes = self._granted_nodes, set()
+        if self._surveying:
+            return range(len(self.up))
+        links = set().union(*self.planner.routes())
+        return nodes.union(*(self.config.ends[link] for link in links))
+
+    def plan(self, slot: int, known_through: int, lead: int) -> list[wire.Grant]:
+        """Choose the slot's transmissions, and any probe for `lead` slots later."""
+        self.known_through = max(self.known_through, known_through)
+        grants, prober = [], self._prober
+        ahead = slot if self._surveying else slot + lead
+        is_due = prober and ahead >= prober.next_slot and ahead not in self.outcomes.open
+        if prober and is_due and (probe := prober.choose(ahead, self.up)):
+            grants.append(self._grant(ahead, probe))
+        if slot not in self.outcomes.open:
+            grants += [self._grant(slot, each) for each in self._choose(slot)]
         return grants
 
-    def choose(self, slot: int) -> Sequence[Transmission]:
-        prober = self._prober
-        if prober and slot >= prober.next_slot and (probe := prober.choose(slot, self.up)):
-            return [probe]
+    def _grant(self, slot: int, transmission: Transmission) -> wire.Grant:
+        """Its outcome is then open."""
+        flow, sender, receivers, _ = transmission
+        fragment = wire.NEW_UPDATE
+        if flow in self._transfers.fragments:
+            fragment, may_finish = self._transfers.choose(
+                flow, sender, receivers, slot, self.known_through
+            )
+            if not may_finish:
+                self.planner.withdraw(slot, sender)
+        flows = () if flow == wire.PROBE else (flow,)
+        if flows:
+            self._granted_nodes.update((sender, *receivers))
+        self.outcomes.open.setdefault(slot, {})[sender] = OpenTransmission(receivers, flows)
+        return wire.Grant(slot, flow, sender, receivers, fragment)
+
+    def _choose(self, slot: int) -> Sequence[Transmission]:
         if self.planner.needs_channel_state:
             self._tell_channel_state(slot)
         return self.planner.plan(slot, self.known_through)
@@ -124,7 +141,8 @@ class Scheduler:
         ):
             return False
         slot = heard.slot if transmission else -1
-        self.note_held(flow, receiver, heard.held_stamp_us, heard.held_arrived_us, now_us, slot)
+        held = wire.HeldRow(flow, heard.held_stamp_us, heard.held_arrived_us, heard.held_origin)
+        self.note_held(receiver, held, now_us, slot)
         if transmission is None or flow not in transmission.flows:
             return False
         whole = heard.held_stamp_us >= heard.frame_stamp_us
@@ -135,14 +153,12 @@ class Scheduler:
             )
         return slot <= self.known_through and receiver == transmission.receivers[0]
 
-    def note_held(
-        self, flow: int, node: int, stamp_us: int, arrived_us: int, now_us: int, slot: int = -1
-    ) -> None:
-        members = self.config.members
+    def note_held(self, node: int, held: wire.HeldRow, now_us: int, slot: int = -1) -> None:
+        members, (flow, stamp_us, arrived_us, origin) = self.config.members, held
         # A stamp from the future, once believed, would hide every true one until then.
         is_past = stamp_us <= now_us + self.config.guard_us
         if 0 <= flow < len(members) and node in members[flow] and is_past:
-            self.holdings.report(flow, node, stamp_us, min(arrived_us, now_us), slot)
+            self.holdings.report(flow, node, stamp_us, min(arrived_us, now_us), slot, origin)
 
     def note_forecast(self, receiver: int, forecast: wire.ChannelForecast) -> None:
         for channel in forecast.channels:

@@ -1,7 +1,7 @@
 """Who is connected: one session for each node, what it is told, and whether it can be scheduled."""
 
 import random
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from freshslot_agent._internal import wire
 _MOST_MISMATCHES_TOLD = 8
 _MOST_COUNTERS = 16
 _LONGEST_EARLIER_HORIZON_US = 60_000_000
+_CARRIER_MEMORY_US = 3_000_000
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
 
 Outbox = list[tuple[bytes, wire.FromController]]
@@ -47,6 +48,10 @@ class Session:
     """Whether it can be scheduled: alive, ready and not resting."""
     simulated: bool = False
     address: str = ""
+    revision: int = 0
+    """Of the last change that concerns this node. It is welcomed until its pings name it."""
+    carries_until_us: int = 0
+    """Until when it counts as carrying a flow."""
     clock_error_us: int | None = None
     round_trip_us: int | None = None
     radio_us: int = 0
@@ -71,6 +76,9 @@ class Session:
             tuple(islice(self.mismatches.items(), _MOST_MISMATCHES_TOLD)),
         )
 
+    def is_ready(self) -> bool:
+        return self.alive and self.state == wire.READY
+
     def trouble(self) -> str:
         if not self.alive:
             return "silent"
@@ -78,7 +86,7 @@ class Session:
 
 
 class Sessions:
-    """After each call its owner drains `changes`. Call `configure` first."""
+    """After each call its owner drains `changes`. Call `begin_run` first."""
 
     def __init__(self, outbox: Outbox, rng: random.Random, horizon_us: int, impose: Impose) -> None:
         self.by_node: list[Session] = []
@@ -89,21 +97,27 @@ class Sessions:
         """The longest horizon of the earlier controllers that nodes have come from."""
         self._outbox, self._rng, self._horizon_us, self._impose = outbox, rng, horizon_us, impose
         self._clock = rng.getrandbits(61) + 1
-        self._listening_since_us = 0
+        self._listening_since_us = self._revision = 0
 
-    def configure(self, config: Configuration, channel_state: bool, renumbered: bool) -> None:
+    def needs_new_run(self, config: Configuration, channel_state: bool) -> bool:
+        """Every message names its run, so none from before a change of welcome acts after it."""
+        same = config.welcomes_like(self._config, self._impose)
+        return not same or channel_state != self._channel_state
+
+    def begin_run(self, config: Configuration, channel_state: bool) -> None:
         """Serve this from now on, and tell the nodes. Those that stay keep their sessions."""
-        self._config, self._channel_state = config, channel_state
-        if renumbered:
-            self.run, self._key = self._rng.getrandbits(31), self._rng.randbytes(32)
-            self._misses = Misses(config.slot_us)
+        self._config: Configuration = config
+        self._channel_state: bool = channel_state
+        self.run, self._key = self._rng.getrandbits(31), self._rng.randbytes(32)
+        self._misses = Misses(config.slot_us)
+        self._revision += 1
         known = {session.name: session for session in self.by_node}
         self.by_node = [known.get(name) or Session(name, 0) for name in config.names]
         self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
         # Large networks ping less often, so that pings stay near 500 a second in all.
         self._ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
         for node, session in enumerate(self.by_node):
-            session.node = node
+            session.node, session.revision = node, self._revision
             self.welcome(session)
 
     def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> None:
@@ -153,6 +167,8 @@ class Sessions:
             flows=config.flows_at(node, session.simulated),
             # A simulated node's air already applies the scenario.
             imposed=None if session.simulated else config.imposed_at(node, self._impose),
+            revision=session.revision,
+            address=session.address,
         )
         self._outbox.append((session.peer, welcome))
 
@@ -191,6 +207,14 @@ class Sessions:
                 session.resting_until_us = None
                 self._refresh(session)
 
+    def carriers(self, carrying: Container[int], now_us: int) -> list[Session]:
+        """Those that carry a flow, did lately, or will again after their rest."""
+        for session in self.by_node:
+            is_resting = session.resting_until_us is not None and now_us < session.carries_until_us
+            if session.node in carrying or is_resting:
+                session.carries_until_us = now_us + _CARRIER_MEMORY_US
+        return [session for session in self.by_node if now_us < session.carries_until_us]
+
     def excuse_silence(self, now_us: int) -> None:
         """The controller has stalled, so the times at which it heard things mean nothing."""
         self._listening_since_us = now_us
@@ -222,12 +246,19 @@ class Sessions:
         session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
         session.heard_us, session.alive = now_us, True
         self._refresh(session, "restarted" if restarted else None)
-        if hello.address[:200] != session.address:
-            session.address = hello.address[:200]
-            news = wire.NewAddress(self.run, session.node, self._address(session.node))
-            neighbours = (self.by_node[node].peer for node in self._config.neighbours(session.node))
-            self._outbox += [(each, news) for each in neighbours if each is not None]
+        if (address := hello.address[: wire.LONGEST_ADDRESS]) != session.address:
+            self._announce(session, address)
         self.welcome(session)
+
+    def _announce(self, session: Session, address: str) -> None:
+        self._revision += 1
+        session.address, session.revision = address, self._revision
+        news = wire.NewAddress(self.run, session.node, self._address(session.node), self._revision)
+        for node in self._config.neighbours(session.node):
+            neighbour = self.by_node[node]
+            neighbour.revision = self._revision
+            if neighbour.peer is not None:
+                self._outbox.append((neighbour.peer, news))
 
     def _detach(self, session: Session) -> None:
         if session.peer is not None:
@@ -236,7 +267,7 @@ class Sessions:
 
     def _refresh(self, session: Session, trouble: str | None = None) -> None:
         """`trouble` is None if the session's own state shows it."""
-        up = session.alive and session.state == wire.READY and session.resting_until_us is None
+        up = session.is_ready() and session.resting_until_us is None
         if up != session.up:
             session.up = up
             why = "" if up else session.trouble() if trouble is None else trouble

@@ -43,7 +43,7 @@ class DaemonOptions:
     any_metrics_port: bool = False
     """Take a free port if that of `metrics` is in use."""
     record: Path | None = None
-    wait_s: float = 60
+    wait_s: float | None = 60
     impose: Impose = None
     checkpoint: Path | None = None
     key_file: str | None = None
@@ -58,12 +58,12 @@ class DaemonOptions:
             raise InputError("--duration is shorter than one slot; give a longer one")
         return scenario
 
-    def prepare(self, scenario: Scenario) -> tuple[Scenario, Planner]:
+    def prepare(self, scenario: Scenario, lag: int) -> tuple[Scenario, Planner]:
         # These load the kernels, which must not hold up binding the socket.
         from freshslot.policies._registry import make_planner
         from freshslot.study._resolve import resolve
 
-        scenario, choice = resolve(scenario, scenario.policy, lag=self.lag or 0, seed=self.seed)
+        scenario, choice = resolve(scenario, scenario.policy, lag=lag, seed=self.seed)
         scenario = scenario.model_copy(update={"policy": choice})
         budget_s = scenario.slot_s * _SHARE_OF_SLOT_FOR_SEARCH
         return scenario, make_planner(scenario, seed=self.seed, budget_s=budget_s)
@@ -91,10 +91,12 @@ def serve(
     hangups: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
     checkpoint = read_checkpoint(options.checkpoint) if options.checkpoint else None
-    scenario, planner = options.prepare(scenario)
+    stated = scenario
+    scenario, planner = options.prepare(stated, options.lag or 0)
     slots = None if options.duration_s is None else round(options.duration_s / scenario.slot_s)
     links = "fixed" if options.fixed_links else "estimated"
-    settings = Settings(slots, options.lag, int(options.wait_s * 1e6), options.impose, links)
+    wait_us = None if options.wait_s is None else int(options.wait_s * 1e6)
+    settings = Settings(slots, options.lag, wait_us, options.impose, links)
     run = RunInfo(scenario, planner.name, options.seed, slots)
     telemetry = Telemetry(
         run, options.metrics, options.record, fallback_port=options.any_metrics_port
@@ -107,7 +109,7 @@ def serve(
         if checkpoint is not None:
             controller.scheduler.import_state(checkpoint)
             log.info("restored debts and link estimates from %s", options.checkpoint)
-        operations = Operations(controller, reload, options.prepare, options.checkpoint)
+        operations = Operations(controller, stated, reload, options.prepare, options.checkpoint)
 
         def tick(now_us: int) -> None:
             if hangups:

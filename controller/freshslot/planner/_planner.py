@@ -127,7 +127,8 @@ class Planner:
         if stamp > self._held[cell]:
             self._held[cell] = stamp
             if stamp < 0 and stamp <= self.core.flows.empty_stamp[flow]:
-                self.core.flows.empty_stamp[flow] = stamp - 1
+                # A first update is worth the time spent without one, however old it is.
+                self.core.flows.empty_stamp[flow] = stamp - 1 - max(0, self.core.slot)
 
     def forget(self, node: int) -> None:
         """The node restarted: it holds nothing, and samples as the scenario says."""
@@ -135,12 +136,23 @@ class Planner:
         core.cells.held[node :: self._nodes] = EMPTY
         for flow, source in enumerate(self._sources):
             if source == node:
-                core.flows.on_demand[flow] = (
-                    self.network.scenario.flows[flow].sampling.type == "on-demand"
+                sampling = self.network.scenario.flows[flow].sampling
+                core.flows.on_demand[flow] = sampling.type == "on-demand"
+                core.flows.sample_period[flow] = sampling.period_slots * (
+                    sampling.type == "periodic"
                 )
+                core.flows.sample_chance[flow] = sampling.probability * (sampling.type == "random")
         for at in self._unsettled():
             if node in (core.log.tail[at] % self._nodes, core.log.head[at] % self._nodes):
                 core.log.chance[at] = 0
+
+    def expect_no_samples(self, flow: int) -> None:
+        """An application feeds the flow, at times that cannot be foreseen."""
+        self.core.flows.sample_period[flow] = self.core.flows.sample_chance[flow] = 0
+
+    def forget_update(self, flow: int, node: int) -> None:
+        """What the node holds of the flow has become worthless."""
+        self._held[flow * self._nodes + node] = EMPTY
 
     def _unsettled(self) -> list[int]:
         mask = self.core.log.mask

@@ -86,6 +86,19 @@ def distances(scenario: Scenario) -> list[Distance | None]:
     return found
 
 
+def target_airtimes(scenario: Scenario) -> tuple[list[float] | None, list[bool]]:
+    """Per pair: the least airtime, if the bound holds, and whether its target is beyond reach."""
+    airtimes = [
+        0.0
+        if goal.target is None or distance is None
+        else least_airtime(goal, distance, goal.target)
+        for (_, goal), distance in zip(scenario.pairs, distances(scenario), strict=True)
+    ]
+    if why_no_bound(scenario):
+        return None, [airtime == math.inf for airtime in airtimes]
+    return airtimes, [airtime > 1 for airtime in airtimes]
+
+
 def least_airtime(destination: Destination, distance: Distance, target: float) -> float:
     """The share of all slots that the pair needs to meet a target; infinite if none is enough."""
     totals = destination.weight * _cycle(destination.cost, distance.hops).totals

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from freshslot._text import number, table
 from freshslot.accounting._ledger import meets_target
 from freshslot.scenario._model import PolicyChoice, Scenario
-from freshslot.study._bound import distances, least_airtime, why_no_bound
+from freshslot.study._bound import target_airtimes
 from freshslot.study._resolve import resolve, with_targets
 from freshslot.study._trials import rank_policies
 
@@ -52,14 +52,8 @@ def check_targets(scenario: Scenario, *, lag: int = 0, seed: int = 0) -> TargetR
     if all(target is None for target in targets):
         return TargetReport(reachable=True, disproved=False, policy=None, slots=0, pairs=())
 
-    airtimes = [
-        0.0
-        if goal.target is None or distance is None
-        else least_airtime(goal, distance, goal.target)
-        for (_, goal), distance in zip(scenario.pairs, distances(scenario), strict=True)
-    ]
-    has_bound = why_no_bound(scenario) is None
-    impossible = [airtime > 1 if has_bound else airtime == math.inf for airtime in airtimes]
+    bounds, impossible = target_airtimes(scenario)
+    has_bound, airtimes = bounds is not None, bounds or [0.0] * len(targets)
     # A hopeless target would take the channel from the others, and put the blame on them too.
     hopeful = [None if lost else target for target, lost in zip(targets, impossible, strict=True)]
     best = rank_policies(with_targets(scenario, hopeful), lag=lag, seed=seed)[0]

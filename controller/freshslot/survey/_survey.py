@@ -263,16 +263,15 @@ def surveyed_scenario(
     names = [node.name for node in nodes]
     judged = {ends: count for ends, count in tally.judged.items() if count}
     measured = {(names[a], names[b]) for a, b in judged}
-    links = [
-        Link(
-            sender=names[a],
-            receiver=names[b],
-            reliability=max(_LEAST_RELIABILITY, round(count / judged[a, b], 3)),
-        )
-        for (a, b), count in sorted(tally.delivered.items())
-        if count
-    ]
     scenario = given or Scenario(name="survey", nodes=tuple(nodes), links=(), flows=())
+    stated = {(link.sender, link.receiver): link for link in scenario.links}
+    links = []
+    for (a, b), frames in sorted(judged.items()):
+        link = stated.get((names[a], names[b])) or Link(sender=names[a], receiver=names[b])
+        share = tally.delivered[a, b] / frames
+        if share or link.changes:
+            reliability = share and max(_LEAST_RELIABILITY, round(share, 3))
+            links.append(_at_reliability(link, reliability))
     links += [link for link in scenario.links if (link.sender, link.receiver) not in measured]
     scenario = scenario.model_copy(update={"links": tuple(links)})
 
@@ -299,6 +298,13 @@ def surveyed_scenario(
     except InputError:
         notes.append("The measured links do not suit every setting; `freshslot check` says which.")
     return "".join(f"# {note}\n" for note in notes) + text, notes
+
+
+def _at_reliability(link: Link, reliability: float) -> Link:
+    burst = link.burst
+    if burst and reliability:  # a poor link cannot have short outages
+        burst = max(burst, math.ceil((1 - reliability) / reliability))
+    return link.model_copy(update={"reliability": reliability, "burst": burst})
 
 
 def _flows_to_the_centre(links: Sequence[Link], payload_bytes: int) -> tuple[Flow, ...]:

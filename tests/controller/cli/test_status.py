@@ -7,7 +7,7 @@ import pytest
 from freshslot._text import width_of
 from freshslot.accounting._feed import Change
 from freshslot.cli._main import main
-from freshslot.daemon._operations import edited
+from freshslot.daemon._edits import edited
 from freshslot.monitor import _http, _status
 from freshslot_agent._internal import wire
 from support.harness.networks import line

@@ -54,18 +54,19 @@ def test_a_new_controller_waits_out_a_longer_horizon_than_its_own():
     assert restart_with_grants_outstanding()["delivered"] > 20
 
 
-def share_the_probes_slot(choose, scheduler, slot):
-    chosen = choose(scheduler, slot)
-    if not (chosen and chosen[0].flow == wire.PROBE):
-        return chosen
-    planned = scheduler.planner.plan(slot, scheduler.known_through)
-    return [*chosen, *(each for each in planned if each.sender != chosen[0].sender)]
+def share_the_probes_slot(plan, scheduler, slot, *args):
+    grants = plan(scheduler, slot, *args)
+    if grants and (grants[0].slot, grants[0].flow) == (slot, wire.PROBE):
+        planned = scheduler.planner.plan(slot, scheduler.known_through)
+        grants += [scheduler._grant(slot, t) for t in planned if t.sender != grants[0].sender]
+    return grants
 
 
 def count_as_received(note_sent, scheduler, sender, sent):
     if transmission := scheduler.outcomes.find(sent.slot, sender):
         for flow in transmission.flows:
-            scheduler.holdings.report(flow, transmission.receivers[0], sent.stamp_us, sent.stamp_us)
+            held = wire.HeldRow(flow, sent.stamp_us, sent.stamp_us)
+            scheduler.note_held(transmission.receivers[0], held, sent.stamp_us)
     return note_sent(scheduler, sender, sent)
 
 
@@ -82,7 +83,7 @@ SABOTAGE = {
         "opens_us",
         lambda opens_us, slots, slot: opens_us(slots, slot) - 2 * slots.config.guard_us,
     ),
-    "a probe shares its slot": ("overlap", Scheduler, "choose", share_the_probes_slot),
+    "a probe shares its slot": ("overlap", Scheduler, "plan", share_the_probes_slot),
     "old grants are not waited out": ("overlap", Controller, "old_grants_end_us", lambda *_: 0),
     "a restart is not noticed": ("belief", Holdings, "forget", lambda *_: None),
     "sending counts as receiving": ("belief", Scheduler, "note_sent", count_as_received),

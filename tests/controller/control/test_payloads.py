@@ -79,3 +79,27 @@ def test_a_sample_that_cannot_travel_is_refused(node, flow, size, message):
     bed = Bed(line("ab")).start().run(1)
     with pytest.raises(InputError, match=message):
         bed.agents[node].publish(flow, bytes(size))
+
+
+@pytest.mark.parametrize("sampling", ["on-demand", {"type": "periodic", "period": 3}])
+@pytest.mark.parametrize(("age_us", "size"), [(0, 8), (300, 8), (120_000, 8), (9_000_000, 5000)])
+def test_one_sample_outranks_the_filler_before_it(sampling, age_us, size):
+    flows = [{"source": "a", "to": "c", "sampling": sampling}, {"source": "b", "to": "a"}]
+    for moment in range(4):
+        bed = Bed(line("abc", flows=flows), delay=moment * 4000 + 100)
+        bed.start().run(1.5 + moment * 0.0053).agents["a"].publish("a", bytes(size), age_us)
+        ((_, payload, age_on_arrival_us),) = bed.run(0.7).agents["c"].deliveries
+        assert payload == bytes(size)
+        assert age_us < age_on_arrival_us < age_us + 500_000
+        assert all(grant.flow != 0 for grant in bed.run(0.3).daemon.grants[-20:])
+
+
+def test_a_restarted_source_makes_filler_until_the_next_sample():
+    bed = Bed(line("abc")).start().run(1)
+    for payload in (b"the first", b"the second"):
+        before = len(bed.daemon.fresh)
+        assert len(bed.run(1).daemon.fresh) - before >= 49
+        bed.agents["a"].publish("a", payload, 500_000)
+        bed.run(0.5).start_agent("a")
+        bed.run(1.5)
+    assert [each[1] for each in bed.agents["c"].deliveries] == [b"the first", b"the second"]

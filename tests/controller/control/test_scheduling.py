@@ -7,7 +7,7 @@ from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import load_scenario
 from freshslot_agent._errors import InputError
 from freshslot_agent.protocol import _messages as wire
-from support.harness.networks import line, with_policy
+from support.harness.networks import diamond, line, with_policy
 from support.harness.testbed import Bed, Radio
 
 
@@ -43,6 +43,36 @@ def test_the_lag_follows_the_round_trip_both_ways():
     assert bed.run(14).daemon.ledger.summary()["missed"] == missed
     bed.paths["b"].delay = 100
     assert bed.run(5).daemon.latest.lag == 0
+
+
+def test_a_slow_node_sets_the_lag_only_while_it_carries_a_flow():
+    bed = Bed(diamond())
+    bed.paths["poor"].delay = 30_000
+    summary = bed.start().run(12).daemon.ledger.summary()
+    assert (summary["max_lag"], summary["missed"]) == (0, 0)
+    poor = bed.daemon.logic.scheduler.config.node_index["poor"]
+    fates = {grant.fate for grant in bed.daemon.grants if grant.sender == poor}
+    assert fates and fates <= {feed.DELIVERED, feed.LOST}, "its links are still probed"
+    bed.kill_agent("good")
+    assert bed.run(2).daemon.latest.lag == 6
+    bed.start_agent("good")
+    assert bed.run(6).daemon.latest.lag == 0
+
+
+def test_short_slots_work_on_a_long_round_trip():
+    bed = Bed(line("ab", slot="1ms"), slots=1000, delay=50_000)
+    for path in bed.paths.values():
+        path.jitter = 200
+    summary = bed.start().run(4).finish()
+    assert summary["lag"] == 100
+    assert summary["delivered"] > 970
+
+
+@pytest.mark.parametrize(("wait_us", "start_s"), [(None, 0.6), (3_000_000, 3)])
+def test_a_restart_waits_for_an_absent_node_as_long_as_it_is_asked(wait_us, start_s):
+    bed = Bed(line("abc"), wait_us=wait_us).start(without="c").run(1)
+    bed.start_daemon()
+    assert bed.run(4).daemon.logic.pacer.epoch_us / 1e6 == pytest.approx(start_s, abs=0.25)
 
 
 def test_late_grants_raise_the_lag_even_if_pings_are_quick_but_one_stall_does_not():

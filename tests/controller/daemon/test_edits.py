@@ -1,6 +1,6 @@
 import pytest
 
-from freshslot.daemon._operations import edited
+from freshslot.daemon._edits import edited
 from freshslot.scenario._load import scenario_from_text
 from freshslot_agent._errors import InputError
 from freshslot_agent.protocol._messages import Command

@@ -46,6 +46,22 @@ flows: [{source: a, to: d, target: 200ms}]
     assert any("they sent nothing: 'd'" in note for note in notes)
 
 
+def test_bursts_and_changes_are_kept():
+    given = scenario_from_text("""
+links:
+  - {between: [a, b], burst: 20, changes: {10s: 0.2}}
+  - {from: b, to: c, burst: 2}
+  - {from: a, to: c, changes: {5s: 1}}
+flows: [{source: a, to: c}]
+""")
+    text, _ = surveyed_scenario(given, given.nodes, tally_of(LINE | {(1, 2): 20}), 32)
+    found = {link.sender + link.receiver: link for link in scenario_from_text(text).links}
+    assert found["ab"] == given.links[0].model_copy(update={"reliability": 0.9})
+    assert (found["bc"].reliability, found["bc"].burst) == (0.2, 4)
+    assert (found["ac"].reliability, found["ac"].changes) == (0, given.links[3].changes)
+    assert "ca" not in found
+
+
 def test_a_path_over_a_link_that_is_not_there_is_kept_with_a_note():
     given = scenario_from_text("""
 nodes: [a, b, c]

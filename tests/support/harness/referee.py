@@ -104,6 +104,7 @@ class Referee:
     def finished(self, daemon):
         self._require(daemon.logic.finished, "books", "the run did not finish")
         left = [k for k, g in self._issued.items() if g.daemon is daemon and k not in self._closed]
+        left = [key for key in left if key[1] < daemon.logic.pacer.end_slot]  # probes go ahead
         self._require(not left, "books", f"grants {left[:3]} have no fate")
 
     def _check_beliefs(self):

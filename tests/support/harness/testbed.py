@@ -26,7 +26,7 @@ class Radio(NamedTuple):
     frame_s: float
     mtu: int = 1400
     latency_s: float = 0.0
-    address: None = None
+    address: str | None = None
 
     def airtime_s(self, size):
         return self.frame_s
@@ -63,6 +63,9 @@ class Daemon(Process):
             else:
                 self.logic.on_undeliverable(peer, message)
         self.logic.outbox.clear()
+
+    def reload(self, scenario, reason="reload"):
+        self.handle(self.logic.change, Configuration(scenario), make_planner(scenario), reason)
 
     def batch(self, batch):
         self.bed.referee.closed(self, batch)
@@ -114,8 +117,8 @@ class Agent(Process):
         update = self.logic.slots and self.logic.slots.store.held.get(flow)
         return update and TRUE_TIME.unpack_from(update.payload)[0]
 
-    def publish(self, flow, payload):
-        sampled = self.clock()
+    def publish(self, flow, payload, age_us=0):
+        sampled = self.clock() - age_us
         self.handle(lambda: self.logic.publish(flow, payload, sampled, self.clock()))
 
     def receive(self, data):

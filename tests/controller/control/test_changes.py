@@ -1,0 +1,153 @@
+"""Reloads, commands and new addresses during a run, in virtual time."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from freshslot import simulate
+from freshslot.daemon._assembly import DaemonOptions
+from freshslot.daemon._operations import Operations
+from freshslot.scenario._load import scenario_from_data
+from freshslot.scenario._policy import parse_policy
+from freshslot_agent.protocol import _messages as wire
+from support.harness.networks import line, with_policy
+from support.harness.testbed import Bed
+
+
+def updates_in(bed, seconds):
+    before = len(bed.daemon.fresh)
+    return len(bed.run(seconds).daemon.fresh) - before
+
+
+def by_way_of(relay):
+    links = [{"between": list(ends)} for ends in ("sx", "xd", "sy", "yd")]
+    flows = [{"source": "s", "to": "d", "via": [relay]}]
+    return scenario_from_data({"slot": "10ms", "links": links, "flows": flows})
+
+
+def intercept(bed, name, shape, lose=0, rewrite=lambda message: message):
+    """The node's messages of that shape from now on, of which the first `lose` are lost."""
+    seen, carry = [], bed.paths[name].carry
+
+    def tapped(process, action, *args):
+        message = wire.decode(args[-1])
+        if isinstance(message, shape):
+            seen.append(args[-1])
+            if len(seen) <= lose:
+                return
+            args = (*args[:-1], wire.encode(rewrite(message)))
+        carry(process, action, *args)
+
+    bed.paths[name].carry = tapped
+    return seen
+
+
+@pytest.mark.parametrize("delay", [100, 3000, 15_000])
+def test_a_sample_in_flight_does_not_stop_a_flow_that_turns_on_demand(delay):
+    for moment in range(4):
+        periodic = line("ab", sampling={"type": "periodic", "period": 1})
+        bed = Bed(periodic, moment, delay=delay).start().run(1.5 + moment * 0.0025)
+        bed.daemon.reload(line("ab"))
+        assert updates_in(bed.run(0.5), 1) >= 95
+
+
+@pytest.mark.parametrize("says_revision", [True, False])
+def test_a_lost_welcome_is_sent_again_and_no_loss_is_made_up(says_revision):
+    bed = Bed(by_way_of("x")).start().run(2)
+    if not says_revision:
+        intercept(bed, "y", wire.Ping, rewrite=lambda ping: wire.Ping(*ping[:2]))
+    welcomes = intercept(bed, "y", wire.Welcome, lose=2)
+    bed.daemon.reload(by_way_of("y"))
+    assert updates_in(bed.run(1), 2) >= 95
+    assert (len(welcomes), bed.finish()["lost"]) == (3, 0)
+
+
+def test_an_overtaken_welcome_changes_nothing():
+    bed = Bed(by_way_of("y")).start().run(1)
+    welcomes = intercept(bed, "y", wire.Welcome)
+    for relay in "xy":
+        bed.daemon.reload(by_way_of(relay))
+        bed.run(0.5)
+    bed.agents["y"].handle(bed.agents["y"].receive, welcomes[0])
+    assert bed.agents["y"].logic.slots.config.run == bed.daemon.logic.sessions.run
+    assert updates_in(bed, 1) >= 47
+
+
+def test_a_change_that_no_node_needs_to_know_costs_no_slot():
+    bed = Bed(line("ab"), slots=200).start().run(1)
+    bed.daemon.reload(line("ab", weight=3))
+    summary = bed.run(2).finish()
+    assert (summary["changes"], summary["delivered"]) == (1, 200)
+
+
+@pytest.mark.parametrize("lost", [None, wire.Hello, wire.NewAddress])
+def test_neighbours_learn_a_radios_new_address(lost):
+    bed = Bed(line("abc"))
+    bed.radio = SimpleNamespace(**bed.radio._asdict(), airtime_s=bed.radio.airtime_s)
+    bed.start().run(1)
+    for name in "abc":
+        intercept(bed, name, lost or (), lose=1)
+    hellos = intercept(bed, "b", wire.Hello)
+    bed.radio.address = "10.0.0.9"
+    assert updates_in(bed, 1) >= 47
+    peers = [
+        peer for each in bed.agents.values() for peer in each.logic.slots.config.peers.values()
+    ]
+    assert [peer.address for peer in peers] == ["10.0.0.9"] * 4
+    hellos.clear()
+    bed.run(2)
+    assert not hellos
+
+
+class Operated:
+    """A bed whose daemon takes commands. Virtual time stands still while a change is built."""
+
+    def __init__(self, stated, **options):
+        prepare = DaemonOptions("").prepare
+        self.bed = Bed(prepare(stated, 0)[0], **options).start()
+        self.logic = self.bed.daemon.logic
+        self.operations = Operations(self.logic, stated, lambda: stated, prepare, None)
+
+    def run(self, seconds):
+        for _ in range(round(seconds / 0.05)):
+            self.operations.tick(self.bed.run(0.05).daemon.clock())
+            self.operations._builder.jobs.join()
+        return self.logic.scheduler.config.scenario
+
+    def ctl(self, action, flow, value):
+        self.logic.commands.append((b"ctl", wire.Command(1, action, flow=flow, value=value)))
+        self.run(0.1)
+        return self.logic.outbox.pop()[1]
+
+
+def test_a_target_that_cannot_be_met_is_set_with_a_warning(caplog):
+    flows = [{"source": "a", "to": "c"}, {"source": "c", "to": "a"}]
+    daemon = Operated(line("abc", slot="50ms", flows=flows))
+    reply = daemon.ctl("target", "a", "10ms")
+    assert reply.ok
+    assert "warning: the target of 'a' to 'c' cannot be met" in reply.text
+    assert "cannot be met" in caplog.text
+    assert "warning" not in daemon.ctl("target", "a", "150ms").text
+    assert "cannot all be met, as they need 133%" in daemon.ctl("target", "c", "150ms").text
+
+
+def test_targets_are_taken_at_the_lag_in_force_and_commands_stand():
+    flows = [{"source": "a", "to": "d"}, {"source": "d", "to": "a"}]
+    plain = line("abcd", reliability=0.5, flows=flows)
+    stated = plain.model_copy(update={"targets_from": parse_policy("age-difference")})
+    at_0, at_6 = (simulate(plain, "age-difference", lag=lag).pairs[0].mean_cost for lag in (0, 6))
+    assert at_6 > 1.1 * at_0
+    daemon = Operated(stated, delay=30_000)
+    assert daemon.run(3).pairs[0][1].target == pytest.approx(at_6, rel=0.02)
+    daemon.ctl("target", "d", "99")
+    for path in daemon.bed.paths.values():
+        path.delay = 100
+    targets = [goal.target for _, goal in daemon.run(8).pairs]
+    assert targets == [pytest.approx(at_0, rel=0.02), 99]
+
+
+def test_auto_chooses_at_the_lag_in_force(caplog):
+    caplog.set_level("INFO")
+    daemon = Operated(with_policy(line("ab", reliability=0.5), "auto"), delay=30_000)
+    daemon.run(4)
+    assert caplog.text.count("costs at lag 6") == 1
