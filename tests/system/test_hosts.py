@@ -52,6 +52,14 @@ def test_a_sink_whose_interface_is_made_again_reopens_it(tmp_path, mode):
         daemon.wait_for_updates(20)
 
 
+def test_new_addresses_are_bound_and_announced(tmp_path):
+    with two_nodes(tmp_path, "unicast") as (net, daemon, agents):
+        readdress(net["b"], "10.71.0.99/24")
+        agents["b"].wait_for_log("the radio is open again")
+        daemon.wait_for_updates(20)
+        assert "do not match" not in daemon.log()
+
+
 def test_a_mismatch_is_named_and_frames_pass_once_it_is_mended(tmp_path):
     with two_nodes(tmp_path) as (net, daemon, _):
         readdress(net["b"], "10.71.0.2/32")
