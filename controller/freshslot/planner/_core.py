@@ -16,6 +16,7 @@ from freshslot.planner.compiled._jit import Floats, Ints, Struct, kernel
 from freshslot.scenario._cost import COST_CAP, LOG_COST_CAP
 from freshslot.scenario._model import Cost
 from freshslot.scenario._numbering import Network
+from freshslot_agent._internal import frames
 
 EMPTY = -(2**62)
 """The stamp of a node that holds nothing."""
@@ -46,6 +47,8 @@ class Flows(Struct):
     sample_period: Ints
     sample_chance: Floats
     """Of a periodic and of a random source; otherwise 0."""
+    item_bytes: Ints
+    """What an update takes of a packed frame."""
     relay_weight: Floats
     fragments: Ints
     """The frames that an update takes on each hop. Live, it follows what senders report."""
@@ -130,6 +133,8 @@ class Core(Struct):
     random_key: int
     assume_success: int
     """Predict that likely frames of relayed flows arrive. Otherwise use expected ages."""
+    room_bytes: Ints
+    """Per node: what its packed frames have for items."""
     links: Links
     flows: Flows
     pairs: Pairs
@@ -196,6 +201,7 @@ def build_core(network: Network) -> Core:
     log_size = 1 << max(16, (8 * links).bit_length())
     core = Core(
         nodes=nodes,
+        room_bytes=np.full(nodes, scenario.frame_bytes - frames.PACKED_OVERHEAD_BYTES),
         links=Links(
             sender=network.sender,
             receiver=network.receiver,
@@ -209,6 +215,7 @@ def build_core(network: Network) -> Core:
             on_demand=[each.type == "on-demand" for each in samplings],
             sample_period=[each.period_slots * (each.type == "periodic") for each in samplings],
             sample_chance=[each.probability * (each.type == "random") for each in samplings],
+            item_bytes=[frames.ITEM_BYTES + flow.payload_bytes for flow in scenario.flows],
             relay_weight=[min(1, max(to.weight for to in f.destinations)) for f in scenario.flows],
             fragments=[flow.fragments for flow in flows],
             empty_stamp=np.full(len(flows), -1),

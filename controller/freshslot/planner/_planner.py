@@ -8,20 +8,38 @@ slot 0.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from freshslot.planner._core import EMPTY, Segments, build_core
+from freshslot.planner._core import EMPTY, Core, Segments, build_core
 from freshslot.planner._routing import Route, Router
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner._step import plan_slot, select_single
-from freshslot.planner._transmission import Transmission
+from freshslot.planner._transmission import Transmission, join_frames
 from freshslot.planner.compiled._jit import Struct
 from freshslot.planner.compiled._random import random_key
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import Network
+from freshslot_agent._internal import frames
 
 _NOTABLE_CHANGE = 0.05
 """A reliability must move by this share before routes are looked at again."""
 _URGENT_LINK_VISITS = 3000
 """Broken flows are mended several to a call, while flows × links stays below this."""
+
+
+def attach_selection(
+    core: Core, network: Network, arcs: Segments, budget_s: float | None
+) -> Struct | None:
+    """Imports are local so that only the kernels in use are compiled or loaded."""
+    kind = network.scenario.interference.type
+    if kind == "single":
+        core.select = select_single.address
+        return None
+    if kind in ("groups", "actions"):
+        from freshslot.planner import _select_actions
+
+        return _select_actions.attach(core, network, arcs)
+    from freshslot.planner import _select_graph
+
+    return _select_graph.attach(core, network, arcs, budget_s)
 
 
 class Planner:
@@ -48,7 +66,12 @@ class Planner:
         )
         self.rule = rule(setting)
         self.needs_channel_state = self.rule.needs_channel_state
-        self._router = Router(network, core.links.reliability, every_link=self.rule.every_link)
+        self._router = Router(
+            network,
+            core.links.reliability,
+            every_link=self.rule.every_link,
+            overhears=self.rule.overhears,
+        )
 
         # Memory views, since they read and write single numbers faster than arrays do.
         self._held = core.cells.held.data
@@ -70,19 +93,14 @@ class Planner:
         self._working = False
         self.catch_up()
 
-    def _attach_selection(self, budget_s: float | None) -> Struct | None:
-        """Imports are local so that only the kernels in use are compiled or loaded."""
-        kind = self.network.scenario.interference.type
-        if kind == "single":
-            self.core.select = select_single.address
-            return None
-        if kind in ("groups", "actions"):
-            from freshslot.planner import _select_actions
+    def _attach_selection(self, budget_s: float | None) -> tuple[Struct | None, ...]:
+        if not self.network.packs:
+            return (attach_selection(self.core, self.network, self._arcs, budget_s),)
+        from freshslot.planner import _packing
 
-            return _select_actions.attach(self.core, self.network, self._arcs)
-        from freshslot.planner import _select_graph
-
-        return _select_graph.attach(self.core, self.network, self._arcs, budget_s)
+        carrier, links = _packing.make_carrier(self.core, self.network)
+        selection = attach_selection(carrier, self.network, links, budget_s)
+        return selection, _packing.attach(self.core, self.network, self._arcs, carrier)
 
     def plan(self, slot: int, known_through: int) -> Sequence[Transmission]:
         """Choose a slot, given that outcomes up to `known_through` have been observed.
@@ -95,14 +113,7 @@ class Planner:
             return [self._transmissions[self._chosen[0]]]
         if count < 0:
             raise self.rule.failure()
-        by_sender: dict[int, Transmission] = {}
-        for arc in self._chosen[:count]:
-            frame = self._transmissions[arc]
-            if frame.sender in by_sender:
-                receivers = by_sender[frame.sender].receivers + frame.receivers
-                frame = Transmission(frame.flow, frame.sender, receivers)
-            by_sender[frame.sender] = frame
-        return list(by_sender.values())
+        return join_frames(map(self._transmissions.__getitem__, self._chosen[:count]))
 
     def withdraw(self, slot: int, sender: int) -> None:
         """A transmission in flight will complete no update, so stop predicting that it does."""
@@ -180,6 +191,13 @@ class Planner:
                 self._urgent |= self._flows_on[link]
             elif before == 0:
                 self._urgent |= self._cut_off
+
+    def set_frame_bytes(self, node: int, size: int) -> None:
+        """The largest frame that the node can send in a slot."""
+        self.core.room_bytes[node] = size - frames.PACKED_OVERHEAD_BYTES
+
+    def set_payload_bytes(self, flow: int, size: int) -> None:
+        self.core.flows.item_bytes[flow] = frames.ITEM_BYTES + size
 
     def set_channel_state(self, link: int, on: bool | None) -> None:
         """The link's state in the next slot planned, or None if it is not known."""

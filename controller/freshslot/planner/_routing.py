@@ -27,7 +27,10 @@ class Route:
 
 
 class Router:
-    def __init__(self, network: Network, reliability: Floats, *, every_link: bool) -> None:
+    def __init__(
+        self, network: Network, reliability: Floats, *, every_link: bool, overhears: bool = False
+    ) -> None:
+        self._overhearing = overhears and network.packs
         self._network = network
         self._reliability = reliability.data
         self._every_link = every_link
@@ -56,11 +59,14 @@ class Router:
         reached = frozenset(shape.destinations).intersection(receivers)
         if self._every_link and shape.path is None and reached:
             frames = self._all_frames(shape, allowed)
-        elif shape.wide:
+        elif self._is_wide(shape):
             frames = self._wide_frames(shape, onward, allowed)
         else:
             frames = [[link] for link in onward]
         return Route(frames, onward, reached)
+
+    def _is_wide(self, shape: FlowShape) -> bool:
+        return shape.wide or (self._overhearing and shape.fragments == 1)
 
     def _usable(self, links: Iterable[int], allowed: set[int] | None) -> list[int]:
         reliability = self._reliability
@@ -102,7 +108,9 @@ class Router:
                 node = network.receiver[next_link[node]]
 
         follow(shape.source)
-        if shape.wide:  # a closer neighbour that overhears the path can carry the update on
+        if self._is_wide(
+            shape
+        ):  # a closer neighbour that overhears the path can carry the update on
             for sender in list(next_link):
                 for link in self._usable(network.links_from[sender], allowed):
                     node = network.receiver[link]

@@ -34,6 +34,8 @@ class Rule:
     needs_channel_state = False
     every_link = False
     """Offer every usable link as an arc, not only those of least-ETX routes."""
+    overhears = False
+    """With packing, let any nearer neighbour carry an update on, as under `overhear`."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting

@@ -1,5 +1,6 @@
 """What a planner decides: one sender's frame in one slot."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -14,3 +15,15 @@ class Transmission(NamedTuple):
     @property
     def flows(self) -> tuple[int, ...]:
         return (self.flow, *self.more_flows)
+
+
+def join_frames(parts: Iterable[Transmission]) -> list[Transmission]:
+    """One transmission for each sender, from parts that each name one flow and one receiver."""
+    by_sender: dict[int, tuple[dict[int, None], dict[int, None]]] = {}
+    for part in parts:
+        flows, receivers = by_sender.get(part.sender) or by_sender.setdefault(part.sender, ({}, {}))
+        flows[part.flow] = receivers[part.receivers[0]] = None
+    return [
+        Transmission(first, sender, tuple(receivers), tuple(more))
+        for sender, ((first, *more), receivers) in by_sender.items()
+    ]

@@ -30,6 +30,8 @@ class BuiltIn:
     rule: str | None
     """`module:Class` within this package; None if another policy is chosen in its place."""
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    packs: bool = True
+    """False for a baseline that is defined for one update a frame."""
     misfit: str | None = None
     """`module:function` that takes a scenario, and says why it does not fit or returns None."""
 
@@ -70,25 +72,32 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "randomized": BuiltIn(
         "draws each slot from the best stationary distribution",
         "baselines.randomized._rule:Randomized",
+        packs=False,
         misfit="baselines._fit:randomized",
     ),
     "max-weight": BuiltIn(
         "the one-hop rule of Kadota et al.",
         "baselines._one_hop:MaxWeight",
+        packs=False,
         misfit="baselines._fit:max_weight",
     ),
     "whittle": BuiltIn(
-        "the one-hop Whittle index", "baselines._one_hop:Whittle", misfit="baselines._fit:whittle"
+        "the one-hop Whittle index",
+        "baselines._one_hop:Whittle",
+        packs=False,
+        misfit="baselines._fit:whittle",
     ),
     "mcds": BuiltIn(
         "floods each source in turn through a smallest connected dominating set",
         "baselines._mcds:Mcds",
+        packs=False,
         misfit="baselines._fit:mcds",
     ),
     "round-robin": BuiltIn("serves the flows in turn", "baselines._round_robin:RoundRobin"),
     "optimal": BuiltIn(
         "value iteration, for small cases",
         "baselines.optimal._rule:Optimal",
+        packs=False,
         misfit="baselines._fit:optimal",
     ),
     "auto": BuiltIn("tries the policies that fit in a short simulation, and takes the best", None),
@@ -97,6 +106,8 @@ BUILT_IN: Mapping[str, BuiltIn] = {
 
 def misfit(scenario: Scenario, name: str) -> str | None:
     """Why a built-in policy cannot run the scenario, or None if it can."""
+    if scenario.packing and not BUILT_IN[name].packs:
+        return "it is defined for one update a frame, and so needs `packing: false`"
     check = BUILT_IN[name].misfit
     return None if check is None else _load(check)(scenario)
 

@@ -201,6 +201,8 @@ def _weigh(c: Core, s: Index) -> int:
 
 
 class RelayIndex(Rule):
+    overhears = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         core = setting.core

@@ -45,6 +45,10 @@ class Network:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.pairs = scenario.pairs
+        self.packs = scenario.packing and not any(
+            hop.flow for action in scenario.interference.actions for hop in action
+        )
+        """Whether a frame may carry several updates. An action that names a flow allows only it."""
         self.names = [node.name for node in scenario.nodes]
         self.node_index = index = {name: node for node, name in enumerate(self.names)}
         self.sender = [index[link.sender] for link in scenario.links]

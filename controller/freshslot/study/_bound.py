@@ -42,6 +42,8 @@ class _Cycle:
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
+    if scenario.packing:
+        return "it needs one update a frame, and the scenario has `packing`"
     if scenario.interference.type != "single":
         return "it needs `single` interference"
     if any(len(flow.destinations) > 1 or flow.overhear for flow in scenario.flows):

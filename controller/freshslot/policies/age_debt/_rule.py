@@ -27,6 +27,8 @@ _QUEUE_FIELDS = ("cell", "arc", "debt", "debt_ahead", "offer", "hops")
 
 
 class AgeDebt(Rule):
+    overhears = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         network, pairs, nodes = setting.network, setting.core.pairs.count, setting.core.nodes
