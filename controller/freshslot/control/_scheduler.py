@@ -47,7 +47,9 @@ class Scheduler:
         self.outcomes = old.outcomes
         self.known_through, self._started = old.known_through, old._started
         self.holdings.take_over(old.holdings)
-        self.import_state(old.export_state())
+        self.planner.import_state(old.planner.export_state())
+        if self._estimating:
+            self.estimates.take_over(old.estimates, self.outcomes.closed_through)
         if not is_new_run:
             self._transfers, self._forecasts = old._transfers, old._forecasts
 

@@ -7,6 +7,7 @@ from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import load_scenario
 from freshslot_agent._errors import InputError
 from freshslot_agent.protocol import _messages as wire
+from support.harness.against_simulation import compare_live
 from support.harness.networks import diamond, line, with_policy
 from support.harness.testbed import Bed, Radio
 
@@ -32,6 +33,11 @@ def test_the_live_cost_is_the_simulated_one(lag, delay):
     _, summary = live(scenario, 4000, lag=lag, delay=delay)
     assert summary["missed"] == summary["unknown"] == 0
     assert summary["cost"] == pytest.approx(simulate(scenario, lag=lag).cost, rel=0.07)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_drawn_scenarios_cost_what_simulate_says(seed):
+    assert compare_live(seed, slots=2500, most_runs=1).ratio == pytest.approx(1, abs=0.1)
 
 
 def test_the_lag_follows_the_round_trip_both_ways():

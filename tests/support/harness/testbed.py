@@ -175,6 +175,8 @@ class Bed:
         self.daemon, self.agents, self.peers = None, {}, {}
         self.connections = itertools.count()
         self.last_frame = None
+        self.overhearing = 0.5
+        """The chance that a frame also reaches a neighbour that it is not meant for."""
 
     def start(self, without=()):
         self.start_daemon()
@@ -239,8 +241,9 @@ class Bed:
         self.last_frame = frame
         self.world.at(end, self._land)
         for sender, name in self.air.channels:
-            if sender == agent.name and name not in receivers and self.world.rng.random() < 0.5:
-                self.world.at(end, self._hand, name, frame)  # overheard
+            is_bystander = sender == agent.name and name not in receivers
+            if is_bystander and self.world.rng.random() < self.overhearing:
+                self.world.at(end, self._hand, name, frame)
 
     def _land(self):
         for name, frame in self.air.land(self.world.now):
