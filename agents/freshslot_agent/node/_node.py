@@ -314,7 +314,7 @@ class NodeLogic:
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
         self._told_address = self._address()
         who = (__version__, self.name, self.session, self.simulated, self._told_address)
-        return wire.Hello(wire.PROTOCOL, *who, *earlier, mtu=int(self._radio.mtu))
+        return wire.Hello(wire.PROTOCOL, *who, *earlier, mtu=int(self._radio.mtu), repairs=True)
 
     def _report_status(self, slots: Slots, now_us: int) -> None:
         config, state = slots.config, REPORTED_AS.get(self.standing)

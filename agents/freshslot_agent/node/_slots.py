@@ -12,6 +12,7 @@ import random
 from collections import Counter, deque
 
 from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._fragments import cut
 from freshslot_agent.node._outputs import Deliver, Output, Transmit
 from freshslot_agent.node._sources import Sources
 from freshslot_agent.node._store import Store
@@ -214,9 +215,7 @@ class Slots:
         update = self.store.outgoing(flow, start_afresh)
         if update is None or update.stamp_us > now_us:
             return None
-        count = max(1, -(-len(update.payload) // size))
-        number = max(0, grant.fragment) % count
-        body = update.payload[number * size : (number + 1) * size]
+        number, count, body = cut(update.payload, size, grant.fragment)
         return frames.Fragment(flow, update.stamp_us, update.from_application, number, count, body)
 
     def _margin_us(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from freshslot_agent.node._fragments import Assembly
 from freshslot_agent.protocol._frame import MAX_PAYLOAD_BYTES, Fragment
 from freshslot_agent.protocol._messages import APPLICATION, FILLER
 
@@ -28,17 +29,11 @@ class HeldUpdate(NamedTuple):
         return item.from_application or item.stamp_us > max(self.stamp_us, self.arrived_us)
 
 
-class _Partial:
-    def __init__(self, item: Fragment) -> None:
-        self.identity = (item.stamp_us, item.out_of)
-        self.bodies: dict[int, bytes] = {}
-
-
 class Store:
     def __init__(self) -> None:
         self.held: dict[int, HeldUpdate] = {}
         self._outgoing: dict[int, HeldUpdate] = {}
-        self._incoming: dict[int, dict[int, _Partial]] = {}
+        self._incoming: dict[int, dict[int, Assembly]] = {}
 
     def offer(self, flow: int, update: HeldUpdate) -> bool:
         """Keep the update if it is fresher than the one held."""
@@ -92,12 +87,11 @@ class Store:
         by_sender = self._incoming.setdefault(item.flow, {})
         partial = by_sender.pop(sender, None)
         if partial is None or partial.identity != (item.stamp_us, item.out_of):
-            partial = _Partial(item)
+            partial = Assembly(item.stamp_us, item.out_of)
         if len(item.body) * (item.out_of - 1) > MAX_PAYLOAD_BYTES:
             return None
-        partial.bodies[item.number] = item.body
-        if len(partial.bodies) == item.out_of:
-            return b"".join(partial.bodies[index] for index in range(item.out_of))
+        if (payload := partial.add(item.number, item.body)) is not None:
+            return payload
         by_sender[sender] = partial
         if len(by_sender) > _PARTIAL_UPDATES_PER_FLOW:
             del by_sender[next(iter(by_sender))]

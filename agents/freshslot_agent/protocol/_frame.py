@@ -20,6 +20,11 @@ ANYONE = 0xFFFF
 PROBE_FLOW = 0xFFFF
 SLOT_MODULUS = 1 << 32
 MAX_FRAGMENTS = 4096
+FIRST_REPAIR = MAX_FRAGMENTS
+REPAIRS = 128
+"""An update of 2 to this many fragments has this many repairs, numbered from `FIRST_REPAIR`."""
+PADDED = REPAIRS
+"""A bit in a repair's number: the update's last fragment is short."""
 MAX_PAYLOAD_BYTES = 1 << 20
 
 
@@ -80,7 +85,8 @@ def parse(data: bytes) -> Frame | None:
     first, run_high, run_low, slot, sender, receiver, flow, high, low, fragment, fragments = (
         _HEADER.unpack_from(data)
     )
-    if not fragment < fragments <= MAX_FRAGMENTS:
+    is_repair = 0 <= (fragment & ~PADDED) - FIRST_REPAIR < REPAIRS and 1 < fragments <= REPAIRS
+    if not (fragment < fragments <= MAX_FRAGMENTS or is_repair):
         return None
     from_application, body = bool(first & _FROM_APPLICATION), data[_HEADER.size : -_TAG_BYTES]
     item = Fragment(flow, high << 32 | low, from_application, fragment, fragments, body)

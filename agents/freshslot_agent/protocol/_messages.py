@@ -52,6 +52,8 @@ class Hello(NamedTuple):
     earlier_clock: _Whole
     earlier_horizon_us: _Whole
     mtu: _Whole = 0
+    repairs: bool = False
+    """It can make and use repairs, which stand in for any lost fragment."""
 
 
 class FlowRow(NamedTuple):

@@ -56,6 +56,7 @@ class Session:
     round_trip_us: int | None = None
     radio_us: int = 0
     mtu: int = 0
+    repairs: bool = False
     counters: dict[str, int] = field(default_factory=dict)
     profile: wire.RadioProfile | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
@@ -242,7 +243,7 @@ class Sessions:
             self._misses.forget(session.node)
             self.changes.append(NodeChange(session.node, "restarted"))
         self._detach(session)
-        self.by_peer[peer], session.mtu = session, hello.mtu
+        self.by_peer[peer], session.mtu, session.repairs = session, hello.mtu, hello.repairs
         session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
         session.heard_us, session.alive = now_us, True
         self._refresh(session, "restarted" if restarted else None)
