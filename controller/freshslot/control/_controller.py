@@ -228,7 +228,7 @@ class Controller:
             if kind == "restarted":
                 self.scheduler.holdings.forget(node)
                 continue
-            self.scheduler.set_up(node, kind == "up")
+            self.scheduler.set_up(node, kind == "up", self.sessions.by_node[node].repairs)
             if self.pacer.started and trouble:
                 log.warning("node %r is down (%s)", name, trouble)
             elif self.pacer.started:
@@ -388,4 +388,4 @@ class Controller:
         if is_new_run:
             self.sessions.begin_run(config, scheduler.planner.needs_channel_state)
         for session in self.sessions.by_node:
-            scheduler.set_up(session.node, session.up)
+            scheduler.set_up(session.node, session.up, session.repairs)

@@ -6,7 +6,6 @@ from typing import Any
 
 from freshslot.accounting._feed import Batch
 from freshslot.control._configuration import Configuration
-from freshslot.control._fragments import Transfers
 from freshslot.control._holdings import Holdings
 from freshslot.control._links import LinkEstimates, Prober
 from freshslot.control._outcomes import UNDELIVERABLE, OpenTransmission, Outcomes
@@ -30,7 +29,8 @@ class Scheduler:
         self._estimating = links == "estimated" and not planner.needs_channel_state
         probing = self._estimating or links == "surveyed"
         self._prober = Prober(config, self.estimates, links == "surveyed") if probing else None
-        self._transfers = Transfers()
+        self._transfers = planner.allow_fragments()
+        self._without_repairs: set[int] = set()
         self._forecasts: dict[int, tuple[int, int, int]] = {}
         self._started = False
         self._surveying = links == "surveyed"
@@ -51,7 +51,8 @@ class Scheduler:
         if self._estimating:
             self.estimates.take_over(old.estimates, self.outcomes.closed_through)
         if not is_new_run:
-            self._transfers, self._forecasts = old._transfers, old._forecasts
+            self._transfers.take_over(old._transfers)
+            self._forecasts = old._forecasts
 
     def export_state(self) -> dict[str, Any]:
         return {"policy": self.planner.export_state(), "links": self.estimates.export_state()}
@@ -61,8 +62,11 @@ class Scheduler:
         if self._estimating:
             self.estimates.import_state(state["links"], self.outcomes.closed_through)
 
-    def set_up(self, node: int, up: bool) -> None:
+    def set_up(self, node: int, up: bool, repairs: bool) -> None:
+        """Repairs are sent only while every node that is up can read them."""
         self.up[node] = up
+        (self._without_repairs.add if up and not repairs else self._without_repairs.discard)(node)
+        self._transfers.state.repairs = not self._without_repairs
         if self._started:
             self.planner.set_node_up(node, up)
 
@@ -89,13 +93,7 @@ class Scheduler:
     def _grant(self, slot: int, transmission: Transmission) -> wire.Grant:
         """Its outcome is then open."""
         flow, sender, receivers, _ = transmission
-        fragment = wire.NEW_UPDATE
-        if flow in self._transfers.fragments:
-            fragment, may_finish = self._transfers.choose(
-                flow, sender, receivers, slot, self.known_through
-            )
-            if not may_finish:
-                self.planner.withdraw(slot, sender)
+        fragment = self._transfers.piece(flow, sender)
         flows = () if flow == wire.PROBE else (flow,)
         if flows:
             self._granted_nodes.update((sender, *receivers))
@@ -121,12 +119,13 @@ class Scheduler:
                 self.planner.withdraw(sent.slot, sender)
             if sent.result == wire.TRANSMITTED and sender == self.config.sources[flow]:
                 self.holdings.source_sent(flow, sent.stamp_us)
-            count, is_known = sent.fragments, flow in self._transfers.fragments
+            count, is_known = sent.fragments, flow in self._transfers.flows
             if 0 < count <= frames.MAX_FRAGMENTS and (count > 1 or is_known):
                 if not is_known:
                     name = self.config.scenario.flows[flow].name
                     log.info("an update of flow %r takes %d frames on each hop", name, count)
-                self._transfers.note_sent(flow, sender, sent.stamp_us, count)
+                    self.planner.withdraw(sent.slot, sender)
+                self._transfers.note_count(flow, sender, sent.slot, count, sent.fragment == 0)
         return True
 
     def note_heard(self, receiver: int, heard: wire.Heard, now_us: int) -> bool:
@@ -147,12 +146,9 @@ class Scheduler:
         self.note_held(receiver, held, now_us, slot)
         if transmission is None or flow not in transmission.flows:
             return False
-        whole = heard.held_stamp_us >= heard.frame_stamp_us
-        is_fragment = not whole or flow in self._transfers.fragments
-        if is_fragment and 0 <= heard.fragment < frames.MAX_FRAGMENTS:
-            self._transfers.note_heard(
-                flow, heard.sender, receiver, heard.frame_stamp_us, heard.fragment, whole
-            )
+        if flow in self._transfers.flows:
+            piece = None if heard.held_stamp_us >= heard.frame_stamp_us else heard.fragment
+            self._transfers.note_arrival(flow, heard.sender, receiver, slot, piece)
         return slot <= self.known_through and receiver == transmission.receivers[0]
 
     def note_held(self, node: int, held: wire.HeldRow, now_us: int, slot: int = -1) -> None:

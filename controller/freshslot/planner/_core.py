@@ -95,6 +95,8 @@ class Arcs(Struct):
     """The first arc of its frame."""
     gap: Floats
     """How much fresher the sender is predicted to be; 0 if it is not, or cannot send."""
+    frames: Floats
+    """How many have yet to arrive before the receiver is any fresher."""
     weight: Floats
     tie: Floats
     """Decides between equal weights. An arc with neither above 0 is left out."""
@@ -146,6 +148,11 @@ class Core(Struct):
     weigh_state: int
     select: int
     select_state: int
+    # These are 0 until an update needs fragments.
+    foresee: int
+    arbitrate: int
+    assign: int
+    transfer_state: int
 
 
 class Segments:

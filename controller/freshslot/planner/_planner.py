@@ -6,7 +6,7 @@ slot 0.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from freshslot.planner._core import EMPTY, Core, Segments, build_core
 from freshslot.planner._routing import Route, Router
@@ -18,6 +18,9 @@ from freshslot.planner.compiled._random import random_key
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import Network
 from freshslot_agent._internal import frames
+
+if TYPE_CHECKING:
+    from freshslot.planner._transfers import Transfers
 
 _NOTABLE_CHANGE = 0.05
 """A reliability must move by this share before routes are looked at again."""
@@ -91,7 +94,17 @@ class Planner:
         self._reviews_left = 0
         self._changed = True
         self._working = False
+        self.transfers: Transfers | None = None
+        if core.flows.fragments.max(initial=1) > 1:
+            self.allow_fragments()
         self.catch_up()
+
+    def allow_fragments(self) -> "Transfers":
+        """Load the kernels for updates larger than a frame, which takes time."""
+        from freshslot.planner._transfers import Transfers
+
+        self.transfers = self.transfers or Transfers(self.rule)
+        return self.transfers
 
     def _attach_selection(self, budget_s: float | None) -> tuple[Struct | None, ...]:
         if not self.network.packs:
@@ -125,6 +138,8 @@ class Planner:
                 break
             if slots[at] == slot and cells[at] % self._nodes == sender:
                 core.log.chance[at] = 0
+                if self.transfers is not None:
+                    self.transfers.state.carried[at] = -1
 
     def observe(self, flow: int, node: int, stamp: int) -> None:
         """The node holds this update; older news is ignored.
@@ -207,6 +222,9 @@ class Planner:
         """Do a bounded share of the rerouting that changes call for. Called after each slot."""
         if self._working:
             self._working = self.rule.work()
+        if self.transfers is not None and self.transfers.take_resized():
+            self.rule.resized()
+            self._changed = True
         if not self._changed:
             return
         mended = 0
@@ -258,6 +276,8 @@ class Planner:
             if core.log.flow[at] == flow:
                 core.log.arc[at] = -1
         self._lay_out_arcs(flow, route)
+        if self.transfers is not None:
+            self.transfers.rerouted(flow)
         self.rule.rerouted(flow)
 
     def _lay_out_arcs(self, flow: int, route: Route) -> None:
@@ -267,6 +287,7 @@ class Planner:
         core.flows.first_arc[flow], core.flows.end_arc[flow] = rows.start, rows.stop
         core.arcs.flow[rows] = flow
         core.arcs.link[rows] = links
+        core.arcs.frames[rows] = 1
         core.arcs.tail[rows] = flow * self._nodes + core.links.sender[core.arcs.link[rows]]
         core.arcs.head[rows] = flow * self._nodes + core.links.receiver[core.arcs.link[rows]]
         frames: list[int] = []

@@ -36,6 +36,10 @@ class Rule:
     """Offer every usable link as an arc, not only those of least-ETX routes."""
     overhears = False
     """With packing, let any nearer neighbour carry an update on, as under `overhear`."""
+    counts_frames = False
+    """Its weights allow for `arcs.frames`. Otherwise the planner divides them by that."""
+    takes_turns = False
+    """Its weights say only whose turn it is, so they cannot tell when to give up a transfer."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
@@ -45,6 +49,9 @@ class Rule:
 
     def refresh(self) -> None:
         """Routes have caught up with changed reliabilities or nodes. Also called before slot 0."""
+
+    def resized(self) -> None:
+        """A flow's updates take notably more or fewer frames than before. `refresh` follows."""
 
     def work(self) -> bool:
         """Do one bounded step of what `refresh` put off. True while more remains."""

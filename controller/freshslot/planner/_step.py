@@ -16,7 +16,8 @@ def _replay_flight(c: Core) -> None:
         # Offers come first, since a node cannot forward what it receives in the same slot.
         while end < c.log.end and c.log.slot[end & c.log.mask] == slot:
             at = end & c.log.mask
-            if c.log.tail[at] != c.flows.source_cell[c.log.flow[at]]:
+            flow = c.log.flow[at]
+            if c.log.tail[at] != c.flows.source_cell[flow] and c.flows.fragments[flow] == 1:
                 c.log.offer[at] = c.cells.predicted[c.log.tail[at]]
             end += 1
         while first < end:
@@ -115,14 +116,20 @@ def plan_slot(c: Core, slot: int, known_through: int) -> int:
     c.slot, c.known_through = slot, known_through
     while c.log.flying < c.log.end and c.log.slot[c.log.flying & c.log.mask] <= known_through:
         c.log.flying += 1
+    if c.transfer_state:
+        call(c.foresee, (c, c.transfer_state))
     _predict(c)
     c.arcs.chosen_count = 0
     if call(c.weigh, (c, c.weigh_state)) != 0:
         return -1
+    if c.transfer_state:
+        call(c.arbitrate, (c, c.transfer_state))
     _list_wanted(c)
     if c.arcs.wanted_count > 0:
         call(c.select, (c, c.select_state))
     _log_chosen(c)
+    if c.transfer_state:
+        call(c.assign, (c, c.transfer_state))
     return c.arcs.chosen_count
 
 

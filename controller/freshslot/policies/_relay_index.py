@@ -80,11 +80,13 @@ def _weigh_unicast(c: Core, s: Index, flow: int) -> None:
             c.arcs.head[arc] - base,
             _attempts(c, arc),
         )
-        left = s.attempts_left[sender] = s.attempts_left[receiver] + tries
-        s.variance_left[sender] = s.variance_left[receiver] + tries * (tries - 1)
+        whole, rest = tries * c.flows.fragments[flow], tries * c.arcs.frames[arc]
+        s.attempts_left[sender] = s.attempts_left[receiver] + whole
+        s.variance_left[sender] = s.variance_left[receiver] + whole * (tries - 1)
         offer = c.cells.predicted[c.arcs.tail[arc]]
         if offer > ahead and c.arcs.gap[arc] > 0:
-            spread = s.variance_left[sender] / left
+            left = s.attempts_left[receiver] + rest
+            spread = (s.variance_left[receiver] + rest * (tries - 1)) / left
             c.arcs.weight[arc] = (
                 _added_worth(c, s, pair, offer, ahead, left - spread, spread) / left
             )
@@ -96,11 +98,14 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
     """The worth per transmission of carrying the sender's update to all beyond a tree's arc."""
     offer, end = c.cells.predicted[c.arcs.tail[first]], c.flows.end_arc[c.arcs.flow[first]]
     s.visit_arc[0], s.visit_stamp[0], s.visit_delay[0] = first, -math.inf, 0.0
-    worth, attempts, waiting = 0.0, _attempts(c, first), 1
+    fragments = c.flows.fragments[c.arcs.flow[first]]
+    worth, attempts, waiting = 0.0, _attempts(c, first) * c.arcs.frames[first], 1
     while waiting > 0:
         waiting -= 1
         arc, ahead = s.visit_arc[waiting], s.visit_stamp[waiting]
-        delay, pair = s.visit_delay[waiting] + _attempts(c, arc), c.cells.pair[c.arcs.head[arc]]
+        frames = c.arcs.frames[arc] if arc == first else fragments
+        delay = s.visit_delay[waiting] + _attempts(c, arc) * frames
+        pair = c.cells.pair[c.arcs.head[arc]]
         if c.cells.predicted[c.arcs.head[arc]] > ahead:
             ahead = c.cells.predicted[c.arcs.head[arc]]
         if pair >= 0:
@@ -114,8 +119,8 @@ def _weigh_branch(c: Core, s: Index, first: int) -> float:
                 waiting += 1
                 most = _attempts(c, child) if _attempts(c, child) > most else most
             child += 1
-        attempts += most
-    return worth / attempts
+        attempts += most * fragments
+    return float(worth / attempts)
 
 
 @kernel
@@ -133,14 +138,14 @@ def _mean_gap(c: Core, first: int, end: int) -> float:
 def _weigh_frame(c: Core, s: Index, first: int, end: int) -> None:
     """A straggler's gap is tempered by the others', since the next update serves them all."""
     mean_gap, sender = _mean_gap(c, first, end), c.arcs.tail[first]
-    age = c.slot + 1 - c.cells.predicted[sender]
     for arc in range(first, end):
         gap, pair = c.arcs.gap[arc], c.cells.pair[c.arcs.head[arc]]
         if gap > 0 and pair >= 0:
+            age = c.slot + c.arcs.frames[arc] - c.cells.predicted[sender]
             worth = s.price[pair] * _worth(c, pair, gap, age, 0.0) * math.sqrt(mean_gap / gap)
             if not s.onward[arc] and sender != c.flows.source_cell[c.arcs.flow[arc]]:
                 worth /= _UNDER_WAY  # off the route, an update is not under way
-            c.arcs.weight[arc] = worth / _attempts(c, arc)
+            c.arcs.weight[arc] = worth / (_attempts(c, arc) * c.arcs.frames[arc])
         if gap > 0 and s.onward[arc] and s.next_frame[arc] >= 0:
             beyond = _weigh_branch(c, s, arc)
             if beyond > c.arcs.weight[arc]:
@@ -201,7 +206,7 @@ def _weigh(c: Core, s: Index) -> int:
 
 
 class RelayIndex(Rule):
-    overhears = True
+    overhears = counts_frames = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

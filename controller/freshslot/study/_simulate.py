@@ -91,6 +91,10 @@ class Simulation:
         self.planner = make_planner(scenario, policy, seed=seed)
         self._scenario, self._slots, self._seed = scenario, slots, seed
         self._world = _build_world(self.planner, slots, seed, lag)
+        if self.planner.transfers is not None:
+            from freshslot.study._fragments import attach
+
+            self._fragments = attach(self.planner.core, self._world, self.planner.transfers)
         self._timetable = sorted(
             (
                 (change.at_slot, index, change.reliability)

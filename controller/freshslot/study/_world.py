@@ -12,6 +12,9 @@ ON_DEMAND, PERIODIC, RANDOM = range(3)
 class World(Struct):
     plan: int
     """The address of `plan_slot`."""
+    carry: int
+    carry_state: int
+    """0, or the addresses of an entry that sends frames where some hold fragments."""
     slot: int
     lag: int
     warmup_slots: int
@@ -47,7 +50,7 @@ class World(Struct):
 
 
 @kernel
-def _link_is_on(w: World, link: int) -> bool:
+def link_is_on(w: World, link: int) -> bool:
     """A link's state is drawn only when it matters, given the last one that was drawn."""
     elapsed = w.slot - w.last_slot[link]
     if elapsed > 0:
@@ -60,7 +63,7 @@ def _link_is_on(w: World, link: int) -> bool:
 
 
 @kernel
-def _report(w: World, due: int, cell: int, stamp: int) -> None:
+def report(w: World, due: int, cell: int, stamp: int) -> None:
     at = w.news_end & w.news_mask
     w.news_due[at], w.news_cell[at], w.news_stamp[at] = due, cell, stamp
     w.news_end += 1
@@ -78,10 +81,10 @@ def _begin_slot(c: Core, w: World) -> None:
             else uniform(w.sampling_key, flow, w.slot) < w.probability[flow]
         ):
             w.stamp[cell] = w.slot
-            _report(w, w.slot + w.lag, cell, w.slot)
+            report(w, w.slot + w.lag, cell, w.slot)
         if w.tell_channel_state:
             for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
-                c.links.state[c.arcs.link[arc]] = _link_is_on(w, c.arcs.link[arc])
+                c.links.state[c.arcs.link[arc]] = link_is_on(w, c.arcs.link[arc])
     while w.news_first < w.news_end and w.news_due[w.news_first & w.news_mask] <= w.slot:
         at = w.news_first & w.news_mask
         if w.news_stamp[at] > c.cells.held[w.news_cell[at]]:
@@ -99,10 +102,13 @@ def _begin_slot(c: Core, w: World) -> None:
 def _transmit(c: Core, w: World) -> None:
     """Equation (1). Every frame leaves before any arrives."""
     first = w.news_end
-    for index in range(c.arcs.chosen_count):
-        arc = c.arcs.chosen[index]
-        if _link_is_on(w, c.arcs.link[arc]):
-            _report(w, w.slot + 1 + w.lag, c.arcs.head[arc], w.stamp[c.arcs.tail[arc]])
+    if w.carry:
+        call(w.carry, (c, w, w.carry_state))
+    else:
+        for index in range(c.arcs.chosen_count):
+            arc = c.arcs.chosen[index]
+            if link_is_on(w, c.arcs.link[arc]):
+                report(w, w.slot + 1 + w.lag, c.arcs.head[arc], w.stamp[c.arcs.tail[arc]])
     for position in range(first, w.news_end):
         at = position & w.news_mask
         if w.news_stamp[at] > w.stamp[w.news_cell[at]]:

@@ -167,7 +167,7 @@ class Bed:
     def __init__(self, scenario, seed=0, delay=100, radio=None, **settings):
         self.scenario = scenario
         self.world = World(random.Random(seed))
-        self.radio = radio or Radio(scenario.slot_s * 0.3)
+        self.radio = radio or Radio(scenario.slot_s * 0.3, scenario.frame_bytes)
         self.air = make_air(scenario, self.world.rng)
         self.referee = Referee(self)
         self.settings = Settings(**settings)

@@ -99,7 +99,7 @@ def _worth(costs: Floats, choice: int) -> float:
 
 def _demand(setting: Setting, flow: int) -> _Demand:
     network, shape = setting.network, setting.network.flows[flow]
-    airtime, delay, hops = _effort(setting, flow)
+    airtime, delay, soonest = _effort(setting, flow)
     sampling = network.scenario.flows[flow].sampling
     wait = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
     waited = min(wait.get(sampling.type, 0), 1e9)
@@ -107,7 +107,7 @@ def _demand(setting: Setting, flow: int) -> _Demand:
     for node, pair in zip(shape.destinations, shape.pairs, strict=True):
         goal = network.pairs[pair][1]
         costs[pair] = goal.weight * _mean_costs(goal.cost, round(delay.get(node, 1) + waited))
-        least.append(goal.weight * cost_at(goal.cost, hops.get(node, 1)))
+        least.append(goal.weight * cost_at(goal.cost, soonest.get(node, 1)))
     return _Demand(airtime, costs, least)
 
 
@@ -118,17 +118,18 @@ def _mean_costs(cost: Cost, first_age: int) -> Floats:
 
 
 def _effort(setting: Setting, flow: int) -> tuple[float, dict[int, float], dict[int, int]]:
-    """The transmissions that one update takes, and per node its delay and its hops."""
+    """The transmissions that one update takes, and per node its mean and its least delay."""
     network, shape = setting.network, setting.network.flows[flow]
-    delay, hops = {shape.source: 0.0}, {shape.source: 0}
+    delay, soonest = {shape.source: 0.0}, {shape.source: 0}
+    fragments = int(setting.core.flows.fragments[flow])
     attempts: dict[int, float] = {}
     for link in setting.routes[flow].onward:
         sender, receiver = network.sender[link], network.receiver[link]
         if sender in delay:
-            tries = 1 / max(float(setting.core.links.reliability[link]), 1e-3)
-            delay[receiver], hops[receiver] = delay[sender] + tries, hops[sender] + 1
+            tries = fragments / max(float(setting.core.links.reliability[link]), 1e-3)
+            delay[receiver], soonest[receiver] = delay[sender] + tries, soonest[sender] + fragments
             attempts[sender] = max(attempts.get(sender, 0.0), tries)
-    return max(1.0, sum(attempts.values())), delay, hops
+    return max(1.0, sum(attempts.values())), delay, soonest
 
 
 def _capacity(setting: Setting) -> float:

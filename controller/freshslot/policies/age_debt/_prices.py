@@ -108,10 +108,15 @@ class PricedDebt(RelayIndex):
             target=[-1 if target is None else target for target in targets],
         )
         core.weigh, core.weigh_state = _weigh.address, self.prices.address
+        self._scaled = False
+
+    def resized(self) -> None:
+        self._scaled = False
 
     def refresh(self) -> None:
         prices = self.prices
-        if not prices.unit.any():
+        if not self._scaled:
+            self._scaled = True
             prices.opening, periods = opening_prices(self.setting)
             prices.patience = _PATIENCE_PERIODS * forecast(self.setting).period_slots
             # The first step of a threshold or a table is felt in full, however rare it is.

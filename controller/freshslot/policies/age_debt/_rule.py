@@ -53,6 +53,9 @@ class AgeDebt(Rule):
         setting.core.weigh, setting.core.weigh_state = weigh_by_drift.address, state.address
         setting.core.assume_success = 1
 
+    def resized(self) -> None:
+        self._scaled = False
+
     def refresh(self) -> None:
         if not self._scaled:
             self._scaled = True

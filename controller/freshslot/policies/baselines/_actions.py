@@ -62,6 +62,8 @@ def first_routes(network: Network, *, every_link: bool = False) -> list[Route]:
 
 
 class ActionRule(Rule):
+    takes_turns = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.table = ActionTable(first_hop=[0])
