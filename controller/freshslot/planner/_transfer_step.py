@@ -15,8 +15,8 @@ NUMBERS = FIRST_REPAIR + REPAIRS
 
 # A *receipt* is what has crossed one link of one flow. These are its words: which update it is
 # about, how many of its pieces came, 1 + the last position in the log, the last transfer that the
-# policy wanted there, and a bit for each piece.
-_UPDATE, _COUNT, _LAST, _WANTED, _BITS = range(5)
+# policy wanted there, the last that counted as done, and a bit for each piece.
+_UPDATE, _COUNT, _LAST, _WANTED, _DONE, _BITS = range(6)
 RECEIPT_WORDS = _BITS + NUMBERS // 64
 
 _FAILURE_COST = 2.0
@@ -143,6 +143,9 @@ def _is_enough(c: Core, t: TransferState, arc: int, chance: float, spare: int) -
     success, cell = 0.0, c.arcs.tail[arc]
     for lost in range(spare + 1):
         success += t.failures[lost]
+    # A relay may be passing it on already, so a second thought has to be a strong one.
+    if t.receipts[t.receipt[arc] + _DONE] == t.began[cell]:
+        return bool(success >= 0.5)
     one_short = t.failures[spare + 1] if _has_repairs(t, cell) else success * (1 / weakest - 1)
     effort = t.senders[c.arcs.flow[arc]] * t.fragments[cell] / chance
     return bool(success > _FAILURE_COST * effort * chance * one_short)
@@ -158,7 +161,9 @@ def _foresee_arc(c: Core, t: TransferState, flow: int, arc: int) -> None:
         if flying >= need and _is_enough(c, t, arc, chance, flying - need):
             last = (t.receipts[receipt + _LAST] - 1) & c.log.mask
             c.log.chance[last], c.log.offer[last] = 1.0, t.stamp[cell]
+            t.receipts[receipt + _DONE] = t.began[cell]
         else:
+            t.receipts[receipt + _DONE] = 0
             left = need - chance * flying
             t.lacking[arc], c.arcs.frames[arc] = 1, left if left > 1 else 1.0
     for index in range(flying):
@@ -217,8 +222,8 @@ def arbitrate(c: Core, t: TransferState) -> int:
                     c.arcs.weight[end] /= c.arcs.frames[end]
                 c.arcs.tie[end] /= c.arcs.frames[end]
                 end += 1
-            if t.stamp[cell] > c.cells.predicted[cell]:  # it began on an update that never came
-                t.stamp[cell] = c.cells.predicted[cell]
+            if cell != c.flows.source_cell[flow] and t.stamp[cell] > c.cells.predicted[cell]:
+                t.stamp[cell] = c.cells.predicted[cell]  # it began on an update that never came
             t.goes_on[cell] = _should_go_on(c, t, first, end)
             for arc in range(first, end):
                 if t.goes_on[cell] and not t.lacking[arc]:
