@@ -20,14 +20,26 @@ __all__ = [
     "__version__",
     "check_targets",
     "compare",
+    "from_networkx",
     "load_scenario",
     "lower_bound",
+    "save_scenario",
     "simulate",
+    "to_networkx",
 ]
 
 # Every command imports this package, so the rest loads on first use.
 if TYPE_CHECKING:
-    from freshslot._api import check_targets, compare, load_scenario, lower_bound, simulate
+    from freshslot._api import (
+        check_targets,
+        compare,
+        from_networkx,
+        load_scenario,
+        lower_bound,
+        save_scenario,
+        simulate,
+        to_networkx,
+    )
     from freshslot.policies._plugin import Candidate, Policy
     from freshslot.scenario._model import Scenario
     from freshslot.study._compare import Comparison, PolicyResult
@@ -35,7 +47,10 @@ if TYPE_CHECKING:
     from freshslot.study._targets import TargetReport, TargetResult
 else:
     _NAMES_BY_MODULE = {
-        "_api": ("check_targets", "compare", "load_scenario", "lower_bound", "simulate"),
+        "_api": (
+            *("check_targets", "compare", "lower_bound", "simulate"),
+            *("from_networkx", "load_scenario", "save_scenario", "to_networkx"),
+        ),
         "policies._plugin": ("Candidate", "Policy"),
         "scenario._model": ("Scenario",),
         "study._compare": ("Comparison", "PolicyResult"),

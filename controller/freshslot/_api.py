@@ -4,15 +4,20 @@ import operator
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from freshslot.policies._plugin import Policy
-from freshslot.scenario import _load
+from freshslot.scenario import _data, _load
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy
+from freshslot.scenario._save import save_text
+from freshslot.scenario._write import dump_scenario
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
+    import networkx as nx
+
+    from freshslot.scenario._graph import Reliability
     from freshslot.study._compare import Comparison
     from freshslot.study._simulate import SimulationResult
     from freshslot.study._targets import TargetReport
@@ -20,13 +25,53 @@ if TYPE_CHECKING:
 Source = Scenario | str | os.PathLike[str] | Mapping[str, object]
 
 
-def load_scenario(source: Source) -> Scenario:
-    """Read a file, a built-in example by name, or dicts and lists laid out like a file."""
+def load_scenario(source: Source, **keys: object) -> Scenario:
+    """Read a file, a built-in example by name, or dicts and lists laid out like a file.
+
+    `keys` replace the top-level keys of a file, like `slot="2ms"`. A `Scenario` that was changed
+    or built in Python is checked as its file would be.
+    """
     if isinstance(source, Scenario):
-        return source
+        if not keys:
+            return _data.checked(source)
+        source = _data.to_data(_data.checked(source))
     if isinstance(source, Mapping):
-        return _load.scenario_from_data(source)
-    return _load.load_scenario(source)
+        return _data.trusted(_load.scenario_from_data(source, replace=keys))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a {type(source).__name__} is not a scenario; give a path, a dict or a Scenario, "
+            "which `from_networkx` makes of a graph"
+        )
+    return _data.trusted(_load.load_scenario(source, replace=keys))
+
+
+def save_scenario(scenario: Source, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Check a scenario, and write it as YAML. Only `force` replaces a file."""
+    text = dump_scenario(load_scenario(scenario))
+    try:
+        save_text(text, os.fspath(path), force=force)
+    except InputError as error:
+        raise InputError(str(error).replace("add --force", "add force=True")) from None
+
+
+def from_networkx(
+    graph: "nx.Graph[Any]", *, reliability: "Reliability" = None, **keys: object
+) -> Scenario:
+    """A scenario on a graph. `keys` are a file's top-level keys, with nodes as the graph has them.
+
+    `reliability` is an edge attribute's name, one number for all links, or a function of a
+    link's sender, receiver and attributes.
+    """
+    from freshslot.scenario import _graph
+
+    return _data.trusted(_graph.from_graph(graph, reliability, keys))
+
+
+def to_networkx(scenario: Source) -> "nx.DiGraph[str]":
+    """A graph whose attributes hold the whole scenario, for `from_networkx` to read back."""
+    from freshslot.scenario import _graph
+
+    return _graph.to_graph(load_scenario(scenario))
 
 
 def simulate(

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from freshslot.scenario import _limits, _values
+from freshslot.scenario import _limits, _spelling, _values
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._policy import read_policy
 from freshslot.scenario._problems import (
@@ -28,7 +28,7 @@ from freshslot_agent import InputError
 FORMAT_VERSION = 1
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
-_KEYS = (
+TOP_KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
     *("policy", "targets_from", "packing", "frame"),
 )
@@ -46,11 +46,13 @@ def load_scenario(
     slot_s: float | None = None,
     require_flows: bool = True,
     check_policy: PolicyCheck | None = None,
+    replace: Mapping[str, object] | None = None,
 ) -> Scenario:
     """Read a scenario file, or the built-in example of that name if there is no such file.
 
     `slot_s` replaces the file's slot before times become slots. Without `require_flows`, nodes
     alone are enough. An InputError from `check_policy` is reported at the policy's line.
+    `replace` holds top-level keys to read instead of the file's.
     """
     origin = os.fspath(path)
     file = Path(origin)
@@ -60,6 +62,7 @@ def load_scenario(
         elif not os.path.lexists(file):
             raise Problem(f"there is no such file; {_missing_file_remedy(file)}")
         root = parse_yaml(read_text(file, _limits.SCENARIO_BYTES))
+        _replace_keys(root, replace or {})
     return _resolve(root, origin, file.parent, slot_s, require_flows, check_policy)
 
 
@@ -80,11 +83,20 @@ def scenario_from_data(
     *,
     slot_s: float | None = None,
     require_flows: bool = True,
+    replace: Mapping[str, object] | None = None,
 ) -> Scenario:
     """Build a scenario from dicts and lists laid out like the file, with the same checks."""
     with reading(origin):
         root = from_python(data)
+        _replace_keys(root, replace or {})
     return _resolve(root, origin, Path(), slot_s, require_flows, None)
+
+
+def _replace_keys(root: Item, replace: Mapping[str, object]) -> None:
+    new = from_python(replace).value
+    if isinstance(root.value, dict) and isinstance(new, dict):
+        gone = set(map(_spelling.keyword, new))
+        root.value = {k: v for k, v in root.value.items() if _spelling.keyword(k) not in gone} | new
 
 
 def _missing_file_remedy(file: Path) -> str:
@@ -189,7 +201,7 @@ def _top_keys(root: Item, problems: Problems) -> dict[str, Item]:
         with problems:
             if written.lower().startswith("x-"):
                 continue
-            key = _values.known_key(written, item, _KEYS)
+            key = _values.known_key(written, item, TOP_KEYS)
             if key in keys:
                 raise item.problem(f"the key {key!r} is given twice; remove one")
             keys[key] = item

@@ -12,7 +12,8 @@ from freshslot.scenario._tree import Item
 
 Ends = tuple[str, str]
 
-_LINK_KEYS = ("between", "from", "to", "reliability", "burst", "changes")
+LINK_KEYS = ("between", "from", "to", "reliability", "burst", "changes")
+NODE_KEYS = ("address", "position")
 _LINK = "{between: [a, b], reliability: 0.9} or {from: a, to: b}"
 _NODE = "cam: {address: 10.0.0.2, position: [0, 4]}"
 _CHANGE = "{at: 30s, reliability: 0.2}"
@@ -53,7 +54,7 @@ def read_links(
     change_count = 0
     for entry in _values.entries(item, f"`- {_LINK}`", _limits.LINKS):
         with problems:
-            keys = _values.fields(entry, _LINK_KEYS, _LINK)
+            keys = _values.fields(entry, LINK_KEYS, _LINK)
             directions = _directions(entry, keys)
             for name in directions[0]:
                 if name not in nodes:
@@ -102,12 +103,12 @@ def _directions(entry: Item, keys: dict[str, Item]) -> list[Ends]:
 def _node(key: Item, settings: Item | None) -> Node:
     if isinstance(key.value, dict):
         example = "{name: cam, address: 10.0.0.2}"
-        keys = _values.fields(key, ("name", "address", "position"), example, ("name",))
+        keys = _values.fields(key, ("name", *NODE_KEYS), example, ("name",))
         key = keys["name"]
     elif settings is None or settings.is_null:
         keys = {}
     else:
-        keys = _values.fields(settings, ("address", "position"), _NODE)
+        keys = _values.fields(settings, NODE_KEYS, _NODE)
     position = None
     if "position" in keys:
         pair = _values.entries(keys["position"], "[x, y]")

@@ -35,7 +35,11 @@ def dump_scenario(scenario: Scenario) -> str:
 def time_text(seconds: float) -> str:
     """The tidiest spelling that reads back as exactly this time."""
     tidy = f"{seconds * 1000:.12g}ms" if seconds < 1 else f"{seconds:.12g}s"
-    return tidy if _spelling.seconds(tidy) == seconds else f"{seconds!r}s"
+    try:
+        return tidy if _spelling.seconds(tidy) == seconds else f"{seconds!r}s"
+    except _spelling.Misspelt:
+        # A time that was set in Python may be out of range, which is for the reader to say.
+        return tidy
 
 
 def _lines(scenario: Scenario) -> Iterator[str]:
@@ -55,7 +59,7 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     yield from _nodes(scenario)
     names = [node.name for node in scenario.nodes]
     for key, entries in (
-        ("links", list(_links(scenario.links))),
+        ("links", list(link_entries(scenario.links))),
         ("flows", [_flow(flow, names) for flow in scenario.flows]),
     ):
         yield f"{key}:" if entries else f"{key}: []"
@@ -127,7 +131,7 @@ def _nodes(scenario: Scenario) -> Iterator[str]:
         yield "nodes: [" + ",\n        ".join(rows) + "]"
 
 
-def _links(links: tuple[Link, ...]) -> Iterator[dict[str, object]]:
+def link_entries(links: tuple[Link, ...]) -> Iterator[dict[str, object]]:
     """Only neighbouring entries merge into `between`, since position numbers a link."""
     position = 0
     while position < len(links):
@@ -147,7 +151,8 @@ def _links(links: tuple[Link, ...]) -> Iterator[dict[str, object]]:
 
 def _flow(flow: Flow, nodes: list[str]) -> dict[str, object]:
     goals = [_goal(destination) for destination in flow.destinations]
-    shared = {key: value for key, value in goals[0].items() if all(g[key] == value for g in goals)}
+    first = goals[0] if goals else {}
+    shared = {key: value for key, value in first.items() if all(g[key] == value for g in goals)}
     listed: list[object] = []
     for destination, goal in zip(flow.destinations, goals, strict=True):
         own = {key: value for key, value in goal.items() if key not in shared and value is not None}

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from freshslot import from_networkx, to_networkx
 from freshslot.scenario import _spelling
 from freshslot.scenario._load import (
     example_names,
@@ -108,3 +109,4 @@ def test_any_valid_scenario(data):
     again = scenario_from_text(dump_scenario(scenario))
     # Unlike ==, repr tells the parameter 3 from 3.0.
     assert repr(again) == repr(scenario)
+    assert repr(from_networkx(to_networkx(scenario))) == repr(scenario)
