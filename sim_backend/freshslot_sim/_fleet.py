@@ -41,7 +41,7 @@ class AirServer:
         self._air = air
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.ROUTER)
         self._socket.set(zmq.ROUTER_HANDOVER, 1)
-        self._socket.set(zmq.MAXMSGSIZE, 4 * SIMULATED_MTU)
+        self._socket.set(zmq.MAXMSGSIZE, frames.MAX_PAYLOAD_BYTES)
         self._socket.set(zmq.LINGER, 0)
         try:
             self._socket.bind(endpoint)
@@ -119,6 +119,7 @@ class AirRadio:
     def __init__(self, bridge: Radio | None = None) -> None:
         self._bridge = bridge
         self.mtu = min(SIMULATED_MTU, bridge.mtu) if bridge else SIMULATED_MTU
+        self.simulated_mtu = bridge.mtu if bridge else frames.MAX_PAYLOAD_BYTES
         self.latency_s = bridge.latency_s if bridge else 0.0
         self.address = bridge.address if bridge else None
 

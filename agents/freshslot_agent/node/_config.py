@@ -67,6 +67,8 @@ class RunConfig:
 
     def _fit_payload(self) -> int:
         mtu = self._radio.mtu
+        if self.welcome.frame_bytes:  # a simulated radio takes the scenario's word, within limits
+            mtu = min(self.welcome.frame_bytes, getattr(self._radio, "simulated_mtu", 0)) or mtu
         if mtu <= OVERHEAD_BYTES:
             raise InputError(
                 f"the radio's MTU of {mtu} bytes leaves no room after a frame's "

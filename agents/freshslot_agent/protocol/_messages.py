@@ -99,6 +99,8 @@ class Welcome(NamedTuple):
     """Under one `clock`, it rises whenever what this node should know has changed."""
     address: Optional[str] = None
     """From the last hello that the controller had of this node."""
+    frame_bytes: _Size = 0
+    """The largest frame of a simulated radio; 0 leaves it to the radio."""
 
 
 class Refused(NamedTuple):

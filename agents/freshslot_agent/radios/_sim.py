@@ -8,12 +8,14 @@ from hashlib import blake2s
 import zmq
 
 from freshslot_agent._errors import InputError
+from freshslot_agent.protocol._frame import MAX_PAYLOAD_BYTES
 from freshslot_agent.radios._base import Peer, Radio
 from freshslot_agent.runtime._link import checked_endpoint, connect
 from freshslot_agent.runtime._reactor import monotonic_us
 
 DEFAULT_AIR = "tcp://127.0.0.1:5578"
 MTU = 1400
+"""Until a scenario gives its own `frame`."""
 
 
 def air_identity(node: str) -> bytes:
@@ -29,6 +31,7 @@ class SimRadio(Radio):
     """Sends `time, frame, sender, receiver...` as one message, and receives bare frames."""
 
     mtu = MTU
+    simulated_mtu = MAX_PAYLOAD_BYTES
     latency_s = 0.002
 
     def __init__(self, options: dict[str, str]) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from freshslot.accounting._feed import Batch, Status
 from freshslot.accounting._ledger import finite
 from freshslot.scenario._model import Destination, Flow, Scenario
+from freshslot.scenario._numbering import fragment_count
 
 _STARVED_AFTER_SLOTS = 200
 _STARVED_AFTER_GAPS = 10
@@ -17,7 +18,6 @@ _GAPS_REMEMBERED = 512
 _FEWEST_GAPS = 4
 _AGE_MEMORY_SLOTS = 500
 _UNDERSERVED_FACTOR = 3
-_USUAL_FRAME_BYTES = 1400
 
 
 class PairService:
@@ -136,7 +136,7 @@ class Service:
         # its frames the tries that their links are said to need.
         chances = (self.scenario.links[link].reliability for link in route)
         tries = sum(1 / chance + self._lag for chance in chances if chance)
-        frames = 1 + flow.payload_bytes // _USUAL_FRAME_BYTES
+        frames = fragment_count(self.scenario, flow)
         turns = self._all_roots / self._roots[number]
         return max(gap, 4 * len(self.pairs), turns, _sample_gap(flow), frames * tries)
 

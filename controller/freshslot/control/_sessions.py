@@ -170,6 +170,7 @@ class Sessions:
             imposed=None if session.simulated else config.imposed_at(node, self._impose),
             revision=session.revision,
             address=session.address,
+            frame_bytes=config.scenario.frame_bytes,
         )
         self._outbox.append((session.peer, welcome))
 

@@ -31,6 +31,8 @@ class Candidate:
     """The total weight of the destinations that the receiver is, or leads to."""
     hops_left: int
     """From the receiver to the nearest destination: 0 if it is one."""
+    frames_left: float = 1.0
+    """That have yet to arrive before the receiver has the update. Its weight is divided by this."""
 
 
 class Policy:

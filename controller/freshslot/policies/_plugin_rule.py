@@ -67,7 +67,7 @@ class PluginRule(Rule):
             core.arcs.head.data,
             core.links.reliability.data,
         )
-        arcs, candidates = [], []
+        frames, arcs, candidates = core.arcs.frames.data, [], []
         spans = zip(core.flows.first_arc.tolist(), core.flows.end_arc.tolist(), strict=True)
         for flow, beyond, span in zip(network.scenario.flows, self._beyond, spans, strict=True):
             for arc in range(*span):
@@ -85,6 +85,7 @@ class PluginRule(Rule):
                             receiver_age=slot - predicted[receivers[arc]],
                             weight=weight,
                             hops_left=hops_left,
+                            frames_left=frames[arc],
                         )
                     )
         if not candidates:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import networkx as nx
 
 from freshslot.scenario._model import Cost, Destination, Flow, Scenario
+from freshslot.scenario._numbering import fragment_count
 from freshslot.scenario._paths import link_graph, shortest_paths
 from freshslot.scenario._policy import policy_text
 from freshslot.scenario._problems import counted, listing, quote
@@ -96,6 +97,8 @@ def _flow(flow: Flow, scenario: Scenario, graph: "nx.DiGraph[str]", brief: bool)
         "application": "by an application",
     }
     parts.append(f"{counted(flow.payload_bytes, 'byte')} sampled {sampling[flow.sampling.type]}")
+    if (fragments := fragment_count(scenario, flow)) > 1:
+        parts.append(f"{fragments:,} frames on each hop")
     yield f"flow {flow.name}: {', '.join(parts)}"
     shown = flow.destinations[: _DESTINATIONS_SHOWN if brief else None]
     previous, etx = shortest_paths(flow, graph)
@@ -226,7 +229,7 @@ def _targets(scenario: Scenario) -> Iterator[str]:
     for flow in itertools.islice(aimed, 100):
         hops = _fewest_hops(flow, graph)
         for destination in flow.destinations:
-            age = hops[destination.node]
+            age = hops[destination.node] * fragment_count(scenario, flow)
             least = destination.weight * cost_at(destination.cost, age)
             if destination.target is not None and destination.target < least * (1 - 1e-9):
                 yield (

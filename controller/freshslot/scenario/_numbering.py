@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from freshslot.scenario._model import Flow, Scenario
+from freshslot_agent import InputError
 from freshslot_agent._internal import frames
 
 
@@ -28,7 +29,18 @@ class FlowShape:
 
 
 def fragment_count(scenario: Scenario, flow: Flow) -> int:
-    return max(1, -(-flow.payload_bytes // (scenario.frame_bytes - frames.OVERHEAD_BYTES)))
+    count = max(1, -(-flow.payload_bytes // (scenario.frame_bytes - frames.OVERHEAD_BYTES)))
+    if count > frames.MAX_FRAGMENTS:
+        raise InputError(
+            f"flow {flow.name!r}: a payload of {flow.payload_bytes:,} bytes takes {count:,} frames "
+            f"of {scenario.frame_bytes} bytes, and the most is {frames.MAX_FRAGMENTS:,}; "
+            "lower `payload` or raise `frame`"
+        )
+    return count
+
+
+def has_fragments(scenario: Scenario) -> bool:
+    return any(fragment_count(scenario, flow) > 1 for flow in scenario.flows)
 
 
 def channel_memory(reliability: float, burst: float | None) -> float:

@@ -1,8 +1,9 @@
 """What no policy can beat, for unicast flows and one transmitter a slot.
 
 A fresher update at a destination takes ETX slots of the channel on average, and is `hops` old or
-more when it arrives. For a given rate of updates, evenly spaced ones cost least. The bound shares
-the channel as well as it can under only those two limits.
+more when it arrives. A link counts once for each fragment in both, since only whole updates are
+forwarded. For a given rate of updates, evenly spaced ones cost least. The bound shares the channel
+as well as it can under only those two limits.
 """
 
 import math
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from freshslot.scenario._cost import cost_at
 from freshslot.scenario._model import Cost, Destination, Scenario
+from freshslot.scenario._numbering import fragment_count
 from freshslot.scenario._paths import link_graph, shortest_paths
 
 Floats = NDArray[np.float64]
@@ -25,7 +27,7 @@ _PERIODS = np.arange(1, _LONGEST_PERIOD_SLOTS + 1)
 @dataclass(frozen=True)
 class Distance:
     hops: int
-    """The fewest on any path that the flow may take."""
+    """The fewest on any path that the flow may take, times the fragments of an update."""
     etx: float
     """The least expected number of transmissions on any such path."""
 
@@ -81,8 +83,9 @@ def distances(scenario: Scenario) -> list[Distance | None]:
         if flow.path and (flow.overhear or len(flow.destinations) > 1):  # a frame may skip hops
             flow = flow.model_copy(update={"path": None, "via": flow.path})
         (_, hops), (_, etx) = (shortest_paths(flow, graph, each) for each in ("hops", "etx"))
+        count = fragment_count(scenario, flow)
         found += [
-            Distance(int(hops[node]), etx[node]) if node in hops else None
+            Distance(count * int(hops[node]), count * etx[node]) if node in hops else None
             for node in (destination.node for destination in flow.destinations)
         ]
     return found

@@ -13,6 +13,7 @@ from freshslot._text import clip, number, printable, table
 from freshslot.accounting._ledger import meets_target
 from freshslot.policies._registry import BUILT_IN, check_choice, misfit
 from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._numbering import has_fragments
 from freshslot.scenario._policy import policy_text
 from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
 from freshslot.study._bound import has_steady_links, lower_bound
@@ -150,7 +151,12 @@ def _summarise(
 
 def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:
     on_demand = all(flow.sampling.type == "on-demand" for flow in scenario.flows)
-    if name == "randomized" and on_demand and has_steady_links(scenario):
+    if (
+        name == "randomized"
+        and on_demand
+        and has_steady_links(scenario)
+        and not has_fragments(scenario)
+    ):
         from freshslot.policies.baselines.randomized._rule import closed_form_cost
 
         return closed_form_cost(scenario)

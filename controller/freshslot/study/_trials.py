@@ -6,6 +6,7 @@ from functools import partial
 from freshslot.accounting._ledger import TARGET_TOLERANCE
 from freshslot.policies._registry import fitting
 from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._numbering import fragment_count
 from freshslot.study._batch import run_jobs, stop_if_cancelled
 from freshslot.study._bound import distances
 from freshslot.study._simulate import SimulationResult, simulate
@@ -33,12 +34,16 @@ def trial_slots(scenario: Scenario) -> int:
     for flow in scenario.flows:
         reached = [distance for _ in flow.destinations if (distance := next(found))]
         wide = flow.overhear or len(flow.destinations) > 1
-        arcs += len(scenario.links) if wide else sum(distance.hops for distance in reached)
+        hops = sum(distance.hops for distance in reached) // fragment_count(scenario, flow)
+        arcs += len(scenario.links) if wide else hops
         round_slots += max((distance.etx for distance in reached), default=0)
     if scenario.interference.type != "single":
         arcs *= _SET_SEARCH_FACTOR
         round_slots /= _SET_SEARCH_FACTOR
-    return min(max(_ARC_VISITS // arcs, _LEAST_SLOTS, math.ceil(50 * round_slots)), _MOST_SLOTS)
+    affordable = _ARC_VISITS // arcs
+    # Large updates make a round long without making a slot any more work.
+    needed = min(math.ceil(50 * round_slots), max(affordable, _MOST_SLOTS))
+    return max(min(affordable, _MOST_SLOTS), _LEAST_SLOTS, needed)
 
 
 def shortfall(result: SimulationResult) -> float:

@@ -6,7 +6,7 @@ Every refusal asks all of these, so each tries what is cheap before it loads a k
 import math
 
 from freshslot.scenario._model import Scenario
-from freshslot.scenario._numbering import Network
+from freshslot.scenario._numbering import Network, has_fragments
 
 _MOST_FLOOD_NODES = 20
 _MOST_MIXED_HOPS = 160
@@ -80,6 +80,8 @@ def optimal(scenario: Scenario) -> str | None:
         return "it needs links with fixed reliabilities and independent losses"
     if any(flow.sampling.type != "on-demand" for flow in scenario.flows):
         return "it needs sources that sample on demand"
+    if has_fragments(scenario):
+        return "it needs updates that fit in one frame"
     from freshslot.policies.baselines.optimal._holders import useful_nodes
 
     network = Network(scenario)

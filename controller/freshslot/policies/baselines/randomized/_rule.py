@@ -75,7 +75,7 @@ def _route_hops(routes: Sequence[Route]) -> list[FlowHop]:
 
 
 def closed_form_cost(scenario: Scenario) -> float:
-    """Equation (12), which is exact for on-demand sources and independent losses."""
+    """Equation (12), which is exact for on-demand sources, independent losses and no fragments."""
     network = Network(scenario)
     hops, prices = _first_problem(network)
     if scenario.interference.type == "single" or not hops:
@@ -86,6 +86,7 @@ def closed_form_cost(scenario: Scenario) -> float:
 def _prices(network: Network, hops: Sequence[FlowHop], reliability: Floats) -> Floats:
     weights = np.array([network.pairs[flow][1].weight for flow, _ in hops])
     weights = np.maximum(weights, _LEAST_WEIGHT_SHARE * (weights.max(initial=0) or 1))
+    weights *= [network.flows[flow].fragments for flow, _ in hops]
     # A link may have died since its flow was last routed.
     prices: Floats = weights / np.maximum(reliability[[link for _, link in hops]], 1e-6)
     return prices
