@@ -7,7 +7,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from support.harness.faults import run_seed
+from support.harness.seeds import run_seed
 
 
 def main(first, end):

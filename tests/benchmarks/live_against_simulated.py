@@ -4,7 +4,6 @@ The exit status is 1 if a scenario is more than 10% out, beyond two standard err
 """
 
 import logging
-import math
 import statistics
 import sys
 from pathlib import Path
@@ -17,8 +16,7 @@ SLOTS, MOST_RUNS = 5000, 8
 
 
 def is_within(found, errors):
-    noise = math.exp(errors * found.error)
-    return 0.9 / noise <= found.ratio <= 1.1 * noise
+    return abs(found.ratio - 1) <= 0.1 + errors * found.error
 
 
 def main(first=0, end=100):

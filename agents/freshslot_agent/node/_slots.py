@@ -161,6 +161,7 @@ class Slots:
             self._counters["forged"] += 1
             return None
         if self.epoch_us is None:
+            self.hearing_since_us = max(self.hearing_since_us, now_us)  # its grant may yet come
             return None
         newest = (now_us - self.epoch_us) // config.slot_us + 1
         slot = newest - (newest - frame.slot) % frames.SLOT_MODULUS

@@ -9,6 +9,8 @@ from freshslot.control._configuration import Configuration
 from freshslot.planner._planner import Planner
 from freshslot_agent._internal import wire
 
+_PATIENCE_SLOTS = 100
+
 
 class Holdings:
     def __init__(self, config: Configuration, planner: Planner) -> None:
@@ -26,6 +28,8 @@ class Holdings:
         self._filler_void_us = [wire.NO_TIME] * len(config.sources)
         self._published: set[int] = set()
         """The flows that an application feeds."""
+        self._waited_slots: dict[int, int] = {}
+        """For those whose sample may be under way, since any node last got a fresher one."""
 
     def start(self, epoch_us: int) -> None:
         """Slots exist from now on, so pass on what was learnt before."""
@@ -85,6 +89,26 @@ class Holdings:
         else:
             self._pass_on(flow, node, stamp_us, arrived_us, slot + 1)
 
+    def press_waiting_samples(self, slots: int, lag: int) -> None:
+        """Have the planner take a sample that makes no headway for ever fresher.
+
+        Its gain does not grow by itself, as it would if more samples came, so a policy could
+        prefer busy flows for good.
+        """
+        for flow, waited in list(self._waited_slots.items()):
+            shape = self._config.flows[flow]
+            stamp_us = self.stamps_us[shape.source].get(flow)
+            if stamp_us is None or all(self._holds(n, flow, stamp_us) for n in shape.destinations):
+                del self._waited_slots[flow]
+                continue
+            self._waited_slots[flow] = waited + slots
+            if waited > _PATIENCE_SLOTS + lag and self._epoch_us is not None:
+                stamp = self._planner_stamp(flow, stamp_us, self._epoch_us) + slots
+                self._promoted[flow] = self._earliest_copy_us(stamp_us), stamp
+                for node in self._config.members[flow]:
+                    if self._holds(node, flow, stamp_us):
+                        self._planner.observe(flow, node, stamp)
+
     def source_sent(self, flow: int, stamp_us: int) -> None:
         self._last_sent_us[flow] = stamp_us
 
@@ -92,6 +116,7 @@ class Holdings:
         for flow in self.stamps_us[node]:
             self._filler_at[flow].discard(node)
         self._published = {flow for flow in self._published if self._config.sources[flow] != node}
+        self._waited_slots = dict.fromkeys(self._published, 0) | self._waited_slots
         self.stamps_us[node].clear()
         self._planner.forget(node)
 
@@ -100,6 +125,13 @@ class Holdings:
         due = sorted(fresh for fresh in self._fresh if fresh.slot <= end_slot)
         self._fresh[:] = [fresh for fresh in self._fresh if fresh.slot > end_slot]
         return [f if f.slot >= first_slot else f._replace(slot=first_slot) for f in due]
+
+    def _holds(self, node: int, flow: int, stamp_us: int) -> bool:
+        return self.stamps_us[node].get(flow, wire.NO_TIME) >= self._earliest_copy_us(stamp_us)
+
+    def _earliest_copy_us(self, stamp_us: int) -> int:
+        """Each node has redated its copy of an update from before this controller by itself."""
+        return stamp_us - self._config.slot_us if stamp_us < 0 else stamp_us
 
     def _hand_to_application(self, flow: int, until_us: int) -> None:
         self._published.add(flow)
@@ -123,6 +155,8 @@ class Holdings:
             ):
                 self._promoted[flow] = stamp_us, sent_slot + 1
         self._planner.observe(flow, node, self._planner_stamp(flow, stamp_us, epoch_us))
+        if flow in self._published:
+            self._waited_slots[flow] = 0
         pair = self._config.pair_index.get((flow, node))
         if pair is not None and stamp_us > self._best_us[pair]:
             self._best_us[pair] = stamp_us

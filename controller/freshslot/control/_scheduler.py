@@ -32,20 +32,21 @@ class Scheduler:
         self._transfers = planner.allow_fragments()
         self._without_repairs: set[int] = set()
         self._forecasts: dict[int, tuple[int, int, int]] = {}
-        self._started = False
+        self._epoch_us = wire.NO_TIME
+        self._planned_slots = 0
         self._surveying = links == "surveyed"
         self._granted_nodes: set[int] = set()
 
     def start(self, epoch_us: int) -> None:
         """The planner hears of absent nodes only now, so that joining costs it no rerouting."""
-        self._started = True
+        self._epoch_us = epoch_us
         self.holdings.start(epoch_us)
         for node, up in enumerate(self.up):
             self.planner.set_node_up(node, up)
 
     def take_over(self, old: "Scheduler", is_new_run: bool) -> None:
         self.outcomes = old.outcomes
-        self.known_through, self._started = old.known_through, old._started
+        self.known_through, self._epoch_us = old.known_through, old._epoch_us
         self.holdings.take_over(old.holdings)
         self.planner.import_state(old.planner.export_state())
         if self._estimating:
@@ -67,7 +68,7 @@ class Scheduler:
         self.up[node] = up
         (self._without_repairs.add if up and not repairs else self._without_repairs.discard)(node)
         self._transfers.state.repairs = not self._without_repairs
-        if self._started:
+        if self._epoch_us != wire.NO_TIME:
             self.planner.set_node_up(node, up)
 
     def take_carriers(self) -> Container[int]:
@@ -81,6 +82,7 @@ class Scheduler:
     def plan(self, slot: int, known_through: int, lead: int) -> list[wire.Grant]:
         """Choose the slot's transmissions, and any probe for `lead` slots later."""
         self.known_through = max(self.known_through, known_through)
+        self._planned_slots += 1
         grants, prober = [], self._prober
         ahead = slot if self._surveying else slot + lead
         is_due = prober and ahead >= prober.next_slot and ahead not in self.outcomes.open
@@ -133,7 +135,10 @@ class Scheduler:
         flow, sources = heard.flow, self.config.sources
         transmission = self.outcomes.find(heard.slot, heard.sender)
         if transmission is not None:
-            transmission.note_heard(receiver, heard.result)
+            # Only a clock that has stepped finds a slot silent before it is half over.
+            halfway_us = self._epoch_us + (2 * heard.slot + 1) * self.config.slot_us // 2
+            is_early = heard.result == wire.NOTHING and now_us < halfway_us
+            transmission.note_heard(receiver, wire.DEAF if is_early else heard.result)
         # What a source overhears is not news of a fresh sample.
         if (
             heard.result != wire.ARRIVED
@@ -172,6 +177,8 @@ class Scheduler:
             return None
         if self._estimating:
             self.estimates.learn(grants)
+        self.holdings.press_waiting_samples(self._planned_slots, lag)
+        self._planned_slots = 0
         fresh = self.holdings.take_fresh(first_slot, end_slot)
         return Batch(end_slot, lag, grants, fresh, stalled_slots)
 

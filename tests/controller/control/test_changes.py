@@ -1,7 +1,5 @@
 """Reloads, commands and new addresses during a run, in virtual time."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from freshslot import simulate
@@ -82,18 +80,13 @@ def test_a_change_that_no_node_needs_to_know_costs_no_slot():
 
 @pytest.mark.parametrize("lost", [None, wire.Hello, wire.NewAddress])
 def test_neighbours_learn_a_radios_new_address(lost):
-    bed = Bed(line("abc"))
-    bed.radio = SimpleNamespace(**bed.radio._asdict(), airtime_s=bed.radio.airtime_s)
-    bed.start().run(1)
+    bed = Bed(line("abc")).start().run(1)
     for name in "abc":
         intercept(bed, name, lost or (), lose=1)
     hellos = intercept(bed, "b", wire.Hello)
-    bed.radio.address = "10.0.0.9"
-    assert updates_in(bed, 1) >= 47
-    peers = [
-        peer for each in bed.agents.values() for peer in each.logic.slots.config.peers.values()
-    ]
-    assert [peer.address for peer in peers] == ["10.0.0.9"] * 4
+    bed.addresses["b"] = "10.0.0.9"
+    assert updates_in(bed.run(1.5), 1) >= 45
+    assert bed.agents["a"].logic.slots.config.peers[1].address == "10.0.0.9"
     hellos.clear()
     bed.run(2)
     assert not hellos

@@ -12,11 +12,11 @@ from freshslot.control._pacing import Pacer
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Sessions
 from freshslot_agent.node._slots import Slots
-from freshslot_agent.node._store import Store
+from freshslot_agent.node._store import HeldUpdate, Store
 from freshslot_agent.protocol import _messages as wire
-from support.harness.faults import run_seed
 from support.harness.networks import line
 from support.harness.referee import BrokenRule
+from support.harness.seeds import run_seed
 from support.harness.testbed import Bed
 
 SEEDS = 200
@@ -32,12 +32,8 @@ def test_every_rule_holds_under_faults(first):
             pytest.fail(f"seed {seed}: {error}")
     assert min(checked[kind] for kind in ("beliefs", "delivered", "lost", "unknown", "missed")) > 0
     assert checked["simultaneous"] > 0
+    assert checked["payloads"] > 0
     assert checked["frames_on_a_wrong_clock"] < checked["frames"] / 50
-
-
-@pytest.mark.parametrize("seed", [3828, 4336])
-def test_a_quick_receiver_does_not_starve_another_of_fragments(seed):
-    assert run_seed(seed)["delivered"] > 0
 
 
 def restart_with_grants_outstanding():
@@ -74,6 +70,13 @@ def only_note_the_time(_, sessions, session, now_us):
     session.heard_us = now_us
 
 
+def welcome_once(welcome, sessions, session):
+    welcomed = vars(sessions).setdefault("welcomed", set())
+    if session.peer is not None and (session.peer, sessions.run) not in welcomed:
+        welcomed.add((session.peer, sessions.run))
+        welcome(sessions, session)
+
+
 # Each is the rule that it breaks, a method, and a stand-in that is handed that method first.
 SABOTAGE = {
     "a late grant is honoured": ("grant", Slots, "closes_us", lambda *_: wire.NEVER),
@@ -95,6 +98,19 @@ SABOTAGE = {
     ),
     "a silent node is never taken back": ("recovery", Sessions, "heard_from", only_note_the_time),
     "a stall ends in a burst": ("burst", Pacer, "skip_missed_slots", lambda *_: range(0)),
+    "a frame is dropped in silence": (
+        "books",
+        Slots,
+        "_admit",
+        lambda admit, slots, data, now_us: admit(slots, data, now_us) if now_us % 3 else None,
+    ),
+    "a lost welcome is not sent again": ("recovery", Sessions, "welcome", welcome_once),
+    "filler outranks a sample": (
+        "recovery",
+        HeldUpdate,
+        "yields_to",
+        lambda _, held, item: item.stamp_us > held.stamp_us,
+    ),
     "silence counts as loss": ("books", OpenTransmission, "was_sent", lambda *_: True),
 }
 

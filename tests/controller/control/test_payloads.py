@@ -4,8 +4,10 @@ import random
 
 import pytest
 
+from freshslot.control._fragments import Transfers
 from freshslot_agent._errors import InputError
-from support.harness.networks import line
+from freshslot_agent.protocol import _messages as wire
+from support.harness.networks import POLICIES, line, with_policy
 from support.harness.testbed import Bed
 
 
@@ -103,3 +105,24 @@ def test_a_restarted_source_makes_filler_until_the_next_sample():
         bed.run(0.5).start_agent("a")
         bed.run(1.5)
     assert [each[1] for each in bed.agents["c"].deliveries] == [b"the first", b"the second"]
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_last_sample_of_little_gain_is_not_starved_by_busy_flows(policy):
+    flows = [{"source": "a", "to": "b"}, {"source": "c", "to": "b", "weight": 20}]
+    bed = Bed(with_policy(line("abc", flows=flows), policy)).start().run(1)
+    bed.agents["a"].publish("a", b"first")
+    bed.run(1).agents["a"].publish("a", b"last", age_us=980_000)
+    assert [each[1] for each in bed.run(2.5).agents["b"].deliveries] == [b"first", b"last"]
+    assert all(grant.flow != 0 for grant in bed.run(2).daemon.grants[-200:])
+
+
+def test_a_quick_receiver_does_not_starve_another_of_fragments():
+    transfers = Transfers()
+    transfers.note_sent(0, 0, stamp_us=5, count=2)
+    for slot, receiver in enumerate([1, 2]):
+        transfers.choose(0, 0, (receiver,), slot, slot - 1)
+    transfers.note_heard(0, 0, 1, 5, fragment=1, whole=True)
+    assert transfers.choose(0, 0, (1,), 2, 1)[0] != wire.NEW_UPDATE
+    transfers.note_heard(0, 0, 2, 5, fragment=1, whole=True)
+    assert transfers.choose(0, 0, (1,), 3, 2)[0] == wire.NEW_UPDATE

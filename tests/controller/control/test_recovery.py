@@ -150,3 +150,19 @@ def test_a_new_scenario_keeps_the_ages(names):
     summary = bed.run(1).finish()
     assert [payload for _, payload, _ in bed.agents["c"].deliveries] == [b"kept", b"next"]
     assert summary["pairs"][0]["max_age"] == pytest.approx(303, abs=1)
+
+
+def test_a_clock_that_steps_ahead_makes_no_losses_of_the_grants_in_hand():
+    bed = Bed(line("ab"), lag=100).start().run(3)
+    bed.agents["b"].offset += 900_000
+    assert bed.run(3).finish()["lost"] == 0
+
+
+def test_a_grant_is_answered_once_however_many_came_since():
+    bed = Bed(line("ab", slot="1ms"), lag=200).start().run(1.5)
+    node = bed.agents["a"].logic
+    (grant, _), epoch_us = next(iter(node.slots.to_send.values())), node.slots.epoch_us
+    bed.run(0.1)
+    again = wire.Grants(node.slots.config.run, epoch_us, (grant,))
+    node.on_message(wire.encode(again), bed.agents["a"].clock())
+    assert not [each for each in node.outputs if getattr(each, "slot", None) == grant.slot]

@@ -10,6 +10,8 @@ from support.harness.testbed import Bed
 
 _SIMULATED_RUNS = 40
 _WANTED_ERROR = 0.025
+_NEGLIGIBLE_COST = 1e-9
+"""Thresholds that are never crossed cost nothing."""
 
 
 class Comparison(NamedTuple):
@@ -17,9 +19,9 @@ class Comparison(NamedTuple):
     is_bursty: bool
     lag: int
     ratio: float
-    """Live over simulated, of the geometric means of the runs' costs."""
+    """Live over simulated, of the mean costs of the runs."""
     error: float
-    """The standard error of its logarithm, from the spread of the simulated runs."""
+    """Its standard error, from the spread of the simulated runs."""
 
 
 def compare_live(seed, slots, most_runs):
@@ -35,12 +37,13 @@ def compare_live(seed, slots, most_runs):
     summaries = [live(0)]
     lag = summaries[0]["lag"]
     simulated = [
-        math.log(simulate(scenario, slots=slots, seed=run, lag=lag).cost)
-        for run in range(_SIMULATED_RUNS)
+        simulate(scenario, slots=slots, seed=run, lag=lag).cost for run in range(_SIMULATED_RUNS)
     ]
-    runs = min(most_runs, max(1, math.ceil((stdev(simulated) / _WANTED_ERROR) ** 2)))
+    expected = fmean(simulated) + _NEGLIGIBLE_COST
+    spread = stdev(simulated) / expected
+    runs = min(most_runs, max(1, math.ceil((spread / _WANTED_ERROR) ** 2)))
     summaries += map(live, range(1, runs))
-    ratio = math.exp(fmean(math.log(each["cost"]) for each in summaries) - fmean(simulated))
-    error = stdev(simulated) * math.sqrt(1 / runs + 1 / _SIMULATED_RUNS)
+    ratio = (fmean(each["cost"] for each in summaries) + _NEGLIGIBLE_COST) / expected
+    error = spread * math.sqrt(1 / runs + 1 / _SIMULATED_RUNS)
     is_bursty = any(link.burst for link in scenario.links)
     return Comparison(scenario.name, is_bursty, lag, ratio, error)

@@ -1,54 +1,18 @@
-"""A seed's network and the faults that befall it."""
+"""What may befall a virtual testbed. Each takes the bed, a generator, a node and a time span."""
 
-import itertools
-import random
-
+from freshslot.daemon._edits import edited
 from freshslot.scenario._load import scenario_from_data
-from support.harness.referee import BrokenRule
-from support.harness.testbed import Bed, Radio
+from freshslot_agent.protocol import _messages as wire
+from support.harness.networks import PAYLOAD_BYTES, POLICIES, random_flow
 
-_FAULTS_END_S = 7.0
-_RECOVERY_SLOTS = 1000
-_POLICIES = ("age-debt", "age-difference", "relay-index")
-_PAYLOAD_BYTES = 16
-_MTU = 64
-
-
-def random_scenario(rng):
-    names = [f"n{i}" for i in range(rng.randint(3, 6))]
-    edges = {(rng.choice(names[max(0, i - 2) : i]), names[i]) for i in range(1, len(names))}
-    edges |= {pair for pair in itertools.combinations(names, 2) if rng.random() < 0.15}
-    flows = []
-    for number in range(rng.randint(1, 3)):
-        source, *others = rng.sample(names, len(names))
-        sampling = rng.choice(
-            ["on-demand"] * 3 + ["application", {"type": "periodic", "period": 4}]
-        )
-        flows.append(
-            {
-                "name": f"f{number}",
-                "source": source,
-                "to": others[: rng.choice([1, 1, 2, len(others)])],
-                "payload": _PAYLOAD_BYTES * rng.choice([1, 1, 1, 5]),
-                "sampling": sampling,
-            }
-        )
-    links = [{"between": list(e), "reliability": rng.choice([1, 0.9, 0.7])} for e in sorted(edges)]
-    return scenario_from_data(
-        {
-            "slot": f"{rng.choice([10, 20, 50, 50, 50])}ms",
-            "interference": rng.choice(["single", "primary", "two-hop"]),
-            "links": links,
-            "flows": flows,
-            "policy": rng.choice(_POLICIES),
-        }
-    )
+_CONFIGURATION = (wire.Hello, wire.Welcome, wire.NewAddress, wire.Who, wire.StatusReport)
 
 
 def _meanwhile(bed, path, span, **values):
     for name, value in values.items():
         setattr(path, name, value)
-        bed.world.at(bed.world.now + span, setattr, path, name, getattr(type(path), name))
+        usual = path.usual_jitter if name == "jitter" else getattr(type(path), name)
+        bed.world.at(bed.world.now + span, setattr, path, name, usual)
 
 
 def delay(bed, rng, name, span):
@@ -105,6 +69,58 @@ def break_radio(bed, rng, name, span):
         bed.world.at(bed.world.now + span, bed.agents[name].set_radio, True)
 
 
+def lose_configuration(bed, rng, name, span):
+    shapes = rng.sample(_CONFIGURATION, rng.randint(1, 3))
+    _meanwhile(bed, bed.paths[name], span, lost_kinds=[wire.KINDS[each] for each in shapes])
+    rng.choice([reload, readdress])(bed, rng, rng.choice(sorted(bed.paths)), span)
+
+
+def readdress(bed, rng, name, span):
+    bed.addresses[name] = f"{name}.{bed.world.now}"
+
+
+def reload(bed, rng, name, span):
+    """Flows come, go or are drawn anew, and nodes may be renumbered. The air stays as it is."""
+    old, names = bed.scenario, sorted(bed.paths)
+    links = [
+        {"from": link.sender, "to": link.receiver, "reliability": link.reliability}
+        for link in old.links
+    ]
+    flows = [random_flow(rng, f"f{number}", names, links) for number in range(3)]
+    drawn = list(scenario_from_data({"links": links, "flows": flows}).flows)
+    flows, at = list(old.flows), rng.randrange(len(old.flows))
+    changed = rng.choice(["sampling", "sampling", "payload_bytes", "flow", "flows", "nodes"])
+    if changed == "flows":
+        kept = {flow.name: flow for flow in flows}
+        flows = [kept.get(flow.name, flow) for flow in rng.sample(drawn, rng.randint(1, 3))]
+    elif changed == "flow":
+        flows[at] = drawn[0].model_copy(update={"name": flows[at].name})
+    elif changed != "nodes":
+        flows[at] = flows[at].model_copy(update={changed: getattr(drawn[0], changed)})
+    nodes = tuple(rng.sample(old.nodes, len(names))) if changed == "nodes" else old.nodes
+    bed.reload(old.model_copy(update={"flows": tuple(flows), "nodes": nodes}))
+
+
+def command(bed, rng, name, span):
+    action, value = rng.choice([("policy", None), ("weight", "3"), ("target", "60")])
+    flow = rng.choice(bed.scenario.flows).name
+    asked = wire.Command(wire.PROTOCOL, action, rng.choice(POLICIES), flow, None, value)
+    bed.reload(edited(bed.scenario, asked)[0])
+
+
+def pause(bed, rng, name, span):
+    if (daemon := bed.daemon) is not None:
+        daemon.handle(daemon.logic.set_paused, True)
+        bed.world.at(bed.world.now + span, daemon.handle, daemon.logic.set_paused, False)
+
+
+def publish(bed, rng, name, span):
+    flow = rng.choice(bed.scenario.flows)
+    if flow.source in bed.agents:
+        size = PAYLOAD_BYTES * rng.choice([1, 5])
+        bed.agents[flow.source].publish_marked(flow.name, size, rng.choice([0, span // 10, span]))
+
+
 FAULTS = (
     delay,
     drop,
@@ -116,49 +132,10 @@ FAULTS = (
     stall,
     step_clock,
     break_radio,
+    lose_configuration,
+    readdress,
+    reload,
+    command,
+    pause,
+    publish,
 )
-
-
-def _keep_publishing(bed, flow):
-    agent = bed.agents.get(flow.source)
-    if agent is not None:
-        agent.publish(flow.name, agent.sample(flow.payload_bytes))
-    bed.world.at(bed.world.now + bed.world.rng.randrange(400_000), _keep_publishing, bed, flow)
-
-
-def run_seed(seed):
-    """Raises BrokenRule, or returns the referee's counts."""
-    rng = random.Random(seed)
-    scenario = random_scenario(rng)
-    bed = Bed(
-        scenario,
-        seed,
-        delay=rng.choice([100, 100, 2_000, 30_000]),
-        radio=Radio(scenario.slot_s * 0.5, _MTU),
-        lag=rng.choice([None, None, None, 8, 24]),
-        wait_us=rng.choice([100_000, 1_000_000]),
-    )
-    bed.world.at(rng.randrange(500_000), bed.start_daemon)
-    for name in bed.paths:
-        bed.world.at(rng.randrange(500_000), bed.start_agent, name)
-    for flow in scenario.flows:
-        if flow.sampling.type == "application":
-            _keep_publishing(bed, flow)
-
-    kinds = rng.sample(FAULTS, rng.randint(1, 5))
-    end_us = int(_FAULTS_END_S * 1e6)
-    for _ in range(rng.randint(3, 10)):
-        start = rng.randrange(600_000, end_us - 100_000)
-        span = rng.randrange(50_000, min(4_000_000, end_us - start))
-        bed.world.at(start, rng.choice(kinds), bed, rng, rng.choice(sorted(bed.paths)), span)
-    if step_clock not in kinds and delay not in kinds and duplicate not in kinds:
-        bed.referee.stamp_allowance_us = 1000 + bed.paths["n0"].jitter
-
-    bed.run(_FAULTS_END_S + 1.5)  # by when the most delayed message has arrived
-    since = bed.world.now
-    while not bed.referee.recovered(since):
-        if bed.world.now - since > 5e6 + _RECOVERY_SLOTS * scenario.slot_s * 1e6:
-            raise BrokenRule("recovery", "a flow is still stale long after the last fault")
-        bed.run(0.25)
-    bed.finish()
-    return bed.referee.counts

@@ -35,7 +35,7 @@ class Referee:
         self.excused = set()
         """Nodes that lie, or are lied to."""
         self._issued, self._sent, self._landed, self._closed = {}, {}, set(), set()
-        self._on_air = []
+        self._on_air, self._published, self._misjudged = [], set(), set()
         bed.world.at(0, self._check_beliefs)
 
     def _require(self, holds, rule, detail):
@@ -80,7 +80,32 @@ class Referee:
             self._require(not spoilt, "overlap", f"{what} and spoilt the frames of {spoilt}")
 
     def landed(self, agent, frame):
-        self._landed.add((frame.run, frame.slot, frame.sender, agent.name))
+        key = frame.run, frame.slot, frame.sender
+        self._landed.add((*key, agent.name))
+        if agent.logic.clock.synced:
+            self.judged(agent, *key)
+
+    def judged(self, agent, run, slot, sender):
+        """On a wrong clock a node may turn a frame away, or give up on it too soon."""
+        key, clock, local = (short_run(run), slot, sender), agent.logic.clock, agent.clock()
+        if grant := self._issued.get(key):
+            error = local + clock.offset_us(local) - grant.daemon.clock()
+            if abs(error) > (grant.end - grant.start) / 10:
+                self._misjudged.add((*key, agent.name))
+
+    def published(self, flow, payload):
+        self._published.add((flow, payload))
+
+    def delivered(self, agent, flow, payload, age_us):
+        if not self._published:
+            return
+        what = f"{agent.name} was handed a sample of {flow}"
+        self._require((flow, payload) in self._published, "payload", f"{what} that nobody gave")
+        self.counts["payloads"] += 1
+        if self.stamp_allowance_us is not None:
+            flattery = self.bed.world.now - agent.true_time_of(payload) - age_us
+            detail = f"{what} as {flattery} µs younger than it is"
+            self._require(flattery <= 2 * self.stamp_allowance_us, "payload", detail)
 
     def closed(self, daemon, batch):
         run, names = short_run(daemon.logic.sessions.run), daemon.logic.scheduler.config.names
@@ -99,7 +124,10 @@ class Referee:
                 self._require(outcome != feed.DELIVERED or landed, "books", f"{what} but not heard")
                 if outcome == feed.LOST:
                     self._require(sent, "books", f"{what} but was never sent")
-                    self.counts["lost_but_landed"] += landed
+                    is_misjudged = (*key, names[receiver]) in self._misjudged or not self._sent[key]
+                    detail = f"{what}, and lost at {names[receiver]} where it landed"
+                    self._require(not landed or is_misjudged, "books", detail)
+                    self.counts["lost_on_a_wrong_clock"] += landed
 
     def finished(self, daemon):
         self._require(daemon.logic.finished, "books", "the run did not finish")
@@ -119,8 +147,11 @@ class Referee:
                 continue
             if session.name in self.excused:
                 continue
-            held = agent.logic.slots.store.held
-            for flow, believed in logic.scheduler.holdings.stamps_us[session.node].items():
+            held, holdings = agent.logic.slots.store.held, logic.scheduler.holdings
+            for flow, believed in holdings.stamps_us[session.node].items():
+                is_sample = flow in held and held[flow].from_application
+                if is_sample and session.node in holdings._filler_at[flow]:
+                    continue  # it outranks the filler, whatever its stamp
                 self.counts["beliefs"] += 1
                 what = f"{session.name} is believed to hold flow {flow} from {believed}"
                 truth = held[flow].stamp_us if flow in held else None
@@ -139,12 +170,21 @@ class Referee:
             and node.slots.config.run == controller.sessions.run
         )
 
-    def recovered(self, since):
-        """Every destination holds an update sampled after `since`, and the controller knows."""
+    def recovered(self, since, published):
+        """Every destination has what was `published`, or else filler made after `since`.
+
+        The controller knows it, and runs the latest scenario.
+        """
         daemon = self.bed.daemon
         config, holdings = daemon.logic.scheduler.config, daemon.logic.scheduler.holdings
-        return all(
-            (self.bed.agents[config.names[node]].sampled_at(flow) or 0) > since
-            and holdings.stamps_us[node].get(flow, wire.NO_TIME) - daemon.offset > since
-            for flow, node in config.pair_index
-        )
+
+        def is_fresh(flow, node):
+            agent, name = self.bed.agents[config.names[node]], config.scenario.flows[flow].name
+            believed = holdings.stamps_us[node].get(flow, wire.NO_TIME) - daemon.offset
+            if name in published:
+                has_it = any(each[:2] == (name, published[name]) for each in agent.deliveries)
+                return has_it and believed > wire.NO_TIME // 2
+            return (agent.sampled_at(flow) or 0) > since and believed > since
+
+        is_current = config.scenario is self.bed.scenario
+        return is_current and all(is_fresh(*pair) for pair in config.pair_index)

@@ -11,6 +11,7 @@ from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
 from freshslot.policies._registry import make_planner
 from freshslot.testbed._fleet import make_air
+from freshslot_agent import InputError
 from freshslot_agent.node._node import NodeLogic
 from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transmit
 from freshslot_agent.protocol import _messages as wire
@@ -26,10 +27,22 @@ class Radio(NamedTuple):
     frame_s: float
     mtu: int = 1400
     latency_s: float = 0.0
-    address: str | None = None
 
     def airtime_s(self, size):
         return self.frame_s
+
+
+class _RadioOf:
+    """The bed's radio, at the node's present address."""
+
+    def __init__(self, bed, name):
+        self._addresses, self._name = bed.addresses, name
+        self.mtu, self.latency_s = bed.radio.mtu, bed.radio.latency_s
+        self.airtime_s = bed.radio.airtime_s
+
+    @property
+    def address(self):
+        return self._addresses.get(self._name)
 
 
 class Daemon(Process):
@@ -94,7 +107,9 @@ class Agent(Process):
         self.deliveries, self.radio_ok = [], True
         self.peer = None
         self.reconnect()
-        self.logic = NodeLogic(name, bed.radio, random.Random(rng.random()), self.clock())
+        self.published = set()
+        """The flows on which this agent has taken a marked sample."""
+        self.logic = NodeLogic(name, _RadioOf(bed, name), random.Random(rng.random()), self.clock())
         self._mark_samples_with_true_time()
         self.handle(self.advance)
 
@@ -109,17 +124,36 @@ class Agent(Process):
 
         self.logic.sources.generate = marked
 
-    def sample(self, size):
-        return TRUE_TIME.pack(self.world.now).ljust(size, b".")
+    def sample(self, size, age_us=0):
+        return TRUE_TIME.pack(self.world.now - age_us).ljust(size, b".")
 
     def sampled_at(self, flow):
         """When, in truth, the update that this node holds was sampled."""
         update = self.logic.slots and self.logic.slots.store.held.get(flow)
-        return update and TRUE_TIME.unpack_from(update.payload)[0]
+        return update and self.true_time_of(update.payload)
+
+    @staticmethod
+    def true_time_of(payload):
+        return TRUE_TIME.unpack_from(payload)[0]
 
     def publish(self, flow, payload, age_us=0):
         sampled = self.clock() - age_us
         self.handle(lambda: self.logic.publish(flow, payload, sampled, self.clock()))
+
+    def publish_marked(self, flow, size, age_us=0):
+        """Like an application, it tries again while the agent has yet to learn of the flow."""
+        payload, sampled = self.sample(size, age_us), self.clock() - age_us
+        self.published.add(flow)
+        self.bed.referee.published(flow, payload)
+
+        def attempt():
+            try:
+                self.logic.publish(flow, payload, sampled, self.clock())
+            except InputError:
+                self.world.at(self.world.now + 200_000, self.handle, attempt)
+
+        self.handle(attempt)
+        return payload
 
     def receive(self, data):
         self.logic.on_message(data, self.clock())
@@ -149,17 +183,23 @@ class Agent(Process):
                     self.logic.on_transmitted(output, self.transmit(output))
                 case Deliver(flow, payload, sampled_local_us):
                     self.deliveries.append((flow, payload, self.clock() - sampled_local_us))
+                    self.bed.referee.delivered(self, *self.deliveries[-1])
                 case Reconnect():
                     self.reconnect()
                 case Configured():
                     pass
+                case wire.Heard(run, slot, sender, wire.NOTHING):
+                    self.bed.referee.judged(self, run, slot, sender)
+                    self.send_control(wire.encode(output))
                 case _:
                     self.send_control(wire.encode(output))
 
     def transmit(self, transmit):
         if not self.radio_ok:
             return wire.RADIO_FAILED
-        self.bed.radiate(self, transmit.data, [peer.name for peer in transmit.receivers])
+        addresses = self.bed.addresses
+        reached = [name for name, address in transmit.receivers if address == addresses.get(name)]
+        self.bed.radiate(self, transmit.data, reached)
         return wire.TRANSMITTED
 
 
@@ -173,6 +213,8 @@ class Bed:
         self.settings = Settings(**settings)
         self.paths = {node.name: Path(self.world, delay, delay // 5) for node in scenario.nodes}
         self.daemon, self.agents, self.peers = None, {}, {}
+        self.addresses = {}
+        """Of the radios that have one. A frame to any other address goes astray."""
         self.connections = itertools.count()
         self.last_frame = None
         self.overhearing = 0.5
@@ -188,6 +230,12 @@ class Bed:
     def start_daemon(self):
         self.kill_daemon()
         self.daemon = Daemon(self, self.settings)
+
+    def reload(self, scenario):
+        """For the daemon that runs, and for any later one."""
+        self.scenario = scenario
+        if self.daemon is not None:
+            self.daemon.reload(scenario)
 
     def kill_daemon(self):
         if self.daemon is not None:

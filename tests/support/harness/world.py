@@ -71,6 +71,8 @@ class Path:
     world: World
     delay: int
     jitter: int = 0
+    usual_jitter: int = 0
+    lost_kinds: tuple = ()
     loss: float = 0.0
     duplication: float = 0.0
     cut_until: int = 0
@@ -81,6 +83,8 @@ class Path:
     def carry(self, process, action, *args):
         world, rng = self.world, self.world.rng
         if world.now < self.cut_until or (self.loss and rng.random() < self.loss):
+            return
+        if self.lost_kinds and args[-1][1] in self.lost_kinds:  # the byte after the array's header
             return
         for _ in range(2 if self.duplication and rng.random() < self.duplication else 1):
             arrival = max(world.now, self.held_until) + self.delay + self.jitter * rng.random() ** 3
