@@ -279,9 +279,9 @@ class NodeLogic:
 
     def _take_samples(self, slots: Slots, controller_us: int, offset_us: int) -> None:
         for flow in self.sources.advance(slots.store, controller_us, offset_us, slots.epoch_us):
-            sample = slots.store.held[flow]
+            sample, next_slot = slots.store.held[flow], self.sources.next_slot(flow)
             self.outputs.append(
-                wire.Sampled(slots.config.run, flow, sample.stamp_us, sample.origin)
+                wire.Sampled(slots.config.run, flow, sample.stamp_us, sample.origin, next_slot)
             )
 
     def _contact(self, now_us: int) -> None:

@@ -66,6 +66,9 @@ class Sources:
         filler = bytes(self._config.flows[flow].payload_bytes)
         store.offer(flow, HeldUpdate(stamp_us, stamp_us, False, filler))
 
+    def next_slot(self, flow: int) -> int:
+        return self._next_sample_slot.get(flow, NEVER)
+
     def deadline_us(self, epoch_us: int | None) -> int:
         if self._published:
             return -NEVER

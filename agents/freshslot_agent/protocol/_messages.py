@@ -198,6 +198,8 @@ class Sampled(NamedTuple):
     flow: int
     stamp_us: int
     origin: int = UNSTATED
+    next_slot: int = NEVER
+    """In which the agent will make its next sample."""
 
 
 class ChannelRow(NamedTuple):

@@ -161,6 +161,7 @@ class Controller:
         elif isinstance(report, wire.Sampled):
             sample = wire.HeldRow(report.flow, report.stamp_us, now_us, report.origin)
             scheduler.note_held(node, sample, now_us)
+            scheduler.holdings.expect_sample(report.flow, node, report.next_slot)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
         elif isinstance(report, wire.RadioProfile):

@@ -26,6 +26,7 @@ class Holdings:
         self._filler_at: list[set[int]] = [set() for _ in config.sources]
         """Per flow, the nodes whose stamp is that of filler."""
         self._filler_void_us = [wire.NO_TIME] * len(config.sources)
+        self._expected_slots: dict[int, int] = {}
         self._published: set[int] = set()
         """The flows that an application feeds."""
         self._waited_slots: dict[int, int] = {}
@@ -88,6 +89,17 @@ class Holdings:
             self._arrivals_us[flow, node] = arrived_us
         else:
             self._pass_on(flow, node, stamp_us, arrived_us, slot + 1)
+
+    def expect_sample(self, flow: int, node: int, slot: int) -> None:
+        """A slot is decided before it begins, too soon for a report of its own sample."""
+        if flow in self.stamps_us[node] and node == self._config.sources[flow]:
+            self._expected_slots[flow] = slot
+
+    def count_samples_through(self, slot: int) -> None:
+        for flow in [flow for flow, due in self._expected_slots.items() if due <= slot]:
+            source, due = self._config.sources[flow], self._expected_slots.pop(flow)
+            if due >= 0 and source in self._filler_at[flow]:
+                self._planner.observe(flow, source, due)
 
     def press_waiting_samples(self, slots: int, lag: int) -> None:
         """Have the planner take a sample that makes no headway for ever fresher.

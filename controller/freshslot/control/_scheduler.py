@@ -82,6 +82,7 @@ class Scheduler:
     def plan(self, slot: int, known_through: int, lead: int) -> list[wire.Grant]:
         """Choose the slot's transmissions, and any probe for `lead` slots later."""
         self.known_through = max(self.known_through, known_through)
+        self.holdings.count_samples_through(self.known_through + 1)
         self._planned_slots += 1
         grants, prober = [], self._prober
         ahead = slot if self._surveying else slot + lead

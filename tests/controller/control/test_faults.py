@@ -46,6 +46,15 @@ def restart_with_grants_outstanding():
     return bed.run(6).finish()
 
 
+def stall_and_silence():
+    bed = Bed(line("ab", slot="50ms")).start().run(2)
+    bed.daemon.stall(300_000)
+    bed.paths["b"].cut_until = bed.world.now + 1_800_000
+    since = bed.run(2).world.now
+    if not bed.run(2).referee.recovered(since, {}):
+        raise BrokenRule("recovery", "a node that fell silent was not taken back")
+
+
 def test_a_new_controller_waits_out_a_longer_horizon_than_its_own():
     assert restart_with_grants_outstanding()["delivered"] > 20
 
@@ -122,6 +131,7 @@ def test_breaking_a_rule_fails_the_harness(sabotage, monkeypatch):
     monkeypatch.setattr(owner, name, lambda *args: stand_in(method, *args))
     with pytest.raises(BrokenRule) as caught:
         restart_with_grants_outstanding()
+        stall_and_silence()
         for seed in range(SEEDS):
             run_seed(seed)
     assert caught.value.rule == rule

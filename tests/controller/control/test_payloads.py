@@ -4,9 +4,8 @@ import random
 
 import pytest
 
-from freshslot.control._fragments import Transfers
+from freshslot.scenario._load import scenario_from_data
 from freshslot_agent._errors import InputError
-from freshslot_agent.protocol import _messages as wire
 from support.harness.networks import POLICIES, line, with_policy
 from support.harness.testbed import Bed
 
@@ -118,11 +117,7 @@ def test_a_last_sample_of_little_gain_is_not_starved_by_busy_flows(policy):
 
 
 def test_a_quick_receiver_does_not_starve_another_of_fragments():
-    transfers = Transfers()
-    transfers.note_sent(0, 0, stamp_us=5, count=2)
-    for slot, receiver in enumerate([1, 2]):
-        transfers.choose(0, 0, (receiver,), slot, slot - 1)
-    transfers.note_heard(0, 0, 1, 5, fragment=1, whole=True)
-    assert transfers.choose(0, 0, (1,), 2, 1)[0] != wire.NEW_UPDATE
-    transfers.note_heard(0, 0, 2, 5, fragment=1, whole=True)
-    assert transfers.choose(0, 0, (1,), 3, 2)[0] == wire.NEW_UPDATE
+    links = [{"between": ["s", "near"]}, {"between": ["s", "far"], "reliability": 0.5}]
+    flows = [{"source": "s", "to": ["near", "far"], "payload": 7000}]
+    bed = Bed(scenario_from_data({"links": links, "flows": flows})).start().run(5)
+    assert min(pair["updates"] for pair in bed.finish()["pairs"]) > 20

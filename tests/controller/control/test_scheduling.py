@@ -35,6 +35,15 @@ def test_the_live_cost_is_the_simulated_one(lag, delay):
     assert summary["cost"] == pytest.approx(simulate(scenario, lag=lag).cost, rel=0.07)
 
 
+@pytest.mark.parametrize(
+    "sampling", [{"type": "periodic", "period": 4}, {"type": "random", "probability": 0.5}]
+)
+def test_a_sample_leaves_in_the_slot_in_which_it_is_made(sampling):
+    scenario = line("ab", sampling=sampling)
+    _, summary = live(scenario, 1000, links="fixed")
+    assert summary["cost"] == pytest.approx(simulate(scenario).cost, rel=0.1)
+
+
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_drawn_scenarios_cost_what_simulate_says(seed):
     assert compare_live(seed, slots=2500, most_runs=1).ratio == pytest.approx(1, abs=0.1)

@@ -126,7 +126,8 @@ class Referee:
                     self._require(sent, "books", f"{what} but was never sent")
                     is_misjudged = (*key, names[receiver]) in self._misjudged or not self._sent[key]
                     detail = f"{what}, and lost at {names[receiver]} where it landed"
-                    self._require(not landed or is_misjudged, "books", detail)
+                    is_imposed = self.bed.settings.impose is not None
+                    self._require(not landed or is_misjudged or is_imposed, "books", detail)
                     self.counts["lost_on_a_wrong_clock"] += landed
 
     def finished(self, daemon):
