@@ -12,7 +12,22 @@ from freshslot.scenario.importers._formats import parse_network
 from freshslot.scenario.importers._topology import ReadOptions
 
 SAMPLES = Path(__file__).parents[1] / "controller" / "scenario" / "data"
-IMPORT_SAMPLES = ["trace.k7", "netjson.json", "meshviewer.json", "graph.graphml", "links.csv"]
+IMPORT_SAMPLES = {
+    "trace.k7": "k7",
+    "netjson.json": "netjson",
+    "meshviewer.json": "meshviewer",
+    "graph.graphml": "graphml",
+    "links.csv": "csv",
+    "counts.csv": "csv",
+    "matrix.csv": "matrix",
+    "unnamed.csv": "matrix",
+    "graph.edgelist": "edgelist",
+    "graph.gml": "gml",
+    "olsr.txt": "olsr",
+    "olsr.json": "olsr",
+    "batadv.json": "batadv-vis",
+    "batadv.jsonl": "batadv-vis",
+}
 LINE = "links: [{between: [a, b]}, {between: [b, c]}, {between: [c, d]}]\n"
 FLOW = "flows: [{source: a, to: c}]\n"
 

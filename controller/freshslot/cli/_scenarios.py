@@ -19,8 +19,8 @@ from freshslot.scenario._problems import collector_paused, counted, quote, readi
 from freshslot.scenario._read_network import NAMED_RULES
 from freshslot.scenario._save import save_text
 from freshslot.scenario._write import dump_scenario
-from freshslot.scenario.importers._formats import read_network
-from freshslot.scenario.importers._topology import METRICS, ReadOptions
+from freshslot.scenario.importers._formats import FORMATS, read_network
+from freshslot.scenario.importers._topology import FORMATS_READ, METRICS, ReadOptions
 from freshslot_agent import InputError
 from freshslot_agent._internal import name_argument
 
@@ -134,7 +134,7 @@ def configure_import(parser: argparse.ArgumentParser) -> None:
     )
     parser.usage = "%(prog)s FILE [-o OUT] [options]"
     add = parser.add_argument
-    add("file", metavar="FILE", help="k7, NetJSON, meshviewer, GraphML or CSV; may be gzipped")
+    add("file", metavar="FILE", help=f"{FORMATS_READ}; may be gzipped")
     add("-o", "--output", default="-", metavar="OUT", help="write here (default: standard output)")
     add("--force", action="store_true", help="replace OUT if it exists")
     _add_flow_flags(parser.add_argument_group("flows").add_argument)
@@ -216,8 +216,9 @@ def _add_reading_flags(add: Callable[..., object]) -> None:
     add(
         "--format",
         type=_spelling.keyword,
-        choices=("k7", "netjson", "meshviewer", "graphml", "csv"),
-        help="the file's format (default: told from its content)",
+        choices=FORMATS,
+        metavar="NAME",
+        help=f"the file's format: {', '.join(FORMATS)} (default: told from its content)",
     )
     add("--encoding", metavar="NAME", help="such as cp1252 (default: UTF-8, or as marked)")
     add("--column", metavar="NAME", help="the column or attribute that holds link quality")
@@ -258,7 +259,7 @@ def run_import(args: argparse.Namespace) -> int:
     flags = named(args, "column", "metric", "reliability", "link_types", "channels", "missing_rows")
     directed = args.directed if args.directed or args.undirected else None
     with reading(args.file):
-        how = ReadOptions(directed=directed, **flags)
+        how = ReadOptions(directed=directed, replay=True if args.replay else None, **flags)
         network, form = read_network(path, how, args.format, args.encoding)
 
         # This brings in networkx, which a file that is refused need not wait for.
@@ -282,7 +283,7 @@ def run_import(args: argparse.Namespace) -> int:
         )
         scenario = convert(network, options)
     notes = [printable(note) for note in network.notes]
-    header = "".join(f"# {line}\n" for line in [f"Imported from a {form} file.", *notes])
+    header = "".join(f"# {line}\n" for line in [f"Imported as {form}.", *notes])
     save_text(header + dump_scenario(scenario), args.output, force=args.force)
     sizes = (
         f"{counted(len(scenario.nodes), 'node')}, {counted(len(scenario.links), 'directed link')} "

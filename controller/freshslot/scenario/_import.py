@@ -55,6 +55,7 @@ def convert(network: Topology, options: ConvertOptions) -> Scenario:
     """Adds to the network's notes what it chose and left out."""
     if options.speedup is not None and not network.history:
         raise Problem("only a k7 trace can be replayed; leave out --replay")
+    network.notes += _left_unused(network, options.use_labels)
     if options.use_labels:
         network = _relabelled(network)
     links = {ends: round(value, _DECIMALS) for ends, value in network.links.items()}
@@ -95,6 +96,21 @@ def convert(network: Topology, options: ConvertOptions) -> Scenario:
         slot_s=options.slot_s,
         require_flows=bool(flows),
     )
+
+
+def _left_unused(network: Topology, use_labels: bool) -> list[str]:
+    notes = [
+        f"Unused {kind}: {listing(map(quote, names), _limits.TABLE_COLUMNS)}."
+        for kind, names in network.unused.items()
+        if names
+    ]
+    linked = {end for ends in network.links for end in ends}
+    if alone := sorted(network.listed_nodes - linked, key=natural_order):
+        notes.append(f"Left out {counted(len(alone), 'node')} without links: {listing(alone, 5)}.")
+    labels = [label for node, label in network.labels.items() if node != label and node in linked]
+    if labels and not use_labels:
+        notes.append(f"Nodes go by their ids, not by labels such as {quote(labels[0])} (--labels).")
+    return notes
 
 
 def _relabelled(network: Topology) -> Topology:

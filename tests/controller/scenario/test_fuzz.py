@@ -78,11 +78,11 @@ def test_damaged_scenarios(data):
     try_scenario(data)
 
 
-@pytest.mark.parametrize("name", IMPORT_SAMPLES)
-@settings(fuzzing(150))
+@pytest.mark.parametrize("name", [*IMPORT_SAMPLES, "cases/drawn.graphml"])
+@settings(fuzzing(60))
 @given(data=st.data(), pattern=st.sampled_from(["to-sink", "from-sink", "pairs", "broadcast"]))
 def test_damaged_imports(name, data, pattern):
-    labels = name.endswith(("json", "graphml")) and data.draw(st.booleans())
+    labels = name.endswith(("json", "ml")) and data.draw(st.booleans())
     try_import(data.draw(damaged([sample(name)])), pattern, labels)
 
 

@@ -17,8 +17,9 @@ def netjson(metric, *costs):
 
 
 def test_the_format_is_told_from_the_content():
-    found = [parse_network(sample(name), ReadOptions())[1] for name in IMPORT_SAMPLES]
-    assert found == ["k7", "netjson", "meshviewer", "graphml", "csv"]
+    for name, form in IMPORT_SAMPLES.items():
+        found = parse_network(sample(name), ReadOptions())
+        assert (found[1], found) == (form, parse_network(sample(name), ReadOptions(), form))
 
 
 def test_k7_counts_a_burst_that_a_neighbour_missed_as_zero():
@@ -47,8 +48,8 @@ def test_k7_options(extra_row, options, reliability):
 
 def test_netjson():
     network = imported(sample("netjson.json"))
-    assert network.links == both_ways(
-        ("cam", "Küche", 0.8), ("Küche", "010", 0.5), ("010", "no", 1)
+    assert network.links == pytest.approx(
+        both_ways(("cam", "Küche", 0.8**0.5), ("Küche", "010", 0.5**0.5), ("010", "no", 1))
     )
     assert network.labels == {"cam": "Kamera", "Küche": "Herd"}
 
@@ -167,11 +168,10 @@ def test_directions(text, options, links):
         ("from,to,directed\nx,y,perhaps", "line 2: directed: .*neither true nor false"),
         ('from,to,note\nx,y,"wet\ny,z,dry\n', "line 2: .*check its quotes"),
         ('from,to,note\nx,y,"wet\ny,z,"dry"\nz,w,\n', "line 2: .*check its quotes"),
-        (",a,b\na,0,0.9\nb,0.8,0", "one link a row"),
         ("dst,channel,pdr\nx,11,1", "no row names the two ends"),
         ("from,to\n", "no links"),
         ("links:\n  - between: [a, b]", "a scenario already"),
-        ("datetime,src,dst,pdr\nnoon,1,2,1", "line 2: datetime: 'noon' is not a date"),
+        ("{}\ndatetime,src,dst,pdr\nnoon,1,2,1", "line 3: datetime: 'noon' is not a date"),
         ("datetime,src,dst,pdr\n2024-01-01,1,2,nan", "line 2: pdr: .*not a finite number"),
         ('{"links": [\n{"source": "x",}]}', "line 2: this is not valid JSON"),
         ('{"links": [{"source": "x"}]}', r"links\[0\]: a link needs `source` and `target`"),

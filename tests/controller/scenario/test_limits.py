@@ -13,7 +13,7 @@ from freshslot.scenario.importers._formats import read_network
 from freshslot.scenario.importers._topology import ReadOptions
 from support.scenarios import FLOW, LINE, imported, refusal
 
-K7 = "datetime,src,dst,pdr\n"
+K7 = "{}\ndatetime,src,dst,pdr\n"
 
 
 def chain(nodes):
@@ -98,6 +98,18 @@ def test_file_sizes_count_after_unpacking(tmp_path, packed):
         (lambda: "<graphml>" + "<a>" * 40, "deeper than the limit of 32"),
         (lambda: "<graphml>" + "<a/>" * 1_000_001, "values than the limit of 1,000,000"),
         (lambda: "<graphml>" + "<edge/>" * 50_001, "links than the limit of 50,000"),
+        (lambda: ("0," * 1005 + "\n") * 2, "columns than the limit of 1,000"),
+        (lambda: "".join(f"{'1,' * n}0{',1' * (229 - n)}\n" for n in range(230)), "links than"),
+        (lambda: "a b {}\n" * 50_001, "links than the limit of 50,000"),
+        (lambda: "a b {}\na b {" + "1" * 10_000, "limit of 10,000 characters"),
+        (lambda: "a b {}\n" + "," * 1_000_001, "values than the limit of 1,000,000"),
+        (lambda: f"a b { {f'k{n}': 1 for n in range(257)} }", "attributes than the limit of 256"),
+        (lambda: "graph [" + " a [" * 40, "deeper than the limit of 32"),
+        (lambda: "graph [" + " edge [ ]" * 50_001, "links than the limit of 50,000"),
+        (lambda: "graph [" + " a 1" * 500_001, "values than the limit of 1,000,000"),
+        (lambda: "Dest. IP\tLast hop IP\n" + "a\tb\n" * 50_001, "links than the limit"),
+        (lambda: "Table: Topology\n" * 257, "tables than the limit of 256"),
+        (lambda: '{"router": "a", "neighbor": "b"}\n' * 50_001, "links than the limit"),
     ],
 )
 def test_import_limits(make, limit):

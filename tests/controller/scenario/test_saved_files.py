@@ -61,7 +61,7 @@ def test_encodings_and_line_ends(tmp_path, name, way):
     assert read(tmp_path / name) == read(SAMPLES / name)
 
 
-@pytest.mark.parametrize("name", ["netjson.json", "meshviewer.json", "graph.graphml", "links.csv"])
+@pytest.mark.parametrize("name", [name for name in IMPORT_SAMPLES if "Küche" in sample(name)])
 def test_a_code_page_is_named_as_the_cause_and_can_be_given(tmp_path, name):
     (tmp_path / name).write_bytes(sample(name).encode("cp1252"))
     with pytest.raises(Problem, match=r"not UTF-8.*--encoding"):
@@ -207,6 +207,28 @@ def test_tables_as_spreadsheets_save_them(name, way):
     assert imported(SHEETS[way](rows)) == imported(sample(name))
 
 
+# A matrix without names has only its shape to go by.
+RESHAPED = ("index column", "columns reversed", "header repeated", "units", "a note on two lines")
+UNCLEAR_MATRICES = {
+    "matrix.csv": {
+        "capital headings": "differ in capitals",
+        "columns reversed": "not read",
+    },
+    "unnamed.csv": dict.fromkeys(RESHAPED, "matrix|not read"),
+}
+
+
+@pytest.mark.parametrize("way", SHEETS)
+@pytest.mark.parametrize("name", ["counts.csv", "matrix.csv", "unnamed.csv"])
+def test_counts_and_matrices_as_spreadsheets_save_them(name, way):
+    rows = [line.split(",") for line in sample(name).splitlines()]
+    if cause := UNCLEAR_MATRICES.get(name, {}).get(way):
+        with pytest.raises(Problem, match=cause):
+            imported(SHEETS[way](rows))
+    else:
+        assert imported(SHEETS[way](rows)).links == imported(sample(name)).links
+
+
 def test_a_trace_with_sums_in_its_last_row():
     text = sample("trace.k7")
     assert imported(text + "Total,8,6,92,-556.75,4.8,800\n") == imported(text)
@@ -245,7 +267,7 @@ def test_numbers_as_names_in_a_sheet(text, links):
     assert imported(text).links == both_ways(*links)
 
 
-@pytest.mark.parametrize("name", ["netjson.json", "meshviewer.json"])
+@pytest.mark.parametrize("name", ["netjson.json", "meshviewer.json", "olsr.json", "batadv.json"])
 def test_json_as_other_programs_write_it(name):
     text = sample(name)
     for other in (

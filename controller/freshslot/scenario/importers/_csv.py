@@ -1,221 +1,120 @@
-"""CSV as spreadsheets and people write it, and an edge list in it: one link a row."""
+"""An edge list in a table: one link a row, under any header or none."""
 
-import csv
 import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import replace
 
-from freshslot.scenario import _limits, _spelling
-from freshslot.scenario._problems import LimitProblem, Problem, quote, too_many
-from freshslot.scenario._values import TRUTH
+from freshslot.scenario import _limits
+from freshslot.scenario._problems import Problem, quote
+from freshslot.scenario.importers._attributes import ListedLink, read_listed
+from freshslot.scenario.importers._headings import (
+    RECEIVERS,
+    SENDERS,
+    count_kind,
+    is_of_a_log,
+    unit_of,
+)
+from freshslot.scenario.importers._table import (
+    WHOLE_FLOAT,
+    Sheet,
+    cell_name,
+    find_column,
+    find_header,
+    is_comment,
+    named_table,
+    split_line,
+    top_lines,
+)
 from freshslot.scenario.importers._topology import (
-    Edge,
+    NUMERIC,
     ReadOptions,
     Topology,
     Where,
-    bare,
-    build_network,
     check_edge_count,
-    choose_column,
-    unit_of,
+    not_read,
 )
 
-_SUFFIXES = ("", "node", "id", "name", "mac", "address")
-_SENDERS, _RECEIVERS = (
-    (*(stem + suffix for stem in stems.split() for suffix in _SUFFIXES), *others.split())
-    for stems, others in (
-        ("from src source sender tx transmitter", "node1 nodea origin"),
-        ("to dst target receiver rx dest destination", "node2 nodeb"),
-    )
+_MEASUREMENT = re.compile(
+    r"-[0-9.]+|0?\.[0-9]+|[0-9]+\.[0-9]{3,}|[0-9.]+%"
+    r"|[0-9]{4}-[0-9]{2}-[0-9]{2}.*|[0-9]{1,2}(:[0-9]{2}){2}(\.[0-9]+)?"
 )
-# These name the ends only as the first two columns, since they have other meanings too.
-_LEADING_PAIRS = (["a", "b"], ["u", "v"], ["i", "j"], ["start", "end"])
-_TOTALS = {"total", "grandtotal", "sum", "mean", "average"}
-_DELIMITERS = ",;\t| "
-_MOST_TITLE_LINES = 50
-_NUMERIC = re.compile(r"[-+]?[0-9.,]*[0-9][0-9.,]*([eE][-+]?[0-9]+)?\s*%?")
-_UNIT = re.compile(r"-*|%|dBm?|[(\[].*[)\]]")
-_LINE = re.compile(r".*\n|.+")
-# Gephi's `Type` column.
-_DIRECTED = {"directed": True, "undirected": False}
-_ONE_WAY, _TWO_WAY = ("directed", "oneway"), ("bidirectional", "undirected", "symmetric")
-_NO_QUALITY = {"", "type", "id", "label", "note", "notes", "comment", "comments"}
-_NO_QUALITY |= {*_ONE_WAY, *_TWO_WAY}
-# pandas writes whole numbers as 7.0 once a column has a gap.
-WHOLE_FLOAT = re.compile(r"[0-9]{1,20}[.,]0")
-
-
-@dataclass(frozen=True)
-class Sheet:
-    text: str
-    delimiter: str
-    headings: list[str]
-    header_line: int
-    """The line after which the rows start."""
-    sender: int = 0
-    receiver: int = 1
-    has_header: bool = True
-
-    def column(self, *words: str) -> int | None:
-        return _find(self.headings, words)
-
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row's line and cells, without blanks, comments, units, totals or headers."""
-        width = len(self.headings)
-        labelled = 0 not in (self.sender, self.receiver)
-        for line, cells in _split(self.text, self.delimiter, self.header_line):
-            if not any(cells) or _is_comment(cells) or (labelled and cells[0].lower() in _TOTALS):
-                continue
-            if line == self.header_line + 1 and self.has_header and self._holds_units(cells):
-                continue
-            if len(cells) != width:
-                if any(cells[width:]):
-                    raise Problem(
-                        f"the row has {len(cells)} cells where {width} belong; quote any cell "
-                        f"that holds {quote(self.delimiter)}, and write decimals with a point",
-                        line,
-                    )
-                cells = (cells + [""] * width)[:width]
-            if not cells[self.sender] or not cells[self.receiver]:
-                if any(bare(cell) in _TOTALS for cell in cells[:2]):
-                    continue
-                raise Problem(
-                    "the row does not name both ends of a link; fill them in, or remove the row "
-                    "if it holds units or a remark",
-                    line,
-                )
-            if cells != self.headings:
-                yield line, cells
-
-    def distinct_at_least(self, column: int) -> int:
-        """A quick count of a column's different cells, or 0 where only parsing could tell."""
-        top = itertools.islice(_LINE.finditer(self.text), self.header_line)
-        start = max((line.end() for line in top), default=0)
-        if self.delimiter == " " or self.text.find('"', start) >= 0:
-            return 0
-        mark = re.escape(self.delimiter)
-        cell = re.compile(rf"^(?!#)(?:[^{mark}\n]*+{mark}){{{column}}}([^{mark}\n]*+)", re.M)
-        return len({text.strip() for text in set(cell.findall(self.text, start))} - {""})
-
-    def _holds_units(self, cells: list[str]) -> bool:
-        ends = (cells[end] for end in (self.sender, self.receiver) if end < len(cells))
-        return all(map(_UNIT.fullmatch, ends)) and not any(map(_NUMERIC.fullmatch, cells))
+_ADD_HEADER = "if it does list links, start it with a header such as `from,to,reliability`"
+_LEAST_LOG_ROWS = 8
 
 
 def read_table(text: str) -> Sheet:
-    if text.count("\n") > _limits.TABLE_ROWS:
-        raise too_many("rows", _limits.TABLE_ROWS, "use a part of them")
-    top = text[: 1 << 16].split("\n")[:_MOST_TITLE_LINES]
-    for find_ends in (_named_ends, _leading_ends):
-        for delimiter, (line, source) in itertools.product(_DELIMITERS, enumerate(top, 1)):
-            cells = _cells(source.lstrip("# "), delimiter)
-            ends = find_ends(cells, delimiter)
-            if ends is None or any(map(_NUMERIC.fullmatch, cells)):
-                continue
-            names = [bare(cell) for cell in cells if bare(cell)]
-            for name in names:
-                if names.count(name) > 1:
-                    raise Problem(f"two columns are called {quote(name)}; rename one", line)
-            return Sheet(text, delimiter, cells, line, *ends)
-    return _without_header(text, top)
-
-
-def _named_ends(cells: list[str], delimiter: str) -> tuple[int, int] | None:
-    names = [bare(cell) for cell in cells]
-    # `a,b` is a link between nodes of those names.
-    if names[:2] in _LEADING_PAIRS and (len(names) > 2 or len(names[0]) > 1) and delimiter != " ":
-        return 0, 1
-    sender, receiver = _find(cells, _SENDERS), _find(cells, _RECEIVERS)
-    # `from A to B` is a title.
-    if sender is None or receiver is None or (delimiter == " " and {sender, receiver} != {0, 1}):
-        return None
-    return sender, receiver
+    if table := named_table(text):
+        return table
+    table = find_header(text, _leading_ends) or _without_header(text)
+    return replace(table, guessed=True)
 
 
 def _leading_ends(cells: list[str], delimiter: str) -> tuple[int, int] | None:
-    """Whatever two columns are called, they are the ends if the only other one is a quality."""
+    """Whatever the first two columns are called, they are the ends if a later one is a quality."""
     named = [position for position, cell in enumerate(cells) if cell]
-    if len(named) != 3 or delimiter == " " or not unit_of(cells[named[2]]):
+    ends, rest = [cells[at] for at in named[:2]], [cells[at] for at in named[2:]]
+    # With spaces between its words, any title could pass for a header.
+    known = [bool(unit_of(cell) or count_kind(cell)) for cell in rest]
+    if not any(known) or (delimiter == " " and not all(known)):
         return None
+    return (named[0], named[1]) if _may_be_ends(ends) else None
+
+
+def _may_be_ends(headings: list[str]) -> bool:
     # One known end shows that the other is missing, or that the order cannot be assumed.
-    return (named[0], named[1]) if _find(cells, _SENDERS + _RECEIVERS) is None else None
+    if find_column(headings[:1], RECEIVERS) is not None:
+        return False
+    if find_column(headings[1:], SENDERS) is not None:
+        return False
+    return not any(is_of_a_log(word) or unit_of(word) or count_kind(word) for word in headings)
 
 
-def _without_header(text: str, top: list[str]) -> Sheet:
-    """Two names and perhaps a number on every row, after any title."""
+def _without_header(text: str) -> Sheet:
+    """Two names and perhaps numbers on every row, after any title."""
     for delimiter in ";\t|, ":
-        rows = [(line, _cells(source, delimiter)) for line, source in enumerate(top, 1)]
-        rows = [(line, cells) for line, cells in rows if any(cells) and not _is_comment(cells)]
+        rows = [(line, split_line(source, delimiter)) for line, source in top_lines(text)]
+        rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells)]
         while rows and len(rows[0][1]) < 2:
             del rows[0]
         if not rows:
             continue
-        line, cells = rows[0]
-        if len(cells) == 2 or (len(cells) == 3 and _NUMERIC.fullmatch(cells[2])):
-            headings = ["from", "to", "reliability"][: len(cells)]
+        (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
+        alike = sum(len(cells) == len(first) for cells in rest)
+        if len(rest) > 2 and alike < 0.7 * len(rest):
+            continue
+        if _is_header(first, rest):
+            if not _may_be_ends(first[:2]):
+                raise Problem(f"no row names the two ends of a link; {_ADD_HEADER}", line)
+            return Sheet(text, delimiter, first, line)
+        if len(first) == 2 or (len(first) == 3 and NUMERIC.fullmatch(first[2])):
+            headings = ["from", "to", "reliability"][: len(first)]
             return Sheet(text, delimiter, headings, line - 1, has_header=False)
-        break
-    raise Problem(
-        "no row names the two ends of a link; start a CSV file with a header such as "
-        "`from,to,reliability` and list one link a row, or name a format with --format"
-    )
+        if delimiter != " " or all(map(NUMERIC.fullmatch, first[2:])):
+            raise Problem(
+                f"the rows have {len(first)} cells, but no header names the two ends of a link, "
+                "and they are no square matrix with 0, 1 or nothing all along its diagonal; "
+                f"correct the matrix, or, {_ADD_HEADER}",
+                line,
+            )
+    raise not_read()
 
 
-def _find(headings: list[str], words: tuple[str, ...]) -> int | None:
-    names = [bare(heading) for heading in headings]
-    return next((names.index(word) for word in words if word in names), None)
+def _is_header(first: list[str], rest: list[list[str]]) -> bool:
+    """Words that the rows below never use, or that stand above numbers."""
+    if not rest or not all(first) or any(map(NUMERIC.fullmatch, first)):
+        return False
+    if len(first) > 2:
+        return any(map(NUMERIC.fullmatch, rest[0][2:]))
+    names = Counter(name for cells in rest for name in cells)
+    if names.keys() & set(first):
+        return False
+    digits = [any(map(str.isdigit, name)) for name in (*first, *names)]
+    return (all(digits[2:]) and not any(digits[:2])) or max(names.values()) > 1
 
 
-def _is_comment(cells: list[str]) -> bool:
-    first = cells[0]
-    return first[:1] == "#" and (first[1:2] in ("", " ", "#") or not any(cells[1:]))
-
-
-def _cells(source: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(_split(source, delimiter), (0, []))[1]
-    except Problem:
-        return []
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _split(text: str, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Skipped lines are never parsed, so a stray quote in a title cannot swallow the rows."""
-    held: list[str] = []
-
-    def lines() -> Iterator[str]:
-        for match in itertools.islice(_LINE.finditer(text), skip, None):
-            held.append(match[0].strip().replace("\t", " ") if delimiter == " " else match[0])
-            yield held[-1]
-
-    line = skip + 1
-    try:
-        for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
-            if len(cells) > _limits.TABLE_COLUMNS:
-                message = f"there are more columns than the limit of {_limits.TABLE_COLUMNS}"
-                raise LimitProblem(f"{message}; remove those not needed", line)
-            if len(held) > 1:
-                # A cell may span lines, but a quote left open would swallow the rows below it.
-                next(csv.reader(held, delimiter=delimiter, skipinitialspace=True, strict=True))
-            yield line, [cell.strip() for cell in cells]
-            line += len(held)
-            held.clear()
-    except csv.Error as error:
-        raise Problem(f"the row cannot be read ({error}); check its quotes", line) from None
-
-
-def read_edge_list(table: Sheet, options: ReadOptions) -> Topology:
-    others = [
-        heading
-        for position, heading in enumerate(table.headings)
-        if position not in (table.sender, table.receiver) and bare(heading) not in _NO_QUALITY
-    ]
-    heading = choose_column(others, options, "column")
-    column = None if heading is None else table.headings.index(heading)
-    direction = table.column(*_ONE_WAY, *_TWO_WAY, "type")
+def read_edge_list(table: Sheet, options: ReadOptions, *, trusted: bool = False) -> Topology:
+    """A `trusted` table is taken for links even where it looks like something else."""
     rows = list(itertools.islice(table.rows(), _limits.IMPORT_EDGES + 1))
     check_edge_count(len(rows))
     ends = (table.sender, table.receiver)
@@ -223,30 +122,60 @@ def read_edge_list(table: Sheet, options: ReadOptions) -> Topology:
         if all(WHOLE_FLOAT.fullmatch(cells[end]) for _, cells in rows):
             for _, cells in rows:
                 cells[end] = cells[end][:-2]
-    edges = []
+    # Only the top of the file was seen so far, and a link's ends may recur further down.
+    if table.guessed and table.has_header and len(table.headings) == 2:
+        recurs = any(name in table.headings for _, cells in rows for name in cells)
+        if recurs:
+            rows.insert(0, (table.header_line, table.headings))
+            table = replace(table, headings=["from", "to"], has_header=False)
+    columns = {
+        heading: at
+        for heading, at in table.other_headings().items()
+        if table.headings[at] or any(cells[at] for _, cells in rows)
+    }
+    # A column without a heading is a spreadsheet's row numbers, and never a quality.
+    named = {heading: at for heading, at in columns.items() if table.headings[at]}
+    links = []
     for line, cells in rows:
         sender, receiver = (Where(line, table.headings[i]).read(cell_name, cells[i]) for i in ends)
-        directed = None
-        if direction is not None:
-            directed = _directed(cells[direction], Where(line, table.headings[direction]))
-        value = "" if column is None else cells[column]
-        edges.append(Edge(sender, receiver, value, Where(line, heading or ""), directed))
-    network = build_network(edges, heading, options, average=True)
+        values = {heading: cells[at] for heading, at in named.items()}
+        links.append(ListedLink(sender, receiver, values, Where(line)))
+    if table.guessed and not trusted:
+        _check_is_network(links)
+    network = read_listed(links, options, "column", average=True)
+    network.unused["columns"] += [heading for heading in columns if heading not in named]
     if not table.has_header:
         network.notes.insert(0, f"There is no header; read rows as {', '.join(table.headings)}.")
+    elif table.guessed:
+        sender, receiver = (quote(table.headings[end]) for end in ends)
+        network.notes.insert(0, f"Read the columns {sender} and {receiver} as from and to.")
     return network
 
 
-def _directed(cell: str, where: Where) -> bool | None:
-    word, heading = cell.lower(), bare(where.key)
-    if heading == "type" or not word:
-        return _DIRECTED.get(word)
-    if word not in TRUTH and word not in ("0", "1"):
-        raise where.problem(f"{quote(cell)} is neither true nor false; write one of those")
-    return TRUTH.get(word, word == "1") == (heading in _ONE_WAY)
+def _check_is_network(links: list[ListedLink]) -> None:
+    """Any two columns of anything would otherwise give some graph."""
+    for link in links:
+        for name in (link.sender, link.receiver):
+            if _MEASUREMENT.fullmatch(name):
+                raise link.where.problem(
+                    f"{quote(name)} is a time or a measurement rather than a node, so this is "
+                    f"neither a list of links nor a square matrix; {_ADD_HEADER}"
+                )
+    senders, receivers = [link.sender for link in links], [link.receiver for link in links]
+    if len(links) > 2 and len({*senders, *receivers}) == 2 * len(links):
+        raise Problem(f"no two rows share a node, so this is not a network; {_ADD_HEADER}")
+    if _is_log(senders, receivers) or _is_log(receivers, senders):
+        raise Problem(
+            "one column counts the rows, so this looks like a log of packets, not a network; "
+            f"count what each link sent and received, or, {_ADD_HEADER}"
+        )
 
 
-def cell_name(cell: str) -> str:
-    # A spreadsheet keeps the zero of 010 when it is written ="010".
-    protected = cell.startswith('="') and cell.endswith('"')
-    return _spelling.name(cell[2:-1] if protected else cell)
+def _is_log(counters: list[str], others: list[str]) -> bool:
+    """A rising number beside a few repeated values. A tree's list of parents has a single root."""
+    if len(counters) < max(_LEAST_LOG_ROWS, 3 * len(set(others))):
+        return False
+    if not all(counter.isascii() and counter.isdigit() for counter in counters):
+        return False
+    rising = all(int(a) < int(b) for a, b in itertools.pairwise(counters))
+    return rising and len(set(others) - set(counters)) != 1

@@ -1,33 +1,66 @@
 """Tell the format from the content, since names and extensions often say nothing."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from freshslot.scenario import _limits
 from freshslot.scenario._problems import LimitProblem, Problem
 from freshslot.scenario._text import read_text
+from freshslot.scenario.importers._batadv import is_batadv, read_batadv
 from freshslot.scenario.importers._csv import read_edge_list, read_table
+from freshslot.scenario.importers._edgelist import is_edgelist, read_edgelist
+from freshslot.scenario.importers._gml import is_gml, read_gml
 from freshslot.scenario.importers._graphml import read_graphml
-from freshslot.scenario.importers._json import (
+from freshslot.scenario.importers._json import LINES, parse_json, texts
+from freshslot.scenario.importers._k7 import is_dated, is_k7, read_trace
+from freshslot.scenario.importers._matrix import find_matrix, matrix_in, read_matrix
+from freshslot.scenario.importers._netjson import (
+    graph_in,
     is_meshviewer,
-    parse_json,
     read_meshviewer,
     read_netjson,
 )
-from freshslot.scenario.importers._k7 import is_trace, read_trace
-from freshslot.scenario.importers._topology import ReadOptions, Topology
+from freshslot.scenario.importers._olsr import (
+    is_olsr_json,
+    is_olsr_text,
+    read_olsr_json,
+    read_olsr_text,
+)
+from freshslot.scenario.importers._topology import ReadOptions, Topology, not_read
 
+_Found = tuple[str, Callable[[ReadOptions], Topology]]
+
+_OF_A_LIST = {"column", "metric", "reliability", "directed"}
 # The options that mean something for each format.
-_OPTIONS = {
-    "k7": {"channels", "missing_rows"},
-    "netjson": {"column", "metric", "reliability", "directed", "link_types"},
+FORMATS = {
+    "k7": {"channels", "missing_rows", "replay"},
+    "csv": _OF_A_LIST,
+    "matrix": {"metric", "reliability", "directed"},
+    "netjson": _OF_A_LIST | {"link_types"},
     "meshviewer": {"metric", "reliability", "link_types"},
-    "graphml": {"column", "metric", "reliability", "directed"},
-    "csv": {"column", "metric", "reliability", "directed"},
+    "graphml": _OF_A_LIST,
+    "gml": _OF_A_LIST,
+    "edgelist": _OF_A_LIST,
+    "olsr": {"column", "metric", "reliability"},
+    "batadv-vis": {"reliability", "directed"},
+}
+# Each of these has lines of two or three words, which could pass for links.
+_NOT_READ = {
+    "batctl's output; use `batadv-vis -f jsondoc`": r"\[B\.A\.T\.M\.A\.N\.|Originator +last-seen",
+    "a babeld dump": r"BABEL \d|(add|change) (neighbour|interface|x?route) ",
+    "Graphviz DOT": r"(strict )?(di)?graph( [^\n{]{1,100})?\s*\{",
+    "Pajek": r"\*[Vv]ertices ",
+    "Matrix Market": r"%%MatrixMarket",
+    "iw's output": r"Station [0-9a-f:]{17} ",
 }
 # A k7 trace also starts with JSON, but has its column names on a line of their own.
 _TRACE_HEADER = re.compile(r"^[^\n{:]{0,200}datetime[^\n{:]{0,200}pdr", re.I | re.M)
 _SCENARIO = re.compile(r"^(links|flows):", re.M)
+_JSON = re.compile(r"""\{|//|/\*|\[\s*([\[\]{"'\d/-]|$)""")
+# olsrd answers with a header, even to netcat.
+_HTTP_HEADER = re.compile(r"\s*HTTP/1\.[01] .*\n(?:\s*[\w-]+: .*\n){0,30}?\s*\n(?=\s*(\{|Table:))")
 
 
 def read_network(
@@ -38,32 +71,94 @@ def read_network(
 
 
 def parse_network(text: str, options: ReadOptions, form: str | None = None) -> tuple[Topology, str]:
+    if header := _HTTP_HEADER.match(text[:4096]):
+        text = "\n" * header[0].count("\n") + text[header.end() :]
+    form, read = _find_reader(text, options, form)
+    if form != "k7":
+        _check_size(text)
+    for name, value in vars(options).items():
+        if value is not None and name not in FORMATS[form]:
+            flag = "undirected" if value is False else name.replace("_", "-")
+            if name == "replay":
+                raise Problem("only a k7 trace can be replayed; leave out --replay")
+            raise Problem(f"--{flag} does not apply to a {form} file; leave it out")
+    return read(options), form
+
+
+def _find_reader(text: str, options: ReadOptions, form: str | None) -> _Found:
     top = text[: 1 << 16].lstrip()
     if not top:
         raise Problem("the file is empty; check that it is the right one")
-    if form is None and _SCENARIO.search(top):
-        raise Problem("this is a scenario already; give it to `freshslot check`")
-    if form == "graphml" or (form is None and top[0] == "<"):
-        _check("graphml", text, options)
-        return read_graphml(text, options), "graphml"
-    looks_json = top.startswith(("{", "[", "//", "/*")) and not _TRACE_HEADER.search(top)
-    if form in ("netjson", "meshviewer") or (form is None and looks_json):
-        _check("netjson", text, ReadOptions())
-        document = parse_json(text)
-        form = form or ("meshviewer" if is_meshviewer(document) else "netjson")
-        _check(form, text, options)
-        return (read_netjson if form == "netjson" else read_meshviewer)(document, options), form
+    looks_json = bool(_JSON.match(top)) and not _TRACE_HEADER.search(top)
+    if form in ("netjson", "meshviewer", "batadv-vis") or (
+        looks_json and form in (None, "olsr", "matrix")
+    ):
+        _check_size(text)
+        return _json_reader(text, form)
+    if form is None:
+        form = _text_format(text, top)
+    readers = {
+        "graphml": read_graphml,
+        "gml": read_gml,
+        "edgelist": read_edgelist,
+        "olsr": read_olsr_text,
+    }
+    if form in readers:
+        return form, partial(readers[form], text)
+    if form in (None, "matrix") and len(text) <= _limits.IMPORT_BYTES:
+        matrix = find_matrix(text, trusted=form is not None)
+        if matrix:
+            return "matrix", partial(read_matrix, matrix)
+    if form == "matrix":
+        _check_size(text)
+        raise Problem("this is not a matrix; give it a row and a column of numbers for each node")
     table = read_table(text)
-    form = form or ("k7" if is_trace(table) else "csv")
-    _check(form, text, options)
-    return (read_trace if form == "k7" else read_edge_list)(table, options), form
+    # Any dated table can be treated as a trace, if the options or its length call for it.
+    asked = options.replay or options.channels or options.missing_rows
+    as_trace = is_dated(table) and (asked or text.count("\n") > _limits.IMPORT_EDGES)
+    if form == "k7" or (form is None and (is_k7(table) or as_trace)):
+        return "k7", partial(read_trace, table)
+    return "csv", partial(read_edge_list, table, trusted=form is not None)
 
 
-def _check(form: str, text: str, options: ReadOptions) -> None:
-    if form != "k7" and len(text) > _limits.IMPORT_BYTES:
+def _text_format(text: str, top: str) -> str | None:
+    """None for a table."""
+    if _SCENARIO.search(top):
+        raise Problem("this is a scenario already; give it to `freshslot check`")
+    if top[0] == "<":
+        return "graphml"
+    for what, start in _NOT_READ.items():
+        if re.search(rf"(?m)^[ \t]*+(?:{start})", top[:2000]):
+            raise not_read(what)
+    tests = {"gml": is_gml, "olsr": is_olsr_text, "edgelist": is_edgelist}
+    return next((form for form, fits in tests.items() if fits(text)), None)
+
+
+def _json_reader(text: str, form: str | None) -> _Found:
+    document = parse_json(text)
+    lines = document.get(LINES, [])
+    if lines and all(isinstance(line, list) for line in lines) and form in (None, "matrix"):
+        cells = (texts({str(at): cell for at, cell in enumerate(line)}) for line in lines)
+        rows = [(0, list(row.values())) for row in cells]
+        if matrix := matrix_in(rows, trusted=form is not None):
+            return "matrix", partial(read_matrix, matrix)
+    if form == "batadv-vis" or (form is None and is_batadv(document)):
+        return "batadv-vis", partial(read_batadv, document)
+    # Old versions of jsoninfo give each table an object of its own.
+    parts = lines or document.get("data")
+    tables = document
+    if isinstance(parts, list) and all(isinstance(part, dict) for part in parts):
+        tables = document | {key: value for part in parts for key, value in part.items()}
+        tables = {key: value for key, value in tables.items() if key not in (LINES, "data")}
+    if form == "olsr" or (form is None and is_olsr_json(tables)):
+        return "olsr", partial(read_olsr_json, tables)
+    graph = graph_in(document)
+    if form == "meshviewer" or (form != "netjson" and is_meshviewer(graph)):
+        return "meshviewer", partial(read_meshviewer, graph)
+    return "netjson", partial(read_netjson, graph)
+
+
+def _check_size(text: str) -> None:
+    if len(text) > _limits.IMPORT_BYTES:
         most = _limits.IMPORT_BYTES // _limits.MIB
         raise LimitProblem(f"the file is larger than the limit of {most} MiB; use a part of it")
-    for name, value in vars(options).items():
-        if value is not None and name not in _OPTIONS[form]:
-            flag = "undirected" if value is False else name.replace("_", "-")
-            raise Problem(f"--{flag} does not apply to a {form} file; leave it out")

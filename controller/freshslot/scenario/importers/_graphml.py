@@ -6,20 +6,20 @@ from xml.parsers import expat
 
 from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, Problem, quote, too_many
+from freshslot.scenario.importers._attributes import (
+    ListedLink,
+    describe_nodes,
+    follow_arrows,
+    read_listed,
+)
 from freshslot.scenario.importers._topology import (
-    Edge,
     ReadOptions,
     Topology,
     Where,
-    bare,
-    build_network,
     check_edge_count,
-    choose_column,
-    coordinates,
-    metres,
+    not_read,
 )
 
-_NO_QUALITY = {"", "id", "edgeid", "label", "edgelabel", "name", "description", "url", "type"}
 _DIRECTED = {"directed": True, "undirected": False, "true": True, "false": False}
 _DIRECTED |= {"1": True, "0": False}
 _LEAD = re.compile(r"(\s+)(<\?xml[^>]*>)")
@@ -32,6 +32,8 @@ class _Element:
     line: int
     data: dict[str, str] = field(default_factory=dict)
     text: list[str] = field(default_factory=list)
+    drawn: dict[str, str] = field(default_factory=dict)
+    arrows: tuple[str, ...] = ()
 
 
 class _Reader:
@@ -65,7 +67,7 @@ class _Reader:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag, line = name.rpartition(":")[2].lower(), self._parser.CurrentLineNumber
         if not self._open and tag != "graphml":
-            raise Problem(f"the document is {quote(name)}, not GraphML; export it as GraphML", line)
+            raise not_read(f"the document is {quote(name)}, not GraphML")
         if len(self._open) >= _limits.NESTING:
             message = f"elements are nested deeper than the limit of {_limits.NESTING}"
             raise LimitProblem(f"{message}; flatten them", line)
@@ -89,12 +91,21 @@ class _Reader:
             if key in self._open[-1].data:
                 raise Problem(f"the key {quote(key)} is given twice; remove one", element.line)
             self._open[-1].data[key] = "".join(element.text).strip()
-        elif element.tag == "nodelabel":
-            # yEd keeps a node's name inside its drawing.
-            for owner in reversed(self._open):
-                if owner.tag == "node":
-                    owner.data.setdefault("label", "".join(element.text).strip())
-                    break
+        elif element.tag in ("nodelabel", "edgelabel", "arrows", "geometry"):
+            self._read_drawing(element)
+
+    def _read_drawing(self, element: _Element) -> None:
+        """yEd keeps names, arrowheads and places inside the drawing of a node or an edge."""
+        owner = next((e for e in reversed(self._open) if e.tag in ("node", "edge")), None)
+        if owner is None:
+            return
+        if element.tag == "arrows":
+            ends = (element.attributes.get(end, "none") for end in ("source", "target"))
+            owner.arrows = tuple(ends)
+        elif element.tag == "geometry":
+            owner.drawn |= {axis: element.attributes.get(axis, "") for axis in "xy"}
+        elif text := "".join(element.text).strip():
+            owner.drawn.setdefault("label", text)
 
     def values(self, tag: str) -> list[tuple[_Element, dict[str, str]]]:
         """Each node or edge with its data by attribute name, defaults included."""
@@ -111,43 +122,36 @@ class _Reader:
                 f"there are more {tag} keys than the limit of {_limits.TABLE_COLUMNS}, or more "
                 "than 32 defaults; remove those not needed"
             )
-        return [
-            (element, defaults | {names.get(key, key): text for key, text in element.data.items()})
-            for element in self.kept[tag]
-        ]
+        found = []
+        for element in self.kept[tag]:
+            data = element.drawn | defaults
+            data |= {names.get(key, key): text for key, text in element.data.items()}
+            data.pop("", None)
+            found.append((element, data))
+        return found
 
 
 def read_graphml(text: str, options: ReadOptions) -> Topology:
     reader = _Reader()
     reader.read(text)
-    listed = reader.values("edge")
-    names = {name: None for _, data in listed for name in data}
-    heading = choose_column(
-        [name for name in names if options.column or bare(name) not in _NO_QUALITY],
-        options,
-        "edge attribute",
-    )
-    graphs = reader.kept["graph"]
-    default = graphs[0].attributes.get("edgedefault", "") if graphs else ""
-    edges = []
-    for element, data in listed:
+    graphs = reader.values("graph")
+    default = graphs[0][0].attributes.get("edgedefault", "") if graphs else ""
+    links, arrows = [], []
+    for element, data in reader.values("edge"):
         sender, receiver = (
             Where(element.line, end).read(_spelling.name, element.attributes.get(end, ""))
             for end in ("source", "target")
         )
         directed = _DIRECTED.get(element.attributes.get("directed", default).strip().lower())
-        where = Where(element.line, heading or "")
-        edges.append(Edge(sender, receiver, data.get(heading or "", ""), where, directed))
-    network = build_network(edges, heading, options)
-    degrees = {}
-    for element, data in reader.values("node"):
-        name = Where(element.line, "id").read(_spelling.name, element.attributes.get("id", ""))
-        known = {bare(key): value for key, value in data.items()}
-        if label := known.get("label") or known.get("name"):
-            network.labels[name] = label
-        if at := coordinates(known.get("x"), known.get("y")):
-            network.positions[name] = at
-        elif at := coordinates(known.get("longitude"), known.get("latitude")):
-            degrees[name] = at
-    network.positions = network.positions or metres(degrees)
+        links.append(ListedLink(sender, receiver, data, Where(element.line), directed))
+        arrows.append(element.arrows)
+    notes = follow_arrows(links, arrows, options)
+    network = read_listed(links, options, "edge attribute")
+    network.notes[:0] = notes
+    network.unused["graph attributes"] = list(graphs[0][1]) if graphs else []
+    nodes = {
+        Where(element.line, "id").read(_spelling.name, element.attributes.get("id", "")): data
+        for element, data in reader.values("node")
+    }
+    describe_nodes(nodes, network)
     return network

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import LimitProblem, Problem, counted, listing, quote, too_many
-from freshslot.scenario.importers._csv import WHOLE_FLOAT, Sheet, cell_name
+from freshslot.scenario.importers._headings import bare
+from freshslot.scenario.importers._table import WHOLE_FLOAT, Sheet, cell_name
 from freshslot.scenario.importers._topology import ReadOptions, Topology, Where, check_edge_count
 
 # The receivers of one burst report seconds apart, and a spreadsheet may drop the seconds.
@@ -33,8 +34,15 @@ class _Measurement(NamedTuple):
     delivery: float
 
 
-def is_trace(table: Sheet) -> bool:
+def is_dated(table: Sheet) -> bool:
     return None not in (table.column("datetime"), table.column("pdr"))
+
+
+def is_k7(table: Sheet) -> bool:
+    """A dated list of measurements has no bursts, so what it lacks says nothing of losses."""
+    own_column = table.column("meanrssi", "txcount") is not None
+    json_header = table.text[:200].lstrip(' \n"').startswith("{")
+    return is_dated(table) and (json_header or (own_column and table.column("channel") is not None))
 
 
 def read_trace(table: Sheet, options: ReadOptions) -> Topology:
@@ -42,13 +50,18 @@ def read_trace(table: Sheet, options: ReadOptions) -> Topology:
     times = _times(dates)
     start_s = min(times.values())
     has_zeros = any(row.delivery == 0 for own in rows.values() for row in own)
-    fill = options.missing_rows == "zero" or (options.missing_rows is None and not has_zeros)
+    fill_bursts = options.missing_rows is None and not has_zeros and is_k7(table)
+
+    def fills(burst: _Burst) -> bool:
+        # A row without a channel is a node's periodic report, not a burst that all could hear.
+        return options.missing_rows == "zero" or (fill_bursts and burst.channel is not None)
+
     network = Topology()
     filled = work = 0
     for sender, own in rows.items():
         bursts = _bursts(own, times)
         receivers = dict.fromkeys(row.receiver for row in own)
-        work += len(receivers) * len(bursts) if fill else 0
+        work += len(receivers) * sum(map(fills, bursts))
         if work > 10 * _limits.TABLE_ROWS:
             raise LimitProblem(
                 f"counting missing rows as 0 passes the limit of {10 * _limits.TABLE_ROWS:,} "
@@ -56,14 +69,12 @@ def read_trace(table: Sheet, options: ReadOptions) -> Topology:
             )
         totals: dict[str, list[float]] = {receiver: [] for receiver in receivers}
         for sweep in _sweeps(bursts):
-            measured: dict[str, list[float]] = {name: [] for name in receivers} if fill else {}
+            measured: dict[str, list[float]] = {}
             for burst in sweep:
-                for receiver, delivery in burst.heard.items():
-                    measured.setdefault(receiver, []).append(delivery)
+                for receiver in receivers if fills(burst) else burst.heard:
+                    measured.setdefault(receiver, []).append(burst.heard.get(receiver, 0.0))
+                    filled += receiver not in burst.heard
             for receiver, values in measured.items():
-                if fill:
-                    filled += len(sweep) - len(values)
-                    values += [0.0] * (len(sweep) - len(values))
                 totals[receiver] += values
                 steps = network.history.setdefault((sender, receiver), [])
                 steps.append((sweep[0].time_s - start_s, statistics.fmean(values)))
@@ -78,6 +89,8 @@ def read_trace(table: Sheet, options: ReadOptions) -> Topology:
             f"Counted as delivery 0 the {counted(filled, 'time')} that a neighbour has no row for "
             "a burst (--missing-rows)."
         )
+    used = ("datetime", "channel", "pdr")
+    network.unused["columns"] = [name for name in table.other_headings() if bare(name) not in used]
     return network
 
 

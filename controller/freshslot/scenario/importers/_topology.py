@@ -3,7 +3,7 @@
 import math
 import re
 import statistics
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -12,12 +12,11 @@ from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._problems import (
     Problem,
     counted,
-    listing,
     quote,
-    suggest,
     too_many,
 )
 from freshslot.scenario._read_network import Ends
+from freshslot.scenario.importers._headings import unit_of
 
 _T = TypeVar("_T")
 _METRES_PER_DEGREE = 111_195
@@ -29,20 +28,16 @@ METRICS: dict[str, tuple[float, float, Callable[[float], float]]] = {
     "loss-percent": (0, 100, lambda value: 1 - value / 100),
     "etx": (1, math.inf, lambda value: 1 / value),
     "etx-1024": (1024, math.inf, lambda value: 1024 / value),
-    "etx-two-way": (1, math.inf, lambda value: 1 / math.sqrt(value)),
+    "etx-two-way": (1, math.inf, lambda value: _olsr_etx(value)),
+    "etx-two-way-1024": (1024, math.inf, lambda value: _olsr_etx(value / 1024)),
     "tq-255": (0, 255, lambda value: value / 255),
 }
-# In order of preference, for a file that has several.
-_WORDS = {
-    "probability": "reliability pdr prr delivery deliveryratio deliveryrate deliveryprobability "
-    "packetdeliveryratio success successrate probability prob p linkquality quality",
-    "tq": "tq",
-    "loss": "loss lossrate packetloss per",
-    "etx": "etx etxff etxffeth etxfloat etxfpm",
-    "weight": "weight",
-}
-_UNIT_OF = {word: unit for unit, words in _WORDS.items() for word in words.split()}
-_BLANKS = {"", "null", "none", "na", "n/a", "#n/a", "-"}
+BLANKS = {"", "null", "none", "na", "n/a", "#n/a", "-"}
+FORMATS_READ = (
+    "k7, CSV edge lists and matrices, NetJSON, meshviewer, GraphML, GML, networkx edge lists, "
+    "OLSR's txtinfo and jsoninfo, and batadv-vis JSON"
+)
+NUMERIC = re.compile(r"[-+]?(?=[.,]*[0-9])[0-9.,]++([eE][-+]?[0-9]+)?\s*%?")
 _SAY_METRIC = f"say what it is with --metric ({', '.join(METRICS)})"
 
 
@@ -56,6 +51,7 @@ class ReadOptions:
     link_types: tuple[str, ...] | None = None
     channels: tuple[int, ...] | None = None
     missing_rows: str | None = None
+    replay: bool | None = None
 
 
 @dataclass
@@ -67,6 +63,9 @@ class Topology:
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """Each thing that was assumed or left out, for the user to see."""
+    unused: dict[str, list[str]] = field(default_factory=dict, compare=False)
+    """The names of the file's columns or attributes that nothing was taken from, by their kind."""
+    listed_nodes: set[str] = field(default_factory=set)
 
 
 class Where(NamedTuple):
@@ -91,6 +90,19 @@ class Edge(NamedTuple):
     value: str
     where: Where
     directed: bool | None = None
+    frames: float = 1
+    """How many frames the value was measured on, which is its weight in a mean."""
+
+
+def not_read(what: str = "") -> Problem:
+    return Problem(
+        f"this format is not read{what and f' ({what})'}; those that are: {FORMATS_READ}"
+    )
+
+
+def _olsr_etx(etx: float) -> float:
+    """1 / (LQ × NLQ), of which each direction gets an equal share. 4096 marks a broken link."""
+    return 1 / math.sqrt(etx) if etx < 4096 else 0
 
 
 def check_edge_count(count: int) -> None:
@@ -125,47 +137,18 @@ def metres(degrees: dict[str, tuple[float, float]]) -> dict[str, tuple[float, fl
     }
 
 
-def bare(heading: str) -> str:
-    """`Link Quality (%)` is `linkquality`."""
-    return re.sub(r"[\W_]+", "", heading.casefold())
-
-
-def unit_of(heading: str) -> str | None:
-    word = re.sub(r"(percent|pct)$", "", bare(heading))
-    unit = _UNIT_OF.get(word)
-    if "%" in heading or word != bare(heading):
-        return {"probability": "percent", "tq": "percent", "loss": "loss-percent"}.get(unit or "")
-    return unit
-
-
-def choose_column(headings: Collection[str], options: ReadOptions, noun: str) -> str | None:
-    """The column or attribute that holds the links' quality, if there is one."""
-    if options.column is not None:
-        for heading in headings:
-            if bare(heading) == bare(options.column):
-                return heading
-        remedy = suggest(options.column, headings, f"{noun}s")
-        raise Problem(f"there is no {noun} {quote(options.column)}; {remedy}")
-    rank = {word: position for position, word in enumerate(_UNIT_OF)}
-    known = [heading for heading in headings if unit_of(heading)]
-    if options.reliability is not None and options.metric is None:
-        known = [heading for heading in known if unit_of(heading) != "weight"]
-    if known:
-        return min(known, key=lambda heading: rank.get(bare(heading), 0))
-    if len(headings) == 1 and options.metric is not None:
-        return next(iter(headings))
-    if headings and options.reliability is None:
-        raise Problem(
-            f"no {noun} is known to hold a reliability (there are: {listing(headings)}); choose "
-            "one with --column and --metric, or give all links the same with --reliability"
-        )
-    return None
-
-
 def build_network(
-    edges: Sequence[Edge], heading: str | None, options: ReadOptions, *, average: bool = False
+    edges: Sequence[Edge],
+    heading: str | None,
+    options: ReadOptions,
+    *,
+    average: bool = False,
+    unit: str | None = None,
 ) -> Topology:
-    """Of parallel links the best is kept, unless they are repeated measurements to `average`."""
+    """Of parallel links the best is kept, unless they are repeated measurements to `average`.
+
+    `unit` is for a format that knows better than the heading.
+    """
     network = Topology()
     loops = sum(edge.sender == edge.receiver for edge in edges)
     if loops:
@@ -173,22 +156,24 @@ def build_network(
     edges = [edge for edge in edges if edge.sender != edge.receiver]
     if not edges:
         raise Problem("the file has no links between two nodes; check that it is the right one")
-    reliabilities = _reliabilities(edges, heading, options, network.notes)
+    reliabilities = _reliabilities(edges, heading, unit, options, network.notes)
     listed = {(edge.sender, edge.receiver) for edge in edges}
-    found: dict[Ends, list[float]] = {}
-    implied: dict[Ends, list[float]] = {}
+    found: dict[Ends, list[tuple[float, float]]] = {}
+    implied: dict[Ends, list[tuple[float, float]]] = {}
     directed_by_default = _directed_by_default(edges, listed, options, network.notes)
     for edge, reliability in zip(edges, reliabilities, strict=True):
-        found.setdefault((edge.sender, edge.receiver), []).append(reliability)
+        found.setdefault((edge.sender, edge.receiver), []).append((reliability, edge.frames))
         directed = edge.directed if options.directed is None else options.directed
         if not (directed_by_default if directed is None else directed):
-            implied.setdefault((edge.receiver, edge.sender), []).append(reliability)
+            implied.setdefault((edge.receiver, edge.sender), []).append((reliability, edge.frames))
     repeated = sum(len(values) > 1 for values in found.values())
     if repeated:
         kept = "mean" if average else "best"
         network.notes.append(f"Took the {kept} for {counted(repeated, 'link')} listed repeatedly.")
-    for ends, values in (implied | found).items():
-        network.links[ends] = statistics.fmean(values) if average else max(values)
+    for ends, measured in (implied | found).items():
+        values, frames = zip(*measured, strict=True)
+        pooled = average and len(values) > 1
+        network.links[ends] = statistics.fmean(values, frames) if pooled else max(values)
     return network
 
 
@@ -209,13 +194,17 @@ def _directed_by_default(
 
 
 def _reliabilities(
-    edges: Sequence[Edge], heading: str | None, options: ReadOptions, notes: list[str]
+    edges: Sequence[Edge],
+    heading: str | None,
+    unit: str | None,
+    options: ReadOptions,
+    notes: list[str],
 ) -> list[float]:
     if heading is None:
         reliability = 1.0 if options.reliability is None else options.reliability
         notes.append(f"Every link has reliability {reliability:g} (--reliability).")
         return [reliability] * len(edges)
-    unit = options.metric or unit_of(heading) or "unknown"
+    unit = options.metric or unit or unit_of(heading) or "unknown"
     values = [_value(edge, unit) for edge in edges]
     marked = any("%" in edge.value for edge in edges)
     metric = _settle(unit, heading, [v for v in values if v is not None], marked, options)
@@ -249,7 +238,7 @@ def _reliabilities(
 
 def _value(edge: Edge, unit: str) -> float | None:
     word = edge.value.strip().lower()
-    if word in _BLANKS:
+    if word in BLANKS:
         return None
     if unit.startswith("etx") and word in ("inf", "infinite", "infinity"):
         return math.inf
@@ -265,8 +254,8 @@ def _settle(
     if options.metric is not None:
         return options.metric
     least, most = min(values, default=1), max(values, default=1)
-    if unit == "etx":
-        return "etx-1024" if 1024 <= least < math.inf else "etx"
+    if unit in ("etx", "etx-two-way"):
+        return f"{unit}-1024" if 1024 <= least < math.inf else unit
     if unit == "percent" and 0 < most <= 1 and not marked:
         raise Problem(
             f"{quote(heading)} says percent, but no value is above 1, so they may be fractions; "
