@@ -5,14 +5,18 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import select
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from freshslot_agent._errors import RunError
 from freshslot_agent.node._config import _SHARE_OF_WINDOW_ON_AIR
+from freshslot_agent.protocol import _frame
 from freshslot_agent.protocol._frame import OVERHEAD_BYTES
 from freshslot_agent.radios import _wifi
 from freshslot_agent.radios._base import Radio
+from freshslot_agent.radios._examined import ExaminedRadio
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._link import measure_round_trips
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
@@ -21,6 +25,8 @@ _NETWORK_INTERFACES = "/sys/class/net"
 _TIMER_PERIOD_US = 2000
 _TIMER_SAMPLES = 500
 _ROUND_TRIPS = 50
+_DEVICE_CHECK_S = 1.0
+DEFAULT_LISTEN_S = 3.0
 # A scenario's default: this share of the slot stays silent at each end.
 _GUARD_SHARE = 0.1
 _SMALL_PAYLOAD_BYTES = 32
@@ -37,7 +43,12 @@ class Finding(NamedTuple):
 
 
 def examine(
-    slot_us: int, radio: Radio | None, controller: str | None, key: Key | None, insecure: bool
+    slot_us: int,
+    radio: Radio | None,
+    controller: str | None,
+    key: Key | None,
+    insecure: bool,
+    listen_s: float = DEFAULT_LISTEN_S,
 ) -> list[Finding]:
     round_trip = Finding("round trip", "skipped", "give --controller to check it")
     if controller:
@@ -47,7 +58,17 @@ def examine(
         except RunError as error:
             round_trip = Finding("round trip", "failed", "no answer", [str(error)])
     timer = judge_timer(measure_lateness_us(), slot_us)
-    return [timer, check_power_save(), check_radio(radio, slot_us), round_trip]
+    # Listening comes first, because a radio's advice draws on what it has heard.
+    reception = check_reception(radio, listen_s)
+    findings = [timer, check_power_save(), check_radio(radio, slot_us), round_trip, reception]
+    if isinstance(radio, ExaminedRadio) and radio.is_lora:
+        remedy = (
+            "Put your band's limit in the scenario, as in `duty_cycle: 1%` for most of the "
+            "868 MHz band in Europe. The doctor cannot see whether it is there."
+        )
+        detail = "unless the scenario limits it, one LoRa node may get every slot"
+        findings.append(Finding("duty cycle", "warning", detail, [remedy]))
+    return findings
 
 
 def measure_lateness_us() -> list[int]:
@@ -135,6 +156,58 @@ def check_radio(radio: Radio | None, slot_us: int) -> Finding:
         advice = [remedy, *advice]
     status = "failed" if not carried else "warning" if advice else "ok"
     return Finding("radio", status, detail, advice)
+
+
+def check_reception(radio: Radio | None, listen_s: float) -> Finding:
+    if radio is None or not listen_s:
+        return Finding("reception", "skipped", "give --radio, and time to --listen, to check it")
+    with contextlib.closing(radio):
+        try:
+            radio.open()
+        except OSError:
+            return Finding("reception", "skipped", "the radio does not open")
+        try:
+            ours, others = _listen(radio, listen_s)
+        except OSError as error:
+            return Finding(
+                "reception", "failed", "the radio failed", [error.strerror or str(error)]
+            )
+    detail = f"{ours} freshslot frames in {listen_s:g} s"
+    if isinstance(radio, ExaminedRadio) and (defects := radio.defects()):
+        return Finding("reception", "failed", detail, defects)
+    if garbage := others + radio.malformed:
+        remedy = (
+            "Check that nothing else uses this channel or port, and that the device hands over "
+            "exactly the bytes that were sent."
+        )
+        detail += f", and {garbage} messages of garbage or from other networks"
+        status = (
+            "ok" if ours > garbage else "failed" if radio.malformed > ours + others else "warning"
+        )
+        return Finding("reception", status, detail, [] if status == "ok" else [remedy])
+    if not ours:
+        remedy = (
+            "That is as it should be if no other node sends. Otherwise check the channel, the "
+            "antenna and the modem's mode, or --listen for longer."
+        )
+        return Finding("reception", "warning", f"the radio was silent for {listen_s:g} s", [remedy])
+    return Finding("reception", "ok", detail)
+
+
+def _listen(radio: Radio, listen_s: float) -> tuple[int, int]:
+    """How many frames had freshslot's form, and how many did not."""
+    ours = others = 0
+    end_s = time.monotonic() + listen_s
+    check_s = time.monotonic() + _DEVICE_CHECK_S
+    while (now_s := time.monotonic()) < end_s:
+        if now_s >= check_s:
+            radio.check_device()
+            check_s = now_s + _DEVICE_CHECK_S
+        if select.select([radio.fileno()], [], [], min(end_s, check_s) - now_s)[0]:
+            for frame in radio.receive():
+                known = _frame.parse(frame) is not None
+                ours, others = ours + known, others + (not known)
+    return ours, others
 
 
 def judge_round_trips(trips_us: Sequence[int], slot_us: int) -> Finding:

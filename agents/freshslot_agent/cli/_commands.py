@@ -11,7 +11,7 @@ import sys
 import textwrap
 import time
 
-from freshslot_agent._doctor import Finding, examine
+from freshslot_agent._doctor import DEFAULT_LISTEN_S, Finding, examine
 from freshslot_agent.apps import _pipes
 from freshslot_agent.apps._client import Update
 from freshslot_agent.radios._registry import make_radio
@@ -130,13 +130,22 @@ def configure_doctor(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="the slot length to judge against (default: 10ms)",
     )
+    parser.add_argument(
+        "--listen",
+        type=seconds,
+        default=DEFAULT_LISTEN_S,
+        metavar="TIME",
+        help=f"how long to listen to the radio; 0s skips it (default: {DEFAULT_LISTEN_S:g}s)",
+    )
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
 
 def run_doctor(args: argparse.Namespace) -> int:
     radio = make_radio(args.radio) if args.radio else None
     key = load_key(args.key) if args.key else None
-    findings = examine(round(args.slot * 1e6), radio, args.controller, key, args.insecure)
+    findings = examine(
+        round(args.slot * 1e6), radio, args.controller, key, args.insecure, args.listen
+    )
     healthy = all(finding.status != "failed" for finding in findings)
     if args.json:
         checks = [finding._asdict() for finding in findings]

@@ -33,6 +33,11 @@ class Backlog:
         self._unsent_bytes = unsent_bytes
         self._idle_at_s = 0.0
 
+    def expect(self, seconds: float) -> None:
+        """The device was handed something else that takes this long, unless it is behind."""
+        if time.monotonic() > self._idle_at_s and not self._unsent_bytes():
+            self._idle_at_s = time.monotonic() + seconds
+
     def admit(self, size: int) -> None:
         """Raise if frames that should have left long ago are still waiting."""
         now_s = time.monotonic()

@@ -37,6 +37,7 @@ class InjectRadio(ProfiledRadio):
         self.latency_s = options.seconds("latency", 0.002)
         self._socket: socket.socket | None = None
         self._header = b""
+        self._slowest_heard = self._rate
         self._backlog = Backlog(
             self, self._interface, lambda: _interface.unsent_bytes(opened(self._socket))
         )
@@ -95,16 +96,27 @@ class InjectRadio(ProfiledRadio):
         with suppress(BlockingIOError):
             for _ in range(FRAMES_PER_RECEIVE):
                 try:
-                    frame = _radiotap.unwrap(sock.recv(4096), self._bssid)
+                    packet = sock.recv(4096)
+                    frame = _radiotap.unwrap(packet, self._bssid)
                 except _radiotap.MalformedPacket:
                     self.malformed += 1
                     continue
                 if frame is not None:
                     frames.append(frame)
+                    self._slowest_heard = min(
+                        self._slowest_heard, _radiotap.rate(packet) or self._rate
+                    )
         return frames
 
     def advice(self) -> list[str]:
-        return _wifi.advice(self._interface, rate=self._rate)
+        found = _wifi.advice(self._interface, rate=self._rate)
+        if self._slowest_heard < self._rate:
+            slowest = f"{self._slowest_heard / 1e6:g}M"
+            found.append(
+                f"Frames arrive at {slowest}, not at rate={self._rate / 1e6:g}M. Unless their "
+                f"sender was given that rate, its adapter ignores rate=; give it rate={slowest}."
+            )
+        return found
 
 
 def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:

@@ -19,7 +19,10 @@ _SIOCGIFNETMASK = 0x891B
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
 _SIOCGIFINDEX = 0x8933
-_IFF_UP = 1
+_SIOCGIWAP = 0x8B15
+_IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP = 1, 0x40, 0x10000
+_RTM_NEWLINK, _RTM_GETLINK, _NLM_F_REQUEST = 16, 18, 1
+_LINK_MESSAGE = struct.Struct("=IHH8x4xiI4x")  # length, type, flags; index, interface flags
 _LONGEST_NAME_BYTES = 15
 _SYSFS = "/sys/class/net"
 
@@ -55,8 +58,38 @@ def is_wireless(name: str) -> bool:
 
 
 def require_up(name: str) -> None:
-    if not struct.unpack_from("H", _query(name, _SIOCGIFFLAGS))[0] & _IFF_UP:
+    """Without a carrier an interface still takes frames, and drops them."""
+    (flags,) = struct.unpack_from("H", _query(name, _SIOCGIFFLAGS))
+    if not flags & _IFF_UP:
         raise OSError(errno.ENETDOWN, f"{name} is down; run: ip link set {name} up")
+    if not flags & _IFF_RUNNING and not _has_carrier(name):
+        remedy = "join a network with deploy/wifi" if is_wireless(name) else "check its cable"
+        raise OSError(errno.ENOLINK, f"{name} has no carrier; {remedy}")
+
+
+def _has_carrier(name: str) -> bool:
+    """The running flag lags, and stays off on an interface that a supplicant has left dormant."""
+    request = _LINK_MESSAGE.pack(_LINK_MESSAGE.size, _RTM_GETLINK, _NLM_F_REQUEST, index(name), 0)
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as sock:
+        sock.send(request)
+        _, kind, _, _, flags = _LINK_MESSAGE.unpack_from(sock.recv(4096))
+    return bool(kind == _RTM_NEWLINK and flags & _IFF_LOWER_UP)
+
+
+def driver(name: str) -> str:
+    try:
+        return os.path.basename(os.readlink(f"{_SYSFS}/{name}/device/driver"))
+    except OSError:
+        return ""
+
+
+def cell(name: str) -> str | None:
+    """The BSSID that a Wi-Fi interface has joined, if the kernel says."""
+    try:
+        bssid = _query(name, _SIOCGIWAP)[2:8]
+    except OSError:
+        return None
+    return bssid.hex(":") if any(bssid) else None
 
 
 def ipv4(name: str) -> Ipv4:

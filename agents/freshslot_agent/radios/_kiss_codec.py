@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 
-DATA, TX_DELAY, PERSISTENCE, SLOT_TIME = range(4)
+DATA, TX_DELAY, PERSISTENCE, SLOT_TIME, TX_TAIL = range(5)
+HARDWARE = 6
 
 _END = b"\xc0"
 _ESCAPE = b"\xdb"
 _ESCAPED_END = b"\xdb\xdc"
 _ESCAPED_ESCAPE = b"\xdb\xdd"
 _BAD_ESCAPE = re.compile(rb"\xdb(?![\xdc\xdd])")
+_LONGEST_REPORT_BYTES = 32
 
 
 def encode(port: int, command: int, data: bytes) -> bytes:
@@ -26,13 +28,18 @@ class KissDecoder:
     """Takes a serial stream in any pieces, and holds at most one frame's worth of it."""
 
     def __init__(self, port: int, largest_frame: int) -> None:
-        self.malformed = 0
+        self.malformed = self.fed_bytes = self._framed_bytes = 0
+        self.reports: list[bytes] = []
+        """What the last piece held besides data, such as signal strength, with the type byte."""
         self._data_type = port << 4 | DATA
         self._largest_frame = largest_frame
         self._partial = b""
         self._started = False
 
     def feed(self, chunk: bytes) -> list[bytes]:
+        self.reports = []
+        self.fed_bytes += len(chunk)
+        self._framed_bytes += chunk.count(_END)
         *bodies, partial = (self._partial + chunk).split(_END)
         # Cut to a length that no good frame has, so that an endless one is still refused.
         self._partial = partial[: longest_encoding(self._largest_frame)]
@@ -41,10 +48,23 @@ class KissDecoder:
             del bodies[0]  # a boot message, or the rest of a frame from before the port opened
         return [frame for frame in map(self._unescape, filter(None, bodies)) if frame]
 
+    def stray_bytes(self) -> int:
+        """Of all that were fed, those that no KISS modem would have sent."""
+        under_way = self._started and self._partial[:1] == bytes([self._data_type])
+        return self.fed_bytes - self._framed_bytes - under_way * len(self._partial)
+
     def _unescape(self, body: bytes) -> bytes | None:
         plain = body.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESCAPE, _ESCAPE)
-        if _BAD_ESCAPE.search(body) or len(plain) > 1 + self._largest_frame:
+        is_data = plain[0] == self._data_type
+        longest = (
+            self._largest_frame if is_data else max(self._largest_frame, _LONGEST_REPORT_BYTES)
+        )
+        if _BAD_ESCAPE.search(body) or len(plain) > 1 + longest:
             self.malformed += 1
             return None
-        # Other types are other ports' data, or reports such as signal strength.
-        return plain[1:] if plain[0] == self._data_type else None
+        if not is_data and len(plain) <= _LONGEST_REPORT_BYTES:
+            self.reports.append(plain)
+        elif plain[0] & 0xF != DATA:  # nor is it another port's frame
+            return None
+        self._framed_bytes += len(body)
+        return plain[1:] if is_data else None

@@ -17,18 +17,28 @@ from contextlib import ExitStack, suppress
 import zmq
 
 from freshslot_agent.radios._backlog import FRAMES_PER_RECEIVE, opened, require_fit
-from freshslot_agent.radios._base import Peer, Radio
+from freshslot_agent.radios._base import Peer
+from freshslot_agent.radios._examined import ExaminedRadio
+from freshslot_agent.radios._lora import LORA_OPTIONS, read_lora
 from freshslot_agent.radios._options import Options
-from freshslot_agent.radios._pmt import MalformedPdu, decode_pdu, encode_pdu
+from freshslot_agent.radios._pmt import (
+    MalformedPdu,
+    decode_pdu,
+    decode_symbol,
+    encode_pdu,
+    encode_symbol,
+)
 
 DEFAULT_PORT = 5572
 DEADLINE_KEY = "freshslot_deadline"
+START_KEY = "freshslot_start"
 CONNECT_GRACE_S = 1.0
 """ZeroMQ peers retry every 100 to 200 ms, so a running flowgraph has connected by then."""
 
 _OPTIONS = (
     *("port", "tx", "rx", "source", "sink", "bind"),
-    *("rate", "overhead", "delay", "latency", "mtu", "deadline"),
+    *("rate", "overhead", "delay", "latency", "mtu", "deadline", "timed"),
+    *("message", *LORA_OPTIONS),
 )
 _ENDPOINT = re.compile(r"tcp://[^\s/]+:(\d{1,5})|ipc://.+", re.ASCII)
 _SAME_HOST = ("ipc://", "tcp://127.", "tcp://localhost:")
@@ -37,7 +47,7 @@ _HEARTBEAT_MS = 250
 _SILENCE_MS = 1500
 
 
-class PduRadio(Radio):
+class PduRadio(ExaminedRadio):
     def __init__(self, given: Mapping[str, str]) -> None:
         options = Options("pdu", given, _OPTIONS)
         port = options.integer("port", DEFAULT_PORT, 1, 65534)
@@ -49,21 +59,32 @@ class PduRadio(Radio):
         self._subscribes = options.choice("sink", ("push", "pub")) == "pub"
         self._bind = options.choice("bind", ("tx", "rx", "both", "none"))
         self._rate = options.bits_per_second("rate", 50e3)
-        self._overhead_bytes = options.integer("overhead", 28, 0, 65535)
+        self.is_lora = any(key in options for key in LORA_OPTIONS)
+        if self.is_lora and "rate" in options:
+            raise options.error("sf and rate each give the airtime; keep one of them")
+        self._lora = read_lora(options) if self.is_lora else None
+        self._overhead_bytes = options.integer("overhead", 0 if self.is_lora else 28, 0, 65535)
         self._delay_s = options.seconds("delay", 0.010)
         self.latency_s = options.seconds("latency", 0.020)
-        self.mtu = options.integer("mtu", 1024, 1, 65535)
+        self.mtu = options.integer("mtu", 255 if self.is_lora else 1024, 1, 65535)
         self._stamps_deadline = options.choice("deadline", ("off", "on")) == "on"
         if self._stamps_deadline and not self._tx.startswith(_SAME_HOST):
             raise options.error(
                 "deadline=on needs the modem on this host, whose clock it shares. "
                 "Use a loopback or ipc:// address for tx, or deadline=off"
             )
+        self._stamps_start = options.choice("timed", ("off", "on")) == "on"
+        if self._stamps_start and not self._stamps_deadline:
+            raise options.error("timed=on needs deadline=on")
+        self._in_symbols = options.choice("message", ("pdu", "symbol")) == "symbol"
+        if self._in_symbols and self._stamps_deadline:
+            raise options.error("a symbol has no room for a deadline; leave out deadline=on")
         self._flowgraph: _Flowgraph | None = None
         self._last_complaint = ""
 
     def airtime_s(self, size: int) -> float:
-        return self._delay_s + 8 * (size + self._overhead_bytes) / self._rate
+        size += self._overhead_bytes
+        return self._delay_s + (self._lora.on_air_s(size) if self._lora else 8 * size / self._rate)
 
     def open(self) -> None:
         self.close()
@@ -94,24 +115,33 @@ class PduRadio(Radio):
         require_fit(self, frame)
         now_s = time.monotonic()
         start_s = max(now_s, flowgraph.idle_at_s)
-        deadline_s = max(start_s, self.send_by_s) + self._delay_s
-        metadata = {DEADLINE_KEY: deadline_s} if self._stamps_deadline else None
         with suppress(zmq.Again):
             if not self._publishes or flowgraph.has_subscriber():
-                flowgraph.tx.socket.send(encode_pdu(frame, metadata), zmq.NOBLOCK)
+                flowgraph.tx.socket.send(self._encode(frame, start_s), zmq.NOBLOCK)
                 flowgraph.idle_at_s = start_s + self.airtime_s(len(frame)) - self._delay_s
                 return
         if now_s < flowgraph.opened_s + CONNECT_GRACE_S:
             raise BlockingIOError(errno.EAGAIN, f"no flowgraph has connected to {self._tx} yet")
         raise OSError(errno.ENOTCONN, self._absence(flowgraph.tx))
 
+    def _encode(self, frame: bytes, start_s: float) -> bytes:
+        if self._in_symbols:
+            return encode_symbol(frame)
+        metadata = {}
+        if self._stamps_deadline:
+            metadata[DEADLINE_KEY] = max(start_s, self.send_by_s) + self._delay_s
+        if self._stamps_start:
+            metadata[START_KEY] = start_s + self._delay_s
+        return encode_pdu(frame, metadata)
+
     def receive(self) -> list[bytes]:
         flowgraph = opened(self._flowgraph)
         flowgraph.forget_wake()
         frames = []
+        decode = decode_symbol if self._in_symbols else decode_pdu
         for _ in range(FRAMES_PER_RECEIVE):
             try:
-                frames.append(decode_pdu(flowgraph.rx.socket.recv(zmq.NOBLOCK)))
+                frames.append(decode(flowgraph.rx.socket.recv(zmq.NOBLOCK)))
             except zmq.Again:
                 break
             except MalformedPdu as error:

@@ -1,4 +1,4 @@
-"""GNU Radio's serialised PDU: a pair of metadata and a vector of bytes."""
+"""GNU Radio's serialised PDU: a pair of metadata and a vector of bytes. Or a bare symbol."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ def encode_pdu(payload: bytes, metadata: Mapping[str, float] | None = None) -> b
 def decode_pdu(message: bytes) -> bytes:
     """The payload, whatever the metadata. A bare byte vector (a blob) is accepted too."""
     try:
+        if message[0] == _SYMBOL:
+            raise MalformedPdu("it is a symbol, as gr-lora_sdr sends, so add message=symbol")
         at = _skip_value(message, 1) if message[0] in (_PAIR, _DICT) else 0
         if message[at] != _UNIFORM:
             raise MalformedPdu("it holds no vector")
@@ -43,6 +45,18 @@ def decode_pdu(message: bytes) -> bytes:
     if end != len(message):
         raise MalformedPdu("its length field is wrong")
     return message[start:end]
+
+
+def encode_symbol(payload: bytes) -> bytes:
+    return struct.pack(">BH", _SYMBOL, len(payload)) + payload
+
+
+def decode_symbol(message: bytes) -> bytes:
+    if message[:1] != bytes([_SYMBOL]):
+        raise MalformedPdu("it is no symbol, so leave out message=symbol")
+    if int.from_bytes(message[1:3], "big") != len(message) - 3:
+        raise MalformedPdu("its length field is wrong")
+    return message[3:]
 
 
 def _skip_value(message: bytes, at: int) -> int:

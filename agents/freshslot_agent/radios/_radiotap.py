@@ -38,7 +38,8 @@ def header(rate: float, sender: bytes, bssid: bytes) -> bytes:
 
 def unwrap(packet: bytes, bssid: bytes) -> bytes | None:
     """The frame; None for other traffic, a damaged frame, or the echo of our own."""
-    present, flags, mac = _split(packet)
+    present, fields, mac = _split(packet)
+    flags = fields[0] if present & _FLAGS else 0
     if present & _TX_FLAGS or flags & _BAD_CHECKSUM:
         return None
     if flags & _ENDS_WITH_CHECKSUM:
@@ -47,7 +48,14 @@ def unwrap(packet: bytes, bssid: bytes) -> bytes | None:
     return mac[_LLC_AT + len(_LLC) :] if ours and mac.startswith(_LLC, _LLC_AT) else None
 
 
-def _split(packet: bytes) -> tuple[int, int, bytes]:
+def rate(packet: bytes) -> float | None:
+    """The bits a second at which a packet came, if the driver says."""
+    present, fields, _ = _split(packet)
+    at = 1 if present & _FLAGS else 0
+    return fields[at] * 500e3 if present & _RATE and len(fields) > at else None
+
+
+def _split(packet: bytes) -> tuple[int, bytes, bytes]:
     """Each driver writes its own choice of fields, so only the length says where they end."""
     try:
         version, length, present = _RADIOTAP.unpack_from(packet)
@@ -60,8 +68,10 @@ def _split(packet: bytes) -> tuple[int, int, bytes]:
             at += 4
         if present & _TSFT:
             at += -at % 8 + 8
-        return present, radiotap[at] if present & _FLAGS else 0, packet[length:]
-    except (IndexError, struct.error):
+        if present & _FLAGS and at >= length:
+            raise MalformedPacket("the radiotap header is cut short")
+        return present, radiotap[at:], packet[length:]
+    except struct.error:
         raise MalformedPacket("the radiotap header is cut short") from None
 
 

@@ -27,6 +27,7 @@ _ETHERNET_BYTES = 38  # preamble, header, checksum and gap
 _WIFI_BYTES = 66  # the longest case: a mesh data header, LLC, CCMP and checksum
 _HOST_DELAY_S = 50e-6
 _SO_BINDTODEVICE = 25
+_CELL = "Wi-Fi cell (BSSID)"
 
 
 class UdpRadio(ProfiledRadio):
@@ -94,14 +95,15 @@ class UdpRadio(ProfiledRadio):
             cleanup = stack.pop_all()
         self._sockets = _Sockets(shared, own, selector, poller, everyone, backlog, cleanup)
         self.address = "{}:{}".format(*own.getsockname())
+        settings: dict[str, object] = {
+            "radio": "udp",
+            "port": self._port,
+            "subnet's broadcast address or group": everyone[0],
+        }
+        if self._opened_on[_CELL]:
+            settings[_CELL] = self._opened_on[_CELL]
         self._profile = Profile(
-            {
-                "radio": "udp",
-                "port": self._port,
-                "subnet's broadcast address or group": everyone[0],
-            },
-            min(self.mtu + _IP_AND_UDP_BYTES, takes_bytes),
-            takes_bytes,
+            settings, min(self.mtu + _IP_AND_UDP_BYTES, takes_bytes), takes_bytes
         )
 
     def profile(self) -> Profile:
@@ -119,6 +121,7 @@ class UdpRadio(ProfiledRadio):
             "address": address,
             "broadcast address": broadcast,
             "MTU": _interface.mtu(name),
+            _CELL: _interface.cell(name) if self._wireless else None,
         }
 
     def _socket(self) -> socket.socket:
@@ -176,7 +179,9 @@ class UdpRadio(ProfiledRadio):
         return frames
 
     def advice(self) -> list[str]:
-        return _wifi.advice(self._interface, self._attempts) if self._wireless else []
+        if not self._wireless:
+            return []
+        return _wifi.advice(self._interface, self._attempts, broadcast_rate=self._rate)
 
 
 class _Sockets(NamedTuple):

@@ -6,6 +6,8 @@ import math
 import os
 import re
 
+from freshslot_agent.radios import _interface
+
 DSSS_RATES = (1e6, 2e6, 5.5e6, 11e6)
 OFDM_RATES = (6e6, 9e6, 12e6, 18e6, 24e6, 36e6, 48e6, 54e6)
 LINUX_DEFAULT_ATTEMPTS = 7
@@ -16,6 +18,9 @@ _SIFS_S = 10e-6
 _DIFS_S = _SIFS_S + 2 * _BACKOFF_SLOT_S
 _LARGEST_WINDOW = 1024
 _ACK_BYTES = 14
+_IGNORE_BROADCAST_RATE = ("brcmfmac",)
+_MAY_IGNORE_INJECTED_RATE = ("ath9k_htc", "rtl8812au", "rtl88xxau", "8812au", "88xxau")
+_CHOOSE_THEIR_CELL = ("brcmfmac",)
 
 
 def airtime_s(mac_bytes: int, rate: float, attempts: int | None = None) -> float:
@@ -40,8 +45,10 @@ def _on_air_s(mac_bytes: int, rate: float) -> float:
     return 26e-6 + 4e-6 * math.ceil((22 + 8 * mac_bytes) / (rate * 4e-6))
 
 
-def advice(interface: str, attempts: int | None = None, rate: float | None = None) -> list[str]:
-    """`attempts` is the tries that the airtime allows for, and `rate` one that we ask for."""
+def advice(
+    interface: str, attempts: int | None = None, rate: float = 0, broadcast_rate: float = 0
+) -> list[str]:
+    """The airtime allows for `attempts`, and for an injected `rate` or a `broadcast_rate`."""
     info = iw("dev", interface, "info")
     if info is None:
         return [
@@ -63,6 +70,23 @@ def advice(interface: str, attempts: int | None = None, rate: float | None = Non
     frequency = re.search(r"\((\d+) MHz\)", info)
     if rate in DSSS_RATES and frequency and int(frequency[1]) > 2500:
         found.append(f"{interface} is at {frequency[1]} MHz, where rates start at rate=6M.")
+    slowest = OFDM_RATES[0] if frequency and int(frequency[1]) > 2500 else DSSS_RATES[0]
+    driver = _interface.driver(interface).lower()
+    if (broadcast_rate > slowest and driver in _IGNORE_BROADCAST_RATE) or (
+        rate > slowest and driver in _MAY_IGNORE_INJECTED_RATE
+    ):
+        found.append(
+            f"The driver of {interface}, {driver}, is known to ignore the rate and broadcast at "
+            f"{slowest / 1e6:g} Mbit/s, so frames would overrun their slots. "
+            f"Use rate={slowest / 1e6:g}M."
+        )
+    if driver in _CHOOSE_THEIR_CELL and "type IBSS" in info:
+        cell = re.search(r"Joined IBSS (\S+)", iw("dev", interface, "link") or "")
+        found.append(
+            f"The driver of {interface}, {driver}, chooses its own cell (now "
+            f"{cell[1] if cell else 'none'}), so the network can split. See that "
+            f"`iw dev {interface} link` shows the same on every node; if not, run ibss.sh again."
+        )
     phy = re.search(r"wiphy (\d+)", info)
     if attempts is not None and phy:
         limit = re.search(r"Retry short[a-z ]*: (\d+)", iw(f"phy#{phy[1]}", "info") or "")

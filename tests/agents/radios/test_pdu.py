@@ -137,3 +137,19 @@ def test_reopening_frees_the_port_and_leaks_nothing(port):
             with pytest.raises(OSError, match="change bind="):
                 rival.open()
     assert len(os.listdir("/proc/self/fd")) <= before
+
+
+def test_symbols_carry_frames_and_the_wrong_kind_of_message_is_explained(port):
+    symbol = b"\x02\x00\x03a\0\xff"
+    radio = make_radio(f"pdu:port={port},message=symbol,sf=7,delay=0")
+    with closing(radio), closing(Flowgraph(port)) as flowgraph:
+        radio.open()
+        send_once_connected(radio, flowgraph, b"a\0\xff")
+        assert flowgraph.source.recv() == symbol
+        for message in (symbol[:-1], encode_pdu(b"x"), symbol):
+            flowgraph.sink.send(message)
+        assert (hear(radio, 1), radio.malformed) == ([b"a\0\xff"], 2)
+        assert "leave out message=symbol" in radio.advice()[0]
+    assert (radio.mtu, radio.airtime_s(20)) == (255, pytest.approx(0.056576))
+    with pytest.raises(ValueError, match="add message=symbol"):
+        decode_pdu(symbol)

@@ -1,11 +1,12 @@
 import pytest
 
-from freshslot_agent.radios import _wifi
+from freshslot_agent.radios import _interface, _wifi
 from freshslot_agent.radios._registry import make_radio
 
 FAKE_IW = """#!/bin/sh
 case "$*" in
     *power_save) echo "Power save: {power_save}" ;;
+    *link) echo "Joined IBSS 9a:00:00:00:00:01 (on wlan77)" ;;
     dev*) printf 'Interface wlan77\\n\\ttype {kind}\\n\\twiphy 3\\n\\tchannel 1 ({mhz} MHz)\\n' ;;
     "phy#3 info") printf '\\tRetry short limit: 7\\n\\tRetry long limit: 4\\n' ;;
 esac
@@ -62,3 +63,19 @@ def test_airtime_is_the_wait_the_longest_back_off_and_the_frame(mac_bytes, rate,
 
 def test_wifi_broadcast_is_taken_to_run_at_the_slowest_rate():
     assert make_radio("udp:interface=wlan77").airtime_s(1000) > 8000 / 1e6
+
+
+def test_drivers_that_ignore_the_rate_or_the_cell_are_pointed_out(advice, tmp_path, monkeypatch):
+    monkeypatch.setattr(_interface, "_SYSFS", tmp_path / "net")
+    for name, driver in (("pi", "brcmfmac"), ("usb", "ath9k_htc"), ("pci", "ath9k")):
+        for folder in ("phy80211", "device"):
+            (tmp_path / "net" / name / folder).mkdir(parents=True)
+        (tmp_path / "net" / name / "device/driver").symlink_to(f"../../drivers/{driver}")
+    assert "Use rate=1M" in advice("udp:interface=pi,rate=6M")
+    assert "ignore the rate" not in advice("udp:interface=pi,rate=6M", mhz=5180)
+    assert "ignore the rate" not in (plain := advice("udp:interface=pi"))
+    assert "own cell (now 9a:00:00:00:00:01)" in plain
+    assert "Use rate=1M" in advice("inject:interface=usb", kind="monitor")
+    assert (
+        advice("inject:interface=pci", kind="monitor") == advice("udp:interface=pci,rate=6M") == ""
+    )

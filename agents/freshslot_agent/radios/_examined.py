@@ -1,0 +1,13 @@
+"""Radios that can tell the doctor more than which frames have arrived."""
+
+from __future__ import annotations
+
+from freshslot_agent.radios._base import Radio
+
+
+class ExaminedRadio(Radio):
+    is_lora = False
+
+    def defects(self) -> list[str]:
+        """After listening for a while: why no frame can pass, each with its remedy."""
+        return []
