@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 TESTS = Path(__file__).parents[1]
-FOLDERS = ("planner", "policies", "study/test_simulate.py")
+FOLDERS = ("planner", "policies", "study/test_simulate.py", "study/test_sizes.py")
 OVERRUN = """
 import support.bounds_checks
 from freshslot.planner.compiled._jit import Ints, Struct, entry
