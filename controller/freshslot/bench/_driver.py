@@ -29,9 +29,9 @@ class Driver:
             self.heard.append([node for node in sent.receivers if self._arrives(sent.sender, node)])
             for flow in sent.flows:
                 at_source = sent.sender == network.sources[flow]
-                stamp = slot if at_source else self._stamps[flow, sent.sender]
+                stamp = slot if at_source else self._stamps.get((flow, sent.sender))
                 keepers = set(self.heard[-1]) - {network.sources[flow]}
-                news += [(flow, node, stamp) for node in keepers]
+                news += [(flow, node, stamp) for node in keepers if stamp is not None]
         for flow, node, stamp in news:
             self._stamps[flow, node] = max(stamp, self._stamps.get((flow, node), stamp))
             planner.observe(flow, node, stamp)

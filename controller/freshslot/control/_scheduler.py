@@ -95,7 +95,7 @@ class Scheduler:
 
     def _grant(self, slot: int, transmission: Transmission) -> wire.Grant:
         """Its outcome is then open."""
-        flow, sender, receivers, _ = transmission
+        flow, sender, receivers, *_ = transmission
         fragment = self._transfers.piece(flow, sender)
         flows = () if flow == wire.PROBE else (flow,)
         if flows:

@@ -9,6 +9,7 @@ arcs, and the planner picks the heaviest set that the interference rule allows.
 import math
 from collections.abc import Sequence
 from itertools import accumulate, chain
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from freshslot.scenario._cost import COST_CAP, LOG_COST_CAP
 from freshslot.scenario._model import Cost
 from freshslot.scenario._numbering import Network
 from freshslot_agent._internal import frames
+
+_Item = TypeVar("_Item")
 
 EMPTY = -(2**62)
 """The stamp of a node that holds nothing."""
@@ -93,6 +96,8 @@ class Arcs(Struct):
     """The sender's cell and the receiver's."""
     frame: Ints
     """The first arc of its frame."""
+    fragment: Ints
+    """Of a timetable's arc: as in a grant."""
     gap: Floats
     """How much fresher the sender is predicted to be; 0 if it is not, or cannot send."""
     frames: Floats
@@ -186,7 +191,7 @@ class Segments:
         return slice(room.start, room.start + rows)
 
 
-def flatten(rows: Sequence[Sequence[int]]) -> tuple[list[int], list[int]]:
+def flatten(rows: Sequence[Sequence[_Item]]) -> tuple[list[int], list[_Item]]:
     """Where each row starts (and the last ends), and all rows joined."""
     return [0, *accumulate(map(len, rows))], list(chain.from_iterable(rows))
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from freshslot.planner._core import EMPTY, Core, Segments, build_core
+from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route, Router
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner._step import plan_slot, select_single
@@ -60,8 +61,7 @@ class Planner:
         self.network = network = Network(scenario)
         self.core = core = build_core(network)
         core.random_key = random_key(seed, "policy")
-        self._arcs = Segments()
-        self._arcs.add_fields(core.arcs, core.arcs.array_names())
+        self._arcs = Layout(core)
         self._selection = self._attach_selection(budget_s)
         self._routes = [Route() for _ in network.flows]
         setting = Setting(
@@ -79,7 +79,6 @@ class Planner:
         # Memory views, since they read and write single numbers faster than arrays do.
         self._held = core.cells.held.data
         self._reliability: Any = core.links.reliability.data
-        self._chosen = core.arcs.chosen.data
         self._address: int = core.address
         self._nodes = len(scenario.nodes)
         self._sources = network.sources
@@ -87,7 +86,6 @@ class Planner:
         self._estimates = [link.reliability for link in scenario.links]
         self._routed_at = list(self._estimates)
         self._flows_on: list[set[int]] = [set() for _ in scenario.links]
-        self._transmissions: dict[int, Transmission] = {}
         self._cut_off: set[int] = set()
         self._urgent = set(range(len(network.flows)))
         self._next_review = 0
@@ -123,10 +121,10 @@ class Planner:
         """
         count = plan_slot.call(self._address, slot, known_through)
         if count == 1:
-            return [self._transmissions[self._chosen[0]]]
+            return [self._arcs.parts[self._arcs.chosen[0]]]
         if count < 0:
             raise self.rule.failure()
-        return join_frames(map(self._transmissions.__getitem__, self._chosen[:count]))
+        return join_frames(map(self._arcs.parts.__getitem__, self._arcs.chosen[:count]))
 
     def withdraw(self, slot: int, sender: int) -> None:
         """A transmission in flight will complete no update, so stop predicting that it does."""
@@ -242,7 +240,7 @@ class Planner:
             self._working = True
 
     def catch_up(self) -> None:
-        """Do all the rerouting that is due, however long it takes."""
+        """Do all the rerouting and planning that is due, however long it takes."""
         if self._changed:
             self._urgent.clear()
             self._reviews_left, self._changed = 0, False
@@ -252,6 +250,10 @@ class Planner:
             self._working = True
         while self._working:
             self._working = self.rule.work()
+        if job := self.rule.next_job():
+            self.rule.finish_job(job())
+            if self.transfers is not None:
+                self.transfers.give_receipts(self.rule.own_arcs or slice(0))
 
     def _reroute(self, flow: int) -> None:
         old = self._routes[flow]
@@ -281,22 +283,12 @@ class Planner:
         self.rule.rerouted(flow)
 
     def _lay_out_arcs(self, flow: int, route: Route) -> None:
-        core, links = self.core, route.links
-        rows = self._arcs.place(flow, len(links))
-        self._chosen = core.arcs.chosen.data
+        core, rows = self.core, self._arcs.place_arcs(flow, flow, route.links)
         core.flows.first_arc[flow], core.flows.end_arc[flow] = rows.start, rows.stop
-        core.arcs.flow[rows] = flow
-        core.arcs.link[rows] = links
-        core.arcs.frames[rows] = 1
-        core.arcs.tail[rows] = flow * self._nodes + core.links.sender[core.arcs.link[rows]]
-        core.arcs.head[rows] = flow * self._nodes + core.links.receiver[core.arcs.link[rows]]
         frames: list[int] = []
         for frame in route.frames:
             frames += [rows.start + len(frames)] * len(frame)
         core.arcs.frame[rows] = frames
-        sender, receiver = self.network.sender, self.network.receiver
-        for arc, link in enumerate(links, rows.start):
-            self._transmissions[arc] = Transmission(flow, sender[link], (receiver[link],))
 
     def routes(self) -> list[list[int]]:
         """The links that each flow now uses."""

@@ -1,11 +1,13 @@
 """What the planner asks of a built-in policy."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from freshslot.planner._core import Core, Segments
+from freshslot.planner._core import Core
+from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route
+from freshslot.planner._transmission import Timetable
 from freshslot.scenario._numbering import Network
 
 
@@ -16,7 +18,7 @@ class Setting:
     """Checked against the registry. Those that the user left out are absent."""
     network: Network
     core: Core
-    arcs: Segments
+    arcs: Layout
     """Register per-arc arrays here."""
     routes: list[Route]
     """Per flow, kept up to date by the planner."""
@@ -40,6 +42,10 @@ class Rule:
     """Its weights allow for `arcs.frames`. Otherwise the planner divides them by that."""
     takes_turns = False
     """Its weights say only whose turn it is, so they cannot tell when to give up a transfer."""
+    own_arcs: slice | None = None
+    """Arcs outside the routes, from which its entry fills `c.arcs.chosen` instead of weighing."""
+    table: Timetable | None = None
+    """The newest, if the rule needs no feedback, so that nodes can keep to it by themselves."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
@@ -56,6 +62,16 @@ class Rule:
     def work(self) -> bool:
         """Do one bounded step of what `refresh` put off. True while more remains."""
         return False
+
+    def next_job(self) -> Callable[[], object] | None:
+        """Planning that is due and takes too long for the slot process. It can be pickled."""
+        return None
+
+    def finish_job(self, result: object) -> None:
+        """Take what the last job returned."""
+
+    def charge(self, slots: int, costs: Sequence[float | None]) -> None:
+        """Under a table: each pair's true cost, summed over further slots, or None if excused."""
 
     def failure(self) -> BaseException:
         """Why the entry did not return 0."""

@@ -41,8 +41,11 @@ class Conflicts(Struct):
     """The address of `find_heaviest_set`."""
 
 
-def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None) -> Struct:
-    """Places are nodes as senders, then nodes as receivers, or under `conflicts` links."""
+def conflict_marks(network: Network) -> tuple[list[int], list[int], list[int], int]:
+    """`first_mark`, `marks`, `second_place` and `sibling_places` of `Conflicts`.
+
+    Places are nodes as senders, then nodes as receivers, or under `conflicts` links.
+    """
     nodes, kind = len(network.links_from), network.scenario.interference.type
     sender, receiver = network.sender, network.receiver
     links = len(sender)
@@ -59,16 +62,21 @@ def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None)
             as_sender[sender[link]].append(nodes + receiver[link])
             as_second[receiver[link]].append(sender[link])
     first_mark, marks = flatten(as_sender + as_second)
+    return first_mark, marks, second_place, nodes if kind == "conflicts" else len(first_mark) - 1
+
+
+def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None) -> Struct:
+    first_mark, marks, second_place, sibling_places = conflict_marks(network)
     places = len(first_mark) - 1
     conflicts = Conflicts(
         first_mark=first_mark,
         marks=marks,
-        first_place=sender,
+        first_place=network.sender,
         second_place=second_place,
-        sibling_places=nodes if kind == "conflicts" else places,
+        sibling_places=sibling_places,
         place_row=np.full(places, -1),
         place_bits=np.zeros(min(places, 2 * MAX_VERTICES) * (MAX_VERTICES // 64), np.int64),
-        best_on_link=np.full(links, -1),
+        best_on_link=np.full(len(second_place), -1),
         graph=build_graph(budget_s),
         solve=find_heaviest_set.address,
     )

@@ -279,3 +279,13 @@ def assign(c: Core, t: TransferState) -> int:
         if c.arcs.frames[arc] > 1:
             c.log.chance[at] = 0.0
     return 0
+
+
+@entry
+def follow_table(c: Core, t: TransferState) -> int:
+    """In place of `assign`, where a timetable has named the pieces."""
+    for index in range(c.arcs.chosen_count):
+        arc, position = c.arcs.chosen[index], c.log.end - c.arcs.chosen_count + index
+        t.piece[c.arcs.tail[arc]] = piece = c.arcs.fragment[arc]
+        t.carried[position & c.log.mask] = piece if piece > 0 else 0
+    return 0

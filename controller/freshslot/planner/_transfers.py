@@ -17,6 +17,7 @@ class Transfers:
     def __init__(self, rule: Rule) -> None:
         self._setting, self._resized = rule.setting, False
         self._core = core = rule.setting.core
+        self._assign = step.assign if rule.own_arcs is None else step.follow_table
         self.state = state = step.TransferState(
             len(core.cells.held),
             repairs=1,
@@ -42,12 +43,19 @@ class Transfers:
         if flow not in self.flows:
             return
         route, ends = self._setting.routes[flow], self._setting.network.ends
-        for arc, link in enumerate(route.links, self._core.flows.first_arc[flow]):
-            if (key := (flow, *ends[link])) not in self._receipt_of:
-                rows = self.receipts.place(len(self._receipt_of), step.RECEIPT_WORDS)
-                self._receipt_of[key] = rows.start
-            self.state.receipt[arc] = self._receipt_of[key]
+        flows = self._core.flows
+        self.give_receipts(slice(flows.first_arc[flow], flows.end_arc[flow]))
         self.state.senders[flow] = len({ends[link][0] for link in route.onward})
+
+    def give_receipts(self, rows: slice) -> None:
+        arcs, ends = self._core.arcs, self._setting.network.ends
+        hops = zip(arcs.flow[rows].tolist(), arcs.link[rows].tolist(), strict=True)
+        for arc, (flow, link) in enumerate(hops, rows.start or 0):
+            if flow in self.flows:
+                if (key := (flow, *ends[link])) not in self._receipt_of:
+                    placed = self.receipts.place(len(self._receipt_of), step.RECEIPT_WORDS)
+                    self._receipt_of[key] = placed.start
+                self.state.receipt[arc] = self._receipt_of[key]
 
     def piece(self, flow: int, sender: int) -> int:
         """What the sender is to send, in the slot just planned."""
@@ -106,4 +114,4 @@ class Transfers:
         self.flows[flow] = int(core.flows.fragments[flow])
         self.rerouted(flow)
         core.foresee, core.arbitrate = step.foresee.address, step.arbitrate.address
-        core.assign, core.transfer_state = step.assign.address, self.state.address
+        core.assign, core.transfer_state = self._assign.address, self.state.address

@@ -11,19 +11,27 @@ class Transmission(NamedTuple):
     """Everyone at whom the frame counts. The interference rule protects them all."""
     more_flows: tuple[int, ...] = ()
     """With packing: the other flows worth carrying, the worthiest first."""
+    fragment: int = -1
+    """In a timetable: as in a grant."""
 
     @property
     def flows(self) -> tuple[int, ...]:
         return (self.flow, *self.more_flows)
 
 
+Timetable = tuple[tuple[Transmission, ...], ...]
+"""The transmissions of each slot of a period."""
+
+
 def join_frames(parts: Iterable[Transmission]) -> list[Transmission]:
     """One transmission for each sender, from parts that each name one flow and one receiver."""
-    by_sender: dict[int, tuple[dict[int, None], dict[int, None]]] = {}
+    by_sender: dict[int, tuple[dict[int, None], dict[int, None], int]] = {}
     for part in parts:
-        flows, receivers = by_sender.get(part.sender) or by_sender.setdefault(part.sender, ({}, {}))
+        if part.sender not in by_sender:
+            by_sender[part.sender] = {}, {}, part.fragment
+        flows, receivers, _ = by_sender[part.sender]
         flows[part.flow] = receivers[part.receivers[0]] = None
     return [
-        Transmission(first, sender, tuple(receivers), tuple(more))
-        for sender, ((first, *more), receivers) in by_sender.items()
+        Transmission(first, sender, tuple(receivers), tuple(more), fragment)
+        for sender, ((first, *more), receivers, fragment) in by_sender.items()
     ]

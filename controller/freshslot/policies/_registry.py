@@ -59,7 +59,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "age-debt": BuiltIn(
         "meets the given targets, and shares the rest among pairs that have none",
         "age_debt._rule:AgeDebt",
-        {**_FLOW_CONTROL, "targets_from": _POLICY},
+        {**_FLOW_CONTROL, "targets_from": _POLICY, "look_ahead": _SWITCH},
     ),
     "age-debt-flow": BuiltIn(
         "age debt with every target set by flow control", "age_debt._rule:AgeDebt", _FLOW_CONTROL
@@ -100,6 +100,17 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         packs=False,
         misfit="baselines._fit:optimal",
     ),
+    "timetable": BuiltIn(
+        "a repeating schedule, which needs no feedback and so suits long lags",
+        "timetable._rule:TimetableRule",
+        {"effort": _POSITIVE},
+    ),
+    "look-ahead": BuiltIn(
+        "with packing, goes on in each slot from the most promising place in a timetable",
+        "timetable._look_ahead:LookAhead",
+        {"effort": _POSITIVE},
+        misfit="baselines._fit:look_ahead",
+    ),
     "auto": BuiltIn("tries the policies that fit in a short simulation, and takes the best", None),
 }
 
@@ -133,7 +144,7 @@ def check_choice(scenario: Scenario, choice: PolicyChoice) -> None:
             raise InputError(f"policy {name} has no parameter {key!r}; {remedy}")
         if not known[key].accepts(value):
             raise InputError(f"policy {name}: {key} is {value!r}; give {known[key].expected}")
-    if reason := misfit(scenario, name):
+    if reason := misfit(scenario, "look-ahead" if parameters.get("look_ahead") else name):
         raise _refusal(scenario, name, reason)
 
 
@@ -158,6 +169,8 @@ def make_planner(
         raise InputError(f"{choice.name} stands for another policy, which must be chosen first")
     if choice.name == "age-debt" and _goes_by_prices(scenario, dict(choice.parameters)):
         place = "age_debt._prices:PricedDebt"
+    if dict(choice.parameters).get("look_ahead") and choice.name == "age-debt":
+        place = "timetable._look_ahead:LookAhead"
     return Planner(scenario, choice, _load(place), seed, budget_s)
 
 

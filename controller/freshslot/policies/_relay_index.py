@@ -183,8 +183,8 @@ def _odds_now(c: Core, s: Index, link: int) -> float:
     return float(1 + surprise * math.pow(s.memory[link], c.slot - s.last_slot[link]))
 
 
-@kernel
-def weigh_by_index(c: Core, s: Index) -> None:
+@entry
+def _weigh(c: Core, s: Index) -> int:
     _note_outcomes(c, s)
     for flow in range(c.flows.count):
         if c.flows.first_pair[flow + 1] - c.flows.first_pair[flow] > 1:
@@ -197,11 +197,6 @@ def weigh_by_index(c: Core, s: Index) -> None:
                 c.arcs.weight[arc] *= _odds_now(c, s, c.arcs.link[arc]) ** 2
             if c.arcs.tail[arc] != c.flows.source_cell[flow]:
                 c.arcs.weight[arc] *= _UNDER_WAY
-
-
-@entry
-def _weigh(c: Core, s: Index) -> int:
-    weigh_by_index(c, s)
     return 0
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from freshslot.scenario._model import Flow, Scenario
+from freshslot.scenario._model import Flow, Sampling, Scenario
 from freshslot_agent import InputError
 from freshslot_agent._internal import frames
 
@@ -41,6 +41,12 @@ def fragment_count(scenario: Scenario, flow: Flow) -> int:
 
 def has_fragments(scenario: Scenario) -> bool:
     return any(fragment_count(scenario, flow) > 1 for flow in scenario.flows)
+
+
+def mean_sample_age(sampling: Sampling) -> float:
+    """In slots, at the source."""
+    waits = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
+    return min(waits.get(sampling.type, 0), 1e9)
 
 
 def channel_memory(reliability: float, burst: float | None) -> float:

@@ -21,6 +21,7 @@ from freshslot_agent import InputError
 
 _CHUNK_S = 0.1
 """How often the compiled loop comes up for progress and Ctrl-C."""
+_REVIEW_SLOTS = 500
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ class Simulation:
             from freshslot.study._fragments import attach
 
             self._fragments = attach(self.planner.core, self._world, self.planner.transfers)
-        self._timetable = sorted(
+        self._charged, self._charged_slot = self._world.cost_sum.copy(), 0
+        self._changes = sorted(
             (
                 (change.at_slot, index, change.reliability)
                 for index, link in enumerate(scenario.links)
@@ -118,15 +120,41 @@ class Simulation:
     def advance(self, slots: int) -> None:
         end = min(self.slot + slots, self._slots)
         while self.slot < end:
-            self._follow_timetable()
-            stop = min(end, self._timetable[-1][0]) if self._timetable else end
+            self._follow_changes()
+            stop = min(end, self._changes[-1][0]) if self._changes else end
+            stop = min(stop, self._next_review())
             if run_until.call_without_gil(self.planner.core.address, self._world.address, stop) < 0:
                 raise self.planner.rule.failure()
+            self._review()
 
-    def _follow_timetable(self) -> None:
+    def _next_review(self) -> int:
+        if self.planner.rule.own_arcs is None:
+            return self._slots
+        warm = self._slots // 10
+        return min(
+            (self.slot // _REVIEW_SLOTS + 1) * _REVIEW_SLOTS,
+            warm if self.slot < warm else self._slots,
+        )
+
+    def _review(self) -> None:
+        """A table's debts count from slot 0, so its world sums costs during the warm-up too."""
+        world, warm = self._world, self._slots // 10
+        if self.planner.rule.own_arcs is None or (self.slot % _REVIEW_SLOTS and self.slot != warm):
+            return
+        costs = (world.cost_sum - self._charged).tolist()
+        reached = zip(costs, self.planner.reachable(), strict=True)
+        self.planner.rule.charge(
+            self.slot - self._charged_slot, [c if ok else None for c, ok in reached]
+        )
+        if self.slot == warm:
+            world.age_sum[:] = world.cost_sum[:] = 0
+            world.warmup_slots = warm
+        self._charged, self._charged_slot = world.cost_sum.copy(), self.slot
+
+    def _follow_changes(self) -> None:
         world, slot = self._world, self.slot
-        while self._timetable and self._timetable[-1][0] <= slot:
-            _, link, reliability = self._timetable.pop()
+        while self._changes and self._changes[-1][0] <= slot:
+            _, link, reliability = self._changes.pop()
             world.reliability[link] = reliability
             world.memory[link] = channel_memory(reliability, self._scenario.links[link].burst)
             world.last_slot[link] = -1
@@ -158,7 +186,7 @@ def _build_world(planner: Planner, slots: int, seed: int, lag: int) -> World:
         news_size,
         plan=plan_slot.address,
         lag=lag,
-        warmup_slots=slots // 10,
+        warmup_slots=slots // 10 if planner.rule.own_arcs is None else 0,
         channel_key=random_key(seed, "channel"),
         sampling_key=random_key(seed, "sampling"),
         tell_channel_state=planner.needs_channel_state,

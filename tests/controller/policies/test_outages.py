@@ -111,7 +111,7 @@ def test_a_restarted_relay_is_not_asked_for_what_it_lost(policy):
     planner.plan(10, 9)
     planner.observe(0, relay, 10)
     planner.forget(relay)
-    assert planner.plan(11, 10) == [(0, source, (relay,), ())]
+    assert planner.plan(11, 10) == [(0, source, (relay,), (), -1)]
 
 
 @pytest.mark.parametrize("policy", POLICIES)

@@ -42,7 +42,7 @@ def test_every_action_obeys_the_interference_rule(rule, policy):
         for _ in range(80):
             driver.step()
             hops = []
-            for index, sender, receivers, _ in driver.sent:
+            for index, sender, receivers, *_ in driver.sent:
                 flow = scenario.flows[index]
                 assert len(receivers) == 1 or flow.overhear or len(flow.destinations) > 1
                 assert all(keeps_to_its_flow(flow, names[sender], names[to]) for to in receivers)

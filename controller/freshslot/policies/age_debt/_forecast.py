@@ -14,6 +14,7 @@ from freshslot.planner._rule import Setting
 from freshslot.planner.compiled._jit import Floats
 from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Cost
+from freshslot.scenario._numbering import mean_sample_age
 
 _PERIODS = np.unique(np.round(np.geomspace(1, 1e6, 100))).astype(int)
 _AIM = 0.85
@@ -100,9 +101,7 @@ def _worth(costs: Floats, choice: int) -> float:
 def _demand(setting: Setting, flow: int) -> _Demand:
     network, shape = setting.network, setting.network.flows[flow]
     airtime, delay, soonest = _effort(setting, flow)
-    sampling = network.scenario.flows[flow].sampling
-    wait = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
-    waited = min(wait.get(sampling.type, 0), 1e9)
+    waited = mean_sample_age(network.scenario.flows[flow].sampling)
     costs, least = {}, []
     for node, pair in zip(shape.destinations, shape.pairs, strict=True):
         goal = network.pairs[pair][1]

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from freshslot.planner._core import Core, cost_of
-from freshslot.planner._rule import Setting
-from freshslot.planner.compiled._jit import Floats, Struct, entry, kernel
-from freshslot.policies._relay_index import Index, RelayIndex, weigh_by_index
+from freshslot.planner._rule import Rule, Setting
+from freshslot.planner.compiled._jit import Floats, Struct, call, entry, kernel
+from freshslot.policies._relay_index import RelayIndex
 from freshslot.policies.age_debt._forecast import forecast, opening_prices
 from freshslot.policies.age_debt._saved import amount, save_entries, saved_entries
 from freshslot.policies.age_debt._settling import (
@@ -39,13 +39,16 @@ _IMPATIENCE = 8.0
 
 
 class Prices(Struct):
-    index: Index
+    weigh: int
+    weigh_state: int
+    """The rule that goes by the prices."""
     settled: Settled
     slots: int
     any_free: int
     # Per pair.
     target: Floats
     """Negative without one."""
+    price: Floats
     opening: Floats
     patience: Floats
     unit: Floats
@@ -91,24 +94,30 @@ def _weigh(c: Core, s: Prices) -> int:
             if s.target[pair] >= 0 and not s.settled.excused[pair]:
                 _charge(c, s, pair)
     for pair in range(c.pairs.count):
-        s.index.price[pair] = _price(c, s, pair)
-    weigh_by_index(c, s.index)
-    return 0
+        s.price[pair] = _price(c, s, pair)
+    return call(s.weigh, (c, s.weigh_state))
 
 
-class PricedDebt(RelayIndex):
+class Priced(Rule):
+    """Put it before a rule whose `state.price` multiplies each pair's cost."""
+
+    state: Any
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         core, targets = setting.core, self.targets()
         self.prices = Prices(
             len(targets),
-            index=self.state,
+            weigh=core.weigh,
+            weigh_state=core.weigh_state,
+            price=self.state.price,
             settled=nothing_settled(core),
             any_free=None in targets,
             target=[-1 if target is None else target for target in targets],
         )
-        core.weigh, core.weigh_state = _weigh.address, self.prices.address
-        self._scaled = False
+        self._scaled = not any(target is not None for target in targets)
+        if not self._scaled:
+            core.weigh, core.weigh_state = _weigh.address, self.prices.address
 
     def resized(self) -> None:
         self._scaled = False
@@ -150,6 +159,10 @@ class PricedDebt(RelayIndex):
             if amount(saved, "target", otherwise=-1) == own.target[pair]:
                 for key, column in (("balance", own.balance), ("level", own.level)):
                     column[pair] = math.log(amount(saved, key, otherwise=1) or 1)
+
+
+class PricedDebt(Priced, RelayIndex):
+    pass
 
 
 def _first_step(cost: Cost) -> float:

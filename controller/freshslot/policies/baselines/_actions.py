@@ -66,17 +66,17 @@ class ActionRule(Rule):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.table = ActionTable(first_hop=[0])
-        setting.core.weigh_state = self.table.address
+        self.actions = ActionTable(first_hop=[0])
+        setting.core.weigh_state = self.actions.address
         self._arc_of: list[dict[int, int]] = [{} for _ in setting.routes]
         self._entries: list[list[tuple[int, int]]] = [[] for _ in setting.routes]
         self._steps: Iterator[None] = iter(())
 
     def install(self, actions: Sequence[Sequence[FlowHop]]) -> None:
         hops = [hop for action in actions for hop in action]
-        self.table.first_hop = np.cumsum([0, *map(len, actions)])
-        self.table.hop_arc = np.array([self._arc_of[flow].get(link, -1) for flow, link in hops])
-        self.table.actions = len(actions)
+        self.actions.first_hop = np.cumsum([0, *map(len, actions)])
+        self.actions.hop_arc = np.array([self._arc_of[flow].get(link, -1) for flow, link in hops])
+        self.actions.actions = len(actions)
         self._entries = [[] for _ in self._entries]
         for position, (flow, link) in enumerate(hops):
             self._entries[flow].append((position, link))
@@ -93,4 +93,4 @@ class ActionRule(Rule):
         links = self.setting.routes[flow].links
         self._arc_of[flow] = arc_of = {link: arc for arc, link in enumerate(links, first)}
         for position, link in self._entries[flow]:
-            self.table.hop_arc[position] = arc_of.get(link, -1)
+            self.actions.hop_arc[position] = arc_of.get(link, -1)

@@ -15,6 +15,15 @@ _MOST_OPTIMAL_AGES = 12
 _MOST_TABLE_AGES = 100_000
 
 
+def look_ahead(scenario: Scenario) -> str | None:
+    if not scenario.packing:
+        return "looking ahead is for packed frames, and so needs `packing: true`"
+    for flow, shape in zip(scenario.flows, Network(scenario).flows, strict=True):
+        if shape.fragments > 1:
+            return f"looking ahead needs updates that fit a frame, and flow {flow.name!r}'s do not"
+    return None
+
+
 def randomized(scenario: Scenario) -> str | None:
     for flow in scenario.flows:
         if len(flow.destinations) > 1 or flow.overhear:

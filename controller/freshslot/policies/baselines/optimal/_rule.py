@@ -78,7 +78,7 @@ class Optimal(ActionRule):
         ]
         first_holder, holder_cell = flatten(cells)
         self._lookup = Lookup(
-            table=self.table,
+            table=self.actions,
             cap=solution.caps,
             first_holder=first_holder,
             holder_cell=holder_cell,
@@ -92,4 +92,4 @@ class Optimal(ActionRule):
 
     def rerouted(self, flow: int) -> None:
         super().rerouted(flow)
-        self._lookup.intact = int(self.table.hop_arc.min() >= 0)
+        self._lookup.intact = int(self.actions.hop_arc.min() >= 0)

@@ -66,7 +66,7 @@ class Randomized(ActionRule):
         self._adopt(actions, mixture.probabilities)
 
     def _adopt(self, actions: list[list[FlowHop]], odds: Floats) -> None:
-        self.table.cumulative = np.cumsum(odds) / odds.sum()
+        self.actions.cumulative = np.cumsum(odds) / odds.sum()
         self.install(actions)
 
 

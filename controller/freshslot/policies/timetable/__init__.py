@@ -1,0 +1,1 @@
+"""Repeating schedules, found by annealing, and the policies that use them."""

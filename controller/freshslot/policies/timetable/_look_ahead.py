@@ -1,0 +1,119 @@
+"""`look-ahead`: in each slot, go on from the place in a timetable that promises the least cost.
+
+Each place is tried by running the table from there, on expected stamps. Ages count in full at
+first and fade out over the last period, so that it does not matter where a trial happens to end.
+"""
+
+import math
+
+import numpy as np
+
+from freshslot.planner._core import Core, foreseen_cost, known_stamp
+from freshslot.planner._rule import Setting
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
+from freshslot.policies.age_debt._prices import Priced
+from freshslot.policies.timetable._rule import Period, Planned, choose_position
+
+K = [3.0, 0]
+_MOST_ARC_VISITS = 150_000
+"""In a slot. A large table is tried only from places near the last."""
+
+
+class Trials(Struct):
+    cycle: Period
+    position: int
+    places: int
+    steps: int
+    price: Floats
+    """Per pair."""
+    mass: Floats
+    """Per step: how much of the trial comes after it."""
+    # Per arc of the table, with cells numbered afresh.
+    first_arc: int
+    tail: Ints
+    head: Ints
+    chance: Floats
+    # Per cell.
+    cells: int
+    cell: Ints
+    stamp: Floats
+    start: Floats
+    slope: Floats
+    """What a slot of age costs; 0 at a relay."""
+
+
+@kernel
+def _set_out(c: Core, t: Trials) -> None:
+    for arc in range(t.cycle.first_arc[t.cycle.slots] - t.first_arc):
+        t.chance[arc] = c.links.reliability[c.arcs.link[t.first_arc + arc]]
+    for place in range(t.cells):
+        cell = t.cell[place]
+        flow, pair = cell // c.nodes, c.cells.pair[cell]
+        known = known_stamp(c, flow, cell)
+        t.start[place] = stamp = (
+            c.cells.predicted[cell] if c.cells.predicted[cell] > known else known
+        )
+        if cell == c.flows.source_cell[flow] and c.flows.on_demand[flow]:
+            t.start[place] = math.inf
+        if pair >= 0:
+            age = c.slot - stamp + t.cycle.slots / 2 + 1
+            rise = foreseen_cost(c, pair, age) - foreseen_cost(c, pair, 1.0)
+            t.slope[place] = t.price[pair] * (rise / (age - 1) + 1e-6 * c.pairs.weight[pair])
+
+
+@kernel
+def _gain_from(c: Core, t: Trials, position: int) -> float:
+    stamp, total = t.stamp, 0.0
+    for place in range(t.cells):
+        stamp[place] = t.start[place]
+    for step in range(t.steps):
+        now, gain = float(c.slot + step), 0.0
+        first = t.cycle.first_arc[position] - t.first_arc
+        for arc in range(first, t.cycle.first_arc[position + 1] - t.first_arc):
+            offer, head = stamp[t.tail[arc]], t.head[arc]
+            gap = (offer if offer < now else now) - stamp[head]
+            gap = t.chance[arc] * (gap if gap > 0 else 0.0)
+            stamp[head] += gap
+            gain += t.slope[head] * gap
+        total += gain * t.mass[step]
+        position = position + 1 if position + 1 < t.cycle.slots else 0
+    return total
+
+
+@entry
+def _choose(c: Core, t: Trials) -> int:
+    _set_out(c, t)
+    slots, best, best_gain = t.cycle.slots, 0, -1.0
+    for place in range(t.places):
+        offset = -(place + 1) // 2 if place % 2 else place // 2
+        position = (t.position + 1 + offset) % slots
+        gain = _gain_from(c, t, position)
+        if gain > best_gain * (1 + 1e-9):
+            best, best_gain = position, gain
+    t.position = best
+    choose_position(c, t.cycle, best)
+    return 0
+
+
+class _Unpriced(Planned):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.state = Trials(cycle=self.cycle, price=np.ones(setting.core.pairs.count))
+        setting.core.weigh, setting.core.weigh_state = _choose.address, self.state.address
+
+    def finish_job(self, result: object) -> None:
+        super().finish_job(result)
+        state, arcs, rows = self.state, self.setting.core.arcs, self.own_arcs
+        count, slots = rows.stop - rows.start, self.cycle.slots
+        state.cell, ends = np.unique([arcs.tail[rows], arcs.head[rows]], return_inverse=True)
+        state.tail, state.head = ends.reshape(2, -1)
+        state.first_arc, state.chance, state.cells = rows.start, np.zeros(count), len(state.cell)
+        state.stamp, state.start, state.slope = np.zeros((3, state.cells))
+        periods = int(K[0])
+        state.steps = periods * slots
+        state.mass = np.cumsum(np.minimum(np.arange(state.steps) / slots, 1))[::-1]
+        state.places = min(slots, max(1, _MOST_ARC_VISITS // (periods * count + 1)))
+
+
+class LookAhead(Priced, _Unpriced):
+    pass

@@ -1,0 +1,187 @@
+"""Finds a good draft for some flows. Its work is counted, so it always finds the same one."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from freshslot.planner._core import flatten
+from freshslot.planner._transmission import Timetable, Transmission
+from freshslot.planner.compiled._random import random_key
+from freshslot.policies.timetable._anneal import Annealing, anneal, turn
+from freshslot.policies.timetable._draft import Draft, make_draft, make_hops, make_room, programme
+from freshslot.policies.timetable._judge import Judged, score_draft
+from freshslot.policies.timetable._loads import Loads
+from freshslot.policies.timetable._starts import Slots, starts, wave
+from freshslot.scenario._cost import cost_at
+
+_WORK = 8e8
+"""Arc visits, for a whole search: a few seconds."""
+_MOVES_PER_LOAD = 3000
+_EXACT_SPEED = 4
+_STAGES = 40
+"""Each has its own temperature and its own luck, so that no draft wins by fitting the draws."""
+_HOT, _COLD = 0.25, 0.02
+_PERIODS = 64
+_RUNS = 2
+_CAREFUL = 8
+_WORTH_A_CHANGE = 0.01
+_NEGLIGIBLE = 5e-4
+
+
+class TableSearch:
+    def __init__(self, loads: Loads, aims: Sequence[float | None], effort: float) -> None:
+        self.loads, self.hops = loads, make_hops(loads)
+        self.judged = Judged(loads, self.hops, aims)
+        self._judge, self._effort = self.judged.judge, effort
+
+    def table(self, former: Timetable) -> tuple[Timetable, dict[int, float]]:
+        """The best table found, and by pair its cost."""
+        drafts = list(starts(self.loads, self.hops, self._waves(), self._weights()))
+        kept = self._draft_of(former)
+        ranked = sorted((self.score(slots, 1), slots) for slots in [*drafts, kept] if slots)
+        score, best = min(self._improve(slots, 1 / _RUNS) for _, slots in ranked[:_RUNS])
+        if kept and self.score(kept, _CAREFUL) < score + _WORTH_A_CHANGE:
+            best = kept
+        table = self._trimmed(best)
+        return table, dict(zip(self.judged.pairs, self._judge.cost.tolist(), strict=False))
+
+    def _draft_of(self, table: Timetable) -> Slots:
+        """What is left of a table that was made from other loads."""
+        network, found = self.loads.network, {}
+        for number, load in enumerate(self.loads.all):
+            for place, (link, flows) in enumerate(load.flows_on.items()):
+                for flow in flows:
+                    key = flow, *network.ends[link]
+                    if key not in found or place < load.needed:
+                        found[key] = number
+        slots = []
+        for slot in table:
+            options = (
+                [
+                    found[key]
+                    for to in sent.receivers
+                    for flow in sent.flows
+                    if (key := (flow, sent.sender, to)) in found
+                ]
+                for sent in slot
+            )
+            slots.append([own[0] for own in options if own])
+        return [slot for slot in slots if slot]
+
+    def _trimmed(self, slots: Slots) -> Timetable:
+        """Leave out the flows and receivers that hardly help, since bytes and reports cost time."""
+        judge, judged, network = self._judge, self.judged, self.loads.network
+        frames_sent = programme(self.hops, make_draft(slots))
+        score, work = self.score(slots, 2), judge.work
+        arcs_of: dict[tuple[int, int], list[int]] = {}
+        used = {load for _, load in frames_sent}
+        for arc, key in enumerate(zip(judged.arc_load, judged.arc_flow, strict=True)):
+            if key[0] in used and len(self.loads.all[key[0]].flows) > 1:
+                arcs_of.setdefault(key, []).append(arc)
+        for arcs in arcs_of.values():
+            if judge.work - work > self._effort * _WORK / 4:
+                break
+            tails, judge.tail[arcs] = judge.tail[arcs], judge.head[arcs]
+            if (new := self.score(slots, 2)) < score + _NEGLIGIBLE / len(slots):
+                score = new
+            else:
+                judge.tail[arcs] = tails
+        judge.gains[:] = 0
+        self.score(slots, _CAREFUL)
+        gains: dict[tuple[int, int], Counter[int]] = {}
+        for arc in np.flatnonzero(judge.gains).tolist():
+            hop = judged.arc_load[arc], judged.arc_link[arc]
+            gains.setdefault(hop, Counter())[judged.arc_flow[arc]] = judge.gains[arc]
+        table: list[list[Transmission]] = [[] for _ in slots]
+        for (slot, load), links in frames_sent.items():
+            if useful := [link for link in links if (load, link) in gains]:
+                by_flow = sum((gains[load, link] for link in useful), Counter[int]())
+                first, *more = (flow for flow, _ in by_flow.most_common())
+                receivers = tuple(network.receiver[link] for link in useful)
+                table[slot].append(
+                    Transmission(first, self.loads.all[load].sender, receivers, tuple(more))
+                )
+        return tuple(tuple(slot) for slot in table if slot) or ((),)
+
+    def score(self, slots: Slots, lengths: int) -> float:
+        """Over this many of the runs that annealing makes."""
+        judge, draft = self._judge, make_draft(slots)
+        self._make_room(draft.length)
+        judge.luck_key, judge.periods = 0, _PERIODS * lengths
+        score_draft.call_without_gil(judge.address, draft.address)
+        return judge.score
+
+    def _make_room(self, entries: int) -> None:
+        make_room(self.hops, entries)
+        if len(self._judge.first_luck) < len(self.hops.hop):
+            self._judge.first_luck = np.zeros(len(self.hops.hop), np.int64)
+
+    def _waves(self) -> dict[int, tuple[list[int], float]]:
+        """A tree takes no account of overhearing, so such a flow's wave is annealed by itself."""
+        judge, loads = self._judge, self.loads
+        waves = {flow: wave(loads, flow) for flow, route in loads.routes.items() if route.onward}
+        wide = [flow for flow in waves if loads.network.flows[flow].wide and not loads.are_shared]
+        flows = [flow for flow, _ in self.judged.cells[: judge.pairs]]
+        for flow in wide:
+            judge.first_pair, judge.stretch = flows.index(flow), len(waves) - 1
+            judge.end_pair = judge.first_pair + flows.count(flow)
+            slots = self._improve([[load] for load in waves[flow][0]], 0.5 / len(wide))[1]
+            waves[flow] = [load for slot in slots for load in slot], waves[flow][1]
+        judge.first_pair, judge.end_pair, judge.stretch = 0, judge.pairs, 0
+        return waves
+
+    def _weights(self) -> dict[int, float]:
+        """What a slot of age costs each flow, if all are served in turn."""
+        network = self.loads.network
+        age = len(self.loads.on_route) + 1
+        weights = dict.fromkeys(self.loads.routes, 0.0)
+        for (flow, _), pair in network.pair_index.items():
+            goal = network.pairs[pair][1]
+            if flow in weights:
+                weights[flow] += goal.weight * cost_at(goal.cost, age) / age
+        return weights
+
+    def _improve(self, slots: Slots, share: float) -> tuple[float, Slots]:
+        judge, entries = self._judge, sum(map(len, slots))
+        room = 2 * entries + 32
+        first_related, related = self._related()
+        state = Annealing(
+            judge=judge,
+            draft=make_draft(slots, room),
+            trial=Draft(room + 1),
+            room=room,
+            key=random_key(judge.work, "timetable"),
+            first_related=first_related,
+            related=related,
+        )
+        best = self.score(slots, _CAREFUL), slots
+        share *= self._effort / _STAGES
+        speed = _EXACT_SPEED if judge.exact else 1
+        moves = int(share * speed * _MOVES_PER_LOAD * len(set(self.loads.on_route.values()))) + 1
+        for stage, heat in enumerate(np.geomspace(_HOT, _COLD, _STAGES)):
+            self._make_room(room)
+            judge.luck_key, judge.periods = stage + 1, _PERIODS
+            state.temperature = heat / (state.draft.length + 4)
+            turn.call(state.address)
+            anneal.call_without_gil(state.address, moves, int(share * _WORK))
+            if stage >= _STAGES // 2 and stage % 2:
+                best = min(best, (self.score(slots := _slots(state.draft), _CAREFUL), slots))
+        return best
+
+    def _related(self) -> tuple[list[int], list[int]]:
+        judge, count = self._judge, len(self.loads.all)
+        arc_load = self.judged.arc_load
+        sent_by = np.full(judge.cells + 1, -1)
+        sent_by[judge.tail] = arc_load
+        related: list[set[int]] = [set() for _ in range(count)]
+        for load, fed in set(zip(arc_load, sent_by[judge.head].tolist(), strict=True)):
+            if fed >= 0:
+                related[load].add(fed)
+                related[fed].add(load)
+        return flatten([sorted(each) for each in related])
+
+
+def _slots(draft: Draft) -> Slots:
+    loads, joins = draft.load[: draft.length], draft.joins[1 : draft.length]
+    return [slot.tolist() for slot in np.split(loads, np.flatnonzero(joins == 0) + 1)]
