@@ -79,6 +79,11 @@ CASES = [
     ("JSON: nesting", "import", 2, repeat("[", 900_000)),
     ("JSON: values", "import", 2, repeat("{},", 5_000_000, '{"links": [', "{}]}")),
     ("JSON: links", "import", 2, repeat("{},", 490_000, '{"links": [', "{}]}")),
+    ("matrix: links", "import", 2, rows(999, "", lambda n: f"{'1,' * n}0{',1' * (998 - n)}\n")),
+    ("edge list: links", "import", 2, rows(300_000, "", lambda n: f"{n} {n + 1} {{}}\n")),
+    ("GML: values", "import", 2, repeat("a 1 ", 3_000_000, "graph [")),
+    ("OLSR: links", "import", 2, repeat("a\tb\n", 900_000, "Dest. IP\tLast hop IP\n")),
+    ("batadv-vis: links", "import", 2, repeat('{"router":1,"neighbor":2}\n', 330_000)),
     ("GraphML: entities", "import", 2, entities()),
     ("GraphML: nesting", "import", 2, repeat("<a>", 900_000, "<graphml>")),
     (

@@ -42,7 +42,10 @@ def test_every_built_in_example_is_listed():
 
 def test_each_import_example_is_read():
     found = [list(imported(text).links.values()) for text in blocks(IMPORT, "text|json|xml|csv")]
-    assert found == [[0.8, 0.2], [0.8, 0.8], [0.9, 0.8], [0.9, 0.9], [0.9, 0.75, 0.9, 0.75]]
+    assert found == [
+        *([0.8, 0.2], [0.8, 0.8], [0.9, 0.8], [0.9, 0.9], [0.9, 0.9], [0.9, 0.7, 0.9, 0.7]),
+        *([0.8, 0.9], [0.8], [0.9, 0.75, 0.9, 0.75], [0.9, 0.8, 0.7, 0.6]),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -58,6 +61,8 @@ def test_each_import_example_is_read():
         ("Destinations", f"{_limits.PAIRS:,}"),
         ("A k7 file", f"{_limits.TRACE_BYTES // _limits.MIB} MiB"),
         ("Any other file", f"{_limits.IMPORT_BYTES // _limits.MIB} MiB"),
+        ("Nodes of a matrix", f"{_limits.MATRIX_NODES:,}"),
+        ("A line of a NetworkX", f"{_limits.EDGE_LINE_CHARACTERS:,} characters"),
         ("Links in a file", f"{_limits.IMPORT_EDGES:,}"),
     ],
 )

@@ -72,6 +72,7 @@ def test_cases_that_are_refused(name, message, capsys):
         (sample("trace.k7"), ["columns: 'mean_rssi', 'tx_count'."]),
         (",from,to,pdr,rssi,note\n1,a,b,1,-70,", ["columns: 'rssi', 'note', 'column 1'."]),
         ("from,to,distance,owner\na,b,70,me", ["columns: 'distance', 'owner'.", "reliability 1"]),
+        (",a,b,c,note\na,0,1,0,wet\nb,1,0,1,\ncc,1,1,0,", ["'note'.", "for c, cc."]),
         (sample("graph.edgelist"), ["edge attributes: 'channel'."]),
         (sample("olsr.txt"), ["columns: 'Cost'.", "tables: 'Links', 'HNA'."]),
         (sample("batadv.json"), ["attributes: 'clients', 'source_version', 'algorithm'."]),
@@ -83,7 +84,7 @@ def test_cases_that_are_refused(name, message, capsys):
             ["graph attributes: 'site'.", "node attributes: 'ip'.", "edge attributes: 'key'."],
         ),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_is_left_unused_is_named(text, notes, tmp_path, capsys):
     (tmp_path / "net").write_text(text, encoding="utf-8")
@@ -322,6 +323,7 @@ def test_a_header_of_any_words_is_told_from_a_link(text, options, links):
         ("0,0.9,0.2,0\n0.8,0,0.7,0", "no square matrix"),
         ("0,90,20\n80,0,70\n10,60,0", "runs from 10 to 90.*--metric"),
         (",a,b,c\na,0,1,1\nb,good,0,1\nc,1,1,0", "line 3: column a: 'good' is not a number"),
+        ("0,1,1\n#DIV/0!,0,1\n1,1,0", "line 2: column 0: '#DIV/0!' is not a number"),
         (",a,b\na,0,1\nb,1,0\na,0,1", "line 4: there are two rows for 'a'"),
         ("von,nach,Güte\na,b,90", "no column is known to hold"),
         ("from,to,label\na,b,-70 dBm", "no column is known to hold"),

@@ -24,6 +24,7 @@ def is_batadv(document: Object) -> bool:
 def read_batadv(document: Object, options: ReadOptions) -> Topology:
     entries = list(objects_in(document, "vis" if "vis" in document else LINES))
     entries += [link for where, node in entries for link in objects_in(node, "neighbors", where)]
+    check_edge_count(sum("neighbor" in entry for _, entry in entries))
     # A node has an address for each interface, and is named by the first.
     owners: dict[str, str] = {}
     for where, entry in entries:
@@ -40,7 +41,6 @@ def read_batadv(document: Object, options: ReadOptions) -> Topology:
             metric = scalar(entry.get("metric", entry.get("label")), where)
             ends = owners.get(sender, sender), owners.get(receiver, receiver)
             edges.append(Edge(*ends, metric, where, True))
-    check_edge_count(len(edges))
     # The metric is 255 / TQ, of the way from the router to its neighbour.
     network = build_network(edges, "metric", options, unit="etx")
     network.notes.append("batman-adv's TQ stands in for the delivery probability.")

@@ -135,10 +135,11 @@ def read_edge_list(table: Sheet, options: ReadOptions, *, trusted: bool = False)
     }
     # A column without a heading is a spreadsheet's row numbers, and never a quality.
     named = {heading: at for heading, at in columns.items() if table.headings[at]}
-    links = []
+    links: list[ListedLink] = []
     for line, cells in rows:
         sender, receiver = (Where(line, table.headings[i]).read(cell_name, cells[i]) for i in ends)
-        values = {heading: cells[at] for heading, at in named.items()}
+        # The first link lists every column. Blanks in the others would only fill the memory.
+        values = {heading: cells[at] for heading, at in named.items() if cells[at] or not links}
         links.append(ListedLink(sender, receiver, values, Where(line)))
     if table.guessed and not trusted:
         _check_is_network(links)

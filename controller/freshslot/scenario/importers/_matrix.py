@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from freshslot.scenario import _limits
-from freshslot.scenario._problems import LimitProblem, Problem, quote, too_many
+from freshslot.scenario._problems import LimitProblem, Problem, listing, quote, too_many
 from freshslot.scenario.importers._headings import RECEIVERS, SENDERS, bare, count_kind, unit_of
 from freshslot.scenario.importers._table import (
     TOTALS,
@@ -23,6 +23,7 @@ from freshslot.scenario.importers._topology import (
     Where,
     build_network,
     check_edge_count,
+    natural_order,
 )
 
 Row = tuple[int, list[str]]
@@ -103,6 +104,12 @@ def _is_value(cell: str) -> bool:
     return cell.lower() in _NO_VALUE or bool(NUMERIC.fullmatch(cell)) or cell.lower() == "inf"
 
 
+def _mostly_values(rows: list[Row]) -> bool:
+    """A few bad cells leave it a matrix, so that each is reported where it stands."""
+    values = [cell for _, cells in rows[:20] for cell in cells]
+    return 4 * sum(map(_is_value, values)) > 3 * len(values)
+
+
 def _holds_units(cells: list[str]) -> bool:
     return all(map(UNIT.fullmatch, cells))
 
@@ -126,10 +133,9 @@ def _with_both_names(block: list[Row]) -> Matrix | None:
     pivoted = not corner or _first_word(corner) in SENDERS + RECEIVERS
     if set(names) != set(row_names) and not (pivoted and 2 * shared >= len(names)):
         return None
-    values = [cell for _, cells in body[:20] for cell in cells[1 : len(names) + 1]]
-    if 4 * sum(map(_is_value, values)) < 3 * len(values):
-        return None
     rows = [(line, cells[1 : len(names) + 1]) for line, cells in body]
+    if not _mostly_values(rows):
+        return None
     remarks = [
         name
         for at, name in enumerate(names)
@@ -158,7 +164,7 @@ def _with_some_names(block: list[Row], trusted: bool) -> Matrix | None:
     # Numbers name the nodes only if they count them. Otherwise they are one more row of values.
     if any(map(NUMERIC.fullmatch, names)) and names not in counted_from:
         return None
-    if not all(_is_value(cell) for _, cells in rows for cell in cells):
+    if not _mostly_values(rows):
         return None
     if not trusted and not _has_diagonal(rows, could_be_links=width <= 3):
         return None
@@ -185,11 +191,7 @@ def read_matrix(matrix: Matrix, options: ReadOptions) -> Topology:
     columns = [Where(first_line).read(cell_name, name) for name in matrix.column_names]
     rows_receive = _first_word(matrix.corner) in RECEIVERS
     zero_is_a_link = (options.metric or "").startswith("loss")
-    remarks = [
-        name
-        for name, written in zip(columns, matrix.column_names, strict=True)
-        if written in matrix.remarks
-    ]
+    remarks = {cell_name(name): None for name in matrix.remarks}
     edges, senders, stated = [], set[str](), set[tuple[str, str]]()
     for written, (line, cells) in zip(matrix.row_names, matrix.rows, strict=True):
         name = Where(line, "column 1").read(cell_name, written)
@@ -212,6 +214,9 @@ def read_matrix(matrix: Matrix, options: ReadOptions) -> Topology:
     way = "a receiver, and each column a sender" if rows_receive else "a sender"
     numbered = "" if matrix.named else " Nodes are numbered from 0."
     network.notes.insert(0, f"Each row of the matrix is {way}.{numbered}")
-    network.listed_nodes = senders | set(columns) - set(remarks)
-    network.unused["columns"] = remarks
+    receivers = set(columns) - remarks.keys()
+    if unmatched := sorted(senders ^ receivers, key=natural_order):
+        network.notes.append(f"There is only a row, or only a column, for {listing(unmatched)}.")
+    network.listed_nodes = senders | receivers
+    network.unused["columns"] = list(remarks)
     return network

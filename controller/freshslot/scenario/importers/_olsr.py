@@ -25,7 +25,7 @@ _NO_LINKS = "the dump has no Topology or Links table with rows; ask olsrd for /t
 
 
 def is_olsr_text(text: str) -> bool:
-    return bool(_HEADER.search(text[: 1 << 16]) or re.search(r"(?im)^table: topology", text))
+    return bool(_HEADER.search(text[: 1 << 16]) or "Table: Topology" in text)
 
 
 def is_olsr_json(document: Object) -> bool:

@@ -216,7 +216,7 @@ def _reliabilities(
         if value is None:
             if options.reliability is None:
                 raise edge.where.problem(
-                    f"the link {edge.sender} -> {edge.receiver} has no {quote(heading)}; fill it "
+                    f"the link {edge.sender} -> {edge.receiver} has no value; fill it "
                     "in, or give such links a value with --reliability"
                 )
             reliabilities.append(options.reliability)
