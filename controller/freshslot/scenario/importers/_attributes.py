@@ -53,7 +53,8 @@ class ListedLink(NamedTuple):
     directed: bool | None = None
 
     def place(self, name: str | None) -> Where:
-        return Where(self.where.line, ".".join(filter(None, (self.where.key, name))))
+        line, key = self.where
+        return Where(line, f"{key}.{name}" if key and name else key or name or "")
 
     def edge(self, name: str | None) -> Edge:
         value = self.values.get(name or "", "")

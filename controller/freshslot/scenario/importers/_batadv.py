@@ -22,6 +22,8 @@ def is_batadv(document: Object) -> bool:
 
 
 def read_batadv(document: Object, options: ReadOptions) -> Topology:
+    lines = document.get(LINES, [])
+    check_edge_count(sum(isinstance(line, dict) and "neighbor" in line for line in lines))
     entries = list(objects_in(document, "vis" if "vis" in document else LINES))
     entries += [link for where, node in entries for link in objects_in(node, "neighbors", where)]
     check_edge_count(sum("neighbor" in entry for _, entry in entries))

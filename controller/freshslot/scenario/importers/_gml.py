@@ -60,6 +60,8 @@ def read_gml(text: str, options: ReadOptions) -> Topology:
 
 def _for_networkx(text: str) -> str:
     """Line for line. As a directed multigraph, every edge keeps its ends and none is refused."""
+    # Words are quick to count. The tokens, which may be more, are counted below.
+    _check_values(len(text.split(maxsplit=_limits.IMPORT_VALUES)))
     depth = count = edges = 0
     previous = ""
 
@@ -67,8 +69,7 @@ def _for_networkx(text: str) -> str:
         nonlocal depth, count, edges, previous
         token, word = match[0], match[0].lower()
         count += 1
-        if count > _limits.IMPORT_VALUES:
-            raise too_many("values", _limits.IMPORT_VALUES, "use a part of them")
+        _check_values(count)
         if token[0] == "#":
             return ""
         before, previous = previous, word
@@ -89,6 +90,11 @@ def _for_networkx(text: str) -> str:
         return renamed.get(word, word if word in _OWN_WORDS else token)
 
     return _TOKEN.sub(rewrite, text)
+
+
+def _check_values(count: int) -> None:
+    if count > _limits.IMPORT_VALUES:
+        raise too_many("values", _limits.IMPORT_VALUES, "use a part of them")
 
 
 def _parse(text: str) -> Any:

@@ -18,7 +18,7 @@ _SPACE = re.compile(r"\s*")
 
 
 def parse_json(text: str) -> Object:
-    if sum(map(text.count, ",[{\n")) > _limits.IMPORT_VALUES:
+    if sum(map(text.count, ",[{")) > _limits.IMPORT_VALUES:
         raise too_many("values", _limits.IMPORT_VALUES, "use a part of them")
     decoder = json.JSONDecoder(
         object_pairs_hook=_object, parse_float=str, parse_int=str, parse_constant=str
