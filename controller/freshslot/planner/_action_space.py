@@ -32,10 +32,12 @@ def action_space(network: Network, hops: Sequence[FlowHop]) -> ActionSpace:
     conflicts = same_sender | (kind == "single")
     if kind in ("primary", "two-hop"):
         conflicts |= np.equal.outer(senders, receivers) | np.equal.outer(receivers, receivers)
+    hears = np.zeros((len(network.links_from),) * 2, dtype=bool)
+    hears[network.sender, network.receiver] = True
     if kind == "two-hop":
-        hears = np.zeros((len(network.links_from),) * 2, dtype=bool)
-        hears[network.sender, network.receiver] = True
         conflicts |= hears[np.ix_(senders, receivers)]
+    if network.scenario.carrier_sense and kind not in ("groups", "actions"):
+        conflicts |= hears[np.ix_(senders, senders)]
     wide = np.array([flow.wide for flow in network.flows])[flows]
     conflicts &= ~(same_sender & np.equal.outer(flows, flows) & wide)
     if kind == "conflicts":

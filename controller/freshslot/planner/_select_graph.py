@@ -61,6 +61,10 @@ def conflict_marks(network: Network) -> tuple[list[int], list[int], list[int], i
         for link in range(links):
             as_sender[sender[link]].append(nodes + receiver[link])
             as_second[receiver[link]].append(sender[link])
+    if network.scenario.carrier_sense:
+        for one, other in network.ends:
+            as_sender[one].append(other)
+            as_sender[other].append(one)
     first_mark, marks = flatten(as_sender + as_second)
     return first_mark, marks, second_place, nodes if kind == "conflicts" else len(first_mark) - 1
 

@@ -36,6 +36,8 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
         f"  links         {_links(scenario)}",
         f"  policy        {policy_text(scenario.policy)}",
     ]
+    if scenario.carrier_sense and scenario.interference.type in ("primary", "two-hop", "conflicts"):
+        lines.insert(3, "                and linked nodes never send together (carrier_sense)")
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")

@@ -30,7 +30,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 TOP_KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
-    *("policy", "targets_from", "packing", "frame"),
+    *("policy", "targets_from", "packing", "frame", "carrier_sense"),
 )
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
 
@@ -128,6 +128,7 @@ def _resolve(
         "name": ("name", _values.name),
         "guard": ("guard_s", partial(_guard, slot_s=slot_s)),
         "packing": ("packing", _values.boolean),
+        "carrier_sense": ("carrier_sense", _values.boolean),
         "frame": ("frame_bytes", partial(_values.size, least=_limits.LEAST_FRAME_BYTES)),
     }
     for key, (field, read) in readers.items():

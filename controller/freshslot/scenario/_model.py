@@ -108,6 +108,8 @@ class Scenario(_Frozen):
     frame_bytes: int = 1400
     """The largest frame of `simulate` and of simulated radios."""
     interference: Interference = Interference()
+    carrier_sense: bool = False
+    """Radios wait while they hear a neighbour, so linked nodes cannot send in one slot."""
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
     flows: tuple[Flow, ...]

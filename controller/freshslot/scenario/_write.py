@@ -56,6 +56,8 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     if scenario.targets_from is not None:
         yield f"targets_from: {_inline(_policy(scenario.targets_from))}"
     yield from _interference(scenario.interference)
+    if scenario.carrier_sense:
+        yield "carrier_sense: true"
     yield from _nodes(scenario)
     names = [node.name for node in scenario.nodes]
     for key, entries in (

@@ -138,7 +138,12 @@ def _share_slot(h: Hops, d: Draft, first: int, end: int) -> None:
         h.open_actions[word] = -1
     for at in range(end - 1, first - 1, -1):
         h.sent_in[h.sender[d.load[at]]] = at
-        _mark(h, h.sender[d.load[at]], h.sender[d.load[at]])
+    for at in range(first, end):
+        sender = h.sender[d.load[at]]
+        if h.marked_in[sender] != h.round:
+            _mark(h, sender, sender)
+        elif h.sent_in[sender] == at:  # it senses an earlier sender's carrier
+            h.sent_in[sender] = -1
     for overheard in range(2):
         for at in range(first, end):
             load = d.load[at]
