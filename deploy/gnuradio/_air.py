@@ -8,7 +8,7 @@ import numpy as np
 
 # Noise before and after a burst, enough to fill and to flush a receiver's filters. Longer
 # silences are left out, which is why an idle channel costs no CPU.
-MARGIN_SAMPLES = 512
+MARGIN_SAMPLES = 1024
 
 
 class _Burst(NamedTuple):

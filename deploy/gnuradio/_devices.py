@@ -2,47 +2,101 @@
 
 from __future__ import annotations
 
+import logging
+import math
+import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pmt
 import zmq
-from _phy import LENGTH_TAG
+from _phy import LENGTH_TAG, SAMPLES_PER_BIT
 from gnuradio import gr
 
 _STOP_CHECK_MS = 200
 
+log = logging.getLogger("modem")
+
 
 class Tuning(NamedTuple):
     frequency_hz: float
-    sample_rate: float
+    """Of the signal."""
+    bit_rate: float
+    sample_rate: float | None
     gain_db: float | None
     antenna: str | None
     correction_ppm: float
 
+
+class Traits(NamedTuple):
+    """How a driver buffers samples."""
+
+    least_sample_rate: float = 0.0
+    stream_arguments: str = ""
+    block_samples: int = 1
+    """It moves whole blocks only."""
+    blocks_ahead: float = 0.0
+    """How many may go out before one that has just been written."""
+    half_duplex: bool = False
+
+
+_SOAPY_TRAITS = {
+    # Its blocks are fixed, so only a high rate makes them short. libhackrf keeps four under way,
+    # a fifth is sent while ours waits for its turn, and the device holds an eighth of one.
+    "hackrf": Traits(8e6, "", 131072, 5.125, half_duplex=True),
+    # Its own blocks would take 131 ms to fill. With short ones, more must ride out a stall.
+    "rtlsdr": Traits(0.9e6 + 1, "bufflen=16384,buffers=64", 8192),
+}
+_USRP_LEAD_S = 0.005
+
+
+class Device(NamedTuple):
+    block: gr.basic_block
+    sample_rate: float
+    traits: Traits = Traits()
+    time_s: Callable[[], float] | None = None
+    """Reads the clock by which it can time a burst."""
+
     @property
-    def corrected_hz(self) -> float:
-        return self.frequency_hz / (1 + self.correction_ppm * 1e-6)
+    def shift_hz(self) -> float:
+        """It is tuned to one side, so that the spike at its oscillator misses the signal."""
+        return self.sample_rate / 4
+
+    @property
+    def block_s(self) -> float:
+        return (self.traits.block_samples - 1) / self.sample_rate
+
+    @property
+    def transmit_delay_s(self) -> float:
+        return _USRP_LEAD_S if self.time_s else self.traits.blocks_ahead * self.block_s
 
 
-def soapy_block(arguments: str, tuning: Tuning, transmit: bool) -> gr.basic_block:
+def soapy_device(arguments: str, tuning: Tuning, transmit: bool) -> Device:
     from gnuradio import soapy
 
-    block = (soapy.sink if transmit else soapy.source)(arguments, "fc32", 1, "", "", [""], [""])
-    if transmit:
+    make = soapy.sink if transmit else soapy.source
+    # Python cannot ask a block for its driver.
+    driver = re.search(r"(?:^|,)\s*driver\s*=\s*(\w+)", arguments)
+    if not driver:
+        log.warning("a HackRF or an RTL-SDR keeps to its slots only if named: soapy:driver=NAME")
+    traits = _SOAPY_TRAITS.get(driver[1] if driver else "", Traits())
+    block = make(arguments, "fc32", 1, "", traits.stream_arguments, [""], [""])
+    if transmit and traits.block_samples == 1:
         block.set_length_tag_name(LENGTH_TAG)
-    block.set_sample_rate(0, tuning.sample_rate)
-    _require_rate(block.get_sample_rate(0), tuning)
-    block.set_frequency(0, tuning.corrected_hz)
+    device = Device(block, _sample_rate(tuning, traits), traits)
+    block.set_sample_rate(0, device.sample_rate)
+    _require_rate(block.get_sample_rate(0), device)
+    block.set_frequency(0, _oscillator_hz(tuning, device))
     if tuning.gain_db is not None:
         block.set_gain(0, tuning.gain_db)
     if tuning.antenna:
         block.set_antenna(0, tuning.antenna)
-    return block
+    return device
 
 
-def uhd_block(arguments: str, tuning: Tuning, transmit: bool) -> gr.basic_block:
+def uhd_device(arguments: str, tuning: Tuning, transmit: bool) -> Device:
     from gnuradio import uhd
 
     stream = uhd.stream_args(cpu_format="fc32", channels=[0])
@@ -50,18 +104,29 @@ def uhd_block(arguments: str, tuning: Tuning, transmit: bool) -> gr.basic_block:
         block = uhd.usrp_sink(arguments, stream, LENGTH_TAG)
     else:
         block = uhd.usrp_source(arguments, stream)
-    block.set_samp_rate(tuning.sample_rate)
-    _require_rate(block.get_samp_rate(), tuning)
-    block.set_center_freq(tuning.corrected_hz, 0)
+    sample_rate = _sample_rate(tuning, Traits())
+    device = Device(block, sample_rate, time_s=lambda: block.get_time_now().get_real_secs())
+    block.set_samp_rate(sample_rate)
+    _require_rate(block.get_samp_rate(), device)
+    block.set_center_freq(_oscillator_hz(tuning, device), 0)
     if tuning.gain_db is not None:
         block.set_gain(tuning.gain_db, 0)
     if tuning.antenna:
         block.set_antenna(tuning.antenna, 0)
-    return block
+    return device
 
 
-def _require_rate(actual: float, tuning: Tuning) -> None:
-    if abs(actual / tuning.sample_rate - 1) > 1e-4:
+def _sample_rate(tuning: Tuning, traits: Traits) -> float:
+    step = SAMPLES_PER_BIT * tuning.bit_rate
+    return tuning.sample_rate or step * max(5, math.ceil(traits.least_sample_rate / step))
+
+
+def _oscillator_hz(tuning: Tuning, device: Device) -> float:
+    return (tuning.frequency_hz - device.shift_hz) / (1 + tuning.correction_ppm * 1e-6)
+
+
+def _require_rate(actual: float, device: Device) -> None:
+    if abs(actual / device.sample_rate - 1) > 1e-4:
         raise RuntimeError(
             f"it runs at {actual:.0f} samples a second; choose another --sample-rate"
         )

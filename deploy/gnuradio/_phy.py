@@ -14,21 +14,35 @@ from gnuradio import filter as filters
 
 SAMPLES_PER_BIT = 4
 LENGTH_TAG = "burst_samples"
+DEADLINE_KEY = "freshslot_deadline"
 
 _PORT = pmt.intern("pdus")
 _OUT = pmt.intern("out")
-_DEADLINE = pmt.intern("freshslot_deadline")
+_DEADLINE = pmt.intern(DEADLINE_KEY)
 _SYNC_TAG = "sync"
 _BANDWIDTH_TIME = 0.5
 _AMPLITUDE = 0.7
+_TUNER_WINDOW_BITS = 256
 _OFFSET_WINDOW_BITS = 64
+_HALF_WIDTH_IN_BIT_RATES = 0.65
+_USABLE_SHARE_OF_RATE = 0.45
 _SYNC_ERRORS_ALLOWED = 3
 _LONGEST_QUEUE_S = 0.25
 
 log = logging.getLogger("modem")
 
-# At Debian's default level the correlator prints a line for every frame.
-gr.logging().set_default_level(gr.log_levels.warn)
+
+class DropLog:
+    def __init__(self) -> None:
+        self._dropped = 0
+
+    def note(self, reason: str) -> None:
+        self._dropped += 1
+        if self._dropped & (self._dropped - 1) == 0:  # at each power of two
+            log.warning("dropped a frame (%d so far): %s", self._dropped, reason)
+
+    def late(self, late_s: float) -> None:
+        self.note(f"it would start {late_s * 1e3:.1f} ms late; raise the radio's delay=")
 
 
 class _Framer(gr.basic_block):
@@ -38,33 +52,27 @@ class _Framer(gr.basic_block):
         super().__init__("framer", None, None)
         self._bit_rate = bit_rate
         self._idle_at_s = 0.0
-        self._dropped = 0
+        self._drops = DropLog()
         self.message_port_register_in(_PORT)
         self.message_port_register_out(_OUT)
         self.set_msg_handler(_PORT, self.handle)
 
     def handle(self, message: object) -> None:
         if not (pmt.is_pair(message) and pmt.is_u8vector(pmt.cdr(message))):
-            return self._drop("it is not a PDU of bytes")
+            return self._drops.note("it is not a PDU of bytes")
         payload = bytes(pmt.u8vector_elements(pmt.cdr(message)))
         if len(payload) > _framing.LARGEST_PAYLOAD_BYTES:
-            return self._drop(f"it is over {_framing.LARGEST_PAYLOAD_BYTES} bytes")
+            return self._drops.note(f"it is over {_framing.LARGEST_PAYLOAD_BYTES} bytes")
         now_s = time.monotonic()
         start_s = max(now_s, self._idle_at_s)
         late_s = start_s - _deadline_s(pmt.car(message), now_s + _LONGEST_QUEUE_S)
         if late_s > 0:
-            return self._drop(
-                f"it would start {late_s * 1e3:.1f} ms late; raise the radio's delay="
-            )
+            return self._drops.late(late_s)
         burst = _framing.frame(payload)
         self._idle_at_s = start_s + 8 * len(burst) / self._bit_rate
         vector = pmt.init_u8vector(len(burst), list(burst))
-        return self.message_port_pub(_OUT, pmt.cons(pmt.PMT_NIL, vector))
-
-    def _drop(self, reason: str) -> None:
-        self._dropped += 1
-        if self._dropped & (self._dropped - 1) == 0:  # at each power of two
-            log.warning("dropped a frame (%d so far): %s", self._dropped, reason)
+        metadata = pmt.car(message) if pmt.is_dict(pmt.car(message)) else pmt.PMT_NIL
+        return self.message_port_pub(_OUT, pmt.cons(metadata, vector))
 
 
 def _deadline_s(metadata: object, otherwise_s: float) -> float:
@@ -122,6 +130,40 @@ class Transmitter(gr.hier_block2):
         self._amplifier.set_k(_AMPLITUDE)
 
 
+def widest_offset_hz(bit_rate: float, sample_rate: float, shift_hz: float) -> float:
+    """Beyond it the signal leaves the band, or the oscillator's spike comes into it."""
+    edge_hz = 0.8 * shift_hz if shift_hz else _USABLE_SHARE_OF_RATE * sample_rate
+    return edge_hz - _HALF_WIDTH_IN_BIT_RATES * bit_rate
+
+
+class _Tuner(gr.hier_block2):
+    """Finds each burst's carrier and centres it, so that a narrow filter can follow.
+
+    The phase step between samples `lag` apart, averaged round each sample, is the offset. Noise
+    that fills the band up to `rate / lag / 2` adds nothing to that average.
+    """
+
+    def __init__(self, lag: int, window: int) -> None:
+        samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
+        super().__init__("tuner", samples, samples)
+        step, mixer = blocks.multiply_conjugate_cc(), blocks.multiply_cc()
+        self.connect(self, (step, 0))
+        self.connect(self, _delay(lag), (step, 1))
+        self.connect(
+            step,
+            blocks.moving_average_cc(window, 1 / window),
+            blocks.complex_to_arg(),
+            analog.frequency_modulator_fc(-1 / lag),
+            (mixer, 0),
+        )
+        self.connect(self, _delay(window // 2), (mixer, 1))
+        self.connect(mixer, self)
+
+
+def _delay(samples: int) -> gr.basic_block:
+    return blocks.delay(gr.sizeof_gr_complex, samples)
+
+
 class Receiver(gr.hier_block2):
     """Samples in, with the signal `shift_hz` above the carrier; PDUs that pass the CRC out."""
 
@@ -130,16 +172,34 @@ class Receiver(gr.hier_block2):
     ) -> None:
         samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
         super().__init__("receiver", samples, gr.io_signature(0, 0, 0))
+        half_width_hz = _HALF_WIDTH_IN_BIT_RATES * bit_rate
+        needed_hz = largest_offset_hz + half_width_hz
         decimation = round(sample_rate / bit_rate / SAMPLES_PER_BIT)
-        cutoff_hz = 0.55 * bit_rate + largest_offset_hz
-        taps = filters.firdes.low_pass(1, sample_rate, cutoff_hz, 0.25 * bit_rate)
+        # The tuner runs at the lowest rate that holds the signal at any offset.
+        first = next(
+            (
+                n
+                for n in range(decimation, 1, -1)
+                if decimation % n == 0 and _USABLE_SHARE_OF_RATE * sample_rate / n >= needed_hz
+            ),
+            1,
+        )
+        tuner_rate = sample_rate / first
+        lag = max(1, int(tuner_rate / 2 / needed_hz))
+        wide_hz = min(tuner_rate / 2 / lag, _USABLE_SHARE_OF_RATE * tuner_rate)
+        if shift_hz:
+            wide_hz = min(wide_hz, 0.8 * shift_hz)
+        wide = filters.firdes.low_pass(1, sample_rate, wide_hz, 0.3 * wide_hz)
+        narrow = filters.firdes.low_pass(1, tuner_rate, half_width_hz, 0.25 * bit_rate)
         sync_bits = "".join(f"{byte:08b}" for byte in _framing.SYNC_WORD)
         self._deframer = _Deframer()
         self.connect(
             self,
-            filters.freq_xlating_fir_filter_ccf(decimation, taps, shift_hz, sample_rate),
+            filters.freq_xlating_fir_filter_ccf(first, wide, shift_hz, sample_rate),
+            _Tuner(lag, round(_TUNER_WINDOW_BITS * tuner_rate / bit_rate)),
+            filters.fir_filter_ccf(decimation // first, narrow),
             analog.quadrature_demod_cf(SAMPLES_PER_BIT / (math.pi / 2)),
-            # After the discriminator a frequency offset is a constant, which this takes away.
+            # After the discriminator what is left of the offset is a constant, which this removes.
             filters.dc_blocker_ff(_OFFSET_WINDOW_BITS * SAMPLES_PER_BIT, True),
             filters.fir_filter_fff(1, [1 / SAMPLES_PER_BIT] * SAMPLES_PER_BIT),
             digital.symbol_sync_ff(digital.TED_GARDNER, SAMPLES_PER_BIT, 0.08, 2.0, 1.0, 0.002),

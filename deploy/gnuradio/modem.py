@@ -10,12 +10,19 @@ from __future__ import annotations
 
 import argparse
 import logging
+import math
+import os
 import signal
 import sys
 
 from _arguments import DEFAULT_BIT_RATE, DEFAULT_CHANNEL_PORT, first_port, positive, quantity
 
+# At Debian's default level the correlator prints a line for every frame. Before 3.10.5, Python
+# can set the level in no other way.
+os.environ.setdefault("GR_CONF_LOG_LOG_LEVEL", "warn")
+
 try:
+    import _bursts
     import _devices
     import _framing
     import _phy
@@ -24,7 +31,12 @@ except ImportError as error:
     sys.exit(f"modem: {error}. Install gnuradio and python3-zmq, and use the system's python3.")
 
 DEFAULT_PORT = 5572
-_HARDWARE = {"soapy": _devices.soapy_block, "uhd": _devices.uhd_block}
+_HARDWARE = {"soapy": _devices.soapy_device, "uhd": _devices.uhd_device}
+_OSCILLATOR_PPM = 30
+# The `pdu` radio's defaults, which allow for the host alone.
+_HOST_DELAY_MS, _HOST_LATENCY_MS = 10, 20
+
+log = logging.getLogger("modem")
 
 
 def device(text: str) -> tuple[str, str]:
@@ -43,8 +55,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--rx-device", type=device, help="another device to receive with, such as an RTL-SDR")
     add("--frequency", type=positive, metavar="HZ", help="the carrier; needed for hardware")
     add("--rate", type=positive, default=DEFAULT_BIT_RATE, help="bits a second (default 50k)")
-    add("--sample-rate", type=positive, help="the hardware's (default 20 times --rate)")
-    add("--max-offset", type=positive, metavar="HZ", help="between carriers (default --rate / 5)")
+    add("--sample-rate", type=positive, help="the hardware's (default: to suit the device)")
+    add("--max-offset", type=positive, metavar="HZ", help="between carriers (default 60 ppm)")
     add("--ppm", type=quantity, default=0.0, help="how fast the transmitter's oscillator runs")
     add("--rx-ppm", type=quantity, help="the same for --rx-device (default --ppm)")
     for side in ("tx", "rx"):
@@ -64,21 +76,16 @@ def parse_arguments() -> argparse.Namespace:
     )
     args = parser.parse_args()
 
-    args.max_offset = args.max_offset or args.rate / 5
-    if args.max_offset > args.rate:
-        parser.error("--max-offset can be at most --rate; correct the rest with --ppm")
     narrowest = _phy.SAMPLES_PER_BIT * args.rate
     if args.device[0] == "sim":
         if args.rx_device or args.sample_rate:
             parser.error("--rx-device and --sample-rate are for hardware, not for sim")
-        args.sample_rate = narrowest
         return args
     if args.rx_device and args.rx_device[0] == "sim":
         parser.error("--rx-device must be hardware when --device is")
     if args.frequency is None:
         parser.error("--frequency is needed for hardware: choose one that you may transmit on")
-    args.sample_rate = args.sample_rate or 5 * narrowest
-    if args.sample_rate % narrowest or args.sample_rate < 2 * narrowest:
+    if args.sample_rate and (args.sample_rate % narrowest or args.sample_rate < 2 * narrowest):
         parser.error(f"--sample-rate must be {narrowest:.0f} (4 times --rate) times 2, 3, 4, ...")
     return args
 
@@ -86,29 +93,61 @@ def parse_arguments() -> argparse.Namespace:
 class Modem(gr.top_block):
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__("freshslot modem")
-        kind, arguments = args.device
-        if kind == "sim":
-            shift_hz = 0.0
-            self._sink = _devices.ChannelSink(args.channel_port, arguments)
-            self._source = _devices.ChannelSource(args.channel_port, arguments)
+        self.timing = ""
+        """The options that the agent's radio needs for these devices."""
+        if args.device[0] == "sim":
+            self._simulate(args)
         else:
-            # Tuned to one side, so that the spike at the oscillator's frequency misses the signal.
-            shift_hz = args.sample_rate / 4
-            carrier = (args.frequency - shift_hz, args.sample_rate)
-            tuning = _devices.Tuning(*carrier, args.tx_gain, args.tx_antenna, args.ppm)
-            self._sink = _HARDWARE[kind](arguments, tuning, transmit=True)
-            kind, arguments = args.rx_device or args.device
-            ppm = args.ppm if args.rx_ppm is None else args.rx_ppm
-            tuning = _devices.Tuning(*carrier, args.rx_gain, args.rx_antenna, ppm)
-            self._source = _HARDWARE[kind](arguments, tuning, transmit=False)
-        self.transmitter = _phy.Transmitter(args.rate, args.sample_rate, shift_hz)
-        self._receiver = _phy.Receiver(args.rate, args.sample_rate, args.max_offset, shift_hz)
+            self._use_hardware(args)
         from_agent = zeromq.pull_msg_source(f"tcp://127.0.0.1:{args.port}", 200, False)
         to_agent = zeromq.push_msg_sink(f"tcp://127.0.0.1:{args.port + 1}", 200, True)
         self.msg_connect(from_agent, "out", self.transmitter, "pdus")
+        self.msg_connect(self._receiver, "pdus", to_agent, "in")
+
+    def _simulate(self, args: argparse.Namespace) -> None:
+        sample_rate = _phy.SAMPLES_PER_BIT * args.rate
+        self._sink = _devices.ChannelSink(args.channel_port, args.device[1])
+        self._source = _devices.ChannelSource(args.channel_port, args.device[1])
+        self.transmitter = _phy.Transmitter(args.rate, sample_rate)
+        self._receiver = _receiver(args, sample_rate, 0.0)
         self.connect(self.transmitter, self._sink)
         self.connect(self._source, self._receiver)
-        self.msg_connect(self._receiver, "pdus", to_agent, "in")
+
+    def _use_hardware(self, args: argparse.Namespace) -> None:
+        carrier = (args.frequency, args.rate, args.sample_rate)
+        kind, arguments = args.device
+        tuning = _devices.Tuning(*carrier, args.tx_gain, args.tx_antenna, args.ppm)
+        self._sink = tx = _HARDWARE[kind](arguments, tuning, transmit=True)
+        if tx.traits.half_duplex and args.rx_device in (None, args.device):
+            raise RuntimeError("it cannot send and receive at once, so add an --rx-device")
+        kind, arguments = args.rx_device or args.device
+        ppm = args.ppm if args.rx_ppm is None else args.rx_ppm
+        tuning = _devices.Tuning(*carrier, args.rx_gain, args.rx_antenna, ppm)
+        self._source = rx = _HARDWARE[kind](arguments, tuning, transmit=False)
+        self.transmitter = _phy.Transmitter(args.rate, tx.sample_rate, tx.shift_hz)
+        self._gate = _bursts.BurstGate(tx.transmit_delay_s, tx.traits.block_samples, tx.time_s)
+        self._receiver = _receiver(args, rx.sample_rate, rx.shift_hz)
+        self.connect(self.transmitter, self._gate, tx.block)
+        self.connect(rx.block, self._receiver)
+        if tx.transmit_delay_s:
+            self.timing += f",delay={_HOST_DELAY_MS + math.ceil(1e3 * tx.transmit_delay_s)}ms"
+        if rx.block_s:
+            self.timing += f",latency={_HOST_LATENCY_MS + math.ceil(1e3 * rx.block_s)}ms"
+        if tx.time_s:
+            self.timing += ",timed=on"
+
+
+def _receiver(args: argparse.Namespace, sample_rate: float, shift_hz: float) -> _phy.Receiver:
+    widest_hz = _phy.widest_offset_hz(args.rate, sample_rate, shift_hz)
+    usual_hz = 2e-6 * _OSCILLATOR_PPM * args.frequency if args.frequency else widest_hz
+    if (wanted_hz := args.max_offset or usual_hz) > widest_hz:
+        log.warning(
+            "carriers may be only %.0f Hz apart, not %.0f; raise --sample-rate, or correct each "
+            "oscillator with --ppm",
+            widest_hz,
+            wanted_hz,
+        )
+    return _phy.Receiver(args.rate, sample_rate, min(wanted_hz, widest_hz), shift_hz)
 
 
 def main() -> int:
@@ -127,7 +166,7 @@ def main() -> int:
         print(f"modem: cannot start: {cause}. Check --device and --port.", file=sys.stderr)
         return 1
     spec = f"pdu:port={args.port},rate={args.rate:.0f},overhead={_framing.OVERHEAD_BYTES}"
-    print(f"ready for: freshslot-agent --radio {spec},deadline=on", flush=True)
+    print(f"ready for: freshslot-agent --radio {spec},deadline=on{modem.timing}", flush=True)
     signal.sigwait(stop_signals)
     modem.stop()
     modem.wait()

@@ -6,8 +6,22 @@ PATH=$PATH:/usr/sbin:/sbin
 interface='' address='' frequency=2412 rate='' name=freshslot force=no
 
 fail() {
-    printf '%s: %s\n' "${0##*/}" "$2" >&2
+    note "$2"
     exit "$1"
+}
+
+note() {
+    printf '%s: %s\n' "${0##*/}" "$1" >&2
+}
+
+# patiently COMMAND...: tries for 15 s, and shows only the last try's errors.
+patiently() {
+    tries=30
+    while [ $((tries -= 1)) -gt 0 ]; do
+        if "$@" 2>/dev/null; then return 0; fi
+        sleep 0.5
+    done
+    "$@"
 }
 
 # read_arguments WANTS_ADDRESS ARGUMENT...
@@ -57,6 +71,8 @@ take_interface() {
     command -v iw >/dev/null || fail 1 "iw is missing; install the package iw"
     [ "$(id -u)" = 0 ] || fail 1 "this needs root; run it with sudo"
     phy=$(cat "/sys/class/net/$interface/phy80211/name")
+    driver=$(readlink "/sys/class/net/$interface/device/driver" || echo unknown)
+    driver=${driver##*/}
     iw phy "$phy" info | grep -q "^[[:space:]]*\* $2\$" ||
         fail 1 "the driver of $interface has no $2 mode; use another script or another adapter"
     if [ $force = no ] && [ -n "$(ip route show default dev "$interface")" ]; then
@@ -70,12 +86,34 @@ take_interface() {
     iw dev "$interface" set power_save off 2>/dev/null || true
     ip link set "$interface" down
     ip address flush dev "$interface"
-    iw dev "$interface" set type "$1" ||
+    patiently set_type "$1" ||
         fail 1 "cannot change the mode of $interface; stop wpa_supplicant or hostapd on it"
     # IPv6 would send neighbour discovery in other nodes' slots.
     ipv6_off=/proc/sys/net/ipv6/conf/$interface/disable_ipv6
     if [ -w "$ipv6_off" ]; then echo 1 >"$ipv6_off"; fi
     ip link set "$interface" up
+}
+
+# NetworkManager lets go in its own time, and may leave a P2P device that keeps the radio busy.
+set_type() {
+    if iw dev "$interface" set type "$1"; then return 0; fi
+    own=phy#$(cat "/sys/class/net/$interface/phy80211/index")
+    iw dev | while read -r key value _; do
+        case $key in
+            phy#*) owner=$key ;;
+            wdev) wdev=$value ;;
+            type) if [ "$owner $value" = "$own P2P-device" ]; then iw wdev "$wdev" del; fi ;;
+        esac
+    done
+    return 1
+}
+
+has_carrier() {
+    [ "$(cat "/sys/class/net/$interface/carrier")" = 1 ]
+}
+
+wait_until_joined() {
+    patiently has_carrier || fail 1 "$interface has not joined the network; see dmesg"
 }
 
 refused_channel() {
@@ -86,5 +124,15 @@ finish_udp() {
     ip address add "$address" broadcast + dev "$interface"
     # Not every mode has power save to turn off; freshslot-agent doctor checks the result.
     iw dev "$interface" set power_save off 2>/dev/null || true
+    # These leave the rate to the kernel. With the others a firmware chooses.
+    case ${rate:+$driver} in
+        '' | ath5k | ath9k | rt2800usb | mac80211_hwsim) ;;
+        brcmfmac)
+            note "the driver $driver ignores --rate, and broadcasts at its slowest"
+            rate='' ;;
+        *)
+            note "the driver $driver may ignore --rate; add rate=${rate}M only once a capture shows it"
+            rate='' ;;
+    esac
     echo "ready for: freshslot-agent --radio udp:interface=$interface${rate:+,rate=${rate}M}"
 }

@@ -19,8 +19,14 @@ END
 
 read_arguments yes "$@"
 take_interface ibss IBSS
-# With the frequency and the BSSID fixed, nodes neither scan nor form separate cells.
+# With the frequency and the BSSID fixed, nodes neither scan nor form separate cells, if the
+# driver obeys.
 bssid=02:66:73:$(printf %s "$name" | md5sum | sed 's/\(..\)\(..\)\(..\).*/\1:\2:\3/')
 iw dev "$interface" ibss join "$name" "$frequency" fixed-freq "$bssid" \
     ${rate:+basic-rates "$rate" mcast-rate "$rate"} || refused_channel
+wait_until_joined
+cell=$(iw dev "$interface" link | sed -n '1s/.* \([0-9a-f:]\{17\}\) .*/\1/p')
+if [ "$cell" != "$bssid" ]; then
+    note "the driver $driver chose the cell $cell itself, so the network can split. Every node must print the same cell: start one first, and run this again on any that differs"
+fi
 finish_udp

@@ -22,4 +22,5 @@ take_interface mp "mesh point"
 # Relaying is the schedule's job. Left on, the mesh would repeat every broadcast out of turn.
 iw dev "$interface" mesh join "$name" freq "$frequency" \
     ${rate:+basic-rates "$rate" mcast-rate "$rate"} mesh_fwding=0 mesh_ttl=1 || refused_channel
+wait_until_joined
 finish_udp

@@ -18,4 +18,9 @@ END
 read_arguments no "$@"
 take_interface monitor monitor
 iw dev "$interface" set freq "$frequency" || refused_channel
-echo "ready for: freshslot-agent --radio inject:interface=$interface"
+case $frequency:$driver in
+    2???:ath9k_htc | 2???:*8812au | 2???:*88[Xx][Xx]au)
+        note "the driver $driver may inject at 1 Mbit/s whatever it is asked, so allow for that"
+        rate=1 ;;
+esac
+echo "ready for: freshslot-agent --radio inject:interface=$interface${rate:+,rate=${rate}M}"

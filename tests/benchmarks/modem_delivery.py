@@ -6,11 +6,13 @@ Run it with the Python that has GNU Radio: /usr/bin/python3 tests/benchmarks/mod
 
 import argparse
 import json
+import os
 import sys
 import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "deploy" / "gnuradio"))
+os.environ.setdefault("GR_CONF_LOG_LOG_LEVEL", "warn")
 
 import _framing
 import _phy
@@ -51,7 +53,7 @@ def delivery(payloads, bursts, snr_db, offset_hz):
         now += len(burst) + MARGIN_SAMPLES + number * 7 % MARGIN_SAMPLES
         heard += [samples for _, samples in air.advance(now)]
     graph, store = gr.top_block(), blocks.message_debug()
-    receiver = _phy.Receiver(BIT_RATE, SAMPLE_RATE, BIT_RATE / 5)
+    receiver = _phy.Receiver(BIT_RATE, SAMPLE_RATE, _phy.widest_offset_hz(BIT_RATE, SAMPLE_RATE, 0))
     graph.connect(blocks.vector_source_c(np.concatenate(heard)), receiver)
     graph.msg_connect(receiver, "pdus", store, "store")
     graph.run()
@@ -64,7 +66,7 @@ def delivery(payloads, bursts, snr_db, offset_hz):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--snr", type=float, nargs="+", default=[4, 5, 6, 7, 8, 10, 20])
-    parser.add_argument("--offset", type=float, nargs="+", default=[0, 8e3, -8e3, 16e3])
+    parser.add_argument("--offset", type=float, nargs="+", default=[0, 27.5e3, -55e3])
     parser.add_argument("--frames", type=int, default=500)
     parser.add_argument("--bytes", type=int, default=64)
     parser.add_argument("--zeros", action="store_true", help="send payloads of zero bytes")

@@ -4,9 +4,10 @@ import random
 import select
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
+from freshslot_agent.radios._registry import make_radio
 from support.talking import Talking
 
 SYSTEM_PYTHON = "/usr/bin/python3"
@@ -32,6 +33,16 @@ def script(name, *arguments, env=None):
 
 def radio_spec(modem):
     return modem.expect("ready for:")[-1].rpartition("--radio ")[2]
+
+
+def connected(spec):
+    """An open radio whose flowgraph has connected, however slow the machine is."""
+    radio = make_radio(spec)
+    for _ in range(30):
+        radio.open()
+        if not radio.advice():
+            return closing(radio)
+    raise AssertionError(radio.advice())
 
 
 def hear(radio, count, timeout_s=10):

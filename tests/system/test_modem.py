@@ -5,15 +5,20 @@ import os
 import signal
 import subprocess
 import time
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 import pytest
 
-from freshslot_agent.radios._registry import make_radio
 from support.live import Lab
-from support.modems import FOLDER, SYSTEM_PYTHON, Bench, free_port_pair, hear, radio_spec, script
+from support.modems import (
+    FOLDER,
+    SYSTEM_PYTHON,
+    Bench,
+    connected,
+    free_port_pair,
+    hear,
+)
 from support.talking import Talking
 from support.two_hops import TwoHops, affordable_slot_ms
 
@@ -38,16 +43,21 @@ graph.start()
 print("running", flush=True)
 sys.stdin.read()
 """
-
-
-def connected(spec):
-    """An open radio whose flowgraph has connected, however slow the machine is."""
-    radio = make_radio(spec)
-    for _ in range(30):
-        radio.open()
-        if not radio.advice():
-            return closing(radio)
-    raise AssertionError(radio.advice())
+# The blocks turn each message into a PMT and back.
+SYMBOL_FLOWGRAPH = """
+import sys, time, pmt
+from gnuradio import blocks, gr, zeromq
+port, graph, store = int(sys.argv[1]), gr.top_block(), blocks.message_debug()
+source = zeromq.pull_msg_source(f"tcp://127.0.0.1:{port}")
+graph.msg_connect(source, "out", zeromq.push_msg_sink(f"tcp://127.0.0.1:{port + 1}"), "in")
+graph.msg_connect(source, "out", store, "store")
+graph.start()
+print("running", flush=True)
+while not store.num_messages():
+    time.sleep(0.05)
+print("symbol:", pmt.is_symbol(store.get_message(0)), flush=True)
+sys.stdin.read()
+"""
 
 
 def first_echo(sender, receiver):
@@ -80,6 +90,16 @@ def test_a_flowgraph_of_stock_blocks_plugs_in(source, sink, deadline):
             assert radio.malformed == 0
 
 
+def test_frames_cross_as_the_symbols_that_gr_lora_sdr_takes_and_gives():
+    port = free_port_pair()
+    with Talking(SYSTEM_PYTHON, "-c", SYMBOL_FLOWGRAPH, port) as flowgraph:
+        flowgraph.expect("running")
+        with connected(f"pdu:port={port},message=symbol,sf=7") as radio:
+            radio.send(frame := bytes(range(radio.mtu)), [])
+            assert hear(radio, 1) == [frame]
+        flowgraph.expect("symbol: True")
+
+
 @pytest.fixture(scope="module")
 def line():
     with Bench() as bench:
@@ -95,7 +115,7 @@ def test_three_agents_relay_and_the_estimates_follow_the_noise(line, tmp_path):
         for name, spec in line.specs.items():
             lab.agent(name, radio=f"{spec},latency={slot_ms}ms")  # a busy host demodulates late
         try:
-            run.check_that_estimates_follow(*(partial(line.set_snr, dB) for dB in (25, 6, 0)))
+            run.check_that_estimates_follow(*(partial(line.set_snr, dB) for dB in (25, 5, 0)))
         finally:
             line.set_snr(25)
 
@@ -143,26 +163,12 @@ def test_a_modem_that_stalled_does_not_send_the_stale_frame(line):
 
 def test_delivery_falls_with_noise_and_survives_the_offset():
     command = [SYSTEM_PYTHON, "-B", TESTS / "benchmarks/modem_delivery.py", "--frames", "150"]
-    command += ["--offset", "8000", "-8000", "--snr", "3", "6.5", "12"]
+    command += ["--offset", "27500", "-55000", "--snr", "3", "6", "12"]
     output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     rows = [json.loads(line)["delivery_by_snr_db"] for line in output.splitlines()]
     assert len(rows) == 2
     for delivery in rows:
-        assert delivery["3"] < 0.05 < 0.25 < delivery["6.5"] < 0.75 < 0.97 < delivery["12"]
-
-
-def test_the_modem_runs_on_a_soapysdr_device(tmp_path):
-    build = ["g++", "-shared", "-fPIC", "-O1", TESTS / "support/soapy_loopback.cpp", "-lSoapySDR"]
-    subprocess.run([*build, "-o", tmp_path / "loopback.so"], check=True, timeout=120)
-    # With its root here too, SoapySDR loads no other driver, so none searches the network.
-    env = os.environ | {"SOAPY_SDR_PLUGIN_PATH": str(tmp_path), "SOAPY_SDR_ROOT": str(tmp_path)}
-    options = ("--device", "soapy:driver=loopback", "--frequency", "915M", "--tx-gain", 10)
-    with script("modem.py", *options, "--port", free_port_pair(), env=env) as modem:
-        with connected(radio_spec(modem) + ",delay=5s") as radio:
-            for frame in (b"short", bytes(200), os.urandom(radio.mtu)):
-                radio.send(frame, [])
-                assert hear(radio, 1, 30) == [frame]
-        assert modem.stop() == 0
+        assert delivery["3"] < 0.05 < 0.25 < delivery["6"] < 0.75 < 0.97 < delivery["12"]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The Wi-Fi radios and their scripts on Linux's own Wi-Fi stack."""
 
+import json
 from functools import partial
 
 import pytest
@@ -92,3 +93,30 @@ def test_a_script_leaves_the_interface_of_your_login_alone(vm):
     assert (status, "--force" in output) == (1, True)
     assert "type IBSS" in vm.run("iw dev wlan info", 2)
     vm.run("/wifi/monitor.sh wlan --force", 2)
+
+
+def test_a_script_clears_a_p2p_device_and_owns_up_to_what_a_pis_driver_ignores(vm):
+    vm.run("iw dev wlan interface add p2p type __p2pdev", 2)
+    output = vm.run("PATH=/as_a_pi:$PATH /wifi/ibss.sh wlan 10.77.0.3/24 --rate 6 --force", 2)
+    assert "P2P-device" not in vm.run("iw dev", 2)
+    assert "ignores --rate" in output
+    assert "chose the cell 9a:00:00:00:00:01" in output
+    assert output.endswith("--radio udp:interface=wlan")
+    assert vm.run("/wifi/ibss.sh wlan 10.77.0.3/24 --rate 6", 2) == (
+        "ready for: freshslot-agent --radio udp:interface=wlan,rate=6M"
+    )
+
+
+def test_radios_notice_their_cell_their_carrier_and_a_changed_monitor(vm):
+    vm.run("/wifi/ibss.sh wlan 10.77.0.3/24 --force", 2)
+    seen = json.loads(vm.run("python3 /changes.py", 2))
+    assert seen.pop("cell").startswith("02:66:73:")
+    expected = {
+        "another cell": "Wi-Fi cell (BSSID) of wlan went from 02:66:73:",
+        "no cell": "wlan has no carrier",
+        "an untouched monitor": "no fault",
+        "down": "wlan is down",
+        "another mode": "wlan has no carrier",
+        "made again": "the index of wlan went from",
+    }
+    assert all(words in seen[change] for change, words in expected.items()), seen

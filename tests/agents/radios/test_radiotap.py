@@ -98,3 +98,16 @@ def test_the_kernel_filter_passes_only_our_network():
 def test_injection_refuses_an_interface_that_is_not_a_monitor():
     with pytest.raises(OSError, match="lo is not a Wi-Fi monitor interface"):
         make_radio("inject:interface=lo").open()
+
+
+def test_an_injecting_neighbour_that_ignores_its_rate_is_noticed():
+    radio = make_radio("inject:interface=wlan77,rate=12M")
+    near, far = socket.socketpair(type=socket.SOCK_DGRAM)
+    with near, far:
+        near.setblocking(False)
+        radio._socket = near
+        mac = _radiotap.header(12e6, bytes(6), _radiotap.bssid(0))[13:] + b"frame"
+        for halves_of_mbit, complains in ((24, False), (2, True)):
+            far.send(struct.pack("<BxHIQBB", 0, 18, 0b111, 0, 0, halves_of_mbit) + mac)
+            assert radio.receive() == [b"frame"]
+            assert ("Frames arrive at 1M" in " ".join(radio.advice())) == complains
