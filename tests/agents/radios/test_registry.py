@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import zipapp
@@ -140,3 +141,12 @@ def test_drivers_load_from_a_zipapp_and_only_when_named(tmp_path):
         [sys.executable, "-S", "-c", program], env=os.environ | {"PYTHONPATH": str(bundle)}
     )
     assert output.decode() == f"{bundle}/freshslot_agent/radios/_registry.py 254 1472\n[]\n"
+
+
+def test_the_manuals_slot_for_each_device_is_the_shortest_that_fits():
+    manual = (Path(__file__).parents[3] / "docs/reference/radios.md").read_text()
+    rows = re.findall(r"\| `(\S+)` \| ([\d.]+) ms \|", manual)
+    assert len(rows) >= 15
+    for spec, slot_ms in rows:
+        shortest_ms = 1e3 * make_radio(spec).airtime_s(64) / 0.64
+        assert shortest_ms <= float(slot_ms) < shortest_ms + 1, spec
