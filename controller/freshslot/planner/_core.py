@@ -118,6 +118,8 @@ class Log(Struct):
     first: int
     """Entries from here to `flying` have become known since the last slot planned."""
     flying: int
+    unforeseen: int
+    """The first entry that the last slot's prediction lacks; -1 if that is not carried on."""
     end: int
     slot: Ints
     arc: Ints
@@ -283,6 +285,16 @@ def cost_of(c: Core, pair: int, age: float) -> float:
 def known_stamp(c: Core, flow: int, cell: int) -> float:
     stamp = c.cells.held[cell]
     return float(c.flows.empty_stamp[flow] if stamp == EMPTY else stamp)
+
+
+@kernel
+def may_hold(c: Core, flow: int, cell: int) -> bool:
+    """Whether the node has an update of the flow, or one is on its way there."""
+    if c.cells.held[cell] != EMPTY:
+        return True
+    return bool(
+        cell != c.flows.source_cell[flow] and c.cells.predicted[cell] > c.flows.empty_stamp[flow]
+    )
 
 
 @kernel

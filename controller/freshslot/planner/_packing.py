@@ -6,7 +6,7 @@ flow, whose arcs are the links and whose frames are the senders.
 
 import numpy as np
 
-from freshslot.planner._core import EMPTY, Arcs, Cells, Core, Flows, Segments
+from freshslot.planner._core import Arcs, Cells, Core, Flows, Segments, may_hold
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
 from freshslot.scenario._numbering import Network
 
@@ -157,7 +157,7 @@ def _list_items(c: Core, s: Packing) -> None:
         frame = c.flows.first_arc[flow]
         while frame < c.flows.end_arc[flow]:
             end, sender = _end_of(c, frame), c.links.sender[c.arcs.link[frame]]
-            if s.is_asked[sender] and c.cells.held[c.arcs.tail[frame]] != EMPTY:
+            if s.is_asked[sender] and may_hold(c, flow, c.arcs.tail[frame]):
                 _offer(c, s, sender, frame, end)
             frame = end
 

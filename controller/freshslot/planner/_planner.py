@@ -179,7 +179,8 @@ class Planner:
         self._held[flow * self._nodes + node] = EMPTY
 
     def _unsettled(self) -> list[int]:
-        mask = self.core.log.mask
+        """The entries of the log that a change bears on. Prediction then starts afresh."""
+        mask, self.core.log.unforeseen = self.core.log.mask, -1
         return [position & mask for position in range(self.core.log.first, self.core.log.end)]
 
     def set_node_up(self, node: int, up: bool) -> None:

@@ -2,14 +2,16 @@
 
 import math
 
-from freshslot.planner._core import EMPTY, Core, known_stamp
+from freshslot.planner._core import Core, known_stamp, may_hold
 from freshslot.planner.compiled._jit import call, entry, kernel
+
+_REPLAYS_PER_LAG = 32
+"""Under a long lag, reports are taken in only this often, so that work does not grow with it."""
 
 
 @kernel
-def _replay_flight(c: Core) -> None:
+def _replay_flight(c: Core, first: int) -> None:
     """Advance the predicted stamps through the slots in flight, by equation (1)."""
-    first = c.log.flying
     while first < c.log.end:
         slot = c.log.slot[first & c.log.mask]
         end = first
@@ -50,25 +52,32 @@ def _expected_sample(c: Core, flow: int) -> float:
 
 
 @kernel
-def _predict(c: Core) -> None:
+def _predict_afresh(c: Core) -> None:
     for flow in range(c.flows.count):
-        source = c.flows.source_cell[flow]
-        if c.flows.on_demand[flow]:
-            c.cells.held[source] = c.slot
         for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
             c.cells.predicted[c.arcs.head[arc]] = known_stamp(c, flow, c.arcs.head[arc])
-    for position in range(c.log.flying, c.log.end):
+    for position in range(c.log.first, c.log.end):
         at = position & c.log.mask
         c.cells.predicted[c.log.tail[at]] = known_stamp(c, c.log.flow[at], c.log.tail[at])
         c.cells.predicted[c.log.head[at]] = known_stamp(c, c.log.flow[at], c.log.head[at])
-    _replay_flight(c)
+    _replay_flight(c, c.log.flying)
+
+
+@kernel
+def _predict(c: Core) -> None:
+    if c.log.unforeseen < 0:
+        _predict_afresh(c)
+    else:
+        _replay_flight(c, c.log.unforeseen)
     for flow in range(c.flows.count):
+        if c.flows.on_demand[flow]:
+            c.cells.held[c.flows.source_cell[flow]] = c.slot
         c.cells.predicted[c.flows.source_cell[flow]] = _expected_sample(c, flow)
         for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
             gap = c.cells.predicted[c.arcs.tail[arc]] - c.cells.predicted[c.arcs.head[arc]]
             if (
                 gap < 0
-                or c.cells.held[c.arcs.tail[arc]] == EMPTY
+                or not may_hold(c, flow, c.arcs.tail[arc])
                 or c.links.reliability[c.arcs.link[arc]] <= 0
             ):
                 gap = 0.0
@@ -85,7 +94,7 @@ def _list_wanted(c: Core) -> None:
             asked = c.arcs.weight[arc] > 0 or c.arcs.tie[arc] > 0
             if (
                 asked
-                and c.cells.held[c.arcs.tail[arc]] != EMPTY
+                and may_hold(c, flow, c.arcs.tail[arc])
                 and c.links.reliability[c.arcs.link[arc]] > 0
             ):
                 c.arcs.wanted[count] = arc
@@ -95,6 +104,7 @@ def _list_wanted(c: Core) -> None:
 
 @kernel
 def _log_chosen(c: Core) -> None:
+    c.log.unforeseen = c.log.end
     for index in range(c.arcs.chosen_count):
         arc, at = c.arcs.chosen[index], c.log.end & c.log.mask
         c.log.slot[at] = c.slot
@@ -113,8 +123,12 @@ def _log_chosen(c: Core) -> None:
 @entry
 def plan_slot(c: Core, slot: int, known_through: int) -> int:
     """Fill `c.arcs.chosen`. Returns the number of arcs, or -1 if the policy failed."""
-    c.slot, c.known_through = slot, known_through
-    while c.log.flying < c.log.end and c.log.slot[c.log.flying & c.log.mask] <= known_through:
+    stride = (slot - known_through) // _REPLAYS_PER_LAG
+    is_due = stride < 2 or known_through - c.known_through >= stride
+    if is_due or slot != c.slot + 1 or c.transfer_state or c.log.unforeseen < 0:
+        c.known_through, c.log.unforeseen = known_through, -1
+    c.slot = slot
+    while c.log.flying < c.log.end and c.log.slot[c.log.flying & c.log.mask] <= c.known_through:
         c.log.flying += 1
     if c.transfer_state:
         call(c.foresee, (c, c.transfer_state))

@@ -19,7 +19,7 @@ from freshslot.policies.age_debt._settling import (
     settled_offer,
 )
 
-_LONGEST_FLIGHT_SLOTS = 1024
+_LONGEST_FLIGHT_SLOTS = 2048
 _LEAST_TIE = 1e-9
 WORTHWHILE_SHARE = 0.2
 
@@ -141,13 +141,15 @@ def _settle(c: Core, s: Debts) -> None:
 
 @kernel
 def _look_ahead(c: Core, s: Debts) -> None:
-    for pair in range(c.pairs.count):
-        s.debt_ahead[pair], s.stamp_ahead[pair] = s.debt[pair], s.settled.stamp[pair]
-        for queue in range(s.first_queue[pair], s.end_queue[pair]):
-            s.queue_debt_ahead[queue] = s.queue_debt[queue]
-    position, first = c.log.flying, c.known_through + 1
-    if first < c.slot - _LONGEST_FLIGHT_SLOTS:
-        first = c.slot - 1
+    position, first = c.log.unforeseen, c.slot - 1
+    if position < 0:
+        for pair in range(c.pairs.count):
+            s.debt_ahead[pair], s.stamp_ahead[pair] = s.debt[pair], s.settled.stamp[pair]
+            for queue in range(s.first_queue[pair], s.end_queue[pair]):
+                s.queue_debt_ahead[queue] = s.queue_debt[queue]
+        position = c.log.flying
+        if c.known_through + 1 >= c.slot - _LONGEST_FLIGHT_SLOTS:
+            first = c.known_through + 1
     for slot in range(first, c.slot):
         while position < c.log.end and c.log.slot[position & c.log.mask] <= slot:
             at = position & c.log.mask

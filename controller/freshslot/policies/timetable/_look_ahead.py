@@ -14,7 +14,7 @@ from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.policies.age_debt._prices import Priced
 from freshslot.policies.timetable._rule import Period, Planned, choose_position
 
-K = [3.0, 0]
+_PERIODS = 3
 _MOST_ARC_VISITS = 150_000
 """In a slot. A large table is tried only from places near the last."""
 
@@ -109,10 +109,9 @@ class _Unpriced(Planned):
         state.tail, state.head = ends.reshape(2, -1)
         state.first_arc, state.chance, state.cells = rows.start, np.zeros(count), len(state.cell)
         state.stamp, state.start, state.slope = np.zeros((3, state.cells))
-        periods = int(K[0])
-        state.steps = periods * slots
+        state.steps = _PERIODS * slots
         state.mass = np.cumsum(np.minimum(np.arange(state.steps) / slots, 1))[::-1]
-        state.places = min(slots, max(1, _MOST_ARC_VISITS // (periods * count + 1)))
+        state.places = min(slots, max(1, _MOST_ARC_VISITS // (_PERIODS * count + 1)))
 
 
 class LookAhead(Priced, _Unpriced):
