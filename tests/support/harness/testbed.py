@@ -27,6 +27,7 @@ class Radio(NamedTuple):
     frame_s: float
     mtu: int = 1400
     latency_s: float = 0.0
+    address: str | None = None
 
     def airtime_s(self, size):
         return self.frame_s
