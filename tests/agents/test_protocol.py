@@ -15,6 +15,12 @@ KEY = bytes(range(32))
 FRAME = frames.Frame(0x123456, 7, 1, 2, frames.Fragment(3, 1_000_000, False, 0, 1, b"hi"))
 
 
+def begins_with(ours, theirs):
+    if not isinstance(theirs, list):
+        return ours == theirs
+    return len(ours) >= len(theirs) and all(map(begins_with, ours, theirs))
+
+
 @pytest.mark.parametrize(
     ("released", "message"),
     [
@@ -30,7 +36,7 @@ FRAME = frames.Frame(0x123456, 7, 1, 2, frames.Fragment(3, 1_000_000, False, 0, 
 )
 def test_protocol_1_messages_keep_their_fields(released, message):
     fields = msgpack.unpackb(bytes.fromhex(released))
-    assert msgpack.unpackb(wire.encode(message))[: len(fields)] == fields
+    assert begins_with(msgpack.unpackb(wire.encode(message)), fields)
     decoded = wire.decode(bytes.fromhex(released))
     assert (type(decoded), decoded) == (type(message), message)
 

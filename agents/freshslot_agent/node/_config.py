@@ -25,7 +25,7 @@ class RadioLimits(Protocol):
 
 
 class RunConfig:
-    def __init__(self, welcome: Welcome, radio: RadioLimits, simulated: bool) -> None:
+    def __init__(self, welcome: Welcome, name: str, radio: RadioLimits, simulated: bool) -> None:
         """Raises InputError if the run asks for more than the radio can carry."""
         if (
             len(welcome.key) != 32
@@ -37,6 +37,7 @@ class RunConfig:
         self.run, self.node = welcome.run, welcome.node
         self.slot_us, self.guard_us = welcome.slot_us, welcome.guard_us
         self.flows = {flow.number: flow for flow in welcome.flows}
+        self.own_flows = {flow.number for flow in welcome.flows if flow.source == name}
         self.peers = {peer.node: Peer(peer.name, peer.address or None) for peer in welcome.peers}
         self.known_address = welcome.address
         """This node's radio address, as the controller has it."""
@@ -47,12 +48,13 @@ class RunConfig:
         self._least_airtime_s = simulated * _SIMULATED_SHARE_OF_SLOT * self.slot_us / 1e6
         self.capacity = self._fit_payload()
         """The most payload that one frame carries."""
+        self.frame_bytes = self.capacity + OVERHEAD_BYTES
         self.probe_bytes = min(welcome.probe_bytes, self.capacity)
         for flow in welcome.flows:
             self.check_payload(flow.name, flow.payload_bytes)
 
-    def airtime_us(self, payload_bytes: int) -> int:
-        return int(self._airtime_s(OVERHEAD_BYTES + payload_bytes) * 1e6)
+    def airtime_us(self, payload_bytes: int, overhead_bytes: int = OVERHEAD_BYTES) -> int:
+        return int(self._airtime_s(overhead_bytes + payload_bytes) * 1e6)
 
     def check_payload(self, flow: str, size: int) -> None:
         most = min(MAX_PAYLOAD_BYTES, self.capacity * MAX_FRAGMENTS)

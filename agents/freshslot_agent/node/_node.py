@@ -89,9 +89,14 @@ class NodeLogic:
             self._set_deadline(offset_us)
 
     def on_transmitted(self, transmit: Transmit, result: int) -> None:
-        frame, item = transmit.frame, transmit.frame.item
-        sent = wire.Sent(frame.run, frame.slot, result, item.stamp_us, item.number, item.out_of)
-        self.outputs.appendleft(sent)  # the next decision may be waiting for it
+        sent, slots = transmit.report, self.slots
+        if result != sent.result:
+            sent = sent._replace(result=result)
+        if slots is None or slots.reporter.batch == 1:
+            self.outputs.appendleft(sent)  # the next decision may be waiting for it
+        else:
+            slots.reporter.add(sent, sent.slot)
+            self._set_deadline(self.clock.offset_us(self._last_call_us))
 
     def set_radio_ok(self, ok: bool, now_us: int) -> None:
         self.radio_ok = ok
@@ -102,6 +107,8 @@ class NodeLogic:
         self.advance(now_us)
 
     def leave(self, reason: str = "") -> None:
+        if self.slots is not None:
+            self.slots.reporter.flush()
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
@@ -156,10 +163,7 @@ class NodeLogic:
     def _handle_in_run(self, slots: Slots, message: wire.FromController, now_us: int) -> None:
         peers = slots.config.peers
         if isinstance(message, wire.Grants):
-            slots.epoch_us = message.epoch_us
-            controller_us = now_us + self.clock.offset_us(now_us)
-            for grant in message.grants:
-                slots.accept(grant, controller_us)
+            slots.accept(message, now_us + self.clock.offset_us(now_us))
         elif isinstance(message, wire.Pong):
             if message.epoch_us >= 0:
                 slots.epoch_us = message.epoch_us
@@ -212,7 +216,7 @@ class NodeLogic:
 
     def _welcome(self, welcome: wire.Welcome, now_us: int) -> None:
         try:
-            config = RunConfig(welcome, self._radio, self.simulated)
+            config = RunConfig(welcome, self.name, self._radio, self.simulated)
         except InputError as error:
             self.leave(str(error))
             self._give_up(f"node {self.name!r}: {error}", now_us)
@@ -280,9 +284,8 @@ class NodeLogic:
     def _take_samples(self, slots: Slots, controller_us: int, offset_us: int) -> None:
         for flow in self.sources.advance(slots.store, controller_us, offset_us, slots.epoch_us):
             sample, next_slot = slots.store.held[flow], self.sources.next_slot(flow)
-            self.outputs.append(
-                wire.Sampled(slots.config.run, flow, sample.stamp_us, sample.origin, next_slot)
-            )
+            news = flow, sample.stamp_us, sample.origin, next_slot, len(sample.payload)
+            slots.reporter.add(wire.Sampled(slots.config.run, *news), slots.slot_at(controller_us))
 
     def _contact(self, now_us: int) -> None:
         slots = self.slots
@@ -314,12 +317,20 @@ class NodeLogic:
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
         self._told_address = self._address()
         who = (__version__, self.name, self.session, self.simulated, self._told_address)
-        return wire.Hello(wire.PROTOCOL, *who, *earlier, mtu=int(self._radio.mtu), repairs=True)
+        return wire.Hello(
+            wire.PROTOCOL,
+            *who,
+            *earlier,
+            mtu=int(self._radio.mtu),
+            abilities=wire.ABILITIES,
+            repairs=True,
+        )
 
     def _report_status(self, slots: Slots, now_us: int) -> None:
         config, state = slots.config, REPORTED_AS.get(self.standing)
         if state is None:
             return
+        slots.reporter.flush()  # or the latest stamps would hide the deliveries before them
         held = tuple(
             wire.HeldRow(flow, update.stamp_us, update.arrived_us, update.origin)
             for flow, update in slots.store.held.items()
@@ -329,5 +340,7 @@ class NodeLogic:
         radio_us = max(slots.airtime_us, config.airtime_us(config.probe_bytes)) + config.latency_us
         times_us = (self.clock.error_us(now_us), self._told_round_trip_us, radio_us)
         self.outputs.append(
-            wire.StatusReport(config.run, state, *times_us, held, {**self.counters})
+            wire.StatusReport(
+                config.run, state, *times_us, held, {**self.counters}, config.frame_bytes
+            )
         )

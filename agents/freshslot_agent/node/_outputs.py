@@ -6,7 +6,7 @@ from typing import NamedTuple, Union
 
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.protocol._frame import Frame, Peer
-from freshslot_agent.protocol._messages import ToController
+from freshslot_agent.protocol._messages import Sent, SentPacked, ToController
 
 
 class Transmit(NamedTuple):
@@ -17,6 +17,8 @@ class Transmit(NamedTuple):
     receivers: list[Peer]
     latest_local_us: int
     airtime_us: int
+    report: Sent | SentPacked
+    """What to tell the controller if it is sent."""
 
 
 class Deliver(NamedTuple):

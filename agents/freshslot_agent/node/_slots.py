@@ -8,20 +8,24 @@ Times are the controller's.
 from __future__ import annotations
 
 import bisect
+import heapq
 import random
 from collections import Counter, deque
 
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._fragments import cut
 from freshslot_agent.node._outputs import Deliver, Output, Transmit
+from freshslot_agent.node._packing import may_keep, pack
+from freshslot_agent.node._reporter import Reporter
 from freshslot_agent.node._sources import Sources
-from freshslot_agent.node._store import Store
+from freshslot_agent.node._store import HeldUpdate, Store
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.protocol._items import unpack_items
 
 # A busy host may read a frame this long after its slot. Anything older counts as a replay.
 _READING_DELAY_US = 200_000
-_MOST_PENDING = 4096
+_MOST_PENDING = 16384
 _GRANTS_REMEMBERED = 512
 
 
@@ -42,13 +46,16 @@ class Slots:
         self.clock_error_us = 0
         self.airtime_us = 0
         """Of the latest frame sent."""
-        self.to_send: dict[int, tuple[wire.Grant, int]] = {}
-        """By slot, with when each grant came."""
+        self.reporter = Reporter(config.run, outputs)
+        self.to_send: list[tuple[int, int, wire.Grant]] = []
+        """A heap of slots, each with when its grant came, and that grant."""
         self._sources, self._outputs, self._counters, self._rng = sources, outputs, counters, rng
         self._granted: list[int] = []
         self._delivered_us: dict[int, int] = {}
         self._last_sent_slot = -1
         self._listening: set[tuple[int, int]] = set()
+        self._listening_order: list[tuple[int, int]] = []
+        """A heap of the same slots and senders, and below its top of some that have been heard."""
         self._last_slot_from: dict[int, int] = {}
 
     def reconfigure(self, config: RunConfig) -> None:
@@ -62,53 +69,72 @@ class Slots:
             if (flow.name, flow.source) in numbers and flow.number in old.store.held:
                 self.store.held[numbers[flow.name, flow.source]] = old.store.held[flow.number]
 
-    def accept(self, grant: wire.Grant, now_us: int) -> None:
+    def accept(self, message: wire.Grants, now_us: int) -> None:
+        self.epoch_us, self.reporter.batch = message.epoch_us, message.batch
+        for grant in message.grants:
+            if grant.sender == self.config.node:
+                self.add_grant(grant, now_us)
+            else:
+                self.listen(grant.slot, grant.sender)
+        for slot, sender in zip(message.listens[::2], message.listens[1::2]):
+            self.listen(slot, sender)
+
+    def add_grant(self, grant: wire.Grant, now_us: int) -> None:
         slot = grant.slot
-        if len(self.to_send) + len(self._listening) >= _MOST_PENDING:
-            return
-        if grant.sender != self.config.node:
-            if self._last_slot_from.get(grant.sender, -1) < slot:
-                self._listening.add((slot, grant.sender))
-        elif self._note_if_new(slot):
+        if len(self.to_send) < _MOST_PENDING and self._note_if_new(slot):
             if self._start_us(slot) > now_us + self.config.welcome.horizon_us:
                 self._report_miss(slot, wire.UNSYNCED)
             else:
-                self.to_send[slot] = grant, now_us
+                heapq.heappush(self.to_send, (slot, now_us, grant))
+
+    def listen(self, slot: int, sender: int) -> None:
+        expected, order = (slot, sender), self._listening_order
+        is_new = self._last_slot_from.get(sender, -1) < slot and expected not in self._listening
+        if is_new and len(order) < _MOST_PENDING:
+            self._listening.add(expected)
+            heapq.heappush(order, expected)
 
     def deadline_us(self) -> int:
-        deadline_us = self.opens_us(min(self.to_send)) if self.to_send else wire.NEVER
-        if self._listening:
-            return min(deadline_us, self._silent_at_us(min(self._listening)[0]))
-        return deadline_us
+        deadline_us = self.opens_us(self.to_send[0][0]) if self.to_send else wire.NEVER
+        due_slot = self.reporter.due_slot
+        if self._listening_order:  # a silence can wait until its batch is reported
+            last = self.reporter.last_of_batch(self._listening_order[0][0])
+            due_slot = last if due_slot is None else min(last, due_slot)
+        return deadline_us if due_slot is None else min(deadline_us, self._silent_at_us(due_slot))
 
     def advance(self, now_us: int, offset_us: int) -> None:
-        while self.to_send and now_us >= self.opens_us(slot := min(self.to_send)):
-            self._send(*self.to_send.pop(slot), now_us, offset_us)
-        while self._listening:
-            slot, sender = min(self._listening)
-            overdue_us = now_us - self._silent_at_us(slot)
-            if overdue_us < 0:
-                break
-            self._listening.remove((slot, sender))
+        to_send, order, reporter = self.to_send, self._listening_order, self.reporter
+        while to_send and now_us >= self.opens_us(to_send[0][0]):
+            _, granted_us, grant = heapq.heappop(to_send)
+            self._send(grant, granted_us, now_us, offset_us)
+        while order and (overdue_us := now_us - self._silent_at_us(order[0][0])) >= 0:
+            slot, sender = order[0]
+            self._stop_listening(slot, sender)
             could_hear = self.hearing_since_us <= self._start_us(slot)
             result = wire.NOTHING if could_hear and overdue_us < _READING_DELAY_US else wire.DEAF
-            self._outputs.append(
-                wire.Heard(self.config.run, slot, sender, result, wire.PROBE, wire.NO_TIME, 0, 0, 0)
-            )
+            silence = slot, sender, result, wire.PROBE, wire.NO_TIME, 0, 0, 0
+            reporter.add(wire.Heard(self.config.run, *silence), slot)
+        if reporter.due_slot is not None and now_us >= self._silent_at_us(reporter.due_slot):
+            reporter.flush()
 
     def abandon(self) -> None:
         """The clock cannot be trusted, so no pending grant can be honoured."""
-        for slot in self.to_send:
+        for slot, _, _ in self.to_send:
             self._report_miss(slot, wire.UNSYNCED)
         self.to_send.clear()
         self._listening.clear()
+        self._listening_order.clear()
+        self.reporter.flush()
 
     def receive(self, data: bytes, now_us: int, offset_us: int) -> None:
         frame = self._admit(data, now_us)
         if frame is None:
             return
-        self._listening.discard((frame.slot, frame.sender))
-        item, config = frame.item, self.config
+        self._stop_listening(frame.slot, frame.sender)
+        item = frame.item
+        if item.flow == frames.PACKED_FLOW:
+            self._receive_packed(frame, now_us, offset_us)
+            return
         flow = wire.PROBE if item.flow == frames.PROBE_FLOW else item.flow
         update = None if flow == wire.PROBE else self.store.receive(frame.sender, item, now_us)
         held = self.store.held.get(flow)
@@ -116,16 +142,13 @@ class Slots:
             held = None  # or its stamp would suggest that no fragment is missing
         held_us = (held.stamp_us, held.arrived_us) if held else (wire.NO_TIME, now_us)
         news = (flow, *held_us, item.stamp_us, item.number, held.origin if held else wire.UNSTATED)
-        self._outputs.append(wire.Heard(config.run, frame.slot, frame.sender, wire.ARRIVED, *news))
-        if (
-            update
-            and update.from_application
-            and config.flows[flow].is_destination
-            and update.stamp_us > self._delivered_us.get(flow, wire.NO_TIME)
-        ):
-            self._delivered_us[flow] = update.stamp_us
-            sampled_local_us = update.stamp_us - offset_us
-            self._outputs.append(Deliver(config.flows[flow].name, update.payload, sampled_local_us))
+        heard = wire.Heard(self.config.run, frame.slot, frame.sender, wire.ARRIVED, *news)
+        self.reporter.add(heard, frame.slot)
+        if update and update.from_application:
+            self._deliver(flow, update, offset_us)
+
+    def slot_at(self, time_us: int) -> int:
+        return 0 if self.epoch_us is None else (time_us - self.epoch_us) // self.config.slot_us
 
     def opens_us(self, slot: int) -> int:
         """The earliest that a frame may start."""
@@ -134,6 +157,39 @@ class Slots:
     def closes_us(self, slot: int) -> int:
         """The latest that a frame may end."""
         return self._start_us(slot + 1) - self._margin_us()
+
+    def _receive_packed(self, frame: frames.Frame, now_us: int, offset_us: int) -> None:
+        config, store, told_us = self.config, self.store, self.reporter.told_us
+        end_us, rows = self._start_us(frame.slot + 1), []
+        items = unpack_items(frame.item.body, end_us)
+        if items is None:
+            self._counters["malformed_frames"] += 1
+        for item in items or ():
+            flow = item.flow
+            if item.stamp_us >= end_us or not may_keep(config, flow, frame.sender):
+                continue
+            update = store.receive(frame.sender, item, now_us)
+            held = update or store.held[flow]
+            # Even what is no news is told once in a batch, in case an earlier report was lost.
+            if told_us.get(flow) != held.stamp_us:
+                told_us[flow] = held.stamp_us
+                rows += [flow, now_us - held.stamp_us, now_us - held.arrived_us, held.origin]
+            if update and update.from_application:
+                self._deliver(flow, update, offset_us)
+        heard = wire.HeardPacked(config.run, frame.slot, frame.sender, now_us, tuple(rows))
+        self.reporter.add(heard, frame.slot)
+
+    def _deliver(self, flow: int, update: HeldUpdate, offset_us: int) -> None:
+        row = self.config.flows[flow]
+        if row.is_destination and update.stamp_us > self._delivered_us.get(flow, wire.NO_TIME):
+            self._delivered_us[flow] = update.stamp_us
+            self._outputs.append(Deliver(row.name, update.payload, update.stamp_us - offset_us))
+
+    def _stop_listening(self, slot: int, sender: int) -> None:
+        listening, order = self._listening, self._listening_order
+        listening.discard((slot, sender))
+        while order and order[0] not in listening:
+            heapq.heappop(order)
 
     def _note_if_new(self, slot: int) -> bool:
         """A grant is answered once. One older than all that are remembered may have been."""
@@ -165,14 +221,15 @@ class Slots:
             return None
         newest = (now_us - self.epoch_us) // config.slot_us + 1
         slot = newest - (newest - frame.slot) % frames.SLOT_MODULUS
+        is_stamped = frame.item.flow != frames.PACKED_FLOW
         if (
             slot <= self._last_slot_from.get(frame.sender, -1)
             or now_us > self._silent_at_us(slot) + _READING_DELAY_US
-            or frame.item.stamp_us >= self._start_us(slot + 1)
+            or (is_stamped and frame.item.stamp_us >= self._start_us(slot + 1))
         ):
             self._counters["replayed"] += 1
             return None
-        if frame.item.flow != frames.PROBE_FLOW and frame.item.flow not in config.flows:
+        if frame.item.flow < frames.PACKED_FLOW and frame.item.flow not in config.flows:
             return None
         if config.imposed is not None and self._rng.random() >= config.imposed.get(frame.sender, 0):
             return None
@@ -181,11 +238,13 @@ class Slots:
 
     def _send(self, grant: wire.Grant, granted_us: int, now_us: int, offset_us: int) -> None:
         config, slot, receivers = self.config, grant.slot, grant.receivers
-        item = self._item_for(grant, now_us)
-        if item is None or item.out_of > frames.MAX_FRAGMENTS:
-            self._report_miss(slot, wire.RADIO_FAILED if item else wire.EMPTY)
+        item, report = self._load(grant, now_us)
+        if item is None:
+            self.reporter.add(report, slot)
             return
-        self.airtime_us = airtime_us = config.airtime_us(len(item.body))
+        is_packed = item.flow == frames.PACKED_FLOW
+        overhead = frames.PACKED_OVERHEAD_BYTES if is_packed else frames.OVERHEAD_BYTES
+        self.airtime_us = airtime_us = config.airtime_us(len(item.body), overhead)
         opens_us, latest_us = self.opens_us(slot), self.closes_us(slot) - airtime_us
         if latest_us < opens_us:
             result = wire.UNSYNCED
@@ -195,15 +254,34 @@ class Slots:
             result = wire.GRANT_LATE if granted_us > opens_us else wire.WOKE_LATE
         else:
             self._last_sent_slot = slot
-            receiver = receivers[0] & frames.ANYONE if len(receivers) == 1 else frames.ANYONE
+            is_for_one = len(receivers) == 1 and not is_packed
+            receiver = receivers[0] & frames.ANYONE if is_for_one else frames.ANYONE
             frame = frames.Frame(config.run, slot, config.node, receiver, item)
             peers = [config.peers[node] for node in receivers if node in config.peers]
             data = frames.seal(frame, config.welcome.key)
-            self._outputs.append(Transmit(frame, data, peers, latest_us - offset_us, airtime_us))
+            latest_us -= offset_us
+            self._outputs.append(Transmit(frame, data, peers, latest_us, airtime_us, report))
             return
-        self._outputs.append(
-            wire.Sent(config.run, slot, result, item.stamp_us, item.number, item.out_of)
-        )
+        self.reporter.add(report._replace(result=result), slot)
+
+    def _load(
+        self, grant: wire.Grant, now_us: int
+    ) -> tuple[frames.Fragment | None, wire.Sent | wire.SentPacked]:
+        """The frame's body and the report of its sending, or none and the report of why."""
+        run, slot = self.config.run, grant.slot
+        if grant.fragment == wire.PACKED:
+            end_us = self._start_us(slot + 1)
+            packed = pack(grant, self.config, self.store, self._sources, now_us, end_us)
+            if packed is not None:
+                result = wire.TRANSMITTED if packed.body else wire.EMPTY
+                report = wire.SentPacked(run, slot, result, packed.left_out, packed.samples)
+                return frames.packed(packed.body) if packed.body else None, report
+            grant = grant._replace(fragment=wire.NEW_UPDATE)
+        item = self._item_for(grant, now_us)
+        if item is None or item.out_of > frames.MAX_FRAGMENTS:
+            result = wire.RADIO_FAILED if item else wire.EMPTY
+            return None, wire.Sent(run, slot, result, wire.NO_TIME, 0, 0)
+        return item, wire.Sent(run, slot, wire.TRANSMITTED, item.stamp_us, item.number, item.out_of)
 
     def _item_for(self, grant: wire.Grant, now_us: int) -> frames.Fragment | None:
         flow, size = grant.flow, self.config.capacity
@@ -230,4 +308,4 @@ class Slots:
         return self._start_us(slot + 1) + self.config.latency_us
 
     def _report_miss(self, slot: int, result: int) -> None:
-        self._outputs.append(wire.Sent(self.config.run, slot, result, wire.NO_TIME, 0, 0))
+        self.reporter.add(wire.Sent(self.config.run, slot, result, wire.NO_TIME, 0, 0), slot)

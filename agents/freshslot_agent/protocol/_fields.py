@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Annotated, Any, Callable, Union, get_args, get_origin
 
 Reader = Callable[[Any], Any]
+_ONLY_INT = frozenset([int])
 
 
 class MalformedError(ValueError):
@@ -56,6 +57,12 @@ def _unpacked_type(hint: Any) -> Any:
     return int if origin is Annotated else origin or (tuple if issubclass(hint, tuple) else hint)
 
 
+def _whole_numbers(value: Any) -> Any:
+    if type(value) is not tuple or not _ONLY_INT.issuperset(map(type, value)):
+        raise MalformedError("a field is not an array of whole numbers")
+    return value
+
+
 def _reader(hint: Any) -> Reader:
     origin, arguments = get_origin(hint), get_args(hint)
     if hint is object:
@@ -65,6 +72,8 @@ def _reader(hint: Any) -> Reader:
         return lambda value: None if value is None else present(value)
     if hasattr(hint, "_fields"):
         return array_reader(hint)
+    if origin is tuple and arguments[0] is int:
+        return _whole_numbers
     expected = _unpacked_type(hint)
     allowed = arguments[1] if origin is Annotated else None
     each = _reader(arguments[0]) if origin is tuple else None

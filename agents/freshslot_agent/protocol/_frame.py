@@ -1,4 +1,8 @@
-"""Frames on the air: a 24-byte header, a fragment of an update, and an 8-byte keyed tag."""
+"""Frames on the air: a header, a body, and an 8-byte keyed tag.
+
+An ordinary frame's body is a fragment of an update. A packed frame's is a row of items (see
+`_items.py`), and its header is the first 10 of the ordinary 24 bytes.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,18 @@ from typing import NamedTuple
 
 # format, run (high byte, low word), slot, sender, receiver, flow, stamp (high, low), fragment, of
 _HEADER = struct.Struct("!BBHIHHHhIHH")
-_FORMAT = 0xA2
+_PACKED_HEADER = struct.Struct("!BBHIH")
+_FORMAT, _PACKED_FORMAT = 0xA2, 0xA4
 _FROM_APPLICATION = 0x01
 _TAG_BYTES = 8
 OVERHEAD_BYTES = _HEADER.size + _TAG_BYTES
-PACKED_OVERHEAD_BYTES = 18
-ITEM_BYTES = 8
+PACKED_OVERHEAD_BYTES = _PACKED_HEADER.size + _TAG_BYTES
+ITEM_BYTES = 6
 """What a packed frame takes besides its items, and each item besides its payload."""
 ANYONE = 0xFFFF
 PROBE_FLOW = 0xFFFF
+PACKED_FLOW = 0xFFFE
+"""In place of a flow: the body is the items of a packed frame."""
 SLOT_MODULUS = 1 << 32
 MAX_FRAGMENTS = 4096
 FIRST_REPAIR = MAX_FRAGMENTS
@@ -60,8 +67,16 @@ def short_run(run: int) -> int:
     return run & 0xFFFFFF
 
 
+def packed(body: bytes) -> Fragment:
+    return Fragment(PACKED_FLOW, 0, False, 0, 1, body)
+
+
 def seal(frame: Frame, key: bytes) -> bytes:
     item = frame.item
+    if item.flow == PACKED_FLOW:
+        run, slot = short_run(frame.run), frame.slot % SLOT_MODULUS
+        data = _PACKED_HEADER.pack(_PACKED_FORMAT, run >> 16, run & 0xFFFF, slot, frame.sender)
+        return data + item.body + _tag(data + item.body, key)
     header = _HEADER.pack(
         _FORMAT | item.from_application,
         short_run(frame.run) >> 16,
@@ -80,6 +95,10 @@ def seal(frame: Frame, key: bytes) -> bytes:
 
 def parse(data: bytes) -> Frame | None:
     """What the bytes claim to be, if they have the form of a frame. See `is_authentic`."""
+    if len(data) >= PACKED_OVERHEAD_BYTES and data[0] == _PACKED_FORMAT:
+        _, run_high, run_low, slot, sender = _PACKED_HEADER.unpack_from(data)
+        items = packed(data[_PACKED_HEADER.size : -_TAG_BYTES])
+        return Frame(run_high << 16 | run_low, slot, sender, ANYONE, items)
     if len(data) < OVERHEAD_BYTES or data[0] & ~_FROM_APPLICATION != _FORMAT:
         return None
     first, run_high, run_low, slot, sender, receiver, flow, high, low, fragment, fragments = (
@@ -87,6 +106,8 @@ def parse(data: bytes) -> Frame | None:
     )
     is_repair = 0 <= (fragment & ~PADDED) - FIRST_REPAIR < REPAIRS and 1 < fragments <= REPAIRS
     if not (fragment < fragments <= MAX_FRAGMENTS or is_repair):
+        return None
+    if flow == PACKED_FLOW:
         return None
     from_application, body = bool(first & _FROM_APPLICATION), data[_HEADER.size : -_TAG_BYTES]
     item = Fragment(flow, high << 32 | low, from_application, fragment, fragments, body)

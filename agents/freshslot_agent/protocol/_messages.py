@@ -4,7 +4,7 @@ Later releases may append fields and add kinds, so readers ignore both. Times ar
 the controller's clock unless named `local`. The annotations are the checks that `decode` makes.
 """
 
-from typing import Annotated, Any, NamedTuple, Optional, Union
+from typing import Annotated, Any, NamedTuple, Optional, Union, get_args
 
 import msgpack
 
@@ -34,6 +34,13 @@ PROBE = -1
 """In place of a flow, for a frame that only measures links."""
 NEW_UPDATE = -1
 """In place of a fragment: start on the freshest update."""
+PACKED = -2
+"""In place of a fragment: pack the freshest updates of the grant's flows."""
+LARGEST_BATCH = 256
+
+PACKING, BATCHES = "packing", "batches"
+ABILITIES = (PACKING, BATCHES)
+"""What this release's agent can do beyond the first release's."""
 
 _Whole = Annotated[int, range(NEVER + 1)]
 _Number = Annotated[int, range(ANYONE)]
@@ -52,6 +59,7 @@ class Hello(NamedTuple):
     earlier_clock: _Whole
     earlier_horizon_us: _Whole
     mtu: _Whole = 0
+    abilities: tuple[str, ...] = ()
     repairs: bool = False
     """It can make and use repairs, which stand in for any lost fragment."""
 
@@ -65,6 +73,8 @@ class FlowRow(NamedTuple):
     sampling: str
     period_slots: Annotated[int, range(1, 1 << 64)]
     probability: float
+    only_from: int = -1
+    """On a fixed path, the one node from whose packed frames this node takes the flow."""
 
 
 class PeerRow(NamedTuple):
@@ -155,6 +165,8 @@ class StatusReport(NamedTuple):
     radio_us: _Span
     held: tuple[HeldRow, ...]
     counters: dict[Any, Any]
+    frame_bytes: Annotated[int, range(1 << 31)] = 0
+    """The largest frame that it can send in a slot."""
 
 
 class Grant(NamedTuple):
@@ -163,12 +175,17 @@ class Grant(NamedTuple):
     sender: int
     receivers: tuple[int, ...]
     fragment: int
+    more_flows: tuple[int, ...] = ()
 
 
 class Grants(NamedTuple):
     run: int
     epoch_us: _Time
     grants: tuple[Grant, ...]
+    listens: tuple[int, ...] = ()
+    """Slot, sender, slot, sender...: in short, the grants in which the node only receives."""
+    batch: Annotated[int, range(1, LARGEST_BATCH + 1)] = 1
+    """How many slots the node is to report on at once."""
 
 
 class Sent(NamedTuple):
@@ -200,6 +217,37 @@ class Sampled(NamedTuple):
     origin: int = UNSTATED
     next_slot: int = NEVER
     """In which the agent will make its next sample."""
+    payload_bytes: Annotated[int, range(-1, MAX_PAYLOAD_BYTES + 1)] = -1
+
+
+class SentPacked(NamedTuple):
+    run: int
+    slot: int
+    result: int
+    left_out: tuple[int, ...]
+    """The grant's flows that the sender did not hold, or had no room for."""
+    samples: tuple[int, ...]
+    """Flow, stamp, flow, stamp...: the sender's own samples in it, but for those on demand."""
+
+
+class HeardPacked(NamedTuple):
+    run: int
+    slot: int
+    sender: int
+    arrived_us: int
+    held: tuple[int, ...]
+    """Four numbers for each of the frame's flows, on the update now held: the flow, how long
+    before `arrived_us` it was sampled and it arrived, and its origin."""
+
+
+SlotReport = Union[Sent, Heard, Sampled, SentPacked, HeardPacked]
+
+
+class Reports(NamedTuple):
+    """Several in order. On the wire each is its kind, then its fields after `run`."""
+
+    run: int
+    reports: tuple[SlotReport, ...]
 
 
 class ChannelRow(NamedTuple):
@@ -263,7 +311,7 @@ class OtherProtocol(NamedTuple):
         )
 
 
-Report = Union[StatusReport, Sent, Heard, Sampled, ChannelForecast, RadioProfile]
+Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile]
 ToController = Union[Hello, Ping, Report, Bye, Echo, Command]
 FromController = Union[Welcome, Refused, Pong, Grants, Who, NewAddress, End, Reply]
 Message = Union[ToController, FromController]
@@ -280,6 +328,9 @@ KINDS: dict[type, int] = {
     Echo: 8,
     Command: 9,
     RadioProfile: 10,
+    SentPacked: 11,
+    HeardPacked: 12,
+    Reports: 13,
     Welcome: 32,
     Refused: 33,
     Pong: 34,
@@ -290,12 +341,35 @@ KINDS: dict[type, int] = {
     Reply: 39,
 }
 _MAPS = {KINDS[shape]: (shape, map_reader(shape)) for shape in (Hello, Welcome, Command)}
-_ARRAYS = {kind: array_reader(shape, skip=1) for shape, kind in KINDS.items() if kind not in _MAPS}
+_ARRAYS = {
+    kind: array_reader(shape, skip=1)
+    for shape, kind in KINDS.items()
+    if kind not in _MAPS and shape is not Reports
+}
+_ROWS = {KINDS[shape]: array_reader(shape) for shape in get_args(SlotReport)}
+
+
+def _read_reports(array: tuple[Any, ...]) -> Reports:
+    if tuple(map(type, array[1:3])) != (int, tuple):
+        raise MalformedError("wrong fields for Reports")
+    run, reports = array[1:2], []
+    for row in array[2]:
+        if type(row) is not tuple or not row or type(row[0]) is not int:
+            raise MalformedError("a report does not start with a kind")
+        if row[0] in _ROWS:
+            reports.append(_ROWS[row[0]](run + row[1:]))
+    return Reports(array[1], tuple(reports))
+
+
+_ARRAYS[KINDS[Reports]] = _read_reports
 
 
 def encode(message: Message) -> bytes:
     kind = KINDS[type(message)]
-    packed: bytes = msgpack.packb((kind, message._asdict()) if kind in _MAPS else (kind, *message))
+    fields: tuple[Any, ...] = (message._asdict(),) if kind in _MAPS else message
+    if isinstance(message, Reports):
+        fields = message.run, [(KINDS[type(row)], *row[1:]) for row in message.reports]
+    packed: bytes = msgpack.packb((kind, *fields))
     return packed
 
 

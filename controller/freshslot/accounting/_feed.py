@@ -48,6 +48,12 @@ class GrantOutcome(NamedTuple):
     receivers: Sequence[int]
     outcomes: Sequence[int]
     """The fate at each receiver."""
+    more_flows: Sequence[int] = ()
+    """The other flows whose updates a packed frame carried, or was to carry if it was missed."""
+
+    @property
+    def flows(self) -> tuple[int, ...]:
+        return (self.flow, *self.more_flows)
 
 
 class Fresh(NamedTuple):
@@ -74,6 +80,8 @@ class Batch(NamedTuple):
     """In order of slot, each from the previous batch's `end_slot` to this one's, inclusive."""
     stalled_slots: int
     """Slots that the controller woke too late to grant. Each counts as one missed grant."""
+    grant_batch: int = 1
+    """How many slots are granted, and reported on, at once."""
 
     @classmethod
     def decode(cls, fields: Sequence[Any]) -> "Batch":
@@ -132,6 +140,7 @@ class Status(NamedTuple):
     """Control messages and connections turned away so far, by cause."""
     reload_failures: int
     last_reload_ok: bool
+    grant_batch: int = 1
 
 
 class Sink(Protocol):

@@ -54,6 +54,7 @@ class Configuration(Network):
                 else flow.sampling.type,
                 flow.sampling.period_slots,
                 float(flow.sampling.probability),
+                self._only_from(number, node),
             )
             for number, flow in enumerate(self.scenario.flows)
             if node in self.members[number]
@@ -66,11 +67,18 @@ class Configuration(Network):
             for i in self.links_to[node]
         )
 
+    def _only_from(self, flow: int, node: int) -> int:
+        path = self.flows[flow].path
+        if not path or node not in path[1:] or self.scenario.flows[flow].overhear:
+            return -1
+        return path[path.index(node) - 1]
+
     def _told(self, impose: Impose) -> tuple[object, ...]:
         scenario = self.scenario
         return (
             self.guard_us,
             self.members,
+            self.packs and [(flow.path, flow.overhear) for flow in scenario.flows],
             [node.address for node in scenario.nodes],
             [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],
             impose == "loss" and [link.reliability for link in scenario.links],

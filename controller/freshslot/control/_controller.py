@@ -13,10 +13,12 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import get_args
 
 from freshslot.accounting._feed import Change, Note, Sink, Status
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Gate, Identity
+from freshslot.control._grants import address_grants
 from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
 from freshslot.control._scheduler import Scheduler
@@ -33,14 +35,7 @@ _STATUS_US = 250_000
 _REPORT_TIMEOUT_US = 400_000
 _USUAL_WAIT_US = 5_000_000
 _REJOIN_WAIT_US = 500_000
-_REPORTS = (
-    wire.Heard,
-    wire.Sent,
-    wire.Sampled,
-    wire.StatusReport,
-    wire.ChannelForecast,
-    wire.RadioProfile,
-)
+_REPORTS = get_args(wire.Report)
 
 
 @dataclass(frozen=True)
@@ -78,7 +73,7 @@ class Controller:
         self._log = RateLimitedLog(log)
         self._ready_us = self._chores_us = self._status_us = now_us
         self._first_rejoin_us = wire.NEVER
-        self._has_granted = False
+        self._slots_unmaintained = 0
         self._decision_times_s: list[float] = []
         self._reload_failures, self._last_reload_ok = 0, True
         self._pending_change: tuple[Configuration, Planner, str] | None = None
@@ -115,13 +110,13 @@ class Controller:
             self._grant_due_slots(now_us)
             self.deadline_us = now_us  # the rest can wait until the grants have left
             return
-        if self._has_granted:
-            self._has_granted = False
+        while self._slots_unmaintained:
+            self._slots_unmaintained -= 1
             self.scheduler.planner.maintain()
         if now_us >= self._chores_us:
             self._do_chores(now_us)
         # Chores are best done just after a grant, and wake the loop only if none comes.
-        chores_us = self._chores_us + min(self.pacer.slot_us, _CHORES_US)
+        chores_us = self._chores_us + min(self.lag.batch * self.pacer.slot_us, _CHORES_US)
         self.deadline_us = min(self.pacer.decide_at_us, chores_us)
 
     def change(self, config: Configuration, planner: Planner, reason: str) -> None:
@@ -152,31 +147,48 @@ class Controller:
 
     def _take_report(self, session: Session, report: wire.Report, now_us: int) -> None:
         scheduler, node = self.scheduler, session.node
-        if isinstance(report, wire.Heard):
-            if scheduler.note_heard(node, report, now_us):
-                self.lag.count_late_report()
-        elif isinstance(report, wire.Sent):
-            if scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
-                self.lag.count_late_grant()
-        elif isinstance(report, wire.Sampled):
-            sample = wire.HeldRow(report.flow, report.stamp_us, now_us, report.origin)
-            scheduler.note_held(node, sample, now_us)
-            scheduler.holdings.expect_sample(report.flow, node, report.next_slot)
+        if isinstance(report, wire.Reports):
+            for each in report.reports:
+                self._take_slot_report(node, each, now_us)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
         elif isinstance(report, wire.RadioProfile):
             neighbours = set(scheduler.config.neighbours(node))
             take_profile(session, report, self.sessions.by_node, neighbours)
-        else:
+        elif isinstance(report, wire.StatusReport):
             for held in report.held:
                 scheduler.note_held(node, held, now_us)
             self.sessions.take_status(session, report)
+            self._tell_frame_bytes(session)
             self._follow_sessions()
             if not self.pacer.started:
                 self._start_if_ready(now_us)
+        else:
+            self._take_slot_report(node, report, now_us)
         # Deciding as soon as the awaited outcome is in gives the next grant the most time.
-        if scheduler.outcomes.is_settled(self.pacer.awaited_slot()) and self.pacer.hurry(now_us):
+        is_in = self.lag.batch == 1 and scheduler.outcomes.is_settled(self.pacer.awaited_slot())
+        if is_in and self.pacer.hurry(now_us):
             self.deadline_us = now_us
+
+    def _take_slot_report(self, node: int, report: wire.SlotReport, now_us: int) -> None:
+        scheduler = self.scheduler
+        if isinstance(report, wire.HeardPacked):
+            if scheduler.note_heard_packed(node, report, now_us):
+                self.lag.count_late_report()
+        elif isinstance(report, wire.Heard):
+            if scheduler.note_heard(node, report, now_us):
+                self.lag.count_late_report()
+        elif isinstance(report, wire.Sampled):
+            scheduler.note_sampled(node, report, now_us)
+        elif isinstance(report, wire.SentPacked):
+            if scheduler.note_sent_packed(node, report) and report.result == wire.GRANT_LATE:
+                self.lag.count_late_grant()
+        elif scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
+            self.lag.count_late_grant()
+
+    def _tell_frame_bytes(self, session: Session) -> None:
+        if size := self.sessions.frame_bytes(session):
+            self.scheduler.planner.set_frame_bytes(session.node, size)
 
     def _answer(
         self,
@@ -227,7 +239,7 @@ class Controller:
             name = self.sessions.by_node[node].name
             self._note(kind, name)
             if kind == "restarted":
-                self.scheduler.holdings.forget(node)
+                self.scheduler.forget(node)
                 continue
             self.scheduler.set_up(node, kind == "up", self.sessions.by_node[node].repairs)
             if self.pacer.started and trouble:
@@ -249,18 +261,12 @@ class Controller:
                 self.lag.count_slot(len(chosen))
                 grants += chosen
             pacer.step()
-        self._has_granted = True
+            self._slots_unmaintained = min(self._slots_unmaintained + 1, self.lag.batch)
         self._send_grants(grants)
 
     def _send_grants(self, grants: list[wire.Grant]) -> None:
-        """One message to each node concerned, senders first."""
-        by_node: dict[int, list[wire.Grant]] = {grant.sender: [] for grant in grants}
-        for grant in grants:
-            for node in (grant.sender, *grant.receivers):
-                by_node.setdefault(node, []).append(grant)
-        for node, own in by_node.items():
-            session = self.sessions.by_node[node]
-            message = wire.Grants(self.sessions.run, self.pacer.epoch_us, tuple(own))
+        messages = address_grants(grants, self.sessions, self.pacer.epoch_us, self.lag.batch)
+        for session, message in messages:
             if session.peer is None:
                 self._give_up_on(session, message)
             else:
@@ -299,7 +305,7 @@ class Controller:
         pacer, reported_us = self.pacer, now_us - self.lag.loop_us
         ended = min(pacer.slot_at(reported_us - _CHORES_US), pacer.next_slot)
         overdue = pacer.slot_at(reported_us - _REPORT_TIMEOUT_US)
-        batch = self.scheduler.close(ended, overdue, self.lag.lag)
+        batch = self.scheduler.close(ended, overdue, self.lag.lag, self.lag.batch)
         if batch is not None:
             self._sink.batch(batch)
             for _ in range(self.sessions.rest_failing_senders(batch.grants, now_us)):
@@ -332,7 +338,7 @@ class Controller:
         carriers = self.sessions.carriers(self.scheduler.take_carriers(), now_us)
         ready = list(filter(Session.is_ready, carriers))
         times_s = sorted(self._decision_times_s) or [0.0]
-        lag, before = self.lag, self.lag.lag
+        lag, before, batch_before = self.lag, self.lag.lag, self.lag.batch
         lag.update(
             now_us,
             max((session.round_trip_us or 0 for session in ready), default=0),
@@ -340,9 +346,10 @@ class Controller:
             int(times_s[len(times_s) // 2] * 1e6),
         )
         lag.reach(max((session.round_trip_us or 0 for session in everyone), default=0))
-        if self.pacer.started and lag.lag != before:
+        if self.pacer.started and (lag.lag, lag.batch) != (before, batch_before):
             self.pacer.plan_next_decision()
-            log.info("lag is now %d, was %d", lag.lag, before)
+            batches = f", in batches of {lag.batch}" if lag.batch > 1 else ""
+            log.info("lag is now %d, was %d%s", lag.lag, before, batches)
         if lag.needed > lag.lag:
             advice = "lag %d is too small for a loop of %.1f ms; lengthen the slot or raise --lag"
             self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
@@ -364,6 +371,7 @@ class Controller:
                 dict(self.gate.rejected),
                 self._reload_failures,
                 self._last_reload_ok,
+                self.lag.batch,
             )
         )
 
@@ -390,3 +398,4 @@ class Controller:
             self.sessions.begin_run(config, scheduler.planner.needs_channel_state)
         for session in self.sessions.by_node:
             scheduler.set_up(session.node, session.up, session.repairs)
+            self._tell_frame_bytes(session)

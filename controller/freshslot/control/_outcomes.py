@@ -3,6 +3,8 @@
 A frame is lost only if its sender says that it was sent and its receiver that nothing came.
 """
 
+import heapq
+
 from freshslot.accounting import _feed as feed
 from freshslot_agent._internal import wire
 
@@ -48,17 +50,20 @@ class OpenTransmission:
     def closed(self, slot: int, sender: int) -> feed.GrantOutcome:
         results = [self.heard.get(receiver) for receiver in self.receivers]
         arrived, flow = wire.ARRIVED in results, self.flows[0] if self.flows else feed.PROBE
+        receivers, more_flows = self.receivers, self.flows[1:]
         if self.result in _CAUSES and not arrived:
             outcomes = [feed.MISSED] * len(results)
             cause = _CAUSES[self.result]
             return feed.GrantOutcome(
-                slot, flow, sender, feed.MISSED, cause, self.receivers, outcomes
+                slot, flow, sender, feed.MISSED, cause, receivers, outcomes, more_flows
             )
         silence = feed.LOST if self.was_sent() else feed.UNKNOWN
         fates: dict[int | None, int] = {wire.ARRIVED: feed.DELIVERED, wire.NOTHING: silence}
         outcomes = [fates.get(result, feed.UNKNOWN) for result in results]
         fate = feed.DELIVERED if arrived else max(outcomes, default=feed.UNKNOWN)
-        return feed.GrantOutcome(slot, flow, sender, fate, feed.NO_CAUSE, self.receivers, outcomes)
+        return feed.GrantOutcome(
+            slot, flow, sender, fate, feed.NO_CAUSE, receivers, outcomes, more_flows
+        )
 
 
 class Outcomes:
@@ -66,7 +71,15 @@ class Outcomes:
         self.open: dict[int, dict[int, OpenTransmission]] = {}
         """By slot, then by sender."""
         self.closed_through = 0
+        self._order: list[int] = []
+        """A heap of the open slots."""
         self._stalls: list[range] = []
+
+    def add(self, slot: int, sender: int, transmission: OpenTransmission) -> None:
+        if slot not in self.open:
+            self.open[slot] = {}
+            heapq.heappush(self._order, slot)
+        self.open[slot][sender] = transmission
 
     def note_stall(self, slots: range) -> None:
         self._stalls.append(slots)
@@ -84,15 +97,14 @@ class Outcomes:
         Returns their grants, and how many of them were stalled.
         """
         closed: list[feed.GrantOutcome] = []
-        for slot, grants in sorted(self.open.items()):
-            if slot >= end_slot:
-                break
+        while self._order and (slot := self._order[0]) < end_slot:
+            grants = self.open[slot]
             if slot >= overdue_before and not all(
                 grant.result is not None and grant.is_settled() for grant in grants.values()
             ):
                 end_slot = slot
                 break
-            del self.open[slot]
+            del self.open[heapq.heappop(self._order)]
             closed += [grant.closed(slot, sender) for sender, grant in grants.items()]
         self.closed_through = end_slot = max(end_slot, self.closed_through)
         stalled = sum(len(range(stall.start, min(stall.stop, end_slot))) for stall in self._stalls)

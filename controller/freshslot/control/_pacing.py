@@ -1,4 +1,7 @@
-"""Chooses the smallest lag that the control path allows, and when to decide each slot."""
+"""Chooses the lag and the batch that the control path calls for, and when to decide each slot.
+
+A batch of slots is decided at once, from the same outcomes. The lag is that of its last slot.
+"""
 
 import math
 
@@ -11,6 +14,38 @@ _TOLERATED_LATE_GRANTS = 0.04
 _TOLERATED_LATE_REPORTS = 0.2
 _BAD_TRIALS_TO_RAISE = 2  # one stall of a host spoils a trial, and no lag would have helped
 _CLEAN_TRIALS_TO_RELAX = 5
+_LEAST_LAG_TO_BATCH = 8
+_LAG_PER_BATCHED_SLOT = 3
+_LONGEST_BATCH_US = 16_000
+
+
+def choose_lag_and_batch(
+    slot_us: int, round_trip_us: int, radio_us: int, decision_us: int
+) -> tuple[int, int]:
+    """Each slot of a batch saves messages and adds a slot of lag.
+
+    That is cheap only where the lag is long already, and needless where slots are.
+    """
+    loop_us = round_trip_us + radio_us + decision_us
+    lag = max(0, math.ceil(loop_us / slot_us) - 1)
+    batch = min(lag // _LAG_PER_BATCHED_SLOT, _LONGEST_BATCH_US // slot_us, wire.LARGEST_BATCH)
+    if lag < _LEAST_LAG_TO_BATCH or batch < 2:
+        return lag, 1
+    return _least_lag(
+        slot_us, sum(_legs_us(slot_us, round_trip_us, radio_us, decision_us, batch)), batch
+    ), batch
+
+
+def _legs_us(
+    slot_us: int, round_trip_us: int, radio_us: int, decision_us: int, batch: int
+) -> tuple[int, int]:
+    """From a frame's sending to its report's arrival, and from a decision to its grant's."""
+    waiting_us = slot_us if batch > 1 else 0  # a batch is reported once its last slot has ended
+    return radio_us + waiting_us + round_trip_us // 2, round_trip_us // 2 + batch * decision_us
+
+
+def _least_lag(slot_us: int, loop_us: int, batch: int) -> int:
+    return max(0, math.ceil(loop_us / slot_us) - 1) + batch - 1
 
 
 def horizon_us(slot_us: int, fixed_lag: int | None) -> int:
@@ -20,7 +55,7 @@ def horizon_us(slot_us: int, fixed_lag: int | None) -> int:
 
 class LagChooser:
     def __init__(self, slot_us: int, fixed: int | None) -> None:
-        self.lag = fixed or 0
+        self.lag, self.batch = fixed or 0, 1
         self.needed = 0
         """The lag that the measured times call for."""
         self.decide_after_us = slot_us // 2
@@ -37,22 +72,26 @@ class LagChooser:
     def update(self, now_us: int, round_trip_us: int, radio_us: int, decision_us: int) -> None:
         """Follow the round trip and the radio of the slowest node that carries a flow."""
         slot_us = self._slot_us
-        report_us = radio_us + round_trip_us // 2
-        grant_us = round_trip_us // 2 + decision_us
-        self.loop_us = report_us + grant_us
-        self.needed = max(0, math.ceil(self.loop_us / slot_us) - 1)
+        times_us = slot_us, round_trip_us, radio_us, decision_us
         if self._fixed is None:
             self._judge_trial()
-            self._move_towards(min(LIVE_LAG, self._furthest, self.needed + self._extra), now_us)
+            lag, batch = choose_lag_and_batch(*times_us)
+            most = min(LIVE_LAG, self._furthest)
+            batch = max(1, batch - max(0, lag - most))  # the batch gives way before the grants do
+            self._move_towards(min(most, lag + self._extra), batch, now_us)
+        report_us, grant_us = _legs_us(*times_us, self.batch)
+        self.loop_us = report_us + grant_us
+        self.needed = _least_lag(slot_us, self.loop_us, self.batch)
         # A late grant wastes a slot and a late report only misleads, so grants get more slack.
-        budget_us = (self.lag + 1) * slot_us
+        budget_us = (self.lag + 2 - self.batch) * slot_us
         slack_us = min((budget_us - self.loop_us) // 2, max(slot_us // 2, report_us // 2))
         after_us = report_us + slack_us if slack_us >= 0 else budget_us - grant_us * 5 // 4
         self.decide_after_us = max(after_us, slot_us // 4)
 
     def reach(self, round_trip_us: int) -> None:
         """Follow the slowest node of all."""
-        self.lead = max(0, min(round_trip_us // self._slot_us, self._furthest) - self.lag)
+        ahead = round_trip_us // self._slot_us + self.batch - 1
+        self.lead = max(0, min(ahead, self._furthest) - self.lag)
 
     def note_rest(self) -> None:
         """A node is being rested, which would cut short the trials that its late grants need."""
@@ -92,15 +131,15 @@ class LagChooser:
                 self._extra, self._clean_trials = max(0, self._extra - 1), 0
         self._begin_trial()
 
-    def _move_towards(self, wanted: int, now_us: int) -> None:
+    def _move_towards(self, wanted: int, batch: int, now_us: int) -> None:
         if wanted > self.lag:  # the lateness so far is explained
             self._begin_trial()
         if wanted >= self.lag:
-            self.lag, self._too_high_since_us = wanted, None
+            self.lag, self.batch, self._too_high_since_us = wanted, batch, None
         elif self._too_high_since_us is None:
             self._too_high_since_us = now_us
         elif now_us - self._too_high_since_us >= _SETTLE_US:
-            self.lag, self._too_high_since_us = wanted, None
+            self.lag, self.batch, self._too_high_since_us = wanted, batch, None
 
 
 class Pacer:
@@ -124,8 +163,9 @@ class Pacer:
         return (time_us - self.epoch_us) // self.slot_us
 
     def awaited_slot(self) -> int:
-        """The last one whose outcome the next decision should know."""
-        return self.next_slot - 1 - self._lag.lag
+        """The last one whose outcome the next decision should know. It ends a batch of reports."""
+        awaited = self.next_slot - 1 - self._lag.lag
+        return awaited + (-1 - awaited) % self._lag.batch
 
     def hurry(self, now_us: int) -> bool:
         """The awaited outcome is in, so decide now. Returns whether there is a slot to decide."""

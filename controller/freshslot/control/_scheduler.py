@@ -36,6 +36,7 @@ class Scheduler:
         self._planned_slots = 0
         self._surveying = links == "surveyed"
         self._granted_nodes: set[int] = set()
+        self._published_bytes: dict[int, int] = {}
 
     def start(self, epoch_us: int) -> None:
         """The planner hears of absent nodes only now, so that joining costs it no rerouting."""
@@ -95,13 +96,15 @@ class Scheduler:
 
     def _grant(self, slot: int, transmission: Transmission) -> wire.Grant:
         """Its outcome is then open."""
-        flow, sender, receivers, *_ = transmission
+        flow, sender, receivers, more_flows, *_ = transmission
         fragment = self._transfers.piece(flow, sender)
-        flows = () if flow == wire.PROBE else (flow,)
+        if self.config.packs and flow != wire.PROBE and not self._transfers.is_cut(flow):
+            fragment = wire.PACKED
+        flows = () if flow == wire.PROBE else (flow, *more_flows)
         if flows:
             self._granted_nodes.update((sender, *receivers))
-        self.outcomes.open.setdefault(slot, {})[sender] = OpenTransmission(receivers, flows)
-        return wire.Grant(slot, flow, sender, receivers, fragment)
+        self.outcomes.add(slot, sender, OpenTransmission(receivers, flows))
+        return wire.Grant(slot, flow, sender, receivers, fragment, more_flows)
 
     def _choose(self, slot: int) -> Sequence[Transmission]:
         if self.planner.needs_channel_state:
@@ -117,7 +120,9 @@ class Scheduler:
         if transmission is None:
             return False
         transmission.note_sent(sent.result)
-        for flow in transmission.flows:
+        if sent.fragments:  # an ordinary frame, even if a packed one was granted
+            transmission.flows = transmission.flows[:1]
+        for flow in transmission.flows[:1]:
             if transmission.result != wire.TRANSMITTED and sent.slot > self.known_through:
                 self.planner.withdraw(sent.slot, sender)
             if sent.result == wire.TRANSMITTED and sender == self.config.sources[flow]:
@@ -130,6 +135,55 @@ class Scheduler:
                     self.planner.withdraw(sent.slot, sender)
                 self._transfers.note_count(flow, sender, sent.slot, count, sent.fragment == 0)
         return True
+
+    def note_sent_packed(self, sender: int, sent: wire.SentPacked) -> bool:
+        """Returns whether the transmission was still open."""
+        transmission, sources = self.outcomes.find(sent.slot, sender), self.config.sources
+        if transmission is None:
+            return False
+        transmission.note_sent(sent.result)
+        if sent.result == wire.TRANSMITTED:
+            if sent.left_out:
+                carried = tuple(flow for flow in transmission.flows if flow not in sent.left_out)
+                transmission.flows = carried or transmission.flows
+            for flow, stamp_us in zip(sent.samples[::2], sent.samples[1::2], strict=False):
+                if flow in transmission.flows and sender == sources[flow]:
+                    self.holdings.source_sent(flow, stamp_us)
+        elif transmission.result != wire.TRANSMITTED and sent.slot > self.known_through:
+            self.planner.withdraw(sent.slot, sender)
+        return True
+
+    def note_heard_packed(self, receiver: int, heard: wire.HeardPacked, now_us: int) -> bool:
+        """Returns whether it came too late for a decision that should have known of it."""
+        _, slot, sender, arrived_us, held = heard
+        transmission, sources = self.outcomes.find(slot, sender), self.config.sources
+        if transmission is None:
+            slot = -1
+        else:
+            transmission.note_heard(receiver, wire.ARRIVED)
+        numbers = iter(held)
+        for flow, age_us, held_us, origin in zip(numbers, numbers, numbers, numbers, strict=False):
+            if 0 <= flow < len(sources) and receiver != sources[flow]:
+                row = flow, arrived_us - age_us, arrived_us - held_us, origin
+                self.note_held(receiver, row, now_us, slot)
+        is_first = transmission is not None and transmission.receivers[:1] == (receiver,)
+        return is_first and slot <= self.known_through
+
+    def note_sampled(self, node: int, sampled: wire.Sampled, now_us: int) -> None:
+        _, flow, stamp_us, origin, next_slot, size = sampled
+        self.note_held(node, (flow, stamp_us, now_us, origin), now_us)
+        self.holdings.expect_sample(flow, node, next_slot)
+        is_own = 0 <= flow < len(self.config.sources) and node == self.config.sources[flow]
+        if is_own and size >= 0 and size != self._published_bytes.get(flow):
+            self._published_bytes[flow] = size
+            self.planner.set_payload_bytes(flow, size)
+
+    def forget(self, node: int) -> None:
+        """It has restarted, so it holds nothing, and its flows have the scenario's sizes."""
+        self.holdings.forget(node)
+        for flow in [flow for flow in self._published_bytes if self.config.sources[flow] == node]:
+            del self._published_bytes[flow]
+            self.planner.set_payload_bytes(flow, self.config.scenario.flows[flow].payload_bytes)
 
     def note_heard(self, receiver: int, heard: wire.Heard, now_us: int) -> bool:
         """Returns whether it came too late for a decision that should have known of it."""
@@ -157,7 +211,10 @@ class Scheduler:
             self._transfers.note_arrival(flow, heard.sender, receiver, slot, piece)
         return slot <= self.known_through and receiver == transmission.receivers[0]
 
-    def note_held(self, node: int, held: wire.HeldRow, now_us: int, slot: int = -1) -> None:
+    def note_held(
+        self, node: int, held: tuple[int, int, int, int], now_us: int, slot: int = -1
+    ) -> None:
+        """`held` has the fields of a `HeldRow`."""
         members, (flow, stamp_us, arrived_us, origin) = self.config.members, held
         # A stamp from the future, once believed, would hide every true one until then.
         is_past = stamp_us <= now_us + self.config.guard_us
@@ -170,7 +227,7 @@ class Scheduler:
             if link is not None:
                 self._forecasts[link] = forecast.first_slot, min(forecast.slots, 64), channel.bits
 
-    def close(self, end_slot: int, overdue_before: int, lag: int) -> Batch | None:
+    def close(self, end_slot: int, overdue_before: int, lag: int, batch: int) -> Batch | None:
         first_slot = self.outcomes.closed_through
         grants, stalled_slots = self.outcomes.close(end_slot, overdue_before)
         end_slot = self.outcomes.closed_through
@@ -181,7 +238,7 @@ class Scheduler:
         self.holdings.press_waiting_samples(self._planned_slots, lag)
         self._planned_slots = 0
         fresh = self.holdings.take_fresh(first_slot, end_slot)
-        return Batch(end_slot, lag, grants, fresh, stalled_slots)
+        return Batch(end_slot, lag, grants, fresh, stalled_slots, batch)
 
     def _tell_channel_state(self, slot: int) -> None:
         for link, (first_slot, slots, bits) in self._forecasts.items():

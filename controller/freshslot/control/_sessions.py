@@ -57,6 +57,9 @@ class Session:
     radio_us: int = 0
     mtu: int = 0
     repairs: bool = False
+    abilities: frozenset[str] = frozenset()
+    frame_bytes: int = 0
+    """The largest frame that it can send in a slot, if it has said."""
     counters: dict[str, int] = field(default_factory=dict)
     profile: wire.RadioProfile | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
@@ -119,6 +122,10 @@ class Sessions:
         self._ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
+            if session.peer is not None and (why := self._lack(session.name, session.abilities)):
+                self._outbox.append((session.peer, wire.Refused(why)))
+                self._detach(session)
+                self._refresh(session, why)
             self.welcome(session)
 
     def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> None:
@@ -130,6 +137,8 @@ class Sessions:
             known = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
             why = f"the scenario has no node {name[:80]!r}; its nodes are {known}"
             raise Refusal("unknown_node", why)
+        if lack := self._lack(name, hello.abilities):
+            raise Refusal("unfit", lack)
         session = self.by_node[self._config.node_index[name]]
         if self.by_peer.get(peer, session) is not session:
             raise wire.MalformedError("one connection claims two nodes")
@@ -182,6 +191,7 @@ class Sessions:
 
     def take_status(self, session: Session, status: wire.StatusReport) -> None:
         session.state, session.radio_us = status.state, status.radio_us
+        session.frame_bytes = status.frame_bytes
         session.clock_error_us, session.round_trip_us = status.clock_error_us, status.round_trip_us
         # Their names become metric labels, so a node may not invent them without limit.
         for name, count in status.counters.items():
@@ -233,6 +243,21 @@ class Sessions:
                 self._refresh(session, f"misses every grant: {cause}; resting {rest_us / 1e6:g} s")
         return rested
 
+    def frame_bytes(self, session: Session) -> int:
+        """What a node can send, or 0 if unknown. No packed frame may outgrow a neighbour's MTU."""
+        neighbours = self._config.neighbours(session.node) if self._config.packs else ()
+        mtus = [self.by_node[node].mtu for node in neighbours]
+        return min([session.frame_bytes, *filter(None, mtus)])
+
+    def _lack(self, name: str, abilities: Container[str]) -> str | None:
+        """Why the run needs more than a node can do, if it does."""
+        if self._config.packs and not self.is_survey and wire.PACKING not in abilities:
+            return (
+                f"the scenario has `packing: true`, and the agent of {name!r} is too old to pack "
+                "frames; upgrade that agent, or turn packing off"
+            )
+        return None
+
     def _join(self, session: Session, peer: bytes, hello: wire.Hello, now_us: int) -> None:
         if hello.earlier_clock not in (0, self._clock):
             earlier_us = min(hello.earlier_horizon_us, _LONGEST_EARLIER_HORIZON_US)
@@ -246,6 +271,7 @@ class Sessions:
         self._detach(session)
         self.by_peer[peer], session.mtu, session.repairs = session, hello.mtu, hello.repairs
         session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
+        session.abilities = frozenset(wire.ABILITIES).intersection(hello.abilities)
         session.heard_us, session.alive = now_us, True
         self._refresh(session, "restarted" if restarted else None)
         if (address := hello.address[: wire.LONGEST_ADDRESS]) != session.address:

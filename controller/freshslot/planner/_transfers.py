@@ -57,9 +57,13 @@ class Transfers:
                     self._receipt_of[key] = placed.start
                 self.state.receipt[arc] = self._receipt_of[key]
 
+    def is_cut(self, flow: int) -> bool:
+        """Whether its updates now take several frames."""
+        return flow in self.flows and bool(self._core.flows.fragments[flow] > 1)
+
     def piece(self, flow: int, sender: int) -> int:
         """What the sender is to send, in the slot just planned."""
-        if flow in self.flows and self._core.flows.fragments[flow] > 1:
+        if self.is_cut(flow):
             return int(self.state.piece[flow * self._core.nodes + sender])
         return step.NEW_UPDATE
 

@@ -84,10 +84,18 @@ def _batch_check(nodes: int, flows: int, pairs: int) -> Callable[[object], Any]:
     many: Any = Many
     node, fate, time_us = _between(0, nodes), _between(0, len(FATES)), _between(-(2**62), 2**62)
     flow, cause = _between(PROBE, flows), _between(0, len(CAUSES))
-    grant = row[Slot, flow, node, fate, cause, many[node], many[fate]]
+    grant = row[Slot, flow, node, fate, cause, many[node], many[fate], many[_between(0, flows)]]
     fresh = row[Slot, _between(0, pairs), time_us, time_us]
-    batch = row[Count, Slot, Slot, Slot, many[grant], many[fresh], Slot]
+    batch = row[Count, Slot, Slot, Slot, many[grant], many[fresh], Slot, _between(1, MAX_SLOT)]
     return TypeAdapter(batch, config=_STRICT).validate_python
+
+
+def _from_version_1(body: Any) -> object:
+    """Its batch entries lack the last field of the batch and of each grant."""
+    if not (isinstance(body, tuple) and len(body) == 7 and isinstance(body[4], tuple)):
+        return body
+    grants = tuple((*grant, ()) if isinstance(grant, tuple) else grant for grant in body[4])
+    return (*body[:4], grants, *body[5:], 1)
 
 
 class EntryChecker:
@@ -100,7 +108,7 @@ class EntryChecker:
 
     def batch(self, body: object) -> tuple[int, Batch]:
         """The batch's first slot, and the batch."""
-        _revision, first_slot, *fields = self._check_batch(body)
+        _revision, first_slot, *fields = self._check_batch(_from_version_1(body))
         batch = Batch.decode(fields)
         if max(map(attrgetter("slot"), [*batch.grants, *batch.fresh]), default=0) > batch.end_slot:
             raise ValueError("a batch holds slots from after its end")

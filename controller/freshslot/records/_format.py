@@ -16,7 +16,7 @@ import msgpack
 from freshslot_agent import InputError
 
 MAGIC = b"\x89freshslot\r\n\x1a\n"
-VERSION = 1
+VERSION = 2
 PREAMBLE = MAGIC + struct.pack("<H", VERSION)
 SUFFIX = ".fsr"
 
@@ -104,11 +104,11 @@ def check_preamble(file: BinaryIO, name: str) -> None:
         hint = next(hints, "name a file that `freshslot run --record FILE` wrote")
         raise InputError(f"{name} is not a freshslot record; {hint}")
     version = int.from_bytes(found[len(MAGIC) :], "little")
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         remedy = "upgrade freshslot" if version > VERSION else "the file is damaged"
         raise InputError(
-            f"{name} is a version {version} record, and this freshslot reads version {VERSION}; "
-            f"{remedy}"
+            f"{name} is a version {version} record, and this freshslot reads up to version "
+            f"{VERSION}; {remedy}"
         )
 
 

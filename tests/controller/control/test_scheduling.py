@@ -79,7 +79,7 @@ def test_short_slots_work_on_a_long_round_trip():
     for path in bed.paths.values():
         path.jitter = 200
     summary = bed.start().run(4).finish()
-    assert summary["lag"] == 100
+    assert (summary["lag"], bed.daemon.latest.grant_batch) == (116, 16)
     assert summary["delivered"] > 970
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from freshslot.accounting import _feed as feed
 from freshslot_agent.protocol import _messages as wire
-from freshslot_agent.protocol._frame import PROBE_FLOW, short_run
+from freshslot_agent.protocol._frame import PACKED_FLOW, PROBE_FLOW, short_run
+from freshslot_agent.protocol._items import unpack_items
 
 # Whole microseconds, and drift between a decision and the end of its frame.
 _ROUNDING_US = 20
@@ -20,7 +21,7 @@ class BrokenRule(AssertionError):
 
 class _Issued(NamedTuple):
     daemon: object
-    flow: int
+    flows: list
     start: int
     end: int
 
@@ -52,14 +53,23 @@ class Referee:
             self._require(now < start + slot_us, "burst", f"slot {slot} was granted after its end")
             ahead = start + slot_us - now
             self._require(ahead <= daemon.logic.horizon_us, "horizon", f"a grant {ahead} µs ahead")
-            issued = _Issued(daemon, grant.flow % (PROBE_FLOW + 1), start, start + slot_us)
+            flows = [grant.flow % (PROBE_FLOW + 1), *grant.more_flows]
+            issued = _Issued(daemon, flows, start, start + slot_us)
             self._issued[short_run(message.run), slot, grant.sender] = issued
 
     def transmitted(self, agent, frame, signal):
         key = frame.run, frame.slot, frame.sender
         grant = self._issued.get(key)
         what = f"{agent.name} sent in slot {frame.slot}"
-        self._require(grant and grant.flow == frame.item.flow, "grant", f"{what} without a grant")
+        is_packed = frame.item.flow == PACKED_FLOW
+        flows = (
+            [item.flow for item in unpack_items(frame.item.body, 0)]
+            if is_packed
+            else [frame.item.flow]
+        )
+        granted = grant and flows == [flow for flow in grant.flows if flow in flows]
+        self._require(flows and granted, "grant", f"{what} without a grant")
+        self.counts["packed"] += len(flows) > 1
         self._require(key not in self._sent, "grant", f"{what} twice")
 
         clock, local = agent.logic.clock, agent.clock()
