@@ -4,6 +4,7 @@ The three packages are released together, so this is no promise to anybody else.
 """
 
 from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._duty import bucket as duty_bucket
 from freshslot_agent.node._outputs import Deliver, Transmit
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
@@ -66,6 +67,7 @@ __all__ = [
     "checked_endpoint",
     "close_monitor",
     "configure_logging",
+    "duty_bucket",
     "frames",
     "freeze_heap",
     "is_local",

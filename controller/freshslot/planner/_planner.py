@@ -8,6 +8,7 @@ slot 0.
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from freshslot.planner._budgets import Budgets
 from freshslot.planner._core import EMPTY, Core, Segments, build_core
 from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route, Router
@@ -17,10 +18,11 @@ from freshslot.planner._transmission import Transmission, join_frames
 from freshslot.planner.compiled._jit import Struct
 from freshslot.planner.compiled._random import random_key
 from freshslot.scenario._model import PolicyChoice, Scenario
-from freshslot.scenario._numbering import Network
+from freshslot.scenario._numbering import Network, has_duty_cycle
 from freshslot_agent._internal import frames
 
 if TYPE_CHECKING:
+    from freshslot.planner._rationing import Rationing
     from freshslot.planner._transfers import Transfers
 
 _NOTABLE_CHANGE = 0.05
@@ -64,10 +66,22 @@ class Planner:
         self._arcs = Layout(core)
         self._selection = self._attach_selection(budget_s)
         self._routes = [Route() for _ in network.flows]
+        self.budgets = Budgets(network)
         setting = Setting(
-            choice.name, dict(choice.parameters), network, core, self._arcs, self._routes
+            choice.name,
+            dict(choice.parameters),
+            network,
+            core,
+            self._arcs,
+            self._routes,
+            self.budgets,
         )
         self.rule = rule(setting)
+        self._rationing: Rationing | None = None
+        if has_duty_cycle(scenario):
+            from freshslot.planner._rationing import attach
+
+            self._rationing = attach(core, self.budgets, network.packs)
         self.needs_channel_state = self.rule.needs_channel_state
         self._router = Router(
             network,
@@ -126,6 +140,10 @@ class Planner:
             raise self.rule.failure()
         return join_frames(map(self._arcs.parts.__getitem__, self._arcs.chosen[:count]))
 
+    def pay_for_probe(self, node: int, slot: int) -> bool:
+        """Whether the node's duty cycle has room for a probe now, which is then spent."""
+        return self._rationing is None or self._rationing.pay_for_probe(node, slot)
+
     def withdraw(self, slot: int, sender: int) -> None:
         """A transmission in flight will complete no update, so stop predicting that it does."""
         core = self.core
@@ -158,6 +176,8 @@ class Planner:
         """The node restarted: it holds nothing, and samples as the scenario says."""
         core = self.core
         core.cells.held[node :: self._nodes] = EMPTY
+        if self._rationing is not None:
+            self._rationing.savings[node] = 0
         for flow, source in enumerate(self._sources):
             if source == node:
                 sampling = self.network.scenario.flows[flow].sampling

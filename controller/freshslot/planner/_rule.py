@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from freshslot.planner._budgets import Budgets
 from freshslot.planner._core import Core
 from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route
@@ -22,6 +23,7 @@ class Setting:
     """Register per-arc arrays here."""
     routes: list[Route]
     """Per flow, kept up to date by the planner."""
+    budgets: Budgets
 
 
 class Rule:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from freshslot.policies._plugin import installed_policies, make_plugin
 from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._numbering import has_duty_cycle
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class BuiltIn:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     packs: bool = True
     """False for a baseline that is defined for one update a frame."""
+    rations: bool = True
+    """False if it has no weights by which to spend a duty cycle."""
     misfit: str | None = None
     """`module:function` that takes a scenario, and says why it does not fit or returns None."""
 
@@ -72,6 +75,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "randomized": BuiltIn(
         "draws each slot from the best stationary distribution",
         "baselines.randomized._rule:Randomized",
+        rations=False,
         packs=False,
         misfit="baselines._fit:randomized",
     ),
@@ -90,13 +94,17 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "mcds": BuiltIn(
         "floods each source in turn through a smallest connected dominating set",
         "baselines._mcds:Mcds",
+        rations=False,
         packs=False,
         misfit="baselines._fit:mcds",
     ),
-    "round-robin": BuiltIn("serves the flows in turn", "baselines._round_robin:RoundRobin"),
+    "round-robin": BuiltIn(
+        "serves the flows in turn", "baselines._round_robin:RoundRobin", rations=False
+    ),
     "optimal": BuiltIn(
         "value iteration, for small cases",
         "baselines.optimal._rule:Optimal",
+        rations=False,
         packs=False,
         misfit="baselines._fit:optimal",
     ),
@@ -109,6 +117,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         "with packing, goes on in each slot from the most promising place in a timetable",
         "timetable._look_ahead:LookAhead",
         {"effort": _POSITIVE},
+        rations=False,
         misfit="baselines._fit:look_ahead",
     ),
     "auto": BuiltIn("tries the policies that fit in a short simulation, and takes the best", None),
@@ -119,6 +128,8 @@ def misfit(scenario: Scenario, name: str) -> str | None:
     """Why a built-in policy cannot run the scenario, or None if it can."""
     if scenario.packing and not BUILT_IN[name].packs:
         return "it is defined for one update a frame, and so needs `packing: false`"
+    if not BUILT_IN[name].rations and has_duty_cycle(scenario):
+        return "it takes no account of a `duty_cycle`"
     check = BUILT_IN[name].misfit
     return None if check is None else _load(check)(scenario)
 

@@ -31,6 +31,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 TOP_KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
     *("policy", "targets_from", "packing", "frame", "carrier_sense"),
+    *("duty_cycle", "duty_window"),
 )
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
 
@@ -127,6 +128,8 @@ def _resolve(
     readers: dict[str, tuple[str, Callable[[Item], object]]] = {
         "name": ("name", _values.name),
         "guard": ("guard_s", partial(_guard, slot_s=slot_s)),
+        "duty_cycle": ("duty_cycle", _values.duty_cycle),
+        "duty_window": ("duty_window_s", _values.seconds),
         "packing": ("packing", _values.boolean),
         "carrier_sense": ("carrier_sense", _values.boolean),
         "frame": ("frame_bytes", partial(_values.size, least=_limits.LEAST_FRAME_BYTES)),
@@ -168,6 +171,8 @@ def _resolve(
         policy=policies.get("policy", PolicyChoice()),
         targets_from=policies.get("targets_from"),
     )
+    with problems:
+        _check_duty_window(scenario, keys.get("duty_window") or keys.get("duty_cycle") or root)
     reach = Reach(scenario)
     for flow, blame in flows:
         with problems:
@@ -235,6 +240,16 @@ def _slot(item: Item | None, override_s: float | None, problems: Problems) -> fl
         raise InputError(f"a slot of {override_s:g} s {bounds}")
     # 9 × 1e-3 is not 0.009, and `--slot 9ms` must equal `slot: 9ms`.
     return float(f"{override_s:.12g}")
+
+
+def _check_duty_window(scenario: Scenario, item: Item) -> None:
+    share = min((node.duty_cycle or scenario.duty_cycle or 1 for node in scenario.nodes), default=1)
+    needed_s = 2 * scenario.slot_s / share
+    if share < 1 and scenario.duty_window_s < needed_s:
+        raise item.problem(
+            f"{share * 100:g}% of a window of {scenario.duty_window_s:g} s is less than two slots; "
+            f"set `duty_window` to {needed_s:g}s or more, or shorten the slot"
+        )
 
 
 def _guard(item: Item, slot_s: float) -> float:

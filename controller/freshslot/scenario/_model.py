@@ -17,6 +17,8 @@ class Node(_Frozen):
     name: str
     address: str | None = None
     position: tuple[float, float] | None = None
+    duty_cycle: float | None = None
+    """In place of the scenario's."""
 
 
 class LinkChange(_Frozen):
@@ -110,6 +112,9 @@ class Scenario(_Frozen):
     interference: Interference = Interference()
     carrier_sense: bool = False
     """Radios wait while they hear a neighbour, so linked nodes cannot send in one slot."""
+    duty_cycle: float | None = None
+    """The share of any `duty_window_s` for which a node may be on the air."""
+    duty_window_s: float = 3600.0
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
     flows: tuple[Flow, ...]

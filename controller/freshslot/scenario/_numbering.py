@@ -43,6 +43,10 @@ def has_fragments(scenario: Scenario) -> bool:
     return any(fragment_count(scenario, flow) > 1 for flow in scenario.flows)
 
 
+def has_duty_cycle(scenario: Scenario) -> bool:
+    return any((node.duty_cycle or scenario.duty_cycle or 1) < 1 for node in scenario.nodes)
+
+
 def mean_sample_age(sampling: Sampling) -> float:
     """In slots, at the source."""
     waits = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}

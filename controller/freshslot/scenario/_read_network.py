@@ -13,7 +13,7 @@ from freshslot.scenario._tree import Item
 Ends = tuple[str, str]
 
 LINK_KEYS = ("between", "from", "to", "reliability", "burst", "changes")
-NODE_KEYS = ("address", "position")
+NODE_KEYS = ("address", "position", "duty_cycle")
 _LINK = "{between: [a, b], reliability: 0.9} or {from: a, to: b}"
 _NODE = "cam: {address: 10.0.0.2, position: [0, 4]}"
 _CHANGE = "{at: 30s, reliability: 0.2}"
@@ -116,7 +116,12 @@ def _node(key: Item, settings: Item | None) -> Node:
             raise keys["position"].problem("a position has two numbers; write [x, y]")
         position = (_values.number(pair[0], -1e12, 1e12), _values.number(pair[1], -1e12, 1e12))
     address = _values.name(keys["address"]) if "address" in keys else None
-    return Node(name=_values.name(key), address=address, position=position)
+    return Node(
+        name=_values.name(key),
+        address=address,
+        position=position,
+        duty_cycle=_values.duty_cycle(keys["duty_cycle"]) if "duty_cycle" in keys else None,
+    )
 
 
 def _burst(item: Item, reliability: float, slot_s: float) -> float:

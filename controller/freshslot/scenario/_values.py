@@ -68,6 +68,13 @@ def probability(item: Item) -> float:
     return spelt(item, _spelling.probability)
 
 
+def duty_cycle(item: Item) -> float:
+    share = probability(item)
+    if share == 0:
+        raise item.problem("a node with no airtime can send nothing; write a share such as 1%")
+    return share
+
+
 def seconds(item: Item) -> float:
     return spelt(item, _spelling.seconds, "a time")
 

@@ -58,6 +58,10 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     yield from _interference(scenario.interference)
     if scenario.carrier_sense:
         yield "carrier_sense: true"
+    if scenario.duty_cycle is not None:
+        yield f"duty_cycle: {_inline(scenario.duty_cycle)}"
+    if scenario.duty_window_s != Scenario.model_fields["duty_window_s"].default:
+        yield f"duty_window: {time_text(scenario.duty_window_s)}"
     yield from _nodes(scenario)
     names = [node.name for node in scenario.nodes]
     for key, entries in (
@@ -126,7 +130,11 @@ def _nodes(scenario: Scenario) -> Iterator[str]:
     if any(node != Node(name=node.name) for node in scenario.nodes):
         yield "nodes:"
         for node in scenario.nodes:
-            settings = {"address": node.address, "position": node.position}
+            settings = {
+                "address": node.address,
+                "position": node.position,
+                "duty_cycle": node.duty_cycle,
+            }
             yield f"  {_inline(node.name)}: {_inline(settings)}"
     elif names != list(implied):
         rows = (", ".join(map(_inline, names[i : i + 10])) for i in range(0, len(names), 10))

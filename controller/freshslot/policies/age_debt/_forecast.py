@@ -102,12 +102,28 @@ def _demand(setting: Setting, flow: int) -> _Demand:
     network, shape = setting.network, setting.network.flows[flow]
     airtime, delay, soonest = _effort(setting, flow)
     waited = mean_sample_age(network.scenario.flows[flow].sampling)
+    quickest = np.maximum(
+        np.arange(len(_PERIODS)), np.searchsorted(_PERIODS[:-1], _rationed_period(setting, flow))
+    )
     costs, least = {}, []
     for node, pair in zip(shape.destinations, shape.pairs, strict=True):
         goal = network.pairs[pair][1]
-        costs[pair] = goal.weight * _mean_costs(goal.cost, round(delay.get(node, 1) + waited))
+        costs[pair] = (
+            goal.weight * _mean_costs(goal.cost, round(delay.get(node, 1) + waited))[quickest]
+        )
         least.append(goal.weight * cost_at(goal.cost, soonest.get(node, 1)))
     return _Demand(airtime, costs, least)
+
+
+def _rationed_period(setting: Setting, flow: int) -> float:
+    """The shortest that the senders' duty cycles allow the flow, if it had them to itself."""
+    links, rates = setting.core.links, setting.budgets.rate
+    periods = (
+        setting.core.flows.fragments[flow] / rate / max(links.reliability[link], 1e-3)
+        for link in setting.routes[flow].onward
+        if (rate := rates[links.sender[link]]) < 1
+    )
+    return float(max(periods, default=1))
 
 
 @lru_cache(maxsize=1024)

@@ -44,6 +44,10 @@ class Judge(Struct):
     luck: Floats
     work: int
     """Counts the arcs visited."""
+    rationed: int
+    rate: Floats
+    needed: Floats
+    """Per node: the slots that it takes to earn its frames of a period. Zero between uses."""
     # Per link.
     chance: Floats
     memory: Floats
@@ -116,6 +120,9 @@ class Judged:
                 [(draw.permutation(32) + draw.random(32)) / 32 for _ in range(_LUCK // 32)]
             ),
             first_stamp=np.full(len(cell_of), -1.0),
+            rationed=min(loads.sizes.rates) < 1,
+            rate=loads.sizes.rates,
+            needed=np.zeros(len(network.names)),
             chance=loads.reliability,
             memory=memory,
             first_arc=first_arc,
@@ -239,10 +246,24 @@ def _score(j: Judge) -> float:
 
 
 @kernel
+def _add_rest(j: Judge, d: Draft) -> None:
+    """The idle slots that duty cycles call for."""
+    for at in range(d.length):
+        sender = j.hops.sender[d.load[at]]
+        j.needed[sender] += 1 / j.rate[sender]
+        if j.rate[sender] < 1 and j.needed[sender] > j.hops.slots:
+            j.hops.slots = int(j.needed[sender])
+    for at in range(d.length):
+        j.needed[j.hops.sender[d.load[at]]] = 0.0
+
+
+@kernel
 def judge_draft(j: Judge, d: Draft) -> float:
     """Leaves each pair's mean cost in `cost`, and the last stamps, counted from the end."""
     lay_out(j.hops, d)
     j.hops.slots *= 1 + j.stretch
+    if j.rationed:
+        _add_rest(j, d)
     arcs = _begin(j)
     first = _warm_up(j)
     j.work += j.cells + arcs * (_MOST_WARM_PERIODS if first < 0 else first)

@@ -22,11 +22,14 @@ _MOST_TRIES = 8
 
 @dataclass(frozen=True)
 class Sizes:
-    """As the planner's core has them."""
+    """As the planner has them."""
 
     room_bytes: tuple[int, ...]
     item_bytes: tuple[int, ...]
     fragments: tuple[int, ...]
+    rates: tuple[float, ...]
+    depths: tuple[float, ...]
+    """Per node, as in `Budgets`."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Loads:
     def __init__(
         self, network: Network, reliability: Floats, sizes: Sizes, flows: Sequence[int]
     ) -> None:
-        self.network, self.reliability = network, reliability
+        self.network, self.reliability, self.sizes = network, reliability, sizes
         routers = [Router(network, reliability**power, every_link=False) for power in _CAUTIONS]
         self.routes = {
             flow: min((router.route(flow, Route()) for router in routers), key=self._effort)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from freshslot.planner._budgets import PROBE_SHARE
 from freshslot.planner._core import Core
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner.compiled._jit import Ints, Struct, entry, kernel
@@ -62,11 +63,15 @@ class Planned(Rule):
         return self.setting.core.slot
 
     def next_job(self) -> Callable[[], object] | None:
-        core, asked = self.setting.core, self._asked
+        core, budgets, asked = self.setting.core, self.setting.budgets, self._asked
         sizes = Sizes(
             tuple(core.room_bytes.tolist()),
             tuple(core.flows.item_bytes.tolist()),
             tuple(core.flows.fragments.tolist()),
+            tuple(
+                rate if rate == 1 else rate * (1 - PROBE_SHARE) for rate in budgets.rate.tolist()
+            ),
+            tuple(budgets.depth.tolist()),
         )
         if asked is None:
             scenario = self.setting.network.scenario.model_copy(update={"policy": PolicyChoice()})

@@ -22,7 +22,7 @@ _EXACT_SPEED = 4
 _STAGES = 40
 """Each has its own temperature and its own luck, so that no draft wins by fitting the draws."""
 _HOT, _COLD = 0.25, 0.02
-_PERIODS = 64
+_PERIODS, _LEAST_PERIODS, _RUN_ARCS = 64, 6, 100_000
 _RUNS = 2
 _CAREFUL = 8
 _WORTH_A_CHANGE = 0.01
@@ -33,18 +33,32 @@ class TableSearch:
     def __init__(self, loads: Loads, aims: Sequence[float | None], effort: float) -> None:
         self.loads, self.hops = loads, make_hops(loads)
         self.judged = Judged(loads, self.hops, aims)
-        self._judge, self._effort = self.judged.judge, effort
+        self._judge, self._effort, self._periods = self.judged.judge, effort, _PERIODS
 
     def table(self, former: Timetable) -> tuple[Timetable, dict[int, float]]:
         """The best table found, and by pair its cost."""
         drafts = list(starts(self.loads, self.hops, self._waves(), self._weights()))
         kept = self._draft_of(former)
+        self._choose_periods(min(drafts, key=len))
         ranked = sorted((self.score(slots, 1), slots) for slots in [*drafts, kept] if slots)
-        score, best = min(self._improve(slots, 1 / _RUNS) for _, slots in ranked[:_RUNS])
-        if kept and self.score(kept, _CAREFUL) < score + _WORTH_A_CHANGE:
+        best = ranked[0][1]
+        if self._can_anneal(best):
+            best = min(self._improve(slots, 1 / _RUNS) for _, slots in ranked[:_RUNS])[1]
+        if kept and self.score(kept, _CAREFUL) < self.score(best, _CAREFUL) + _WORTH_A_CHANGE:
             best = kept
         table = self._trimmed(best)
         return table, dict(zip(self.judged.pairs, self._judge.cost.tolist(), strict=False))
+
+    def _choose_periods(self, slots: Slots) -> None:
+        """A long table draws enough losses in a few periods."""
+        arcs = np.diff(self._judge.first_arc[self.hops.first_hop])[np.concatenate(slots)].sum()
+        self._periods = int(np.clip(_RUN_ARCS // arcs, _LEAST_PERIODS, _PERIODS))
+
+    def _can_anneal(self, slots: Slots) -> bool:
+        """Whether the work allows an edit for each load, without which it would be wasted."""
+        before = self._judge.work
+        self.score(slots, 1)
+        return (self._judge.work - before) * sum(map(len, slots)) * _RUNS < self._effort * _WORK
 
     def _draft_of(self, table: Timetable) -> Slots:
         """What is left of a table that was made from other loads."""
@@ -79,7 +93,7 @@ class TableSearch:
         for arc, key in enumerate(zip(judged.arc_load, judged.arc_flow, strict=True)):
             if key[0] in used and len(self.loads.all[key[0]].flows) > 1:
                 arcs_of.setdefault(key, []).append(arc)
-        for arcs in arcs_of.values():
+        for arcs in arcs_of.values() if self._can_anneal(slots) else ():
             if judge.work - work > self._effort * _WORK / 4:
                 break
             tails, judge.tail[arcs] = judge.tail[arcs], judge.head[arcs]
@@ -108,7 +122,7 @@ class TableSearch:
         """Over this many of the runs that annealing makes."""
         judge, draft = self._judge, make_draft(slots)
         self._make_room(draft.length)
-        judge.luck_key, judge.periods = 0, _PERIODS * lengths
+        judge.luck_key, judge.periods = 0, self._periods * lengths
         score_draft.call_without_gil(judge.address, draft.address)
         return judge.score
 
@@ -161,9 +175,10 @@ class TableSearch:
         moves = int(share * speed * _MOVES_PER_LOAD * len(set(self.loads.on_route.values()))) + 1
         for stage, heat in enumerate(np.geomspace(_HOT, _COLD, _STAGES)):
             self._make_room(room)
-            judge.luck_key, judge.periods = stage + 1, _PERIODS
+            judge.luck_key, judge.periods = stage + 1, self._periods
             state.temperature = heat / (state.draft.length + 4)
-            turn.call(state.address)
+            if not judge.rationed:  # or the rest at its end would move
+                turn.call(state.address)
             anneal.call_without_gil(state.address, moves, int(share * _WORK))
             if stage >= _STAGES // 2 and stage % 2:
                 best = min(best, (self.score(slots := _slots(state.draft), _CAREFUL), slots))
@@ -183,5 +198,9 @@ class TableSearch:
 
 
 def _slots(draft: Draft) -> Slots:
-    loads, joins = draft.load[: draft.length], draft.joins[1 : draft.length]
-    return [slot.tolist() for slot in np.split(loads, np.flatnonzero(joins == 0) + 1)]
+    slots: Slots = []
+    for load, joins in zip(draft.load[: draft.length].tolist(), draft.joins.tolist(), strict=False):
+        if not (joins and slots):
+            slots.append([])
+        slots[-1].append(load)
+    return slots

@@ -1,0 +1,32 @@
+"""What each node's duty cycle allows, in frames."""
+
+import numpy as np
+
+from freshslot.scenario._numbering import Network
+from freshslot_agent._internal import duty_bucket
+
+PROBE_SHARE = 0.025
+_MOST_AT_ONCE = 16
+_CLOCK_MARGIN = 0.995
+
+
+class Budgets:
+    """Until a node's airtime is known, a frame is taken to fill its slot."""
+
+    def __init__(self, network: Network) -> None:
+        self._scenario = scenario = network.scenario
+        self._shares = [node.duty_cycle or scenario.duty_cycle or 1.0 for node in scenario.nodes]
+        self.rate = np.ones(len(self._shares))
+        """Frames a slot; 1 where nothing limits a node."""
+        self.depth = np.ones(len(self._shares))
+        """The most frames that it may save up."""
+        for node in range(len(self._shares)):
+            self.set_airtime(node, 1.0)
+
+    def set_airtime(self, node: int, slots: float) -> None:
+        """Of the longest frame that the node is asked to send."""
+        if self._shares[node] < 1:
+            window = self._scenario.duty_window_s / self._scenario.slot_s
+            rate, depth = duty_bucket(self._shares[node], window, 1.0)
+            self.rate[node] = min(_CLOCK_MARGIN * rate / slots, 1.0)
+            self.depth[node] = min(depth / slots, _MOST_AT_ONCE)

@@ -1,0 +1,129 @@
+"""Spends each node's duty cycle on its best frames, whatever the policy.
+
+A node sends only what weighs more than its *bar*. The bar rises as the node's savings fall, so it
+settles where the budget is just used. Savings pay for a retry, or for relaying, without a wait.
+"""
+
+import math
+
+import numpy as np
+
+from freshslot.planner._budgets import PROBE_SHARE, Budgets
+from freshslot.planner._core import Core
+from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
+
+_RISE_PER_FRAME = 0.08
+"""Of the bar's logarithm, for each frame that the savings are below the reserve."""
+_SETTLING_FRAMES = 24.0
+_WIDEST_FALL = 2.0
+_SAVED_PER_LOSS = 0.5
+
+
+class Rationing(Struct):
+    weigh: int
+    weigh_state: int
+    packs: int
+    slot: int
+    position: int
+    """The first entry of the log that is not yet paid for."""
+    # Per node.
+    rate: Floats
+    depth: Floats
+    savings: Floats
+    reserve: Floats
+    """What it aims to have left after a frame. It grows with each loss."""
+    sent_in: Ints
+    probed_in: Ints
+    weight: Floats
+    """Of its best frame in the slot last planned."""
+    level: Floats
+    """The logarithm of its bar while it has its reserve; NaN until it has sent."""
+    last_sent: Floats
+    """The logarithm of its last frame's weight."""
+
+    def pay_for_probe(self, node: int, slot: int) -> bool:
+        rate = self.rate[node]
+        if rate < 1:
+            if self.savings[node] < 1 or (slot - self.probed_in[node]) * rate * PROBE_SHARE < 1:
+                return False
+            self.savings[node] -= 1
+            self.probed_in[node] = slot
+        return True
+
+
+def attach(core: Core, budgets: Budgets, packs: bool) -> Rationing:
+    state = Rationing(
+        core.nodes,
+        weigh=core.weigh,
+        weigh_state=core.weigh_state,
+        packs=packs,
+        rate=budgets.rate,
+        depth=budgets.depth,
+        sent_in=np.full(core.nodes, -1),
+        level=np.full(core.nodes, math.nan),
+    )
+    core.weigh, core.weigh_state = _weigh.address, state.address
+    return state
+
+
+@kernel
+def _pay(c: Core, s: Rationing) -> None:
+    for position in range(s.position, c.log.end):
+        at = position & c.log.mask
+        node = c.log.tail[at] % c.nodes
+        if s.sent_in[node] != c.log.slot[at]:
+            s.sent_in[node] = c.log.slot[at]
+            s.savings[node] -= 1
+            if s.weight[node] > 0:
+                s.last_sent[node] = math.log(s.weight[node])
+                if math.isnan(s.level[node]):
+                    s.level[node] = s.last_sent[node]
+    s.position = c.log.end
+
+
+@kernel
+def _bar(c: Core, s: Rationing, node: int) -> float:
+    earned = s.rate[node] * (c.slot - s.slot)
+    savings = s.savings[node] + earned
+    s.savings[node] = savings if savings < s.depth[node] else s.depth[node]
+    was_lost = s.sent_in[node] == c.known_through >= 0 and s.weight[node] >= math.exp(
+        s.last_sent[node]
+    )
+    if was_lost and s.reserve[node] < (s.depth[node] - 1) / 2:
+        s.reserve[node] += _SAVED_PER_LOSS
+    rise = _RISE_PER_FRAME * (1 + s.reserve[node] - s.savings[node])
+    haste = 1 + _SETTLING_FRAMES / (2 + s.rate[node] * c.slot / 4)
+    s.level[node] += rise * (earned if earned < 1 else 1.0) * haste / _SETTLING_FRAMES
+    if s.level[node] < s.last_sent[node] - _WIDEST_FALL:
+        s.level[node] = s.last_sent[node] - _WIDEST_FALL
+    if savings < 1:
+        return math.inf
+    if was_lost or savings >= s.depth[node] or math.isnan(s.level[node]):
+        return 0.0
+    return math.exp(s.level[node] + rise)
+
+
+@entry
+def _weigh(c: Core, s: Rationing) -> int:
+    _pay(c, s)
+    failed = call(s.weigh, (c, s.weigh_state))
+    for node in range(c.nodes):
+        s.weight[node] = 0.0
+    for flow in range(c.flows.count):
+        frame_weight = 0.0
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            node = c.links.sender[c.arcs.link[arc]]
+            if c.arcs.frame[arc] == arc:
+                frame_weight = s.weight[node] if s.packs else 0.0
+            frame_weight += c.arcs.weight[arc] if c.arcs.weight[arc] > 0 else 0.0
+            if frame_weight > s.weight[node]:
+                s.weight[node] = frame_weight
+    for node in range(c.nodes):
+        if s.rate[node] < 1 and s.weight[node] < _bar(c, s, node):
+            s.weight[node] = -1.0
+    for flow in range(c.flows.count):
+        for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+            if s.weight[c.links.sender[c.arcs.link[arc]]] < 0:
+                c.arcs.weight[arc] = c.arcs.tie[arc] = 0.0
+    s.slot = c.slot
+    return failed
