@@ -17,6 +17,8 @@ _RISE_PER_FRAME = 0.08
 _SETTLING_FRAMES = 24.0
 _WIDEST_FALL = 2.0
 _SAVED_PER_LOSS = 0.5
+_HASTY_FRAMES = 100
+"""The bar moves more for about this long, as its first level is a guess."""
 
 
 class Rationing(Struct):
@@ -91,9 +93,9 @@ def _bar(c: Core, s: Rationing, node: int) -> float:
     )
     if was_lost and s.reserve[node] < (s.depth[node] - 1) / 2:
         s.reserve[node] += _SAVED_PER_LOSS
-    rise = _RISE_PER_FRAME * (1 + s.reserve[node] - s.savings[node])
-    haste = 1 + _SETTLING_FRAMES / (2 + s.rate[node] * c.slot / 4)
-    s.level[node] += rise * (earned if earned < 1 else 1.0) * haste / _SETTLING_FRAMES
+    haste = 1 + _HASTY_FRAMES / (10 + s.rate[node] * c.slot)
+    rise = haste * _RISE_PER_FRAME * (1 + s.reserve[node] - s.savings[node])
+    s.level[node] += rise * (earned if earned < 1 else 1.0) / _SETTLING_FRAMES
     if s.level[node] < s.last_sent[node] - _WIDEST_FALL:
         s.level[node] = s.last_sent[node] - _WIDEST_FALL
     if savings < 1:

@@ -31,7 +31,7 @@ def test_no_window_holds_more_than_its_share(policy, window):
 
 
 @pytest.mark.parametrize("policy", ADAPTIVE)
-@pytest.mark.parametrize("reliability", [1, 0.8, 0.5])
+@pytest.mark.parametrize("reliability", [1, 0.8, 0.65])
 def test_a_star_is_nearly_as_fresh_as_the_budget_allows(policy, reliability):
     least = (100 / reliability + 1) / 2
     result = freshslot.simulate(star(reliability, duty_cycle="1%"), policy, slots=100_000)

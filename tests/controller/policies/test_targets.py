@@ -175,3 +175,15 @@ def test_relay_index_keeps_up_on_dense_lossy_floods(nodes, reliability):
     links = {f"n{a}-n{b}": reliability for a, b in itertools.combinations(range(nodes), 2)}
     flood = scenario_of(links, [{"source": f"n{node}", "to": "all"} for node in range(nodes)])
     assert index_ratio(flood, 10_000) <= 1.02
+
+
+def test_a_hopeless_target_does_not_starve_a_loose_one_after_a_pause():
+    flows = [{"source": "a", "to": "d", "target": 1}, {"source": "x", "to": "d", "target": 30}]
+    driver = Driver(planner_for(scenario_of(LINKS, [*flows, OTHERS[1]]), "age-debt"))
+    driver.time_decisions(3000)
+    driver.slot += 100
+    served = []
+    for _ in range(150):
+        driver.step()
+        served += [sent.flow for sent in driver.sent]
+    assert 1 in served

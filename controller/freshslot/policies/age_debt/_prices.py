@@ -6,7 +6,7 @@ Lagrange multiplier of the target, found on a logarithmic scale, so that it sett
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,8 +32,8 @@ _WIDEST_MARGIN = 0.15
 # Logarithms of a price over its opening value.
 _TOP = 4.6
 _BOTTOM = -7.0
-# A hopeless target must starve nobody: a pair without a target that has waited this many of its
-# usual periods has its price rise as this power of the wait.
+# A hopeless target must starve nobody: a pair that has waited this many of its usual periods,
+# and twice the period that its target allows, has its price rise as this power of the wait.
 _PATIENCE_PERIODS = 6
 _IMPATIENCE = 8.0
 
@@ -76,12 +76,13 @@ def _charge(c: Core, s: Prices, pair: int) -> None:
 
 @kernel
 def _price(c: Core, s: Prices, pair: int) -> float:
-    if s.target[pair] < 0:
-        waited = (c.slot - c.cells.predicted[c.pairs.cell[pair]]) / s.patience[pair]
-        return 1.0 if waited < 1 else math.pow(between(1.0, waited, 100.0), _IMPATIENCE)
-    # While it is excused, no debt would lift a low price.
-    least = 0.0 if s.settled.excused[pair] else 2 * _BOTTOM
-    return float(s.opening[pair] * math.exp(between(least, s.balance[pair] + s.level[pair], _TOP)))
+    waited = (c.slot - c.cells.predicted[c.pairs.cell[pair]]) / s.patience[pair]
+    price = 1.0 if waited < 1 else math.pow(between(1.0, waited, 100.0), _IMPATIENCE)
+    if s.target[pair] >= 0:
+        # While it is excused, no debt would lift a low price.
+        least = 0.0 if s.settled.excused[pair] else 2 * _BOTTOM
+        price *= s.opening[pair] * math.exp(between(least, s.balance[pair] + s.level[pair], _TOP))
+    return price
 
 
 @entry
@@ -105,7 +106,8 @@ class Priced(Rule):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        core, targets = setting.core, self.targets()
+        core, targets = setting.core, super().targets()
+        self._forecast_costs: Sequence[float | None] = targets
         self.prices = Prices(
             len(targets),
             weigh=core.weigh,
@@ -127,13 +129,20 @@ class Priced(Rule):
         if not self._scaled:
             self._scaled = True
             prices.opening, periods = opening_prices(self.setting)
-            prices.patience = _PATIENCE_PERIODS * forecast(self.setting).period_slots
+            usual = forecast(self.setting)
+            prices.patience = np.maximum(_PATIENCE_PERIODS * usual.period_slots, 2 * periods)
+            self._forecast_costs = usual.cost.tolist()
             # The first step of a threshold or a table is felt in full, however rare it is.
             steps = [goal.weight * _first_step(goal.cost) for _, goal in self.setting.network.pairs]
             prices.unit = _UNIT_PERIODS * np.maximum(prices.target * periods, steps).clip(1e-30)
 
     def debts(self) -> list[float]:
         return [float(debt) for debt in self.prices.debt]
+
+    def targets(self) -> list[float | None]:
+        """For a pair without one, the cost that it would be forecast if nobody had any."""
+        both = zip(super().targets(), self._forecast_costs, strict=True)
+        return [usual if given is None else given for given, usual in both]
 
     def export_state(self) -> dict[str, Any]:
         own = self.prices
