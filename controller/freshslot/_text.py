@@ -99,11 +99,21 @@ def _share(count: int, total: int) -> str:
     return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
+def in_batches(figures: dict[str, Any]) -> str:
+    """To follow the lag. An earlier release's daemon states no batch."""
+    return f" in batches of {figures['batch']}" if figures.get("batch", 1) > 1 else ""
+
+
+def updates_per_frame(summary: dict[str, Any]) -> float:
+    frames: int = summary["delivered"] + summary["lost"]
+    return float(summary["carried"] / frames) if frames else 1.0
+
+
 def format_summary(summary: dict[str, Any]) -> str:
     policy, slots, slot_s = printable(summary["policy"]), summary["slots"], summary["slot_seconds"]
     if not slots:
         return f"{policy}: stopped before the first slot, so there are no figures."
-    lag = f"lag {summary['lag']}"
+    lag = f"lag {summary['lag']}{in_batches(summary)}"
     if summary["max_lag"] > summary["lag"]:
         lag += f" (at most {summary['max_lag']})"
     lines = [
@@ -117,6 +127,8 @@ def format_summary(summary: dict[str, Any]) -> str:
     ]
     if causes := [f"{n:,} {cause}" for cause, n in summary["missed_by_cause"].items() if n]:
         lines.append(f"missed by cause: {', '.join(causes)}")
+    if (packed := updates_per_frame(summary)) > 1:
+        lines.append(f"a frame carried {packed:.2f} updates on average")
     if summary["probes"]:
         lines.append(f"link probes besides: {summary['probes']:,}")
     if summary["changes"]:

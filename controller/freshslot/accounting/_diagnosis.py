@@ -112,19 +112,24 @@ class Diagnosis:
 
     def batch(self, batch: Batch) -> None:
         for grant in batch.grants:
-            self._last_grant[grant.flow] = grant
-            own = self._by_flow[grant.flow]
-            for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=False):
-                ends = grant.sender, receiver
-                if (tries := own.get(ends)) is None:
-                    tries = own[ends] = self._by_link[ends][grant.flow] = Tries()
-                if outcome == DELIVERED:
-                    tries.delivered_at = self._heard_at[receiver] = grant.slot
-                    tries.lost = 0
-                elif outcome == LOST:
-                    if not tries.lost:
-                        tries.first_lost_at = grant.slot
-                    tries.lost, tries.last_lost_at = tries.lost + 1, grant.slot
+            self._note_try(grant.flow, grant)
+            for flow in grant.more_flows:
+                self._note_try(flow, grant)
+
+    def _note_try(self, flow: int, grant: GrantOutcome) -> None:
+        self._last_grant[flow] = grant
+        own = self._by_flow[flow]
+        for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=False):
+            ends = grant.sender, receiver
+            if (tries := own.get(ends)) is None:
+                tries = own[ends] = self._by_link[ends][flow] = Tries()
+            if outcome == DELIVERED:
+                tries.delivered_at = self._heard_at[receiver] = grant.slot
+                tries.lost = 0
+            elif outcome == LOST:
+                if not tries.lost:
+                    tries.first_lost_at = grant.slot
+                tries.lost, tries.last_lost_at = tries.lost + 1, grant.slot
 
     def findings(
         self, service: Service, status: Status, nodes: Sequence[NodeCounters]
@@ -191,7 +196,10 @@ class Diagnosis:
         alike = [each for flow, each in tries.items() if self._sizes[flow] >= size]
         delivered_at = max((each.delivered_at for each in alike), default=-1)
         failing = [each for each in alike if each.lost and each.last_lost_at > delivered_at]
-        expected = sum(each.lost for each in failing) * self._chances.get(ends, 1)
+        # The flows of one packed frame all count its loss.
+        losses = [each.lost for each in failing] or [0]
+        lost = max(losses) if self._scenario.packing else sum(losses)
+        expected = lost * self._chances.get(ends, 1)
         if delivered_at >= case.lately or expected < _LEAST_EXPECTED_DELIVERIES:
             return
         sender, receiver = map(self._name, ends)

@@ -13,7 +13,17 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
-from freshslot.accounting._feed import CAUSES, FATES, MISSED, PROBE, STALL, Batch, Change, RunInfo
+from freshslot.accounting._feed import (
+    CAUSES,
+    FATES,
+    MISSED,
+    PROBE,
+    STALL,
+    UNKNOWN,
+    Batch,
+    Change,
+    RunInfo,
+)
 from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Destination, Scenario
 
@@ -209,9 +219,12 @@ class Ledger:
         self.fates = [0] * len(FATES)
         self.missed_by_cause = [0] * len(CAUSES)
         self.probes = 0
+        self.carried = 0
+        """Updates, or fragments of them, in the frames that were delivered or lost."""
         self.changes = 0
         self.accounts: list[AgeProcess] = []
         self._slots_by_lag: dict[int, int] = {}
+        self._slots_by_batch: dict[int, int] = {}
         self._marks = WarmupMarks(run.planned_slots)
         self._adopt(run.scenario)
 
@@ -224,14 +237,21 @@ class Ledger:
             fates[grant.fate] += 1
             if grant.fate == MISSED:
                 self.missed_by_cause[grant.cause] += 1
+            elif grant.fate != UNKNOWN:
+                self.carried += 1 + len(grant.more_flows)
         fates[MISSED] += batch.stalled_slots
         self.missed_by_cause[STALL] += batch.stalled_slots
         accounts = self.accounts
         for fresh in batch.fresh:
             accounts[fresh.pair].refresh(fresh.slot, fresh.stamp_us, fresh.arrived_us)
         if batch.end_slot > self.slots:
-            so_far = self._slots_by_lag.get(batch.lag, 0)
-            self._slots_by_lag[batch.lag] = so_far + batch.end_slot - self.slots
+            by_lag, by_batch, slots = (
+                self._slots_by_lag,
+                self._slots_by_batch,
+                batch.end_slot - self.slots,
+            )
+            by_lag[batch.lag] = by_lag.get(batch.lag, 0) + slots
+            by_batch[batch.grant_batch] = by_batch.get(batch.grant_batch, 0) + slots
             self.slots = batch.end_slot
 
     def change(self, change: Change) -> None:
@@ -244,10 +264,10 @@ class Ledger:
         return self._marks.slots[self._marks.warmup_index(self.slots)]
 
     def summary(self) -> Summary:
-        """A mean over no slots is None. `lag` is the one in force for the most slots."""
+        """A mean over no slots is None. `lag` and `batch` are those in force for most slots."""
         pairs = [pair_summary(each, each.read(self.slots)) for each in self.accounts]
         costs = [pair["mean_cost"] for pair in pairs if pair["mean_cost"] is not None]
-        by_lag = self._slots_by_lag
+        by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
         return {
             "policy": self.policy,
             "slots": self.slots,
@@ -260,6 +280,8 @@ class Ledger:
             "warmup_slots": self.warmup_slots,
             "slot_seconds": self.slot_us / 1e6,
             "changes": self.changes,
+            "batch": max(by_batch, key=lambda size: (by_batch[size], size), default=1),
+            "carried": self.carried,
         }
 
     def _adopt(self, scenario: Scenario) -> None:

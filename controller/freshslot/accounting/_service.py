@@ -4,7 +4,6 @@ Times are slots. A pause is held against no pair.
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 from freshslot.accounting._feed import Batch, Status
@@ -56,7 +55,8 @@ class Service:
         self._slot_us = round(scenario.slot_s * 1e6)
         self._paused, self._resumed, self._lag = False, 0, 0
         self._by_name: dict[tuple[str, str], PairService] = {}
-        self._grants: Counter[str] = Counter()
+        self._grants: dict[str, float] = {}
+        """By flow. Those in a packed frame share its grant."""
         self.adopt(scenario)
 
     def adopt(self, scenario: Scenario) -> None:
@@ -69,7 +69,7 @@ class Service:
             for flow, to in scenario.pairs
         }
         self.pairs = list(self._by_name.values())
-        self._grants = Counter({flow.name: self._grants[flow.name] for flow in scenario.flows})
+        self._grants = {flow.name: self._grants.get(flow.name, 0.0) for flow in scenario.flows}
         # The best share of a channel goes with the root of a flow's weight.
         self._roots = [math.sqrt(sum(to.weight for to in f.destinations)) for f in scenario.flows]
         self._all_roots = sum(self._roots)
@@ -79,7 +79,8 @@ class Service:
         flows = self.scenario.flows
         for grant in batch.grants:
             if grant.flow >= 0:
-                self._grants[flows[grant.flow].name] += 1
+                for flow in (carried := grant.flows):
+                    self._grants[flows[flow].name] += 1 / len(carried)
         for fresh in batch.fresh:
             self.pairs[fresh.pair].refresh(fresh.slot, fresh.stamp_us, self._resumed)
         self.slot, self._lag = max(self.slot, batch.end_slot), batch.lag

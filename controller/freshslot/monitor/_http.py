@@ -63,6 +63,8 @@ def state(live: LiveRun) -> Json:
         "slot_seconds": live.slot_s,
         "warmup_slots": ledger.warmup_slots,
         "lag": live.lag,
+        "batch": live.grant_batch,
+        "carried": ledger.carried,
         "changes": ledger.changes,
         "cost": finite(math.fsum(costs)) if costs else None,
         **grant_counts(ledger.fates, ledger.missed_by_cause),
@@ -155,7 +157,7 @@ def activity(live: LiveRun, traced_pairs: Sequence[int], window_slots: int) -> J
         "routes": status.routes if status else [],
         "senders": senders,
         "grants": [
-            (g.slot, g.flow, g.sender, FATES[g.fate], CAUSES[g.cause], g.receivers)
+            (g.slot, g.flow, g.sender, FATES[g.fate], CAUSES[g.cause], g.receivers, g.more_flows)
             for g in live.grants
         ],
         "stalled": [at for at in live.stalled if at >= slot - RECENT_SLOTS],

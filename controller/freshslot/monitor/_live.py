@@ -78,7 +78,7 @@ class LiveRun:
         self.record = record
         self.record_error: str | None = None
         self.phase = "starting"
-        self.lag = 0
+        self.lag, self.grant_batch = 0, 1
         self.latest: Status | None = None
         """None while there is no status that fits the scenario in force."""
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
@@ -121,7 +121,7 @@ class LiveRun:
 
     def batch(self, batch: Batch) -> None:
         self._fed_s = self._clock()
-        self.lag = batch.lag
+        self.lag, self.grant_batch = batch.lag, batch.grant_batch
         self._remember_updates(batch)
         self._remember_grants(batch)
         self.figures.batch(batch)
@@ -143,6 +143,7 @@ class LiveRun:
     def status(self, status: Status) -> None:
         self._fed_s = now_s = self._clock()
         self.latest, self.phase, self.lag = status, status.phase, status.lag
+        self.grant_batch = status.grant_batch
         self.figures.status(status)
         if now_s - self._counts[-1].at_s >= RECENT_S / 20:
             self._counts.append(self._counts_now())

@@ -47,6 +47,8 @@ METRICS = {
     "slot_duration_seconds": _gauge("", "The length of a slot."),
     "guard_seconds": _gauge("", "The silence at each end of a slot."),
     "lag_slots": _gauge("", "Slots whose outcome is unknown when the next is chosen."),
+    "batch_slots": _gauge("", "Slots that are granted, and reported on, at once."),
+    "carried_total": _counter("", "Updates or fragments in the frames delivered or lost."),
     "grants_total": _counter("fate", "Grants by what came of them, without probes."),
     "missed_grants_total": _counter("cause", "Missed grants by cause."),
     "probes_total": _counter("", "Transmissions that only test a link."),
@@ -136,6 +138,8 @@ class Exposition(Collector):
         self._set("slot_duration_seconds", live.slot_s)
         self._set("guard_seconds", live.guard_s)
         self._set("lag_slots", live.lag)
+        self._set("batch_slots", live.grant_batch)
+        self._set("carried_total", ledger.carried)
         for fate, count in zip(FATES, ledger.fates, strict=True):
             self._set("grants_total", count, fate)
         for cause, count in zip(CAUSES[1:], ledger.missed_by_cause[1:], strict=True):

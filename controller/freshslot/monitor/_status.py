@@ -13,6 +13,7 @@ from freshslot._text import (
     clip,
     format_grants,
     host_and_port,
+    in_batches,
     number,
     pair_name,
     printable,
@@ -88,7 +89,7 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
     phase = state["phase"] if state["healthy"] else "STALLED"
     lines = [
         f"{state['scenario']}: {phase}, {state['policy']}, slot {state['slots']:,} "
-        f"({seconds(slot_s)} each), lag {state['lag']}, {_nodes_up(state)}",
+        f"({seconds(slot_s)} each), lag {state['lag']}{in_batches(state)}, {_nodes_up(state)}",
     ]
     if state["slots"]:
         ranked = sorted(

@@ -71,6 +71,15 @@ def _grants(record: Record) -> Iterator[Row]:
             number += 1
 
 
+def _items(record: Record) -> Iterator[Row]:
+    batches = ((event, names) for event, names in _named(record) if isinstance(event, Batch))
+    grants = ((grant, names) for batch, names in batches for grant in batch.grants)
+    for number, (grant, names) in enumerate(grants):
+        sender, fate = names.nodes[grant.sender], FATES[grant.fate]
+        for flow in () if grant.flow == PROBE else grant.flows:
+            yield *names.when(grant.slot), number, names.flows[flow], sender, fate
+
+
 def _updates(record: Record) -> Iterator[Row]:
     for event, names in _named(record):
         if isinstance(event, Batch):
@@ -110,7 +119,7 @@ def ages(record: Record, every_slots: int = 1) -> Iterator[Row]:
 
 
 def _events(record: Record) -> Iterator[Row]:
-    slot, lag = 0, None
+    slot, lag, grant_batch = 0, None, 1
     yield 0, 0.0, "start", record.run.policy, None
     for event, names in _named(record):
         if isinstance(event, Note):
@@ -123,9 +132,11 @@ def _events(record: Record) -> Iterator[Row]:
         elif isinstance(event, Batch):
             if event.lag != lag:
                 yield *names.when(slot), "lag", None, event.lag
+            if event.grant_batch != grant_batch:
+                yield *names.when(slot), "batch", None, event.grant_batch
             if event.stalled_slots:
                 yield *names.when(slot), CAUSES[STALL], None, event.stalled_slots
-            slot, lag = event.end_slot, event.lag
+            slot, lag, grant_batch = event.end_slot, event.lag, event.grant_batch
     ending = "end" if record.condition.ending == "closed" else "cut-short"
     yield *_Names(record.run.scenario).when(slot), ending, None, None
 
@@ -188,6 +199,7 @@ TABLES = {
         _grants, grant=int, flow=str, probe=bool, sender=str, fate=str, cause=str,
         receiver=str, outcome=str,
     ),
+    "items": _timed(_items, grant=int, flow=str, sender=str, fate=str),
     "updates": _timed(_updates, **_PAIR, sampled_s=float, arrived_s=float, age=int),
     "ages": _timed(ages, **_PAIR, age=int, cost=float),
     "events": _timed(_events, kind=str, subject=str, slots=int),

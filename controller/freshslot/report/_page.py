@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from importlib.resources import files
 
-from freshslot._text import number, printable, seconds, some_of
+from freshslot._text import in_batches, number, printable, seconds, some_of, updates_per_frame
 from freshslot.accounting._feed import FATES
 from freshslot.records._digest import Digest, Expectation, Names, Simulated
 from freshslot.records._reader import Replay
@@ -150,6 +150,8 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         ),
         "Lag": _lag,
     }
+    if any(updates_per_frame(run.summary) > 1 for run in runs):
+        figures["Updates in a frame"] = lambda run: f"{updates_per_frame(run.summary):.2f}"
     setting: dict[str, Callable[[RunView], Content]] = {
         "Policy": lambda run: printable(run.summary["policy"]),
         "Scenario": _scenario,
@@ -236,7 +238,8 @@ def _mean_age(run: RunView, in_seconds: bool = False) -> str:
 
 def _lag(run: RunView) -> str:
     usual, most = run.summary["lag"], run.summary["max_lag"]
-    return f"mostly {usual}, at most {most}" if most > usual else str(usual)
+    lag = f"{usual}{in_batches(run.summary)}"
+    return f"mostly {lag}, at most {most}" if most > usual else lag
 
 
 def _targets(run: RunView) -> str:

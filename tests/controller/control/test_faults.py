@@ -33,7 +33,15 @@ def test_every_rule_holds_under_faults(first):
     assert min(checked[kind] for kind in ("beliefs", "delivered", "lost", "unknown", "missed")) > 0
     assert checked["simultaneous"] > 0
     assert checked["payloads"] > 0
+    assert checked["packed"] > 0
     assert checked["frames_on_a_wrong_clock"] < checked["frames"] / 50
+
+
+def test_every_rule_holds_for_batches():
+    checked = Counter()
+    for seed in range(SEEDS, SEEDS + 6):
+        checked += run_seed(seed, batched=True)
+    assert min(checked["batched"], checked["packed"]) > 0
 
 
 def restart_with_grants_outstanding():
@@ -112,6 +120,12 @@ SABOTAGE = {
         Slots,
         "_admit",
         lambda admit, slots, data, now_us: admit(slots, data, now_us) if now_us % 3 else None,
+    ),
+    "a packed frame is booked as one update": (
+        "books",
+        Scheduler,
+        "note_sent_packed",
+        lambda note, scheduler, sender, sent: note(scheduler, sender, sent._replace(left_out=(0,))),
     ),
     "a lost welcome is not sent again": ("recovery", Sessions, "welcome", welcome_once),
     "filler outranks a sample": (

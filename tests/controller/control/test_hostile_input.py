@@ -19,13 +19,23 @@ values = st.recursive(
     lambda inner: st.lists(inner, max_size=6) | st.dictionaries(st.text(max_size=5), inner),
     max_leaves=8,
 )
+flat = st.lists(numbers, max_size=9)
 rows = st.lists(st.lists(numbers | st.lists(numbers, max_size=3), max_size=6), max_size=3)
 grants = st.lists(st.tuples(numbers, numbers, numbers, st.lists(numbers, max_size=3), numbers))
+packed_grants = st.lists(
+    st.tuples(st.integers(0, 80), numbers, st.just(2), st.just([3]), st.just(wire.PACKED), flat)
+)
+reports = st.lists(
+    st.tuples(st.just(wire.KINDS[wire.SentPacked]), numbers, numbers, flat, flat)
+    | st.tuples(st.just(wire.KINDS[wire.HeardPacked]), numbers, numbers, numbers, flat)
+    | st.tuples(st.sampled_from(list(wire.KINDS.values())), *[numbers] * 9),
+    max_size=4,
+)
 FIELDS = {
     int: numbers,
     str: st.text(max_size=5),
     bool: st.booleans(),
-    tuple: rows | grants,
+    tuple: rows | grants | packed_grants | reports | flat,
     dict: st.dictionaries(st.text(max_size=5), values, max_size=3),
 }
 MAPS = (wire.Hello, wire.Welcome, wire.Command)
@@ -39,9 +49,10 @@ def fields_of(shape):
 well_typed = st.sampled_from(list(wire.KINDS)).flatmap(fields_of)
 
 
-def running():
+def running(packing=False):
     flows = [{"source": "a", "to": "b"}, {"name": "x", "source": "c", "to": "d"}]
-    return Bed(line("abcd", flows=flows, slot="50ms")).start().run(1)
+    scenario = line("abcd", flows=flows, slot="50ms").model_copy(update={"packing": packing})
+    return Bed(scenario).start().run(1)
 
 
 def addressed(bed, message):
@@ -58,9 +69,9 @@ def assert_still_delivering(bed):
 
 
 @settings(max_examples=30, phases=[Phase.generate])
-@given(st.lists(well_typed, min_size=5, max_size=15))
-def test_a_lying_node_cannot_stop_the_controller(messages):
-    bed = running()
+@given(st.lists(well_typed, min_size=5, max_size=15), st.booleans())
+def test_a_lying_node_cannot_stop_the_controller(messages, packing):
+    bed = running(packing)
     bed.referee.excused.add("d")
     for message in messages:
         bed.daemon.handle(bed.daemon.receive, bed.agents["d"].peer, addressed(bed, message))
@@ -69,9 +80,9 @@ def test_a_lying_node_cannot_stop_the_controller(messages):
 
 
 @settings(max_examples=30, phases=[Phase.generate])
-@given(st.lists(well_typed, min_size=5, max_size=15))
-def test_a_confused_controller_cannot_crash_a_node(messages):
-    bed = running()
+@given(st.lists(well_typed, min_size=5, max_size=15), st.booleans())
+def test_a_confused_controller_cannot_crash_a_node(messages, packing):
+    bed = running(packing)
     agent = bed.agents["c"]
     bed.referee.excused.add("c")
     agent.transmit = lambda _: wire.RADIO_FAILED

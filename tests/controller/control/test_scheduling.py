@@ -31,7 +31,9 @@ def test_a_line_has_the_exact_age_of_the_model():
 def test_the_live_cost_is_the_simulated_one(lag, delay):
     scenario = with_policy(load_scenario("mesh-9", slot_s=0.01), "age-difference")
     _, summary = live(scenario, 4000, lag=lag, delay=delay)
-    assert summary["missed"] == summary["unknown"] == 0
+    # Under lag a relay may be asked for its first update before that is known to have been lost.
+    assert summary["missed"] == summary["missed_by_cause"]["empty"] <= lag
+    assert summary["unknown"] == 0
     assert summary["cost"] == pytest.approx(simulate(scenario, lag=lag).cost, rel=0.07)
 
 

@@ -37,6 +37,7 @@ class Referee:
         """Nodes that lie, or are lied to."""
         self._issued, self._sent, self._landed, self._closed = {}, {}, set(), set()
         self._on_air, self._published, self._misjudged = [], set(), set()
+        self._carried = {}
         bed.world.at(0, self._check_beliefs)
 
     def _require(self, holds, rule, detail):
@@ -47,6 +48,7 @@ class Referee:
         if not isinstance(message, wire.Grants):
             return
         slot_us, now = daemon.logic.pacer.slot_us, self.bed.world.now
+        self.counts["batched"] += message.batch > 1
         for grant in message.grants:
             slot = grant.slot
             start = message.epoch_us + slot * slot_us - daemon.offset
@@ -70,6 +72,7 @@ class Referee:
         granted = grant and flows == [flow for flow in grant.flows if flow in flows]
         self._require(flows and granted, "grant", f"{what} without a grant")
         self.counts["packed"] += len(flows) > 1
+        self._carried[key] = set(flows) - {PROBE_FLOW}
         self._require(key not in self._sent, "grant", f"{what} twice")
 
         clock, local = agent.logic.clock, agent.clock()
@@ -128,6 +131,8 @@ class Referee:
             if self.excused & {names[node] for node in (grant.sender, *grant.receivers)}:
                 continue
             sent = key in self._sent
+            unlisted = self._carried.pop(key, set()) - set(grant.flows)
+            self._require(not unlisted, "books", f"{what}, and also carried flows {unlisted}")
             self._require(grant.fate != feed.MISSED or not sent, "books", f"{what} but was sent")
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
                 landed = (*key, names[receiver]) in self._landed

@@ -7,23 +7,29 @@ from support.harness.networks import PAYLOAD_BYTES, random_scenario
 from support.harness.referee import BrokenRule
 from support.harness.testbed import Bed, Radio
 
-_SLOTS_US = {500: 2, 1000: 2, 2000: 2, 10_000: 14, 20_000: 20, 50_000: 60}
+_SLOTS_US = {500: 2, 1000: 3, 2000: 5, 10_000: 14, 20_000: 20, 50_000: 60}
 """With their shares of the seeds, which keep short slots from taking all the time."""
 _FIRST_FAULT_US = 600_000
 _RECOVERY_SLOTS = 1000
 _MTU = 64
+_PACKED_MTU = 84
+"""Three small updates fit while they are young, and a large one still needs fragments."""
 
 
-def _bed(seed, rng):
+def _bed(seed, rng, batched):
     (slot_us,) = rng.choices(list(_SLOTS_US), list(_SLOTS_US.values()))
+    slot_us = 2000 if batched else slot_us
     scenario, delay = random_scenario(rng, slot_us), rng.choice([100, 100, 2_000, 30_000])
+    if batched or (slot_us <= 2000 and rng.random() < 0.6):  # a round trip that calls for batches
+        delay = slot_us * rng.choice([5, 20, 60])
+    scenario = scenario.model_copy(update={"packing": rng.random() < 0.4})
     lags = [lag for lag in (8, 24, 100, 200) if 3 * delay < lag * slot_us <= 2_000_000]
     bed = Bed(
         scenario,
         seed,
         delay=delay,
-        radio=Radio(scenario.slot_s * 0.5, _MTU),
-        lag=rng.choice(lags) if rng.random() < 0.4 else None,
+        radio=Radio(scenario.slot_s * 0.5, _PACKED_MTU if scenario.packing else _MTU),
+        lag=rng.choice(lags) if rng.random() < 0.4 and not batched else None,
         wait_us=rng.choice([None, 100_000, 1_000_000]),
     )
     for name, path in bed.paths.items():
@@ -54,10 +60,10 @@ def _publish_once(bed, rng):
     return published
 
 
-def run_seed(seed):
+def run_seed(seed, batched=False):
     """Raises BrokenRule, or returns the referee's counts."""
     rng = random.Random(seed)
-    bed, slot_us = _bed(seed, rng)
+    bed, slot_us = _bed(seed, rng, batched)
     end_us = min(7_000_000, 2_000_000 + 300 * slot_us)
     _keep_publishing(bed, end_us)
     kinds = rng.sample(faults.FAULTS, rng.randint(1, 6))

@@ -72,6 +72,17 @@ def test_payloads_cross_under_the_releases_keys(versions, bundles, tmp_path, con
         assert [pair["updates"] for pair in daemon.summary()["pairs"]] == [1, 1]
 
 
+def test_a_released_agent_is_told_that_it_cannot_pack(versions, bundles, tmp_path):
+    with Lab(tmp_path) as lab:
+        daemon = lab.run(
+            lab.scenario("packing: true" + SCENARIO), program=versions["tree"].freshslot
+        )
+        agent = lab.agent("cam", program=bundles["release"])
+        assert agent.wait() != 0
+        assert "too old to pack" in agent.log()
+        daemon.wait_for_metric("rejected_total", cause="unfit")
+
+
 @pytest.mark.parametrize(("controller", "agents"), [("tree", "release"), ("release", "tree")])
 def test_a_survey_measures_the_other_versions_agents(
     versions, bundles, tmp_path, controller, agents

@@ -65,10 +65,10 @@ export class Slots {
     element.setAttribute("height", y(senders.length) + 2);
   }
 
-  describe([slot, flow, sender, fate, cause, receivers]) {
+  describe([slot, flow, sender, fate, cause, receivers, more]) {
     if (sender === STALLS) return `about slot ${count(slot)}: the controller woke too late to grant`;
     const name = (node) => this.network.nodes[node].name;
-    const what = flow < 0 ? "a probe" : `flow ${this.network.flows[flow].name}`;
+    const what = flow < 0 ? "a probe" : `${more.length ? "flows" : "flow"} ${[flow, ...more].map((each) => this.network.flows[each].name).join(", ")}`;
     const why = cause === "none" ? "" : ` (${cause})`;
     return `slot ${count(slot)}: ${name(sender)} → ${receivers.map(name).join(", ")}, ${what}: ${fate}${why}`;
   }
