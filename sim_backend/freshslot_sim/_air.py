@@ -62,6 +62,8 @@ class InterferenceRule:
     conflicts: Collection[tuple[Ends, Ends]] = ()
     actions: Sequence[Collection[tuple[str, str, int | None]]] = ()
     """Of sender, receiver and flow number, or None for any flow."""
+    disturbs: Collection[tuple[str, str, str | None]] = ()
+    """A sender, a receiver, and whose frames it spoils there, or None for anyone's."""
 
 
 @dataclass(slots=True)
@@ -143,6 +145,8 @@ class Air:
 
     def _disturbs(self, other: Signal, link: Ends) -> bool:
         rule, receiver = self._rule, link[1]
+        if any((other.sender, receiver, whose) in rule.disturbs for whose in (None, link[0])):
+            return True
         if rule.type == "conflicts":
             return any(
                 (link, theirs) in rule.conflicts or (theirs, link) in rule.conflicts

@@ -10,6 +10,10 @@ def obeys(scenario, hops):
     used = {hop[1:] for hop in hops}
     if not used <= linked or len({hop[:2] for hop in hops}) != len(senders):
         return False
+    for each in scenario.disturbs:
+        hit = {s for s, r in used if r == each.receiver and each.only_from in (None, s)}
+        if each.sender in senders and hit - {each.sender}:
+            return False
     if rule.type == "single":
         return len(senders) <= 1
     if rule.type == "groups":

@@ -141,6 +141,9 @@ class Status(NamedTuple):
     reload_failures: int
     last_reload_ok: bool
     grant_batch: int = 1
+    collisions: Sequence[tuple[str, str]] = ()
+    """By name: senders, and the receivers that they were found to disturb."""
+    collided_frames: int = 0
 
 
 class Sink(Protocol):

@@ -357,6 +357,9 @@ class Controller:
     def _report_status(self) -> None:
         planner = self.scheduler.planner
         times_s, self._decision_times_s = self._decision_times_s, []
+        collisions = self.scheduler.collisions
+        while collisions.news:
+            self._note("collision", collisions.news.pop(0))
         self._sink.status(
             Status(
                 "paused" if self.paused else "running" if self.pacer.started else "waiting",
@@ -372,6 +375,8 @@ class Controller:
                 self._reload_failures,
                 self._last_reload_ok,
                 self.lag.batch,
+                collisions=collisions.reported,
+                collided_frames=collisions.collided_frames,
             )
         )
 

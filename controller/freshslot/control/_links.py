@@ -41,6 +41,13 @@ class LinkEstimates:
                     self._estimates[link].add(grant.slot, outcome == feed.DELIVERED)
                     self._publish(link, grant.slot)
 
+    def start_again(self, link: int, arrived: int, frames: int, slot: int) -> None:
+        """From the scenario's figure and these outcomes, since the others were not the link's."""
+        stated = self._config.scenario.links[link]
+        self._estimates[link] = estimate = LinkEstimate(stated.reliability, stated.burst)
+        estimate.start_from(estimate.best.successes + arrived, estimate.best.trials + frames)
+        self._publish(link, slot)
+
     def measured_slot(self, link: int) -> int:
         return self._estimates[link].measured_slot
 

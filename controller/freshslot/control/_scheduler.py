@@ -5,6 +5,7 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from freshslot.accounting._feed import Batch
+from freshslot.control._collisions import Collisions
 from freshslot.control._configuration import Configuration
 from freshslot.control._holdings import Holdings
 from freshslot.control._links import LinkEstimates, Prober
@@ -23,6 +24,7 @@ class Scheduler:
         self.outcomes = Outcomes()
         self.holdings = Holdings(config, planner)
         self.estimates = LinkEstimates(config, planner)
+        self.collisions = Collisions(config, planner, self.estimates)
         self.up = [False] * len(config.names)
         self.known_through = -1
         # A policy that sees the channel sends only when it is on, which would bias estimates.
@@ -50,6 +52,7 @@ class Scheduler:
         self.known_through, self._epoch_us = old.known_through, old._epoch_us
         self.holdings.take_over(old.holdings)
         self.planner.import_state(old.planner.export_state())
+        self.collisions.take_over(old.collisions)
         if self._estimating:
             self.estimates.take_over(old.estimates, self.outcomes.closed_through)
         if not is_new_run:
@@ -57,10 +60,15 @@ class Scheduler:
             self._forecasts = old._forecasts
 
     def export_state(self) -> dict[str, Any]:
-        return {"policy": self.planner.export_state(), "links": self.estimates.export_state()}
+        return {
+            "policy": self.planner.export_state(),
+            "links": self.estimates.export_state(),
+            "collisions": self.collisions.export_state(),
+        }
 
     def import_state(self, state: dict[str, Any]) -> None:
         self.planner.import_state(state["policy"])
+        self.collisions.import_state(state.get("collisions", ()))
         if self._estimating:
             self.estimates.import_state(state["links"], self.outcomes.closed_through)
 
@@ -233,8 +241,10 @@ class Scheduler:
         end_slot = self.outcomes.closed_through
         if end_slot == first_slot:
             return None
+        sifted = self.collisions.sift(grants)
         if self._estimating:
-            self.estimates.learn(grants)
+            self.estimates.learn(sifted)
+        self.collisions.act(end_slot if self._estimating else None)
         self.holdings.press_waiting_samples(self._planned_slots, lag)
         self._planned_slots = 0
         fresh = self.holdings.take_fresh(first_slot, end_slot)

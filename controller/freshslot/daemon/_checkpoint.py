@@ -29,6 +29,8 @@ class _State(BaseModel):
     policy: dict[str, Any]
     links: list[tuple[str, str, float, NonNegativeFloat, PositiveFloat]]
     """Sender, receiver, the scenario's reliability, successes and trials."""
+    collisions: list[tuple[str, str, str | None]] = []
+    """A sender, the receiver that it disturbs, and the one link's sender if it is only that."""
 
 
 def read_checkpoint(path: Path) -> dict[str, Any] | None:

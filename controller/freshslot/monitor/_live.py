@@ -233,6 +233,10 @@ def _of_daemon(live: LiveRun) -> Iterator[Alert]:
     if live.latest and not live.latest.last_reload_ok:
         text = "The last reload failed, so the earlier scenario is still running; see the log"
         yield Alert("warning", "reload-failed", text)
+    if live.latest and live.latest.collisions:
+        pairs = [f"{sender} disturbs {receiver}" for sender, receiver in live.latest.collisions]
+        text = f"Collisions that the scenario does not foresee: {some_of(pairs)}"
+        yield Alert("warning", "collision", text)
     if live.phase == "paused":
         yield Alert("warning", "paused", "Paused: nothing is sent until `freshslot ctl resume`")
 

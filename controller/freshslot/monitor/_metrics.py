@@ -77,6 +77,8 @@ METRICS = {
     "pairs": _gauge("condition", "All pairs, by their gravest condition."),
     "starved_pairs": _gauge("reason", "Pairs at which nothing arrives, by the reason."),
     "link_reliability_ratio": _gauge("sender receiver", "The estimated chance of delivery."),
+    "collision_found": _gauge("sender receiver", "1 if the sender was found to disturb it."),
+    "collided_frames_total": _counter("", "Losses that were put down to such a sender."),
     "nodes": _gauge("state", "All nodes, by state."),
     "node_up": _gauge("node", "1 if the node can be scheduled."),
     "node_state": _gauge("node state", "1 for the state that the node is in."),
@@ -208,6 +210,9 @@ class Exposition(Collector):
         for index in best_first[:MAX_LINKS]:
             link, estimate = links[index], status.reliabilities[index]
             self._set("link_reliability_ratio", estimate, link.sender, link.receiver)
+        for sender, receiver in status.collisions:
+            self._set("collision_found", 1, sender, receiver)
+        self._set("collided_frames_total", status.collided_frames)
 
     def _add_control(self, live: LiveRun) -> None:
         counters = live.figures.counters

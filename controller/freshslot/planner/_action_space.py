@@ -38,6 +38,9 @@ def action_space(network: Network, hops: Sequence[FlowHop]) -> ActionSpace:
         conflicts |= hears[np.ix_(senders, receivers)]
     if network.scenario.carrier_sense and kind not in ("groups", "actions"):
         conflicts |= hears[np.ix_(senders, senders)]
+    for item, link in enumerate(links.tolist()):
+        if link in network.disturbers:
+            conflicts[item] |= np.isin(senders, list(network.disturbers[link]))
     wide = np.array([flow.wide for flow in network.flows])[flows]
     conflicts &= ~(same_sender & np.equal.outer(flows, flows) & wide)
     if kind == "conflicts":

@@ -17,7 +17,7 @@ from freshslot.planner._step import plan_slot, select_single
 from freshslot.planner._transmission import Transmission, join_frames
 from freshslot.planner.compiled._jit import Struct
 from freshslot.planner.compiled._random import random_key
-from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.scenario._model import Disturbance, PolicyChoice, Scenario
 from freshslot.scenario._numbering import Network, has_duty_cycle
 from freshslot_agent._internal import frames
 
@@ -225,6 +225,15 @@ class Planner:
                 self._urgent |= self._flows_on[link]
             elif before == 0:
                 self._urgent |= self._cut_off
+
+    def keep_apart(self, more: tuple[Disturbance, ...]) -> None:
+        """From the next `plan` on, or under a table from the next one. The rule is pairwise."""
+        from freshslot.planner._select_graph import Conflicts, take_rule
+
+        self.network.add_disturbances(more)
+        if isinstance(conflicts := self._selection[0], Conflicts):
+            take_rule(conflicts, self.network)
+        self._changed = True
 
     def set_frame_bytes(self, node: int, size: int) -> None:
         """The largest frame that the node can send in a slot."""

@@ -44,46 +44,66 @@ class Conflicts(Struct):
 def conflict_marks(network: Network) -> tuple[list[int], list[int], list[int], int]:
     """`first_mark`, `marks`, `second_place` and `sibling_places` of `Conflicts`.
 
-    Places are nodes as senders, then nodes as receivers, or under `conflicts` links.
+    Places are nodes as senders, then inlets, or under `conflicts` links. An inlet is the links
+    into one node that have the same disturbers.
     """
     nodes, kind = len(network.links_from), network.scenario.interference.type
-    sender, receiver = network.sender, network.receiver
-    links = len(sender)
+    as_sender = [{node} for node in range(nodes)]
     if kind == "conflicts":
-        second_place = list(range(nodes, nodes + links))
-        as_sender = [[node] for node in range(nodes)]
-        as_second = [[nodes + other for other in others] for others in network.link_conflicts()]
+        second_place = list(range(nodes, nodes + len(network.ends)))
+        as_second = [{nodes + other for other in others} for others in network.link_conflicts()]
+        apart = [(place, network.disturbers.get(place - nodes, set())) for place in second_place]
     else:
-        second_place = [nodes + node for node in receiver]
-        as_sender = [[node, nodes + node] for node in range(nodes)]
-        as_second = [[node, nodes + node] for node in range(nodes)]
-    if kind == "two-hop":
-        for link in range(links):
-            as_sender[sender[link]].append(nodes + receiver[link])
-            as_second[receiver[link]].append(sender[link])
+        second_place, as_second, apart = [0] * len(network.ends), [], []
+        for node in range(nodes):
+            first, inlets = nodes + len(as_second), _inlets(network, node)
+            for place, (disturbers, links) in enumerate(inlets.items(), first):
+                as_second.append(set(range(first, first + len(inlets))))
+                apart.append((place, {node, *disturbers}))
+                for link in links:
+                    second_place[link] = place
+    for place, senders in apart:
+        as_second[place - nodes] |= senders
+        for sender in senders:
+            as_sender[sender].add(place)
     if network.scenario.carrier_sense:
         for one, other in network.ends:
-            as_sender[one].append(other)
-            as_sender[other].append(one)
-    first_mark, marks = flatten(as_sender + as_second)
+            as_sender[one].add(other)
+            as_sender[other].add(one)
+    first_mark, marks = flatten([sorted(each) for each in as_sender + as_second])
     return first_mark, marks, second_place, nodes if kind == "conflicts" else len(first_mark) - 1
 
 
-def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None) -> Struct:
-    first_mark, marks, second_place, sibling_places = conflict_marks(network)
+def _inlets(network: Network, node: int) -> dict[frozenset[int], list[int]]:
+    """The links into a node, by who may not send beside them."""
+    links, is_two_hop = network.links_to[node], network.scenario.interference.type == "two-hop"
+    heard = frozenset(network.sender[link] for link in links if is_two_hop)
+    inlets: dict[frozenset[int], list[int]] = {}
+    for link in links:
+        more = network.disturbers.get(link)
+        # A sender's marks never hold against its own frame, and listing it lets links share.
+        senders = heard.union(more, [network.sender[link]]) if more else heard
+        inlets.setdefault(senders, []).append(link)
+    return inlets
+
+
+def take_rule(conflicts: Conflicts, network: Network) -> None:
+    """Again whenever the network has gained disturbers."""
+    first_mark, marks, second_place, conflicts.sibling_places = conflict_marks(network)
+    conflicts.first_mark, conflicts.marks = np.array(first_mark), np.array(marks)
     places = len(first_mark) - 1
+    conflicts.second_place, conflicts.place_row = np.array(second_place), np.full(places, -1)
+    conflicts.place_bits = np.zeros(min(places, 2 * MAX_VERTICES) * (MAX_VERTICES // 64), np.int64)
+
+
+def attach(core: Core, network: Network, arcs: Segments, budget_s: float | None) -> Struct:
     conflicts = Conflicts(
-        first_mark=first_mark,
-        marks=marks,
         first_place=network.sender,
-        second_place=second_place,
-        sibling_places=sibling_places,
-        place_row=np.full(places, -1),
-        place_bits=np.zeros(min(places, 2 * MAX_VERTICES) * (MAX_VERTICES // 64), np.int64),
-        best_on_link=np.full(len(second_place), -1),
+        best_on_link=np.full(len(network.sender), -1),
         graph=build_graph(budget_s),
         solve=find_heaviest_set.address,
     )
+    take_rule(conflicts, network)
     arcs.add_fields(conflicts, ("vertex_of", "key"))
     core.select, core.select_state = _select.address, conflicts.address
     return conflicts

@@ -38,6 +38,13 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     ]
     if scenario.carrier_sense and scenario.interference.type in ("primary", "two-hop", "conflicts"):
         lines.insert(3, "                and linked nodes never send together (carrier_sense)")
+    if scenario.disturbs:
+        senders = counted(len({each.sender for each in scenario.disturbs}), "sender")
+        lines.insert(3, f"                and {senders} kept apart from what `disturbs` lists")
+    if scenario.air is not None:
+        more = " and its own `disturbs`" if scenario.air.disturbs else ""
+        truth = f"{scenario.air.interference}{more}"
+        lines.append(f"  air           simulated radios follow {truth}; the controller is not told")
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")

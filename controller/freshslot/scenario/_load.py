@@ -18,6 +18,7 @@ from freshslot.scenario._problems import (
     suggest,
 )
 from freshslot.scenario._reach import Reach
+from freshslot.scenario._read_disturbs import read_disturbs_and_air
 from freshslot.scenario._read_flows import read_flows
 from freshslot.scenario._read_network import Ends, read_interference, read_links, read_nodes
 from freshslot.scenario._read_trace import apply_trace
@@ -30,8 +31,8 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 TOP_KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
-    *("policy", "targets_from", "packing", "frame", "carrier_sense"),
     *("duty_cycle", "duty_window"),
+    *("policy", "targets_from", "packing", "frame", "carrier_sense", "disturbs", "air"),
 )
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
 
@@ -159,6 +160,8 @@ def _resolve(
         with problems:
             names = {flow.name: None for flow, _ in flows}
             interference = read_interference(rule, nodes, links, names, problems)
+    with problems:
+        settings |= read_disturbs_and_air(keys, interference, nodes, links, problems)
     problems.raise_any()
 
     scenario = Scenario(

@@ -95,6 +95,22 @@ class Interference(_Frozen):
     actions: tuple[tuple[Hop, ...], ...] = ()
 
 
+class Disturbance(_Frozen):
+    """While the sender sends, the receiver gets no frame from anyone else."""
+
+    sender: str
+    receiver: str
+    only_from: str | None = None
+    """Narrows it to one link, where the receiver's other links are strong enough."""
+
+
+class SimulatedAir(_Frozen):
+    """What simulated radios really suffer. The controller is not told."""
+
+    interference: Literal["single", "primary", "two-hop"]
+    disturbs: tuple[Disturbance, ...] = ()
+
+
 class PolicyChoice(_Frozen):
     name: str = "age-debt"
     parameters: tuple[tuple[str, bool | int | float | str], ...] = ()
@@ -115,6 +131,9 @@ class Scenario(_Frozen):
     duty_cycle: float | None = None
     """The share of any `duty_window_s` for which a node may be on the air."""
     duty_window_s: float = 3600.0
+    disturbs: tuple[Disturbance, ...] = ()
+    """On top of the interference rule."""
+    air: SimulatedAir | None = None
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
     flows: tuple[Flow, ...]

@@ -1,8 +1,9 @@
 """A scenario by positions instead of names. Plain Python."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from freshslot.scenario._model import Flow, Sampling, Scenario
+from freshslot.scenario._model import Disturbance, Flow, Sampling, Scenario
 from freshslot_agent import InputError
 from freshslot_agent._internal import frames
 
@@ -82,6 +83,9 @@ class Network:
         for (sender, receiver), link in self.link_between.items():
             self.links_from[sender].append(link)
             self.links_to[receiver].append(link)
+        self.disturbers: dict[int, set[int]] = {}
+        """By link: the senders that `disturbs` keeps out of its slots."""
+        self._number_disturbers(scenario.disturbs)
         self.flows: list[FlowShape] = []
         for flow in scenario.flows:
             self.flows.append(self._shape(flow, self.flows[-1].pairs.stop if self.flows else 0))
@@ -89,6 +93,19 @@ class Network:
         pairs = [(k, node) for k, flow in enumerate(self.flows) for node in flow.destinations]
         self.pair_index = {pair: position for position, pair in enumerate(pairs)}
         """By flow and destination."""
+
+    def add_disturbances(self, more: tuple[Disturbance, ...]) -> None:
+        """As if the scenario had stated them."""
+        self.scenario = self.scenario.model_copy(update={"disturbs": self.scenario.disturbs + more})
+        self._number_disturbers(more)
+
+    def _number_disturbers(self, disturbs: Iterable[Disturbance]) -> None:
+        for each in disturbs:
+            disturber = self.node_index[each.sender]
+            for link in self.links_to[self.node_index[each.receiver]]:
+                sender = self.sender[link]
+                if sender != disturber and each.only_from in (None, self.names[sender]):
+                    self.disturbers.setdefault(link, set()).add(disturber)
 
     def _shape(self, flow: Flow, first_pair: int) -> FlowShape:
         index = self.node_index

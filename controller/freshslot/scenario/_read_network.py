@@ -184,9 +184,11 @@ def read_interference(
             if kind == "groups":
                 groups.append(tuple(dict.fromkeys(_values.node(m, nodes) for m in members)))
             elif kind == "conflicts":
-                _add_conflicts(entry, [_hops(m, nodes, links, None) for m in members], conflicts)
+                _add_conflicts(
+                    entry, [read_hops(m, nodes, links, None) for m in members], conflicts
+                )
             else:
-                hops = [hop for member in members for hop in _hops(member, nodes, links, flows)]
+                hops = [hop for member in members for hop in read_hops(member, nodes, links, flows)]
                 actions.append(_action(entry, hops))
     if kind == "groups":
         return Interference(type="groups", groups=tuple(groups))
@@ -222,7 +224,11 @@ def _action(entry: Item, hops: list[Hop]) -> tuple[Hop, ...]:
     return tuple(dict.fromkeys(hops))
 
 
-def _hops(
+def names_a_link(item: Item) -> bool:
+    return not isinstance(item.value, str) or _ARROW.search(item.value) is not None
+
+
+def read_hops(
     item: Item, nodes: Collection[str], links: Mapping[Ends, Link], flows: Collection[str] | None
 ) -> list[Hop]:
     """A link in any of its spellings. It may name a flow if `flows` are given."""

@@ -9,6 +9,7 @@ from freshslot.scenario._load import FORMAT_VERSION
 from freshslot.scenario._model import (
     Cost,
     Destination,
+    Disturbance,
     Flow,
     Hop,
     Interference,
@@ -62,6 +63,11 @@ def _lines(scenario: Scenario) -> Iterator[str]:
         yield f"duty_cycle: {_inline(scenario.duty_cycle)}"
     if scenario.duty_window_s != Scenario.model_fields["duty_window_s"].default:
         yield f"duty_window: {time_text(scenario.duty_window_s)}"
+    yield from _disturbs(scenario.disturbs)
+    if scenario.air is not None:
+        yield "air:"
+        yield f"  interference: {scenario.air.interference}"
+        yield from (f"  {line}" for line in _disturbs(scenario.air.disturbs))
     yield from _nodes(scenario)
     names = [node.name for node in scenario.nodes]
     for key, entries in (
@@ -114,6 +120,16 @@ def _interference(rule: Interference) -> Iterator[str]:
     yield "interference:"
     yield f"  {rule.type}:" if entries else f"  {rule.type}: []"
     yield from (f"    - {_inline(entry)}" for entry in entries)
+
+
+def _disturbs(disturbs: tuple[Disturbance, ...]) -> Iterator[str]:
+    victims: dict[str, list[object]] = {}
+    for each in disturbs:
+        link = each.only_from and _hop(Hop(sender=each.only_from, receiver=each.receiver))
+        victims.setdefault(each.sender, []).append(link or each.receiver)
+    if victims:
+        yield "disturbs:"
+    yield from (f"  {_inline(sender)}: {_inline(listed)}" for sender, listed in victims.items())
 
 
 def _hop(hop: Hop) -> object:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import zmq
 
-from freshslot.scenario._model import Scenario
+from freshslot.scenario._model import Interference, Scenario
 from freshslot_agent import InputError
 from freshslot_agent._internal import (
     KeyDirectory,
@@ -69,14 +69,17 @@ def make_air(scenario: "Scenario", rng: random.Random) -> Air:
         )
         for link in scenario.links
     }
-    given = scenario.interference
+    truth = scenario.air or scenario
+    given = Interference(type=scenario.air.interference) if scenario.air else scenario.interference
+    disturbs = {(each.sender, each.receiver, each.only_from) for each in truth.disturbs}
     flows: dict[str | None, int] = {flow.name: i for i, flow in enumerate(scenario.flows)}
     actions = [
         {(hop.sender, hop.receiver, flows.get(hop.flow)) for hop in action}
         for action in given.actions
     ]
     groups = [frozenset(group) for group in given.groups]
-    return Air(channels, InterferenceRule(given.type, groups, frozenset(given.conflicts), actions))
+    rule = InterferenceRule(given.type, groups, frozenset(given.conflicts), actions, disturbs)
+    return Air(channels, rule)
 
 
 def _chosen_nodes(scenario: "Scenario", listed: str | None) -> list[str]:

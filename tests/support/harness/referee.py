@@ -87,7 +87,8 @@ class Referee:
 
         self._on_air = [each for each in self._on_air if each[0].end_us > signal.start_us]
         self._on_air.append((signal, in_error))
-        if len(self._on_air) > 1 and all(trusted for _, trusted in self._on_air):
+        is_foreseeable = self.bed.scenario.air is None and all(each for _, each in self._on_air)
+        if len(self._on_air) > 1 and is_foreseeable:
             self.counts["simultaneous"] += 1
             spoilt = [each.sender for each, _ in self._on_air if each.spoilt]
             self._require(not spoilt, "overlap", f"{what} and spoilt the frames of {spoilt}")

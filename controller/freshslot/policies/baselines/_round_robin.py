@@ -17,13 +17,14 @@ class RoundRobin(ActionRule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         setting.core.weigh = take_turns.address
-        self._hops: list[FlowHop] = []
+        self._packed_for: object = None
 
     def refresh(self) -> None:
         routes = self.setting.routes
         hops = [(flow, link) for flow, route in enumerate(routes) for link in route.onward]
-        if hops != self._hops:
-            self._hops = hops
+        problem = hops, len(self.setting.network.scenario.disturbs)
+        if problem != self._packed_for:
+            self._packed_for = problem
             self.replan(self._pack(hops))
 
     def _pack(self, hops: list[FlowHop]) -> Iterator[None]:

@@ -73,13 +73,15 @@ class Planned(Rule):
             ),
             tuple(budgets.depth.tolist()),
         )
+        scenario = self.setting.network.scenario.model_copy(update={"policy": PolicyChoice()})
         if asked is None:
-            scenario = self.setting.network.scenario.model_copy(update={"policy": PolicyChoice()})
             effort = float(self.setting.parameters.get("effort", 1))
             asked = Request(scenario, (), sizes, (), effort)
         elif self._is_outdated(asked, sizes) and self.plan is not None:
             effort = _LATER_EFFORT * float(self.setting.parameters.get("effort", 1))
-            asked = replace(asked, sizes=sizes, effort=effort, former=self.plan.table)
+            asked = replace(
+                asked, scenario=scenario, sizes=sizes, effort=effort, former=self.plan.table
+            )
         else:
             return None
         self._planned_for, self._asked_slot = core.links.reliability.copy(), self.slots_run()
@@ -94,6 +96,7 @@ class Planned(Rule):
             (broken & self._used).any()
             or (self._misses_a_pair and back.any())
             or sizes != asked.sizes
+            or len(self.setting.network.scenario.disturbs) != len(asked.scenario.disturbs)
         ):
             return True
         moved = np.where(self._used, abs(now - then), (now - then) / 2) > _NOTABLE_CHANGE

@@ -32,12 +32,15 @@ class Randomized(ActionRule):
         setting.core.weigh = draw_action.address
         self._solved: tuple[list[FlowHop], Floats] | None = None
         self._in_use: tuple[list[FlowHop], Mixture] | None = None
+        self._disturbances = 0
 
     def refresh(self) -> None:
         network = self.setting.network
         hops = _route_hops(self.setting.routes)
         prices = _prices(network, hops, self.setting.core.links.reliability)
-        last = self._solved
+        if self._solved and self._disturbances != len(network.scenario.disturbs):
+            self._solved, self._in_use = ([], prices), None  # its actions may conflict now
+        last, self._disturbances = self._solved, len(network.scenario.disturbs)
         if last and last[0] == hops and np.allclose(prices, last[1], _NOTABLE_DRIFT, 0):
             return
         self._solved = hops, prices
