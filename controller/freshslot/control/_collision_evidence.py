@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 _FRAMES_KEPT = 256
 _CONTROLS_PER_TRIAL = 3
+_LOSSES_TO_PROBE = 6
 _STRIKES = 6
 """Trials lost in a row before a sender is worth the work of a test."""
 
@@ -25,7 +26,7 @@ def members(nodes: int) -> Iterator[int]:
         nodes &= nodes - 1
 
 
-class Case(NamedTuple):
+class Comparison(NamedTuple):
     surprise: float
     """-log of the chance that luck alone gives the trials so few of the deliveries."""
     trials: int
@@ -35,8 +36,6 @@ class Case(NamedTuple):
 
 
 class LinkEvidence:
-    __slots__ = ("_frames", "_strikes", "clean", "clean_arrived", "harmless", "has_arrived")
-
     def __init__(self) -> None:
         self.harmless = 0
         """The senders beside which a frame has arrived."""
@@ -45,6 +44,8 @@ class LinkEvidence:
         """Frames that had only harmless company."""
         self._frames: deque[tuple[int, bool, bool, bool]] = deque(maxlen=_FRAMES_KEPT)
         self._strikes = [0] * _STRIKES
+        self._always_beside = self._losses = 0
+        """Of the latest losses in a row that have a sender in common."""
 
     def add(self, beside: int, arrived: bool) -> int:
         """Returns the senders that are due for a test."""
@@ -55,6 +56,9 @@ class LinkEvidence:
             self.clean_arrived += arrived
         if is_trial or is_clean:
             self._frames.append((beside, arrived, is_trial, is_clean))
+        common = 0 if arrived else self._always_beside & beside
+        self._always_beside = 0 if arrived else common or beside
+        self._losses = self._losses + 1 if common else 1
         if arrived:
             self.harmless |= beside
             if strikes[0] & beside:
@@ -66,6 +70,11 @@ class LinkEvidence:
             strikes[-1] &= ~due  # so only every other loss costs a test
             return due
         return 0
+
+    def needs_probe(self) -> bool:
+        """A link that is never used without its disturber has neither trials nor controls."""
+        doubted = ~self.harmless | self._strikes[2]
+        return self._losses >= _LOSSES_TO_PROBE and bool(self._always_beside & doubted)
 
     def lost_beside(self, sender: int) -> int:
         """Trials since a frame last arrived beside the sender."""
@@ -81,7 +90,7 @@ class LinkEvidence:
         """The senders whose latest trials were lost."""
         return self._strikes[1]
 
-    def case_against(self, sender: int) -> Case:
+    def case_against(self, sender: int) -> Comparison:
         """The stronger of two: from all frames kept, and from those since one arrived beside it."""
         whole, lately, wanted = [0, 0, 0, 0], [0, 0, 0, 0], 0
         for beside, arrived, is_trial, is_clean in self._frames:
@@ -98,7 +107,7 @@ class LinkEvidence:
                 for counts in (whole, lately):
                     counts[2] += 1
                     counts[3] += not arrived
-        return max(Case(_surprise(*counts), *counts) for counts in (whole, lately))
+        return max(Comparison(_surprise(*counts), *counts) for counts in (whole, lately))
 
     def acquit_others(self, senders: int) -> tuple[int, int]:
         """Drop what these senders explain. Returns the clean frames left: arrived, and all."""

@@ -29,7 +29,6 @@ _ARRIVAL_BESIDE_NEIGHBOUR = -3.0
 """A log-likelihood, against all of a receiver's neighbours disturbing it."""
 _BEST_CHANCE = 0.8
 _LEAST_RECEIVERS = 3
-_MOST_REPORTED = 1000
 
 Row = tuple[str, str, str | None]
 
@@ -106,7 +105,7 @@ class Collisions:
         self._unplanned.clear()
         self._misjudged.clear()
         pairs = dict.fromkeys((sender, receiver) for sender, receiver, _ in self._found)
-        self.reported = tuple(pairs)[:_MOST_REPORTED]
+        self.reported = tuple(pairs)
 
     def _can_keep_apart(self) -> bool:
         return self._kind not in ("groups", "actions")
@@ -125,6 +124,8 @@ class Collisions:
                 self._blame_all_neighbours()
         if (due := evidence.add(beside, arrived)) and not beside & self._disturbers[link]:
             self._test(link, due)
+        elif not arrived and evidence.needs_probe():
+            self._estimates.suspected[link] = None
 
     def _test(self, link: int, due: int) -> None:
         evidence, config = self._evidence[link], self._config
@@ -181,7 +182,7 @@ class Collisions:
         links = [
             link
             for link in config.links_to[receiver]
-            if config.sender[link] != disturber
+            if disturber not in config.ends[link]
             and only_from in (None, names[config.sender[link]])
             and disturber not in config.disturbers.get(link, ())
             and not self._disturbers[link] >> disturber & 1

@@ -31,6 +31,8 @@ class LinkEstimates:
         self.reliabilities = list(self._given)
         self.doubted: dict[int, int] = {}
         """Links that seem dead, much worse than given, or newly changed, and since which slot."""
+        self.suspected: dict[int, None] = {}
+        """Links that may be failing only in company, in the order in which to probe them."""
 
     def learn(self, grants: Iterable[feed.GrantOutcome]) -> None:
         link_between = self._config.link_between
@@ -126,7 +128,12 @@ class Prober:
 
     def _most_overdue_doubt(self, slot: int, up: Sequence[bool]) -> int | None:
         """The longer a link has been in doubt, the less often it is tried."""
-        chosen, most_overdue = None, -1
+        chosen, most_overdue, suspected = None, -1, self._estimates.suspected
+        while suspected:
+            del suspected[link := next(iter(suspected))]
+            sender, receiver = self._config.ends[link]
+            if up[sender] and up[receiver]:
+                return sender
         for link, since_slot in self._estimates.doubted.items():
             sender, receiver = self._config.ends[link]
             if up[sender] and up[receiver] and link in self._config.useful_links:

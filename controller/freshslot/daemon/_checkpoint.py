@@ -85,7 +85,7 @@ def _parse(text: str, path: Path) -> dict[str, Any] | None:
         stored = json.loads(text, parse_int=_integer)
         version = stored.get("version") if isinstance(stored, dict) else None
         if version == _VERSION and stored.get("format") == _FORMAT:
-            return _State.model_validate(stored).model_dump()
+            return _State.model_validate(stored).model_dump(exclude_unset=True)
     except (ValueError, RecursionError):
         return None
     if isinstance(version, int) and version > _VERSION:

@@ -77,7 +77,7 @@ METRICS = {
     "pairs": _gauge("condition", "All pairs, by their gravest condition."),
     "starved_pairs": _gauge("reason", "Pairs at which nothing arrives, by the reason."),
     "link_reliability_ratio": _gauge("sender receiver", "The estimated chance of delivery."),
-    "collision_found": _gauge("sender receiver", "1 if the sender was found to disturb it."),
+    "collision_pairs": _gauge("", "Pairs of a sender and a receiver that it was found to disturb."),
     "collided_frames_total": _counter("", "Losses that were put down to such a sender."),
     "nodes": _gauge("state", "All nodes, by state."),
     "node_up": _gauge("node", "1 if the node can be scheduled."),
@@ -210,8 +210,7 @@ class Exposition(Collector):
         for index in best_first[:MAX_LINKS]:
             link, estimate = links[index], status.reliabilities[index]
             self._set("link_reliability_ratio", estimate, link.sender, link.receiver)
-        for sender, receiver in status.collisions:
-            self._set("collision_found", 1, sender, receiver)
+        self._set("collision_pairs", len(status.collisions))
         self._set("collided_frames_total", status.collided_frames)
 
     def _add_control(self, live: LiveRun) -> None:

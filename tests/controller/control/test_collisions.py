@@ -38,7 +38,7 @@ def collides(bed, seconds):
 
 
 def test_a_hidden_sender_is_named_and_kept_apart_through_reloads_and_restarts(tmp_path, caplog):
-    bed = Bed(scenario_from_data(HIDDEN)).start().run(20)
+    bed = Bed(scenario_from_data(HIDDEN)).start().run(10)
     (warning,) = warnings(bed)
     assert "'a' -> 'b' fails beside 'c'" in warning and warning in caplog.text
     status = bed.daemon.latest

@@ -25,7 +25,13 @@ POLICIES = [
 
 
 def senders_by_slot(planner, slots):
-    return {frozenset(each.sender for each in planner.plan(slot, slot - 1)) for slot in slots}
+    found = set()
+    for slot in slots:
+        chosen = planner.plan(slot, slot - 1)
+        found.add(frozenset(each.sender for each in chosen))
+        for each in chosen:
+            planner.observe(each.flow, each.receivers[0], slot)
+    return found
 
 
 def started(scenario, policy):
