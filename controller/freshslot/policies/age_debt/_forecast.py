@@ -93,7 +93,7 @@ def opening_prices(setting: Setting) -> tuple[Floats, Floats]:
 
 def _worth(costs: Floats, choice: int) -> float:
     """The price of an update at which this period is the cheapest."""
-    worths = np.maximum.accumulate(np.diff(costs) * _PERIODS[1:] * _PERIODS[:-1])
+    worths = np.maximum.accumulate(np.diff(costs) / -np.diff(1 / _PERIODS))
     later = worths[min(choice, len(worths) - 1) :]
     return float(next(iter(later[later > 0]), 1.0))
 

@@ -30,12 +30,14 @@ _UNIT_PERIODS = 2.0
 _LEVEL_UNITS = 8.0
 _WIDEST_MARGIN = 0.15
 # Logarithms of a price over its opening value.
-_TOP = 4.6
+_TOP = 7.0
 _BOTTOM = -7.0
+_REPAID_SHARE = 0.03
+"""Of all that a target has allowed so far: the debt that one long burst may leave to be repaid."""
 # A hopeless target must starve nobody: a pair that has waited this many of its usual periods,
 # and twice the period that its target allows, has its price rise as this power of the wait.
 _PATIENCE_PERIODS = 6
-_IMPATIENCE = 8.0
+_IMPATIENCE = 12.0
 
 
 class Prices(Struct):
@@ -65,13 +67,16 @@ class Prices(Struct):
 def _charge(c: Core, s: Prices, pair: int) -> None:
     target, unit = s.target[pair], s.unit[pair]
     excess = cost_of(c, pair, s.settled.through + 1 - s.settled.stamp[pair]) - target
-    s.debt[pair] = between(0.0, s.debt[pair] + excess, 2 * _TOP * unit)
     pace = target / unit
+    most = _TOP + _REPAID_SHARE * s.slots * pace
+    s.debt[pair] = between(0.0, s.debt[pair] + excess, most * unit)
     # Others take all the room that a target leaves, so aim below it by the noise of the mean.
     margin = between(0.0, 1 / math.sqrt(s.slots * pace), _WIDEST_MARGIN) * s.any_free
-    balance = between(_BOTTOM, s.balance[pair] + excess / unit + margin * pace, 2 * _TOP)
+    balance = between(_BOTTOM, s.balance[pair] + excess / unit + margin * pace, most)
     s.balance[pair] = balance
-    s.level[pair] = between(_BOTTOM, s.level[pair] + balance * pace / _LEVEL_UNITS, _TOP)
+    s.level[pair] = between(
+        _BOTTOM, s.level[pair] + between(_BOTTOM, balance, _TOP) * pace / _LEVEL_UNITS, _TOP
+    )
 
 
 @kernel
@@ -149,7 +154,7 @@ class Priced(Rule):
         columns = {
             "debt": own.debt,
             "target": own.target,
-            "balance": np.exp(own.balance),
+            "balance": np.exp(own.balance.clip(max=_TOP)),
             "level": np.exp(own.level),
         }
         entries = [
@@ -163,7 +168,7 @@ class Priced(Rule):
         for pair, saved in enumerate(saved_entries(self.setting.network, state)):
             if own.target[pair] < 0:
                 continue
-            own.debt[pair] = min(amount(saved, "debt", otherwise=0), 2 * _TOP * own.unit[pair])
+            own.debt[pair] = amount(saved, "debt", otherwise=0)
             # What was learnt for another target says nothing about this one.
             if amount(saved, "target", otherwise=-1) == own.target[pair]:
                 for key, column in (("balance", own.balance), ("level", own.level)):
