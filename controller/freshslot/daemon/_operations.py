@@ -25,6 +25,8 @@ log = logging.getLogger("freshslot.daemon")
 
 _CHECKPOINT_US = 2_000_000
 _MOST_WAITING_CHANGES = 8
+_NOTABLE_SHARE_OF_LAG = 0.2
+"""A long lag wanders by a few slots, which changes nothing that a trial could tell."""
 _FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 250_000, 300_000_000
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
@@ -110,7 +112,8 @@ class Operations:
         lag = self._controller.lag.lag
         if lag != self._lag:
             self._lag, self._lag_since_us = lag, now_us
-        is_stale = lag != self._settled_lag and self._needs_simulation
+        has_moved = abs(lag - self._settled_lag) > self._settled_lag * _NOTABLE_SHARE_OF_LAG
+        is_stale = has_moved and self._needs_simulation
         is_idle = not self._builder.jobs.unfinished_tasks
         if is_stale and is_idle and now_us - self._lag_since_us >= self._patience_us:
             self._settled_lag = lag  # even if it fails
