@@ -8,10 +8,14 @@ import os
 import select
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from freshslot_agent._errors import RunError
-from freshslot_agent.node._config import _SHARE_OF_WINDOW_ON_AIR
+from freshslot_agent.node import _slot_rule as rule
+from freshslot_agent.node._clock import ClockEstimate
+from freshslot_agent.node._config import radio_airtime_us
+from freshslot_agent.node._timer_trial import TimerTrial
 from freshslot_agent.protocol import _frame
 from freshslot_agent.protocol._frame import OVERHEAD_BYTES
 from freshslot_agent.radios import _wifi
@@ -30,6 +34,7 @@ DEFAULT_LISTEN_S = 3.0
 # A scenario's default: this share of the slot stays silent at each end.
 _GUARD_SHARE = 0.1
 _SMALL_PAYLOAD_BYTES = 32
+_PING_US = 50_000
 # Power save holds frames until a beacon, which comes every 102 ms by default.
 _SLEEPY_ROUND_TRIP_US = 40_000
 
@@ -51,16 +56,19 @@ def examine(
     listen_s: float = DEFAULT_LISTEN_S,
 ) -> list[Finding]:
     round_trip = Finding("round trip", "skipped", "give --controller to check it")
+    trips_us: Sequence[int] = ()
     if controller:
         try:
             trips_us = measure_round_trips(controller, key, insecure, _ROUND_TRIPS)
             round_trip = judge_round_trips(trips_us, slot_us)
         except RunError as error:
             round_trip = Finding("round trip", "failed", "no answer", [str(error)])
-    timer = judge_timer(measure_lateness_us(), slot_us)
+    lateness_us = measure_lateness_us()
+    timer = judge_timer(lateness_us, slot_us)
     # Listening comes first, because a radio's advice draws on what it has heard.
     reception = check_reception(radio, listen_s)
-    findings = [timer, check_power_save(), check_radio(radio, slot_us), round_trip, reception]
+    findings = [timer, check_power_save(), check_radio(radio, slot_us, lateness_us), round_trip]
+    findings += [reception, advise_slot(radio, lateness_us, trips_us)]
     if isinstance(radio, ExaminedRadio) and radio.is_lora:
         remedy = (
             "Put your band's limit in the scenario, as in `duty_cycle: 1%` for most of the "
@@ -73,31 +81,29 @@ def examine(
 
 def measure_lateness_us() -> list[int]:
     """Waits in the way that the agent waits for its slot."""
-    lateness_us = []
+    trial = TimerTrial(_TIMER_SAMPLES, _TIMER_PERIOD_US, monotonic_us())
     with contextlib.closing(Reactor()) as reactor:
-        for _ in range(_TIMER_SAMPLES):
-            due_us = monotonic_us() + _TIMER_PERIOD_US
-            while (left_us := due_us - monotonic_us()) > 0:
+        while not trial.is_over():
+            while (left_us := trial.deadline_us - monotonic_us()) > 0:
                 reactor.wait(left_us)
-            lateness_us.append(-left_us)
-    return lateness_us
+            trial.advance(monotonic_us())
+    return trial.lateness_us
 
 
 def judge_timer(lateness_us: Sequence[int], slot_us: int) -> Finding:
-    guard_us = slot_us * _GUARD_SHARE
-    late = sum(each > guard_us for each in lateness_us) / len(lateness_us)
+    spare_us = slot_us * (1 - 2 * _GUARD_SHARE) * rule.MOST_SPARE_SHARE
+    late = sum(each > spare_us for each in lateness_us) / len(lateness_us)
     detail = f"wakes late by {_spread(lateness_us)}"
     if late <= 0.01:
         return Finding("timer", "ok", detail)
-    enough_ms = math.ceil(_quantile(lateness_us, 0.99) / _GUARD_SHARE / 1000)
     return Finding(
         "timer",
         "warning" if late <= 0.25 else "failed",
-        f"{detail}; {late:.0%} of wake-ups overran a guard time of {_ms(guard_us)}",
+        f"{detail}; {late:.0%} of wake-ups overran the {_ms(spare_us)} that a full slot spares",
         [
             "Start the agent with --realtime 20, and stop other busy programs. "
             "To see the effect first, run this check under: sudo chrt --fifo 20",
-            f"Or lengthen the slot to {enough_ms} ms.",
+            "Or use `slot: auto`, which allows for it.",
         ],
     )
 
@@ -129,7 +135,7 @@ def _wifi_interfaces() -> list[str]:
     return [name for name in names if os.path.exists(f"{_NETWORK_INTERFACES}/{name}/phy80211")]
 
 
-def check_radio(radio: Radio | None, slot_us: int) -> Finding:
+def check_radio(radio: Radio | None, slot_us: int, lateness_us: Sequence[int] = ()) -> Finding:
     if radio is None:
         return Finding("radio", "skipped", "give --radio to check it")
     try:
@@ -140,18 +146,16 @@ def check_radio(radio: Radio | None, slot_us: int) -> Finding:
         return Finding("radio", "failed", f"cannot open it: {error.strerror or error}", [remedy])
     finally:
         radio.close()
-    share_on_air = (1 - 2 * _GUARD_SHARE) * _SHARE_OF_WINDOW_ON_AIR
-    room_s = slot_us * share_on_air / 1e6
-    fitting = next((size for size in range(radio.mtu, 0, -1) if radio.airtime_s(size) <= room_s), 0)
+    room_us = rule.room_us(slot_us, round(slot_us * _GUARD_SHARE), lateness_us, 0)
+    fitting = rule.largest_frame(partial(radio_airtime_us, radio), radio.mtu, room_us)
     carried = max(0, fitting - OVERHEAD_BYTES)
     detail = f"opens; a slot of {_ms(slot_us)} carries {carried} bytes of payload"
     if radio.mtu <= OVERHEAD_BYTES:
         advice = [f"Raise the MTU: header and tag alone take {OVERHEAD_BYTES} bytes.", *advice]
     elif fitting < (small := min(OVERHEAD_BYTES + _SMALL_PAYLOAD_BYTES, radio.mtu)):
-        needed_ms = math.ceil(1000 * radio.airtime_s(small) / share_on_air)
         remedy = (
-            f"For {small - OVERHEAD_BYTES} bytes in one frame, lengthen the slot to "
-            f"{needed_ms} ms, or raise the bit rate."
+            f"For {small - OVERHEAD_BYTES} bytes in one frame, use `slot: auto`, or raise the "
+            "bit rate."
         )
         advice = [remedy, *advice]
     status = "failed" if not carried else "warning" if advice else "ok"
@@ -215,13 +219,37 @@ def judge_round_trips(trips_us: Sequence[int], slot_us: int) -> Finding:
     usual_worst_us = _quantile(trips_us, 0.9)
     remedies = []
     if usual_worst_us > slot_us:
-        remedies.append(
-            f"That spans {math.ceil(usual_worst_us / slot_us)} slots, so the controller must grant "
-            "ahead on predicted ages. Wire the control path, or lengthen the slot."
-        )
+        detail += f"; that spans {math.ceil(usual_worst_us / slot_us)} slots, so grants go ahead"
     if usual_worst_us > _SLEEPY_ROUND_TRIP_US:
         remedies.append("Delays this long suggest Wi-Fi power save, here or at the controller.")
     return Finding("round trip", "warning" if remedies else "ok", detail, remedies)
+
+
+def advise_slot(
+    radio: Radio | None, lateness_us: Sequence[int], trips_us: Sequence[int]
+) -> Finding:
+    """By the rule of `slot: auto`, for this node alone and one small update a frame."""
+    if radio is None or radio.mtu <= OVERHEAD_BYTES:
+        return Finding("shortest slot", "skipped", "it needs a --radio that can carry a frame")
+    size = min(OVERHEAD_BYTES + _SMALL_PAYLOAD_BYTES, radio.mtu)
+    airtime_us = partial(radio_airtime_us, radio)
+    node = rule.NodeTiming("", airtime_us, radio.mtu, lateness_us, _clock_error_us(trips_us))
+    parts = rule.shortest_slot([node], size)
+    guards = f"guards of {_ms(parts.guard_us)}" if trips_us else "no guards, without --controller"
+    detail = (
+        f"{_ms(parts.slot_us)} for {size - OVERHEAD_BYTES} bytes, limited by the {parts.limit}: "
+        f"{_ms(parts.airtime_us)} on the air, {_ms(parts.spare_us)} to wake late, and {guards}"
+    )
+    return Finding("shortest slot", "ok", detail)
+
+
+def _clock_error_us(trips_us: Sequence[int]) -> int:
+    """What an agent would state after pings like these, if all their jitter lay one way."""
+    clock, now_us = ClockEstimate(), 0
+    for trip_us in trips_us:
+        sent_us, now_us = now_us + _PING_US, now_us + _PING_US + trip_us
+        clock.add(sent_us, sent_us + min(trips_us) // 2, now_us, 0)
+    return clock.lasting_error_us(now_us, _PING_US) if trips_us else 0
 
 
 def _quantile(values: Sequence[int], share: float) -> int:

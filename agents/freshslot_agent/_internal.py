@@ -6,12 +6,14 @@ The three packages are released together, so this is no promise to anybody else.
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._duty import bucket as duty_bucket
 from freshslot_agent.node._outputs import Deliver, Transmit
+from freshslot_agent.node._slot_rule import NodeTiming, shortest_slot
+from freshslot_agent.node._timer_trial import rehearse
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.radios._keeper import RadioKeeper
 from freshslot_agent.radios._registry import make_radio
 from freshslot_agent.radios._sim import MTU as SIMULATED_MTU
-from freshslot_agent.radios._sim import air_identity, simulated_airtime_s
+from freshslot_agent.radios._sim import air_identity, simulated_airtime_s, simulated_airtime_us
 from freshslot_agent.runtime._command import require_unix, run_command
 from freshslot_agent.runtime._durations import positive_seconds, seconds
 from freshslot_agent.runtime._keys import Key, KeyDirectory, key_text, load_key, new_key
@@ -52,6 +54,7 @@ __all__ = [
     "Deliver",
     "Key",
     "KeyDirectory",
+    "NodeTiming",
     "Notifier",
     "RadioKeeper",
     "RateLimitedLog",
@@ -80,10 +83,13 @@ __all__ = [
     "new_key",
     "open_monitor",
     "positive_seconds",
+    "rehearse",
     "require_unix",
     "run_command",
     "seconds",
+    "shortest_slot",
     "simulated_airtime_s",
+    "simulated_airtime_us",
     "take_events",
     "tune_process",
     "uses_json",

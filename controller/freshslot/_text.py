@@ -125,6 +125,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         f" (means leave out the first {summary['warmup_slots']:,} slots)",
         format_grants(summary),
     ]
+    if "slot_choice" in summary:
+        lines.append(printable(f"slot: auto chose {summary['slot_choice']['text']}"))
     if causes := [f"{n:,} {cause}" for cause, n in summary["missed_by_cause"].items() if n]:
         lines.append(f"missed by cause: {', '.join(causes)}")
     if (packed := updates_per_frame(summary)) > 1:

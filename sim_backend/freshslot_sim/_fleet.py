@@ -27,7 +27,7 @@ from freshslot_agent._internal import (
     simulated_airtime_s,
     wire,
 )
-from freshslot_sim._air import Air, Signal
+from freshslot_sim._air import Air, Channel, Ends, Signal
 
 _LONGEST_STALL_US = 10_000_000
 _FORECAST_SLOTS = 60
@@ -165,6 +165,7 @@ class SimulatedStation(Station):
             super().send_control(data)
 
     def configure(self, config: RunConfig) -> None:
+        self._fleet.follow_slot(config.slot_us)
         if self._fleet.bridge is not None:
             self._fleet.bridge.names[config.node] = self.node.name
             self._fleet.bridge.names.update((i, peer.name) for i, peer in config.peers.items())
@@ -244,6 +245,9 @@ class Fleet:
         self.air, self.names, self.control_delay_us = air, keys, control_delay_us
         self._timers: list[tuple[int, int, Callable[[], None]]] = [(wire.NEVER, -1, lambda: None)]
         self._order = itertools.count()
+        self.channels_at: Callable[[int], Mapping[Ends, Channel]] | None = None
+        """Set where bursts and changes have to be counted in whichever slot the run has."""
+        self._slot_us = 0
         zmq.Context.instance().set(zmq.MAX_SOCKETS, 2 * len(keys) + 64)
         self.server = AirServer(air_endpoint, air, self.reactor) if air_endpoint else None
         self.bridge = Bridge(bridge, air, self.reactor, list(keys), self._hand) if bridge else None
@@ -253,6 +257,10 @@ class Fleet:
             )
             for name, key in keys.items()
         }
+
+    def follow_slot(self, slot_us: int) -> None:
+        if self.channels_at is not None and slot_us != self._slot_us:
+            self.air.channels, self._slot_us = self.channels_at(slot_us), slot_us
 
     def call_at(self, time_us: int, action: Callable[[], None]) -> None:
         heapq.heappush(self._timers, (time_us, next(self._order), action))

@@ -42,13 +42,13 @@ class SlowRadio(Radio):
 
 
 @pytest.mark.parametrize(("late", "status"), [(1, "ok"), (5, "warning"), (30, "failed")])
-def test_the_timer_is_judged_against_the_guard_time(late, status):
+def test_the_timer_is_judged_against_what_the_slot_spares(late, status):
     lateness_us = [100] * (100 - late) + [2500] * late
     finding = _doctor.judge_timer(lateness_us, 10_000)
     assert finding.status == status
     if status != "ok":
         assert "--realtime" in finding.remedies[0]
-        assert "25 ms" in finding.remedies[1]
+        assert "slot: auto" in finding.remedies[1]
     assert _doctor.judge_timer(lateness_us, 25_000).status == "ok"
 
 
@@ -64,21 +64,20 @@ def test_the_self_test_notices_a_host_that_oversleeps(monkeypatch):
     assert finding.status == "warning"
     assert "0.1 ms (median)" in finding.detail
     assert "8 ms (worst); 10% of wake-ups overran" in finding.detail
-    assert "80 ms" in finding.remedies[1]
 
 
 @pytest.mark.parametrize(
     ("trips_us", "status", "remedy"),
     [
         ([900] * 50, "ok", ""),
-        ([25_000] * 50, "warning", "spans 3 slots"),
+        ([25_000] * 50, "ok", "spans 3 slots"),
         ([6000, 100_000] * 25, "warning", "power save"),
     ],
 )
 def test_round_trips(trips_us, status, remedy):
     finding = _doctor.judge_round_trips(trips_us, 10_000)
     assert finding.status == status
-    assert remedy in " ".join(finding.remedies)
+    assert remedy in " ".join([finding.detail, *finding.remedies])
 
 
 @pytest.mark.parametrize(
@@ -102,16 +101,24 @@ def test_power_save_is_checked_on_every_wifi_interface(
     assert remedy in " ".join(finding.remedies)
 
 
-def test_the_slot_that_is_suggested_for_a_slow_radio_is_enough():
+def test_a_frame_may_fill_the_window_but_for_the_timers_lateness():
     radio = SlowRadio()
     finding = _doctor.check_radio(radio, 10_000)
     assert finding.status == "failed"
-    assert "100 ms" in finding.remedies[0]
-    assert _doctor.check_radio(radio, 99_000).status == "warning"
-    finding = _doctor.check_radio(radio, 100_000)
+    assert "slot: auto" in finding.remedies[0]
+    assert _doctor.check_radio(radio, 81_000, [900] * 9).status == "warning"
+    finding = _doctor.check_radio(radio, 81_000, [700] * 9)
     assert finding.status == "ok"
     assert "carries 32 bytes" in finding.detail
     assert not radio.is_open
+
+
+def test_the_shortest_slot_adds_up_airtime_lateness_and_guards():
+    alone = _doctor.advise_slot(SlowRadio(), [500] * 9, ())
+    assert alone.detail.startswith("64.5 ms for 32 bytes, limited by the airtime")
+    jittery = _doctor.advise_slot(SlowRadio(), [500] * 9, [2000, 9000, 4000, 20_000] * 12)
+    assert float(jittery.detail.split()[0]) > 64.6
+    assert "limited by the timer" in _doctor.advise_slot(SlowRadio(), [70_000], ()).detail
 
 
 def test_a_radios_advice_and_faults_are_passed_on():

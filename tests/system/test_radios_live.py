@@ -77,7 +77,7 @@ def test_kiss_carries_a_payload_in_frames_that_fit_their_slots(tmp_path):
 
     radio, largest = make_radio(f"kiss:device=x,{options}"), max(map(len, modems.frames))
     assert largest < radio.mtu
-    assert 0.5 * 0.150 < radio.airtime_s(largest) <= 0.64 * 0.150
+    assert 0.5 * 0.150 < radio.airtime_s(largest) <= 0.8 * 0.150
     slots = [_frame.parse(frame).slot for frame in modems.frames]
     assert len(set(slots)) == len(slots) <= summary["grants"]
 

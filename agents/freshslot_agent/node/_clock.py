@@ -88,6 +88,12 @@ class ClockEstimate:
     def error_us(self, local_us: int) -> int:
         return int(self._offset_error_us + self._drift_error * abs(local_us - self._centre_us))
 
+    def lasting_error_us(self, local_us: int, ping_us: int) -> int:
+        """The error now, or at the end of a full set of pings this far apart if that is greater."""
+        at_centre_us = self._offset_error_us * math.sqrt(len(self._samples) / _SAMPLES_KEPT)
+        wander_us = _DRIFT_WANDER * ping_us * _SAMPLES_KEPT / 2
+        return max(self.error_us(local_us), int(at_centre_us * (1 + math.sqrt(3)) + wander_us))
+
     def round_trip_us(self) -> int:
         """The upper quartile of the latest round trips."""
         latest = sorted(self._round_trips_us)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from freshslot_agent._errors import InputError
+from freshslot_agent.node import _slot_rule as rule
 from freshslot_agent.protocol._frame import MAX_FRAGMENTS, MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, Peer
 from freshslot_agent.protocol._messages import MalformedError, Welcome
 
-# A frame that filled the whole window would be late after the slightest delay in waking.
-_SHARE_OF_WINDOW_ON_AIR = 0.8
 # Long enough that simulated frames wrongly granted one slot overlap, however they were staggered.
 _SIMULATED_SHARE_OF_SLOT = 0.2
+# What the default guards and the greatest margin leave.
+_SURE_SHARE_OF_SLOT = 0.8 * (1 - rule.MOST_SPARE_SHARE)
 
 
 class RadioLimits(Protocol):
@@ -24,8 +27,21 @@ class RadioLimits(Protocol):
     def airtime_s(self, size: int) -> float: ...
 
 
+def radio_airtime_us(radio: RadioLimits, frame_bytes: int) -> int:
+    return int(radio.airtime_s(frame_bytes) * 1e6)
+
+
+class Margins(NamedTuple):
+    """What a node has measured of itself, by which it fills a slot that the user has set."""
+
+    lateness_us: Sequence[int] = ()
+    clock_error_us: int = 0
+
+
 class RunConfig:
-    def __init__(self, welcome: Welcome, name: str, radio: RadioLimits, simulated: bool) -> None:
+    def __init__(
+        self, welcome: Welcome, name: str, radio: RadioLimits, simulated: bool, margins: Margins
+    ) -> None:
         """Raises InputError if the run asks for more than the radio can carry."""
         if (
             len(welcome.key) != 32
@@ -36,6 +52,7 @@ class RunConfig:
         self.welcome = welcome
         self.run, self.node = welcome.run, welcome.node
         self.slot_us, self.guard_us = welcome.slot_us, welcome.guard_us
+        self.ping_us = min(max(welcome.usual_ping_us or welcome.ping_us, 1000), welcome.ping_us)
         self.flows = {flow.number: flow for flow in welcome.flows}
         self.own_flows = {flow.number for flow in welcome.flows if flow.source == name}
         self.peers = {peer.node: Peer(peer.name, peer.address or None) for peer in welcome.peers}
@@ -45,16 +62,28 @@ class RunConfig:
         """The only senders to accept, and the share of their frames to keep."""
         self.latency_us = int(radio.latency_s * 1e6)
         self._radio = radio
-        self._least_airtime_s = simulated * _SIMULATED_SHARE_OF_SLOT * self.slot_us / 1e6
-        self.capacity = self._fit_payload()
+        self._simulated = simulated
+        # A simulated radio takes the scenario's word, within limits.
+        self.mtu = min(welcome.frame_bytes, getattr(radio, "simulated_mtu", 0)) or radio.mtu
+        self.fit(margins)
+
+    def fit(self, margins: Margins) -> None:
+        if self.welcome.spare_us is None:
+            room_us = rule.room_us(self.slot_us, self.guard_us, *margins)
+        else:
+            room_us = self.slot_us - 2 * self.guard_us - self.welcome.spare_us
+        stretched_us = int(self._simulated * _SIMULATED_SHARE_OF_SLOT * self.slot_us)
+        self._least_airtime_us = min(stretched_us, room_us)
+        self.capacity = self._fit_payload(room_us)
         """The most payload that one frame carries."""
         self.frame_bytes = self.capacity + OVERHEAD_BYTES
-        self.probe_bytes = min(welcome.probe_bytes, self.capacity)
-        for flow in welcome.flows:
+        self.probe_bytes = min(self.welcome.probe_bytes, self.capacity)
+        for flow in self.welcome.flows:
             self.check_payload(flow.name, flow.payload_bytes)
 
     def airtime_us(self, payload_bytes: int, overhead_bytes: int = OVERHEAD_BYTES) -> int:
-        return int(self._airtime_s(overhead_bytes + payload_bytes) * 1e6)
+        airtime_us = radio_airtime_us(self._radio, overhead_bytes + payload_bytes)
+        return max(airtime_us, self._least_airtime_us)
 
     def check_payload(self, flow: str, size: int) -> None:
         most = min(MAX_PAYLOAD_BYTES, self.capacity * MAX_FRAGMENTS)
@@ -64,31 +93,22 @@ class RunConfig:
                 f"carries at this slot length; send less, or lengthen the slot"
             )
 
-    def _airtime_s(self, frame_bytes: int) -> float:
-        return max(self._radio.airtime_s(frame_bytes), self._least_airtime_s)
-
-    def _fit_payload(self) -> int:
-        mtu = self._radio.mtu
-        if self.welcome.frame_bytes:  # a simulated radio takes the scenario's word, within limits
-            mtu = min(self.welcome.frame_bytes, getattr(self._radio, "simulated_mtu", 0)) or mtu
-        if mtu <= OVERHEAD_BYTES:
+    def _fit_payload(self, room_us: int) -> int:
+        if self.mtu <= OVERHEAD_BYTES:
             raise InputError(
-                f"the radio's MTU of {mtu} bytes leaves no room after a frame's "
+                f"the radio's MTU of {self.mtu} bytes leaves no room after a frame's "
                 f"{OVERHEAD_BYTES} bytes of header and tag; use a radio with a larger MTU"
             )
-        on_air_s = (self.slot_us - 2 * self.guard_us) * _SHARE_OF_WINDOW_ON_AIR / 1e6
-        fits, too_big = OVERHEAD_BYTES, mtu + 1
-        while too_big - fits > 1:
-            size = (fits + too_big) // 2
-            if self._airtime_s(size) <= on_air_s:
-                fits = size
-            else:
-                too_big = size
-        if fits == OVERHEAD_BYTES:
-            airtime_ms = self._airtime_s(min(mtu, fits + self.welcome.probe_bytes + 1)) * 1e3
-            needed_ms = airtime_ms / _SHARE_OF_WINDOW_ON_AIR / 0.8
+        spare_us, airtime_us = self.welcome.spare_us, partial(radio_airtime_us, self._radio)
+        fits = rule.largest_frame(airtime_us, self.mtu, room_us)
+        if fits <= OVERHEAD_BYTES:
+            needed_us = airtime_us(min(self.mtu, OVERHEAD_BYTES + self.welcome.probe_bytes + 1))
+            enough_ms = int(needed_us / _SURE_SHARE_OF_SLOT / 1e3) + 1
+            remedy = f"use `slot: {enough_ms}ms` or more, `slot: auto`"
+            if spare_us is not None:
+                remedy = "restart the daemon to choose again"
             raise InputError(
                 f"a slot of {self.slot_us / 1e3:g} ms cannot carry a frame, which takes this radio "
-                f"{airtime_ms:.3g} ms; use `slot: {int(needed_ms) + 1}ms` or more, or a faster rate"
+                f"{needed_us / 1e3:.3g} ms; {remedy}, or use a faster rate"
             )
         return fits - OVERHEAD_BYTES

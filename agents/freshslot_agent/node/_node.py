@@ -13,7 +13,7 @@ from collections import Counter, deque
 from freshslot_agent._errors import InputError
 from freshslot_agent._version import __version__
 from freshslot_agent.node._clock import ClockEstimate
-from freshslot_agent.node._config import RadioLimits, RunConfig
+from freshslot_agent.node._config import Margins, RadioLimits, RunConfig
 from freshslot_agent.node._outputs import Configured, Output, Reconnect, Transmit
 from freshslot_agent.node._slots import Slots
 from freshslot_agent.node._sources import Sources
@@ -25,6 +25,7 @@ from freshslot_agent.node._states import (
     Stamps,
     Standing,
 )
+from freshslot_agent.node._timer_trial import TimerTrial
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
 
@@ -64,6 +65,9 @@ class NodeLogic:
         self._pings = self._quick_pings = self._told_round_trip_us = 0
         self._complaint = ""
         self._told_address = ""
+        self._trial = TimerTrial.at_start(now_us)
+        self._margins: Margins | None = None
+        """Fixed at the first sync, so that frames keep their size."""
 
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
@@ -116,6 +120,8 @@ class NodeLogic:
             self._forget_clock(now_us)
         self._last_call_us = now_us
         slots, offset_us = self.slots, self.clock.offset_us(now_us)
+        if now_us >= self._trial.deadline_us:
+            self._advance_trial(now_us)
         if slots is not None:
             controller_us = now_us + offset_us
             self._follow_condition(slots, now_us, controller_us)
@@ -130,8 +136,17 @@ class NodeLogic:
             self._contact(now_us)
         self._set_deadline(offset_us)
 
+    def _advance_trial(self, now_us: int) -> None:
+        trial, slots = self._trial, self.slots
+        trial.advance(now_us)
+        if slots is not None and slots.config.welcome.timing_us:
+            if self.clock.synced:
+                trial.note_clock_error(self.clock.lasting_error_us(now_us, slots.config.ping_us))
+            if trial.is_over():
+                self._report_status(slots, now_us)
+
     def _set_deadline(self, offset_us: int) -> None:
-        self.deadline_us = self._next_contact_us
+        self.deadline_us = min(self._next_contact_us, self._trial.deadline_us)
         if self.slots is not None and self.clock.synced:
             due_us = min(self.slots.deadline_us(), self.sources.deadline_us(self.slots.epoch_us))
             self.deadline_us = min(self.deadline_us, due_us - offset_us)
@@ -185,6 +200,12 @@ class NodeLogic:
         if not self.clock.synced:
             self._quick_pings += 1
             return
+        if self._margins is None:
+            self._margins = Margins(tuple(self._trial.lateness_us), self.clock.error_us(now_us))
+            try:
+                slots.config.fit(self._margins)
+            except InputError as error:
+                self._decline(error, now_us)
         if self.stamps is Stamps.FORMER_CLOCK:
             # Less the error, so that redating never makes an update look fresher.
             offset_us = self.clock.offset_us(now_us)
@@ -206,6 +227,8 @@ class NodeLogic:
         if self.clock.settled and not self.clock.synced:
             return 0  # the node is silent until an outlier has been explained
         pause_us = max(slots.config.welcome.ping_us // 25, self.clock.span_us() // 4)
+        if slots.config.welcome.usual_ping_us:
+            pause_us = min(pause_us, slots.config.ping_us)
         return int(pause_us * self._rng.uniform(0.7, 1.0))
 
     def _renew_session(self, now_us: int) -> None:
@@ -215,11 +238,11 @@ class NodeLogic:
         self.outputs.append(Reconnect())
 
     def _welcome(self, welcome: wire.Welcome, now_us: int) -> None:
+        margins = self._margins or Margins()
         try:
-            config = RunConfig(welcome, self.name, self._radio, self.simulated)
+            config = RunConfig(welcome, self.name, self._radio, self.simulated, margins)
         except InputError as error:
-            self.leave(str(error))
-            self._give_up(f"node {self.name!r}: {error}", now_us)
+            self._decline(error, now_us)
             return
         if welcome.address is None:  # an earlier release does not repeat it
             config.known_address = self._told_address
@@ -232,12 +255,18 @@ class NodeLogic:
         if old is not None and old.config.run == config.run:
             old.reconfigure(config)
             return
+        if welcome.timing_us:
+            self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
         log.info("%r: joined run %06x", self.name, frames.short_run(config.run))
         self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng)
         if old is not None:
             self.slots.inherit(old)
             if old.config.welcome.clock != welcome.clock:
                 self._change_clock(self.slots, old.config.welcome.clock, now_us)
+
+    def _decline(self, error: InputError, now_us: int) -> None:
+        self.leave(str(error))
+        self._give_up(f"node {self.name!r}: {error}", now_us)
 
     def _change_clock(self, slots: Slots, former_clock: int, now_us: int) -> None:
         if self.stamps is not Stamps.FORMER_CLOCK:
@@ -255,6 +284,7 @@ class NodeLogic:
         self.counters["clock_steps"] += 1
         self._happen(NodeEvent.CLOCK_STEP)
         self.clock = ClockEstimate()
+        self._trial.stop()
         self._last_heard_us = self._next_contact_us = now_us
         if self.slots is not None and self.stamps is Stamps.FORMER_CLOCK:
             self.slots.store.held.clear()
@@ -306,7 +336,7 @@ class NodeLogic:
         # Jitter keeps nodes that joined together from pinging together.
         self._next_contact_us = now_us + int(ping_us * self._rng.uniform(0.7, 1.0))
         self._pings += 1
-        if self._pings % _PINGS_PER_STATUS == 0:
+        if self._pings % (_PINGS_PER_STATUS * ping_us // slots.config.ping_us) == 0:
             self._report_status(slots, now_us)
 
     def _address(self) -> str:
@@ -336,6 +366,9 @@ class NodeLogic:
             for flow, update in slots.store.held.items()
             if self.stamps is not Stamps.FORMER_CLOCK and not self.sources.is_on_demand(flow)
         )
+        if config.welcome.timing_us and self._trial.is_over():
+            self._trial.note_clock_error(self.clock.lasting_error_us(now_us, config.ping_us))
+            self.outputs.append(self._trial.report(config, self._radio))
         self._told_round_trip_us = self.clock.round_trip_us()
         radio_us = max(slots.airtime_us, config.airtime_us(config.probe_bytes)) + config.latency_us
         times_us = (self.clock.error_us(now_us), self._told_round_trip_us, radio_us)

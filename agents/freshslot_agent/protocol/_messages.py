@@ -39,7 +39,8 @@ PACKED = -2
 LARGEST_BATCH = 256
 
 PACKING, BATCHES = "packing", "batches"
-ABILITIES = (PACKING, BATCHES)
+TIMING = "timing"
+ABILITIES = (PACKING, BATCHES, TIMING)
 """What this release's agent can do beyond the first release's."""
 
 _Whole = Annotated[int, range(NEVER + 1)]
@@ -111,6 +112,12 @@ class Welcome(NamedTuple):
     """From the last hello that the controller had of this node."""
     frame_bytes: _Size = 0
     """The largest frame of a simulated radio; 0 leaves it to the radio."""
+    timing_us: _Span = 0
+    """Unless 0, the node is to time wake-ups this far apart, and report its `Timing`."""
+    spare_us: Optional[_Span] = None
+    """What `slot: auto` allows for waking late. Without it the node goes by its own measure."""
+    usual_ping_us: _Span = 0
+    """Unless 0, the node pings this often, so that its clock suits a narrow guard."""
 
 
 class Refused(NamedTuple):
@@ -278,6 +285,20 @@ class RadioProfile(NamedTuple):
     settings: tuple[SettingRow, ...]
 
 
+class Timing(NamedTuple):
+    """What a node has measured for the choice of a slot."""
+
+    run: int
+    step_bytes: Annotated[int, range(1, 1 << 31)]
+    airtimes_us: tuple[_Span, ...]
+    """Of frames of one step, two steps and so on, up to the MTU."""
+    lateness_us: tuple[_Span, ...]
+    latency_us: _Span
+    work_us: _Span
+    clock_error_us: _Span
+    """What it expects during the run."""
+
+
 class Command(NamedTuple):
     protocol: int
     action: str
@@ -311,7 +332,7 @@ class OtherProtocol(NamedTuple):
         )
 
 
-Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile]
+Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile, Timing]
 ToController = Union[Hello, Ping, Report, Bye, Echo, Command]
 FromController = Union[Welcome, Refused, Pong, Grants, Who, NewAddress, End, Reply]
 Message = Union[ToController, FromController]
@@ -331,6 +352,7 @@ KINDS: dict[type, int] = {
     SentPacked: 11,
     HeardPacked: 12,
     Reports: 13,
+    Timing: 20,
     Welcome: 32,
     Refused: 33,
     Pong: 34,

@@ -27,6 +27,10 @@ def simulated_airtime_s(size: int) -> float:
     return 100e-6 + size * 8 / 24e6
 
 
+def simulated_airtime_us(size: int) -> int:
+    return int(simulated_airtime_s(size) * 1e6)
+
+
 class SimRadio(Radio):
     """Sends `time, frame, sender, receiver...` as one message, and receives bare frames."""
 

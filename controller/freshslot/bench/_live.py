@@ -15,8 +15,6 @@ from freshslot.study._graphs import random_mesh
 from freshslot.testbed._children import Child
 from freshslot_agent import RunError
 
-_SLOTS_US = (20_000, 10_000, 5_000, 3_000, 2_000, 1_000, 500)
-_MOST_MISSED_PERCENT = 1.0
 _SETTLE_S = 0.3
 
 
@@ -26,6 +24,7 @@ class TimedRun(NamedTuple):
     cpu_us_per_slot: float
     """Of the controller's process and its children, all threads."""
     clock_errors_us: list[int]
+    choice: dict[str, Any] | None
 
 
 def measure_live(quick: bool) -> Iterator[Row]:
@@ -89,32 +88,25 @@ def _many_agents(repeats: int, seconds: float) -> Row:
 
 
 def measure_shortest_slot(quick: bool, file: str) -> Iterator[Row]:
-    """Shortens the slot until two runs in a row miss too many grants."""
-    seconds, held = 2 if quick else 4, {}
-    for slot_us in _SLOTS_US:
-        for _ in range(2):
-            run = run_product(file, slot_us, seconds)
-            if run.missed_percent < _MOST_MISSED_PERCENT:
-                held[slot_us] = run
-                break
-        else:
-            break
-    what = f"shortest slot with under 1% missed, {Path(file).stem}"
-    at_once = [slot_us for slot_us, run in held.items() if run.lag == 0]
-    for label, slots_us in (("at lag 0", at_once), ("at any lag", list(held))):
-        found = f"over {_SLOTS_US[0] / 1000:g} ms"
-        if slots_us:
-            run = held[min(slots_us)]
-            found = f"{min(slots_us) / 1000:g} ms ({run.missed_percent:.2f}%, lag {run.lag})"
-        yield Row(f"{what}, {label}", found, "", None)
+    """Runs the scenario under `slot: auto`, and the bare loop at the slot that it chose."""
+    seconds = 2 if quick else 6
+    run = run_product(file, None, seconds)
+    assert run.choice is not None
+    slot_us = round(run.choice["slot_seconds"] * 1e6)
+    bare = run_bare(len(load_scenario(file).nodes), slot_us, run.lag, seconds)
+    what = f"{Path(file).stem} under slot: auto"
+    yield Row(what, run.choice["text"], "", None)
+    measured = f"{run.missed_percent:.2f}% (bare {bare.missed_percent:.2f}%)"
+    is_held = run.missed_percent <= bare.missed_percent + 1
+    yield Row(f"{what}: missed grants", measured, "≤ bare + 1", is_held)
 
 
 def _p99(values: list[int]) -> int:
     return sorted(values)[len(values) * 99 // 100]
 
 
-def run_product(file: str, slot_us: int, seconds: float) -> TimedRun:
-    words = [file, str(slot_us / 1e6), str(seconds)]
+def run_product(file: str, slot_us: int | None, seconds: float) -> TimedRun:
+    words = [file, "auto" if slot_us is None else str(slot_us / 1e6), str(seconds)]
     return _measure("freshslot.bench._product", words, slot_us, seconds)
 
 
@@ -123,7 +115,7 @@ def run_bare(nodes: int, slot_us: int, lag: int, seconds: float) -> TimedRun:
     return _measure("freshslot.bench._bare", words, slot_us, seconds)
 
 
-def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> TimedRun:
+def _measure(module: str, words: list[str], slot_us: int | None, seconds: float) -> TimedRun:
     """The module's `controller` takes the words, and its `fleet` the endpoint before them."""
     controller = Child(f"{module}:controller", words)
     fleet = None
@@ -143,8 +135,9 @@ def _measure(module: str, words: list[str], slot_us: int, seconds: float) -> Tim
     return TimedRun(
         100 * summary["missed"] / summary["grants"],
         summary["lag"],
-        share * slot_us,
+        share * (slot_us or summary["slot_seconds"] * 1e6),
         [abs(origin_us - ready["origin_us"]) for origin_us in origins_us],
+        summary.get("slot_choice"),
     )
 
 

@@ -7,17 +7,22 @@ from contextlib import closing
 from freshslot.bench._bare import tune
 from freshslot.daemon._assembly import DaemonOptions, serve
 from freshslot.daemon._loop import Loop
-from freshslot.scenario._load import load_scenario
+from freshslot.scenario._auto_slot import AUTO
+from freshslot.scenario._load import SlotAsked, load_scenario
 from freshslot.testbed._fleet import open_fleet
 from freshslot_agent._internal import StopRequest, configure_logging, monotonic_us
 
 _SAMPLE_US = 50_000
 
 
+def _slot(word: str) -> SlotAsked:
+    return AUTO if word == AUTO else float(word)
+
+
 def controller(words: list[str]) -> int:
     """Prints its endpoint and time zero, and at the end its summary."""
     logging.disable(logging.WARNING)
-    file, slot_s, duration_s, stop = words[0], float(words[1]), float(words[2]), StopRequest()
+    file, slot_s, duration_s, stop = words[0], _slot(words[1]), float(words[2]), StopRequest()
     options = DaemonOptions(file, slot_s, duration_s=duration_s, metrics=("127.0.0.1", 0))
     scenario, loop = options.load(), Loop("tcp://127.0.0.1:*", None)
 
@@ -39,7 +44,7 @@ def fleet(words: list[str]) -> int:
     this host's clock.
     """
     configure_logging(False, logging.WARNING)
-    stop, scenario = StopRequest(), load_scenario(words[1], slot_s=float(words[2]))
+    stop, scenario = StopRequest(), load_scenario(words[1], slot_s=_slot(words[2]))
     origins_us: list[int] = []
     with open_fleet(scenario, words[0], tune) as simulated:
         stations = list(simulated.stations.values())[:10]

@@ -24,13 +24,13 @@ def configure_bench(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="mesh-9",
         metavar="FILE",
-        help="the scenario to find the shortest slot for (default: the example mesh-9)",
+        help="the scenario to choose a slot for (default: the example mesh-9)",
     )
     add(
         "--only",
         choices=_PARTS,
         action="append",
-        help="measure just this part; may be repeated. `slot` finds the shortest slot",
+        help="measure just this part; may be repeated. `slot` tries `slot: auto`",
     )
     add("--quick", action="store_true", help="one short run of each, not the median of several")
     add_json(parser)

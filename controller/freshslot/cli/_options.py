@@ -24,6 +24,10 @@ def whole_number(least: int, most: int = 2**62) -> Callable[[str], int]:
     return parse
 
 
+def slot(text: str) -> float | str:
+    return "auto" if text.strip().lower() == "auto" else duration(text)
+
+
 def host_and_port(text: str) -> tuple[str, int]:
     """A bare port means loopback."""
     host, _, port = text.rpartition(":")
@@ -62,7 +66,7 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def add_slot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--slot", type=duration, metavar="T", help="such as 10ms (default: the scenario's)"
+        "--slot", type=slot, metavar="T", help="such as 10ms, or `auto` (default: the scenario's)"
     )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from freshslot._text import printable
-from freshslot.cli._options import add_json, add_seed, duration, named, whole_number
+from freshslot.cli._options import add_json, add_seed, duration, named, slot, whole_number
 from freshslot.policies._registry import check_choice
 from freshslot.scenario import _spelling
 from freshslot.scenario._load import EXAMPLES, example_names, load_scenario
@@ -61,7 +61,7 @@ def run_init(args: argparse.Namespace) -> int:
 def configure_check(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a scenario file, or a built-in example such as mesh-9")
-    add("--slot", type=duration, metavar="T", help="check it with this slot length instead")
+    add("--slot", type=slot, metavar="T", help="check it with this slot length instead")
     add(
         "--targets",
         action="store_true",

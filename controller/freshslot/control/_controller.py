@@ -12,13 +12,14 @@ import logging
 import random
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 from freshslot.accounting._feed import Change, Note, Sink, Status
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Gate, Identity
 from freshslot.control._grants import address_grants
+from freshslot.control._measuring import Measuring
 from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
 from freshslot.control._scheduler import Scheduler
@@ -77,6 +78,13 @@ class Controller:
         self._decision_times_s: list[float] = []
         self._reload_failures, self._last_reload_ok = 0, True
         self._pending_change: tuple[Configuration, Planner, str] | None = None
+        self._awaited: list[Session] | None = None
+        """The nodes that slot 0 waits for, if not all."""
+        self.measuring: Measuring | None = None
+        """Under `slot: auto`, until `take_slot`."""
+        if config.scenario.slot_is_auto:
+            wait_us = _USUAL_WAIT_US if settings.wait_us is None else settings.wait_us
+            self.measuring = Measuring(wait_us, stopwatch)
         self._adopt(Scheduler(config, planner, settings.links), is_new_run=True)
 
     def on_message(self, peer: bytes, identity: Identity | None, data: bytes, now_us: int) -> None:
@@ -124,6 +132,25 @@ class Controller:
         self._pending_change = config, planner, reason
         self._change_if_possible()
 
+    def take_slot(
+        self, config: Configuration, planner: Planner, slots: int | None, now_us: int
+    ) -> None:
+        """Go on to a run at the slot that was chosen. The sink has started over."""
+        assert config.scenario.slot_choice is not None
+        lag, is_stopped = self._settings.lag, self.pacer.end_slot == 0
+        self.horizon_us = self.sessions.horizon_us = horizon_us(config.slot_us, lag)
+        self.lag = LagChooser(config.slot_us, lag)
+        self.pacer = Pacer(config.slot_us, self.lag, 0 if is_stopped else slots)
+        self.measuring, self._ready_us = None, now_us
+        self._settings = replace(self._settings, wait_us=_USUAL_WAIT_US)
+        self._awaited = self.sessions.await_new_status()
+        self._adopt(Scheduler(config, planner, self._settings.links), is_new_run=True)
+        text = config.scenario.slot_choice.describe()
+        log.info("slot: auto chose %s", text)
+        self._note("slot", text)
+        if self.paused:
+            self._note("paused", "")
+
     def set_paused(self, paused: bool) -> None:
         self.paused = paused
         self._note("paused" if paused else "resumed", "")
@@ -152,6 +179,8 @@ class Controller:
                 self._take_slot_report(node, each, now_us)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
+        elif isinstance(report, wire.Timing):
+            session.timing = report
         elif isinstance(report, wire.RadioProfile):
             neighbours = set(scheduler.config.neighbours(node))
             take_profile(session, report, self.sessions.by_node, neighbours)
@@ -286,7 +315,9 @@ class Controller:
             self.sessions.excuse_silence(now_us)
         elif pacer.started:
             self._close_slots(now_us)
-        if not pacer.started:
+        if self.measuring is not None:
+            self.measuring.advance(self.sessions.by_node, self.scheduler.config.probe_bytes, now_us)
+        elif not pacer.started:
             self.scheduler.planner.maintain()
             self._start_if_ready(now_us)
         self._change_if_possible()
@@ -295,7 +326,8 @@ class Controller:
             self.gate.renew_allowances(now_us)
             self.sessions.check_liveness(now_us)
             self._follow_sessions()
-            self._follow_round_trips(now_us)
+            if self.measuring is None:
+                self._follow_round_trips(now_us)
             self._report_status()
         if self.scheduler.outcomes.closed_through >= pacer.end_slot and not self.finished:
             self.finished = True
@@ -313,6 +345,8 @@ class Controller:
             self._follow_sessions()
 
     def _start_if_ready(self, now_us: int) -> None:
+        if self.measuring is not None:
+            return
         if self.sessions.earlier_horizon_us:
             self._first_rejoin_us = min(self._first_rejoin_us, now_us)
         if self._settings.wait_us is not None:
@@ -322,7 +356,8 @@ class Controller:
             given_up_us = min(self._ready_us + _USUAL_WAIT_US, rejoined_us)
         if now_us < self.old_grants_end_us() or self.pacer.end_slot == 0:
             return
-        if now_us < given_up_us and not all(self.scheduler.up):
+        awaited = self.sessions.by_node if self._awaited is None else self._awaited
+        if now_us < given_up_us and not all(session.up for session in awaited):
             return
         self._follow_round_trips(now_us)
         self.pacer.start(now_us)

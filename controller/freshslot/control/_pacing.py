@@ -53,6 +53,10 @@ def horizon_us(slot_us: int, fixed_lag: int | None) -> int:
     return max(600_000, slot_us * max(4, (fixed_lag or 0) + 2))
 
 
+def furthest_lag(slot_us: int, fixed_lag: int | None = None) -> int:
+    return horizon_us(slot_us, fixed_lag) // slot_us - 2
+
+
 class LagChooser:
     def __init__(self, slot_us: int, fixed: int | None) -> None:
         self.lag, self.batch = fixed or 0, 1
@@ -65,7 +69,7 @@ class LagChooser:
         """How many slots before its time a probe is granted, to reach nodes that carry no flow."""
         self._begin_trial()
         self._slot_us, self._fixed = slot_us, fixed
-        self._furthest = horizon_us(slot_us, fixed) // slot_us - 2
+        self._furthest = furthest_lag(slot_us, fixed)
         self._extra = self._bad_trials = self._clean_trials = 0
         self._too_high_since_us: int | None = None
 

@@ -16,6 +16,7 @@ _MOST_MISMATCHES_TOLD = 8
 _MOST_COUNTERS = 16
 _LONGEST_EARLIER_HORIZON_US = 60_000_000
 _CARRIER_MEMORY_US = 3_000_000
+_SLOT_FOR_ANY_RADIO_US = 60_000_000
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
 
 Outbox = list[tuple[bytes, wire.FromController]]
@@ -62,6 +63,7 @@ class Session:
     """The largest frame that it can send in a slot, if it has said."""
     counters: dict[str, int] = field(default_factory=dict)
     profile: wire.RadioProfile | None = None
+    timing: wire.Timing | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
     """By the other node's name."""
     rival: tuple[int, int] | None = None
@@ -99,7 +101,7 @@ class Sessions:
         self.is_survey = False
         self.earlier_horizon_us = 0
         """The longest horizon of the earlier controllers that nodes have come from."""
-        self._outbox, self._rng, self._horizon_us, self._impose = outbox, rng, horizon_us, impose
+        self._outbox, self._rng, self.horizon_us, self._impose = outbox, rng, horizon_us, impose
         self._clock = rng.getrandbits(61) + 1
         self._listening_since_us = self._revision = 0
 
@@ -120,6 +122,9 @@ class Sessions:
         self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
         # Large networks ping less often, so that pings stay near 500 a second in all.
         self._ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
+        self._quick_ping_us = max(50_000, 2_000 * len(config.names))
+        # Simulated nodes share a process, and would otherwise time each other's wake-ups.
+        self._timing_us = min(max(2_500, 200 * len(config.names)), 250_000)
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
             if session.peer is not None and (why := self._lack(session.name, session.abilities)):
@@ -156,6 +161,7 @@ class Sessions:
         if session.peer is None or session.id is None:
             return
         config, node = self._config, session.node
+        is_open, choice = config.scenario.slot_is_auto, config.scenario.slot_choice
         peers = (
             wire.PeerRow(n, config.names[n], self._address(n)) for n in config.neighbours(node)
         )
@@ -165,14 +171,17 @@ class Sessions:
             run=self.run,
             clock=self._clock,
             key=self._key,
-            horizon_us=self._horizon_us,
+            horizon_us=self.horizon_us,
             ping_us=self._ping_us,
             channel_state=self._channel_state,
             survey=self.is_survey,
             peers=tuple(peers),
             node=node,
-            slot_us=config.slot_us,
-            guard_us=config.guard_us,
+            slot_us=_SLOT_FOR_ANY_RADIO_US if is_open else config.slot_us,
+            guard_us=0 if is_open else config.guard_us,
+            timing_us=self._timing_us if is_open or self.is_survey else 0,
+            usual_ping_us=self._quick_ping_us if is_open or choice or self.is_survey else 0,
+            spare_us=choice.spare_us if choice else None,
             probe_bytes=config.probe_bytes,
             flows=config.flows_at(node, session.simulated),
             # A simulated node's air already applies the scenario.
@@ -200,6 +209,13 @@ class Sessions:
             if well_formed and has_room and type(count) is int and count >= 0:
                 session.counters[name] = count
         self._refresh(session)
+
+    def await_new_status(self) -> list[Session]:
+        """What the nodes have said does not hold at another slot. Returns those that were up."""
+        were_up = [session for session in self.by_node if session.up]
+        for session in were_up:
+            session.state, session.up = wire.SYNCING, False
+        return were_up
 
     def leave(self, session: Session) -> None:
         self._detach(session)
@@ -265,7 +281,7 @@ class Sessions:
         restarted = session.id not in (None, hello.session)
         if restarted:
             session.state, session.counters, session.resting_until_us = wire.SYNCING, {}, None
-            session.profile, session.mismatches = None, {}
+            session.profile, session.mismatches, session.timing = None, {}, None
             self._misses.forget(session.node)
             self.changes.append(NodeChange(session.node, "restarted"))
         self._detach(session)

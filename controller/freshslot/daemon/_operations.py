@@ -12,11 +12,13 @@ from pathlib import Path
 
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
+from freshslot.control._measuring import Measuring
 from freshslot.daemon._checkpoint import write_checkpoint
 from freshslot.daemon._edits import edited, why_targets_fail
 from freshslot.daemon._verdict import leave_verdict
 from freshslot.planner._planner import Planner
-from freshslot.scenario._model import Scenario
+from freshslot.scenario._auto_slot import as_chosen
+from freshslot.scenario._model import Scenario, SlotChoice
 from freshslot.scenario._write import time_text
 from freshslot_agent import InputError
 from freshslot_agent._internal import RateLimitedLog, freeze_heap, wire
@@ -27,10 +29,22 @@ _CHECKPOINT_US = 2_000_000
 _MOST_WAITING_CHANGES = 8
 _NOTABLE_SHARE_OF_LAG = 0.2
 """A long lag wanders by a few slots, which changes nothing that a trial could tell."""
+_LONG_LAG = 8
+"""Such lags favour the same policy, and trials beside short slots would cost some of them."""
 _FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 250_000, 300_000_000
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
 """Returns the new scenario, and the change in words."""
+ChooseSlot = Callable[[Scenario, Measuring], SlotChoice]
+TakeSlot = Callable[[Configuration, Planner], None]
+
+
+def _slot_text(scenario: Scenario) -> str:
+    return "auto" if scenario.slot_is_auto or scenario.slot_choice else time_text(scenario.slot_s)
+
+
+def _raise(error: BaseException) -> None:
+    raise error
 
 
 class _Worker:
@@ -69,9 +83,30 @@ class Operations:
         self._builder, self._writer = _Worker(), _Worker()
         self._done: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._log = RateLimitedLog(log)
+        self._choose_slot: Callable[[Measuring], None] | None = None
+
+    def choose_slot_with(self, choose: ChooseSlot, take: TakeSlot) -> None:
+        """Once the nodes are measured. A failure is raised by `tick`, since no run can follow."""
+
+        def build(measuring: Measuring) -> None:
+            try:
+                choice = choose(self._stated, measuring)
+                self._stated, self._settled_lag = as_chosen(self._stated, choice), choice.lag
+                self._newest, planner = self._prepare(self._stated, choice.lag)
+                self._needs_simulation = self._newest != self._stated
+                freeze_heap()
+                self._done.put(partial(take, Configuration(self._newest), planner))
+            except BaseException as error:
+                self._done.put(partial(_raise, error))
+
+        self._choose_slot = build
 
     def reload(self, peer: bytes | None = None) -> None:
-        load = cache(self._load)
+        @cache
+        def load() -> Scenario:
+            scenario, choice = self._load(), self._newest.slot_choice
+            return as_chosen(scenario, choice) if choice and scenario.slot_is_auto else scenario
+
         self._change(peer, lambda _: (load(), "reload"), is_reload=True)
 
     def tick(self, now_us: int) -> None:
@@ -79,7 +114,12 @@ class Operations:
             self._command(*self._controller.commands.pop(0))
         while not self._done.empty():
             self._done.get()()
-        self._follow_lag(now_us)
+        measuring = self._controller.measuring
+        if measuring is None:
+            self._follow_lag(now_us)
+        elif measuring.nodes and self._choose_slot:
+            self._builder.jobs.put(partial(self._choose_slot, measuring))
+            self._choose_slot = None
         if now_us >= self._checkpoint_due_us and not self._writer.jobs.unfinished_tasks:
             self._checkpoint_due_us = now_us + _CHECKPOINT_US
             self._save(now_us)
@@ -96,6 +136,8 @@ class Operations:
             self._reply(peer, True, self._set_paused(command.action == "pause"))
         elif command.action == "reload":
             self.reload(peer)
+        elif self._controller.measuring is not None:
+            self._reply(peer, False, "the slot has yet to be chosen; try again after slot 0")
         else:
             self._change(peer, lambda scenario: edited(scenario, command), is_reload=False)
 
@@ -112,8 +154,12 @@ class Operations:
         lag = self._controller.lag.lag
         if lag != self._lag:
             self._lag, self._lag_since_us = lag, now_us
-        has_moved = abs(lag - self._settled_lag) > self._settled_lag * _NOTABLE_SHARE_OF_LAG
-        is_stale = has_moved and self._needs_simulation
+        shorter, longer = sorted((lag, self._settled_lag))
+        only_picks = self._stated.policy.name == "auto" and self._stated.targets_from is None
+        is_alike = longer - shorter <= self._settled_lag * _NOTABLE_SHARE_OF_LAG or (
+            only_picks and _LONG_LAG <= shorter > longer // 3
+        )
+        is_stale = self._needs_simulation and not is_alike
         is_idle = not self._builder.jobs.unfinished_tasks
         if is_stale and is_idle and now_us - self._lag_since_us >= self._patience_us:
             self._settled_lag = lag  # even if it fails
@@ -140,10 +186,10 @@ class Operations:
 
     def _build(self, edit: Edit) -> Callable[[bytes | None, bool], None]:
         asked, reason = edit(self._newest)
-        if asked.slot_s != self._newest.slot_s:
+        if (_slot_text(asked), asked.slot_s) != (_slot_text(self._newest), self._newest.slot_s):
             raise InputError(
                 "the slot length cannot change during a run; put it back to "
-                f"{time_text(self._newest.slot_s)}, or restart the daemon"
+                f"{_slot_text(self._newest)}, or restart the daemon"
             )
         lag = self._controller.lag.lag
         scenario, planner = self._prepare(asked, lag)
@@ -167,7 +213,8 @@ class Operations:
         if is_reload:
             self._controller.note_reload(None)
             self._writer.jobs.put(partial(leave_verdict, None))
-        outcome = f"{reason}: done; the policy is {planner.name}"
+        policy = config.scenario.policy.name if config.scenario.slot_is_auto else planner.name
+        outcome = f"{reason}: done; the policy is {policy}"
         if reason.startswith("target") and planner.name != "age-debt":
             outcome += ", which does not aim at targets (age-debt does)"
         log.info("%s", outcome)

@@ -2,14 +2,18 @@
 version: 1
 name: lab
 
-# Time is cut into slots. One must hold a frame and, ideally, a round trip to the controller.
-slot: 10ms
+# Time is cut into slots, and shorter ones give fresher data. With `auto` the daemon measures the
+# nodes and chooses. With packing, a frame carries as many updates as fit.
+# For the paper's model, one update a slot, write `slot: 10ms` and `packing: false`.
+slot: auto
+packing: true
 
 # Who may send in the same slot:
 #   single    one node at a time (always safe)
 #   primary   a node takes part in one transmission
 #   two-hop   as primary, and no receiver hears a second sender
 interference: single
+# carrier_sense: true     # on Wi-Fi: linked nodes then never send in the same slot
 
 # Links name the nodes. Reliability is the share of frames that arrive (default 1). A guess will
 # do: a live run corrects it, and `freshslot survey` measures it.
@@ -37,4 +41,4 @@ flows:
     # sampling: {type: periodic, period: 50ms}
 
 # `freshslot compare` on this file shows how each policy does.
-policy: age-debt
+policy: auto

@@ -61,6 +61,8 @@ def state(live: LiveRun) -> Json:
         "healthy": not live.silent,
         "slots": ledger.slots,
         "slot_seconds": live.slot_s,
+        "choosing_slot": ledger.scenario.slot_is_auto,
+        "slot_choice": choice.as_json() if (choice := ledger.scenario.slot_choice) else None,
         "warmup_slots": ledger.warmup_slots,
         "lag": live.lag,
         "batch": live.grant_batch,

@@ -46,6 +46,7 @@ METRICS = {
     "run_seconds_total": _counter("", "The same slots in seconds, to divide the integrals by."),
     "slot_duration_seconds": _gauge("", "The length of a slot."),
     "guard_seconds": _gauge("", "The silence at each end of a slot."),
+    "slot_choice_info": _gauge("limit node", "What limits the slot that `slot: auto` chose; 1."),
     "lag_slots": _gauge("", "Slots whose outcome is unknown when the next is chosen."),
     "batch_slots": _gauge("", "Slots that are granted, and reported on, at once."),
     "carried_total": _counter("", "Updates or fragments in the frames delivered or lost."),
@@ -137,8 +138,11 @@ class Exposition(Collector):
             self._set("phase", live.phase == phase, phase)
         self._set("slots_total", ledger.slots)
         self._set("run_seconds_total", ledger.slots * live.slot_s)
-        self._set("slot_duration_seconds", live.slot_s)
-        self._set("guard_seconds", live.guard_s)
+        if not ledger.scenario.slot_is_auto:
+            self._set("slot_duration_seconds", live.slot_s)
+            self._set("guard_seconds", live.guard_s)
+        if choice := ledger.scenario.slot_choice:
+            self._set("slot_choice_info", 1, choice.limit, choice.node)
         self._set("lag_slots", live.lag)
         self._set("batch_slots", live.grant_batch)
         self._set("carried_total", ledger.carried)

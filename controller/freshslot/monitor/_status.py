@@ -91,6 +91,11 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
         f"{state['scenario']}: {phase}, {state['policy']}, slot {state['slots']:,} "
         f"({seconds(slot_s)} each), lag {state['lag']}{in_batches(state)}, {_nodes_up(state)}",
     ]
+    if state.get("choosing_slot"):
+        lines = [f"{state['scenario']}: {phase}, measuring to choose the slot, {_nodes_up(state)}"]
+    elif state.get("slot_choice"):
+        text = f"slot: auto chose {state['slot_choice']['text']}"
+        lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
     if state["slots"]:
         ranked = sorted(
             range(len(pairs)),

@@ -193,6 +193,16 @@ class Telemetry:
                 self._listener.close()
             raise
 
+    def start_over(self, run: RunInfo) -> None:
+        """Before slot 0, once `slot: auto` has been settled. The record begins only now."""
+        self._run, self._run_id, self._figures = run, os.urandom(8).hex(), RunFigures(run)
+        if self._observer:
+            self._observer.kill()
+            self._killed.append(self._observer)
+        self._observer, self._restarts = None, -1
+        if self._observed:
+            self._restart()
+
     def batch(self, batch: Batch) -> None:
         self._figures.batch(batch)
         self._forward(BATCH, batch)
@@ -290,7 +300,8 @@ class Telemetry:
             self._plan_restart()
 
     def _start_observer(self) -> ObserverProcess:
-        record = str(self.record_path) if self.record_path else None
+        is_recorded = self.record_path and not self._run.scenario.slot_is_auto
+        record = str(self.record_path) if is_recorded else None
         start = ObserverStart(
             self._run, self._run_id, self._figures, record, self._restarts, uses_json()
         )

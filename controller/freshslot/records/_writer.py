@@ -156,7 +156,8 @@ class Recorder:
         def pack() -> bytes:
             from freshslot.scenario._write import dump_scenario
 
-            return _pack(kind, fields, dump_scenario(scenario))
+            in_slots = scenario.model_copy(update={"slot_is_auto": False})
+            return _pack(kind, fields, dump_scenario(in_slots))
 
         self._appender.put(pack)
 

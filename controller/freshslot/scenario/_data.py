@@ -16,7 +16,7 @@ from freshslot.scenario._load import scenario_from_data
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._problems import Problem, Problems, collector_paused, quote, suggest
 from freshslot.scenario._tree import Item, parse_yaml
-from freshslot.scenario._write import dump_scenario, link_entries
+from freshslot.scenario._write import as_written, dump_scenario, link_entries
 from freshslot_agent import InputError
 
 _ORIGIN = "scenario"
@@ -56,7 +56,7 @@ def to_data(scenario: Scenario) -> dict[str, Any]:
         raise InputError(Problem(cause, key=problem.key).describe(_ORIGIN)) from None
     data["links"] = [
         {key: value for key, value in entry.items() if value is not None}
-        for link in scenario.links
+        for link in as_written(scenario).links
         for entry in link_entries((link,))
     ]
     named = zip(scenario.flows, data["flows"], strict=True)

@@ -29,9 +29,12 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
         counted(len(scenario.links), "directed link"),
         counted(len(scenario.flows), "flow"),
     ]
+    slot = f"{slot_ms:g} ms, with a guard of {guard_ms:g} ms at each end"
+    if scenario.slot_is_auto:
+        slot = f"auto: a live run chooses it; here and in `simulate` it is {slot_ms:g} ms"
     lines = [
         f"{scenario.name}: {', '.join(sizes)}",
-        f"  slot          {slot_ms:g} ms, with a guard of {guard_ms:g} ms at each end",
+        f"  slot          {slot}",
         f"  interference  {scenario.interference.type}: {_rule(scenario)}",
         f"  links         {_links(scenario)}",
         f"  policy        {policy_text(scenario.policy)}",
@@ -164,6 +167,16 @@ def case_twins(names: Iterable[str]) -> Iterator[str]:
 def _slot(scenario: Scenario) -> Iterator[str]:
     if scenario.slot_s >= 60:
         yield f"a slot lasts {scenario.slot_s / 60:g} min; for milliseconds write ms, not m"
+    in_slots = [
+        flow.name
+        for flow, goal in scenario.pairs
+        if goal.target is not None and goal.cost.type == "linear" and not goal.target_time.seconds
+    ]
+    if scenario.slot_is_auto and in_slots:
+        yield (
+            f"the target of {listing(list(dict.fromkeys(in_slots)))} counts slots, whose length "
+            "`slot: auto` leaves open; write it as a time, such as 100ms"
+        )
 
 
 def _nodes(scenario: Scenario) -> Iterator[str]:

@@ -4,9 +4,10 @@ import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from freshslot.scenario import _limits, _spelling, _values
+from freshslot.scenario._auto_slot import AUTO, assumed_slot_s
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._policy import read_policy
 from freshslot.scenario._problems import (
@@ -34,6 +35,7 @@ TOP_KEYS = (
     *("duty_cycle", "duty_window"),
     *("policy", "targets_from", "packing", "frame", "carrier_sense", "disturbs", "air"),
 )
+SlotAsked = float | Literal["auto"] | None
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
 
 
@@ -45,7 +47,7 @@ def example_names() -> list[str]:
 def load_scenario(
     path: str | os.PathLike[str],
     *,
-    slot_s: float | None = None,
+    slot_s: SlotAsked = None,
     require_flows: bool = True,
     check_policy: PolicyCheck | None = None,
     replace: Mapping[str, object] | None = None,
@@ -70,7 +72,7 @@ def load_scenario(
 
 @collector_paused()
 def scenario_from_text(
-    text: str, origin: str = "scenario", *, slot_s: float | None = None, require_flows: bool = True
+    text: str, origin: str = "scenario", *, slot_s: SlotAsked = None, require_flows: bool = True
 ) -> Scenario:
     """Read YAML that is already in memory, such as `dump_scenario` wrote. It opens no file."""
     with reading(origin):
@@ -83,7 +85,7 @@ def scenario_from_data(
     data: Mapping[str, object],
     origin: str = "scenario",
     *,
-    slot_s: float | None = None,
+    slot_s: SlotAsked = None,
     require_flows: bool = True,
     replace: Mapping[str, object] | None = None,
 ) -> Scenario:
@@ -116,7 +118,7 @@ def _resolve(
     root: Item,
     origin: str,
     folder: Path | None,
-    slot_s: float | None,
+    slot_s: SlotAsked,
     require_flows: bool,
     check_policy: PolicyCheck | None,
 ) -> Scenario:
@@ -125,12 +127,15 @@ def _resolve(
     keys = _top_keys(root, problems)
     settings: dict[str, Any] = {}
     policies: dict[str, PolicyChoice] = {}
-    slot_s = _slot(keys.get("slot"), slot_s, problems)
+    asked = _slot(keys.get("slot"), slot_s, problems)
     readers: dict[str, tuple[str, Callable[[Item], object]]] = {
         "name": ("name", _values.name),
-        "guard": ("guard_s", partial(_guard, slot_s=slot_s)),
         "duty_cycle": ("duty_cycle", _values.duty_cycle),
         "duty_window": ("duty_window_s", _values.seconds),
+        "guard": (
+            "guard_s",
+            partial(_guard, slot_s=_limits.LONGEST_SLOT_S if asked == AUTO else asked),
+        ),
         "packing": ("packing", _values.boolean),
         "carrier_sense": ("carrier_sense", _values.boolean),
         "frame": ("frame_bytes", partial(_values.size, least=_limits.LEAST_FRAME_BYTES)),
@@ -139,6 +144,12 @@ def _resolve(
         with problems:
             if key in keys:
                 settings[field] = read(keys[key])
+    if asked == AUTO:
+        frame_bytes = settings.get("frame_bytes", Scenario.model_fields["frame_bytes"].default)
+        slot_s = assumed_slot_s(frame_bytes, settings.get("guard_s"))
+        settings["slot_is_auto"] = True
+    else:
+        slot_s = asked
     for key in ("policy", "targets_from"):
         with problems:
             if key in keys:
@@ -228,17 +239,21 @@ def _check_version(item: Item) -> None:
         )
 
 
-def _slot(item: Item | None, override_s: float | None, problems: Problems) -> float:
+def _slot(item: Item | None, override_s: SlotAsked, problems: Problems) -> float | Literal["auto"]:
     bounds = "is out of range; give 10us to 1h"
-    slot_s = 0.01
+    slot_s: float | Literal["auto"] = 0.01
     with problems:
-        if item is not None:
+        if item is not None and _spelling.keyword(_values.text(item, "a time")) == AUTO:
+            slot_s = AUTO
+        elif item is not None:
             written_s = _values.seconds(item)
             if not _limits.SHORTEST_SLOT_S <= written_s <= _limits.LONGEST_SLOT_S:
                 raise item.problem(f"a slot of {written_s:g} s {bounds}")
             slot_s = written_s
     if override_s is None:
         return slot_s
+    if override_s == AUTO:
+        return AUTO
     if not _limits.SHORTEST_SLOT_S <= override_s <= _limits.LONGEST_SLOT_S:
         raise InputError(f"a slot of {override_s:g} s {bounds}")
     # 9 × 1e-3 is not 0.009, and `--slot 9ms` must equal `slot: 9ms`.

@@ -4,13 +4,24 @@ Nodes, links, flows and pairs are numbered everywhere by their position here.
 """
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
 
 class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class WrittenTime:
+    """The time that a count of slots came from, if any. Equality ignores it."""
+
+    seconds: float | None = field(default=None, compare=False)
+
+
+def _written_time() -> Any:
+    return Field(default=WrittenTime(), exclude=True, repr=False)
 
 
 class Node(_Frozen):
@@ -24,6 +35,7 @@ class Node(_Frozen):
 class LinkChange(_Frozen):
     at_slot: int
     reliability: float
+    time: WrittenTime = _written_time()
 
 
 class Link(_Frozen):
@@ -35,6 +47,7 @@ class Link(_Frozen):
     burst: float | None = None
     """The mean length of an outage in slots (Gilbert-Elliott); None for independent losses."""
     changes: tuple[LinkChange, ...] = ()
+    burst_time: WrittenTime = _written_time()
 
 
 class Cost(_Frozen):
@@ -46,6 +59,7 @@ class Cost(_Frozen):
     threshold: int = 1
     values: tuple[float, ...] = ()
     """Ages past the end of the table cost its last value."""
+    time: WrittenTime = _written_time()
 
 
 @dataclass(frozen=True)
@@ -61,12 +75,14 @@ class Destination(_Frozen):
     cost: Cost = Cost()
     target: float | None = None
     target_unit: WrittenUnit = Field(default=WrittenUnit(), exclude=True, repr=False)
+    target_time: WrittenTime = _written_time()
 
 
 class Sampling(_Frozen):
     type: Literal["on-demand", "periodic", "random", "application"] = "on-demand"
     period_slots: int = 1
     probability: float = 1.0
+    time: WrittenTime = _written_time()
 
 
 class Flow(_Frozen):
@@ -116,6 +132,46 @@ class PolicyChoice(_Frozen):
     parameters: tuple[tuple[str, bool | int | float | str], ...] = ()
 
 
+class SlotChoice(NamedTuple):
+    """What `slot: auto` came to."""
+
+    slot_us: int
+    guard_us: int
+    airtime_us: int
+    spare_us: int
+    frame_bytes: int
+    batch: int
+    lag: int
+    limit: str
+    """`airtime`, `timer`, `clock`, `guard`, `processor` or `round-trip`."""
+    node: str
+    """Whose limit it is. The controller has no name."""
+
+    def as_json(self) -> dict[str, Any]:
+        facts = {
+            key.replace("_us", "_seconds"): value / 1e6 if key.endswith("_us") else value
+            for key, value in self._asdict().items()
+        }
+        return facts | {"text": self.describe()}
+
+    def describe(self) -> str:
+        whose = f"node {self.node!r}" if self.node else "the controller"
+        cause = {
+            "airtime": f"the airtime of {whose}; a faster radio or smaller updates would help",
+            "timer": f"how late {whose} wakes; --realtime or a quieter host would help",
+            "clock": f"the clock error of {whose}; a steadier control path would help",
+            "guard": "the scenario's guard",
+            "processor": f"the processor of {whose}",
+            "round-trip": f"the round trip of {whose}, to keep the lag down",
+        }[self.limit]
+        return (
+            f"a slot of {self.slot_us / 1e3:g} ms, with {self.airtime_us / 1e3:g} ms for a frame "
+            f"of {self.frame_bytes} bytes, {self.spare_us / 1e3:g} ms to wake late and guards of "
+            f"{self.guard_us / 1e3:g} ms, at lag {self.lag} in batches of {self.batch}. "
+            f"It is limited by {cause}"
+        )
+
+
 class Scenario(_Frozen):
     name: str = "scenario"
     slot_s: float = 0.01
@@ -140,6 +196,9 @@ class Scenario(_Frozen):
     policy: PolicyChoice = PolicyChoice()
     targets_from: PolicyChoice | None = None
     """Pairs without a target take their cost under this policy, found by simulation."""
+    slot_is_auto: bool = False
+    """The slot has yet to be chosen. Until then `slot_s` is an assumed one."""
+    slot_choice: SlotChoice | None = Field(default=None, exclude=True, repr=False)
 
     @property
     def pairs(self) -> list[tuple[Flow, Destination]]:

@@ -168,7 +168,10 @@ def _destination(node: str, keys: dict[str, Item], cost: Cost, slot_s: float) ->
     weight = read_weight(keys["weight"]) if "weight" in keys else 1.0
     target = read_target(keys["target"], weight, cost, slot_s) if "target" in keys else None
     unit = read_unit(keys["target"]) if "target" in keys else WrittenUnit()
-    return Destination(node=node, weight=weight, cost=cost, target=target, target_unit=unit)
+    time = _values.written_time(keys.get("target"))
+    return Destination(
+        node=node, weight=weight, cost=cost, target=target, target_unit=unit, target_time=time
+    )
 
 
 def read_unit(item: Item) -> WrittenUnit:
@@ -224,7 +227,8 @@ def _cost(item: Item, slot_s: float) -> Cost:
     if kind == "exp":
         return Cost(type=kind, rate=_values.number(setting, 1e-9, 100))
     if kind == "threshold":
-        return Cost(type=kind, threshold=math.ceil(_values.slots(setting, slot_s, least=1)))
+        threshold = math.ceil(_values.slots(setting, slot_s, least=1))
+        return Cost(type=kind, threshold=threshold, time=_values.written_time(setting))
     values: list[float] = []
     for entry in _values.entries(setting, "[0, 1, 5]"):
         values.append(_values.number(entry, 0, 1e100))
@@ -245,7 +249,8 @@ def _sampling(item: Item, slot_s: float) -> Sampling:
         key, example = _SAMPLING_KEY[kind], "100ms" if kind == "periodic" else "0.2"
         raise item.problem(f"`{key}` is missing; write {{type: {kind}, {key}: {example}}}")
     if kind == "periodic":
-        return Sampling(type=kind, period_slots=round(_values.slots(setting, slot_s, least=1)))
+        period = round(_values.slots(setting, slot_s, least=1))
+        return Sampling(type=kind, period_slots=period, time=_values.written_time(setting))
     probability = _values.probability(setting)
     if probability == 0:
         raise setting.problem("the source would never sample; give a probability above 0")

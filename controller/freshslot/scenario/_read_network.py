@@ -77,6 +77,7 @@ def read_links(
                     reliability=reliability,
                     burst=burst,
                     changes=changes,
+                    burst_time=_values.written_time(keys.get("burst")),
                 )
                 change_count += len(changes)
             _values.check_limit(entry, len(links), _limits.LINKS, "directed links")
@@ -144,17 +145,21 @@ def _changes(item: Item, slot_s: float) -> tuple[LinkChange, ...]:
         for entry in _values.entries(item, f"{{30s: 0.2, 60s: 0.9}} or [{_CHANGE}]"):
             keys = _values.fields(entry, ("at", "reliability"), _CHANGE, ("at", "reliability"))
             steps.append((keys["at"], keys["reliability"]))
-    by_time: dict[float, float] = {}
+    by_time: dict[float, LinkChange] = {}
     for at, reliability in steps:
         if reliability.value == "":
             raise at.problem(f"this time has no reliability; {_values.DECIMAL_COMMA}")
         time_slots = _values.slots(at, slot_s)
         if time_slots in by_time:
             raise at.problem("the link changes twice at this time; remove one")
-        by_time[time_slots] = _values.probability(reliability)
+        by_time[time_slots] = LinkChange(
+            at_slot=round(time_slots),
+            reliability=_values.probability(reliability),
+            time=_values.written_time(at),
+        )
     # Of the changes that fall in one slot, the last holds.
     by_slot = {round(time_slots): by_time[time_slots] for time_slots in sorted(by_time)}
-    return tuple(LinkChange(at_slot=slot, reliability=value) for slot, value in by_slot.items())
+    return tuple(by_slot.values())
 
 
 def read_interference(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from freshslot.scenario import _limits, _spelling
+from freshslot.scenario._model import WrittenTime
 from freshslot.scenario._problems import LimitProblem, quote, suggest
 from freshslot.scenario._tree import Item
 
@@ -98,6 +99,12 @@ def slots(item: Item, slot_s: float, least: float = 0) -> float:
             "lengthen it, or shorten the slot"
         )
     return count
+
+
+def written_time(item: Item | None) -> WrittenTime:
+    """Of an item that has been read already, and may have been a time."""
+    is_time = item is not None and spelt(item, _spelling.quantity)[1] in _spelling.SECONDS_PER_UNIT
+    return WrittenTime(seconds(item) if item is not None and is_time else None)
 
 
 def boolean(item: Item) -> bool:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from freshslot.scenario import _spelling
+from freshslot.scenario._auto_slot import with_times
 from freshslot.scenario._load import FORMAT_VERSION
 from freshslot.scenario._model import (
     Cost,
@@ -30,7 +31,14 @@ class _Verbatim(str):
 
 
 def dump_scenario(scenario: Scenario) -> str:
-    return "".join(f"{line}\n" for line in _lines(scenario))
+    return "".join(f"{line}\n" for line in _lines(as_written(scenario)))
+
+
+def as_written(scenario: Scenario) -> Scenario:
+    """For writing only. While the slot is open, what was given as a time is that time's text."""
+    if not scenario.slot_is_auto:
+        return scenario
+    return with_times(scenario, lambda seconds, _: _Verbatim(time_text(seconds)))
 
 
 def time_text(seconds: float) -> str:
@@ -46,7 +54,7 @@ def time_text(seconds: float) -> str:
 def _lines(scenario: Scenario) -> Iterator[str]:
     yield f"version: {FORMAT_VERSION}"
     yield f"name: {_inline(scenario.name)}"
-    yield f"slot: {time_text(scenario.slot_s)}"
+    yield f"slot: {'auto' if scenario.slot_is_auto else time_text(scenario.slot_s)}"
     if scenario.guard_s is not None:
         yield f"guard: {time_text(scenario.guard_s)}"
     if scenario.packing:

@@ -3,6 +3,7 @@
 import logging
 import math
 import random
+import timeit
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,15 +14,18 @@ import networkx as nx
 from freshslot.accounting import _feed as feed
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
+from freshslot.control._measuring import node_timings
 from freshslot.daemon._loop import Loop
 from freshslot.policies._registry import make_planner
 from freshslot.scenario import _spelling
+from freshslot.scenario._auto_slot import AUTO
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._problems import counted, listing
-from freshslot.scenario._write import dump_scenario, time_text
+from freshslot.scenario._write import dump_scenario
+from freshslot.slot._choice import choose_slot
 from freshslot_agent import InputError, RunError
-from freshslot_agent._internal import Key, RateLimitedLog, StopRequest, wire
+from freshslot_agent._internal import Key, NodeTiming, RateLimitedLog, StopRequest, rehearse, wire
 
 log = logging.getLogger("freshslot.survey")
 
@@ -30,8 +34,6 @@ _PROBING_SLOT_S = 0.01
 _NO_COMMANDS = wire.Reply(False, "a survey runs here, and it takes no commands")
 _JOINING_US = 10_000_000
 """How long probing waits for the agents that were found, or for one that is down."""
-_WAKING_US = 1000
-"""Allowance in a suggested slot for a sender that wakes late."""
 _LEAST_RELIABILITY = 0.001
 
 
@@ -42,8 +44,8 @@ class Tally:
         self.delivered: Counter[tuple[int, int]] = Counter()
         self.judged: Counter[tuple[int, int]] = Counter()
         self.sent: Counter[int] = Counter()
-        self.loops_us: list[int] = []
-        self.clock_errors_us: list[int] = []
+        self.timings: list[NodeTiming] = []
+        self.all_pack = True
 
     def batch(self, batch: feed.Batch) -> None:
         for grant in batch.grants:
@@ -56,18 +58,7 @@ class Tally:
 
     def note(self, note: feed.Note) -> None: ...
 
-    def status(self, status: feed.Status) -> None:
-        errors_s = [node.clock_error_s or 0 for node in status.nodes if node.state == "up"]
-        self.clock_errors_us.append(round(max(errors_s, default=0) * 1e6))
-
-    def suggested_slot_s(self) -> float:
-        """A round figure at which the whole loop fits a slot, and the guard covers the clocks."""
-        loop_us, error_us = (
-            sorted(v or [0])[len(v) // 2] for v in (self.loops_us, self.clock_errors_us)
-        )
-        needed_us = max(2 * loop_us + _WAKING_US, 10 * error_us)
-        decade = 10 ** math.floor(math.log10(needed_us))
-        return float(min(s * decade for s in (1, 2, 5, 10) if s * decade >= needed_us) / 1e6)
+    def status(self, status: feed.Status) -> None: ...
 
 
 class SurveyOptions(NamedTuple):
@@ -89,7 +80,7 @@ def survey(
     stop: StopRequest,
 ) -> tuple[list[Node], Tally, int]:
     """The nodes, what they heard of each other, and the bytes of payload in a probe."""
-    slot_s = options.slot or (given.slot_s if given else _PROBING_SLOT_S)
+    slot_s = options.slot or (given.slot_s if given and not given.slot_is_auto else _PROBING_SLOT_S)
     payloads = [flow.payload_bytes for flow in given.flows] if given else []
     payload_bytes = max(payloads, default=32) if options.payload is None else options.payload
     loop = Loop(endpoint, key)
@@ -247,12 +238,14 @@ def _probe(
             if now_us > began_us + _JOINING_US:
                 controller.stop()
         elif controller.pacer.started:
-            tally.loops_us.append(controller.lag.loop_us)
             progress(min(sent))
             if min(sent) >= frames:
                 controller.stop()
 
     loop.run(controller, stop, tick)
+    took_part = [controller.sessions.by_node[node] for node in last_up_us]
+    tally.timings = node_timings(took_part, payload_bytes)
+    tally.all_pack = all(wire.PACKING in session.abilities for session in took_part)
     return tally
 
 
@@ -276,28 +269,34 @@ def surveyed_scenario(
     scenario = scenario.model_copy(update={"links": tuple(links)})
 
     fewest = min(judged[ends] for ends, count in tally.delivered.items() if count)
-    slot_s = tally.suggested_slot_s()
     notes = [
         f"Surveyed with at least {fewest} frames a link, of {payload_bytes} bytes of payload, so "
         f"each reliability is good to about {1 / math.sqrt(fewest):.3f}.",
-        f"The measured round trips, airtime and clocks suggest a slot of {time_text(slot_s)}.",
     ]
     if mute := [repr(name) for node, name in enumerate(names) if not tally.sent[node]]:
         kept = " Any links given for them are kept." if given and given.links else ""
         notes.append(f"Not measured, because they sent nothing: {listing(mute)}.{kept}")
     if scenario.flows:
-        # Targets, costs and periods count slots, so another slot would change what they ask for.
-        notes.append(f"The slot of {time_text(scenario.slot_s)} is kept, as are the flows.")
+        # Targets, costs and periods may count slots, which another slot would give a new meaning.
+        notes.append("The slot is kept, as are the flows.")
     else:
         flows = _flows_to_the_centre(links, payload_bytes)
-        scenario = scenario.model_copy(update={"flows": flows, "slot_s": slot_s, "guard_s": None})
+        fresh = {"flows": flows, "slot_is_auto": True, "guard_s": None, "packing": tally.all_pack}
+        scenario = scenario.model_copy(update=fresh)
         notes.append("The flows, from every node to the most central one, are yours to edit.")
     text = dump_scenario(scenario)
     try:
+        if tally.timings:
+            notes.append(_slot_advice(scenario_from_text(text, slot_s=AUTO), tally.timings))
         scenario_from_text(text)
     except InputError:
         notes.append("The measured links do not suit every setting; `freshslot check` says which.")
     return "".join(f"# {note}\n" for note in notes) + text, notes
+
+
+def _slot_advice(scenario: Scenario, timings: Sequence[NodeTiming]) -> str:
+    choice = choose_slot(scenario, timings, round(timeit.timeit(rehearse, number=100) * 1e4))
+    return f"`slot: auto` would now choose {choice.describe()}."
 
 
 def _at_reliability(link: Link, reliability: float) -> Link:

@@ -23,7 +23,7 @@ def demo(
     scenario = options.load()
     loop = Loop("tcp://127.0.0.1:*", None)
     flags = [f"--controller={loop.server.endpoint}", f"--seed={options.seed}", "--json", "--quiet"]
-    flags += [f"--slot={scenario.slot_s}s"]
+    flags += ["--slot=auto" if scenario.slot_is_auto else f"--slot={scenario.slot_s}s"]
     flags += [f"--control-delay={delay_s}s"] if delay_s else []
     children = [fleet := Child("freshslot.cli._main:main", ["fleet", *flags, "--", options.file])]
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import zmq
 
+from freshslot.scenario._auto_slot import at_slot
 from freshslot.scenario._model import Interference, Scenario
 from freshslot_agent import InputError
 from freshslot_agent._internal import (
@@ -55,6 +56,10 @@ def open_fleet(
             bridge=make_radio(bridge) if bridge else None,
             air_endpoint=air and checked_endpoint(air, False, insecure),
         )
+        if scenario.slot_is_auto and any(link.burst or link.changes for link in scenario.links):
+            fleet.channels_at = lambda slot_us: make_air(at_slot(scenario, slot_us), rng).channels
+            if not names:
+                log.warning("without a node the air cannot learn the slot; give it with --slot")
         log.info("simulating %d nodes for the controller at %s", len(names), endpoint)
         freeze_heap()
         yield fleet

@@ -143,7 +143,7 @@ def test_drivers_load_from_a_zipapp_and_only_when_named(tmp_path):
     assert output.decode() == f"{bundle}/freshslot_agent/radios/_registry.py 254 1472\n[]\n"
 
 
-def test_the_manuals_slot_for_each_device_is_the_shortest_that_fits():
+def test_the_manuals_slot_for_each_device_is_the_shortest_that_fits_on_any_host():
     manual = (Path(__file__).parents[3] / "docs/reference/radios.md").read_text()
     rows = re.findall(r"\| `(\S+)` \| ([\d.]+) ms \|", manual)
     assert len(rows) >= 15

@@ -4,14 +4,15 @@ from freshslot.accounting import _feed as feed
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Node
 from freshslot.survey._survey import Tally, surveyed_scenario
+from freshslot_agent._internal import NodeTiming
 
 # a - b - c, where a and c do not hear each other.
 LINE = {(0, 1): 90, (1, 0): 80, (1, 2): 70, (2, 1): 60, (0, 2): 0, (2, 0): 0}
 
 
-def tally_of(delivered_of_100, loop_us=300):
+def tally_of(delivered_of_100, airtime_us=300):
     tally = Tally()
-    tally.loops_us.append(loop_us)
+    tally.timings = [NodeTiming("a", lambda _: airtime_us, 1400, [100], 20, 20_000)]
     for (sender, receiver), count in delivered_of_100.items():
         fates = [feed.DELIVERED] * count + [feed.LOST] * (100 - count)
         fates += [feed.MISSED, feed.UNKNOWN] * 20
@@ -29,7 +30,11 @@ def test_only_losses_lower_a_reliability_and_flows_go_to_the_centre():
     scenario = scenario_from_text(text)
     assert links(scenario) == {"ab": 0.9, "ba": 0.8, "bc": 0.7, "cb": 0.6}
     assert [(flow.source, goal.node) for flow, goal in scenario.pairs] == [("a", "b"), ("c", "b")]
-    assert (scenario.slot_s, scenario.flows[0].payload_bytes) == (0.002, 64)
+    assert (scenario.slot_is_auto, scenario.packing, scenario.flows[0].payload_bytes) == (
+        True,
+        True,
+        64,
+    )
 
 
 def test_a_given_file_keeps_its_flows_its_slot_and_the_links_of_an_absent_node():
@@ -73,6 +78,8 @@ flows: [{source: a, to: c, path: [a, c]}]
     assert "`freshslot check` says which" in notes[-1]
 
 
-@pytest.mark.parametrize(("loop_us", "slot_s"), [(0, 0.001), (3000, 0.01), (40_000, 0.1)])
-def test_the_suggested_slot_holds_the_loop_twice(loop_us, slot_s):
-    assert tally_of(LINE, loop_us).suggested_slot_s() == slot_s
+@pytest.mark.parametrize(("airtime_us", "slot"), [(300, "0.45 ms"), (90_000, "90.15 ms")])
+def test_the_advice_follows_the_airtime_and_not_the_round_trip(airtime_us, slot):
+    nodes = [Node(name=name) for name in "ab"]
+    _, notes = surveyed_scenario(None, nodes, tally_of({(0, 1): 100}, airtime_us), 32)
+    assert f"would now choose a slot of {slot}" in notes[-1]

@@ -6,7 +6,7 @@ import pytest
 
 from freshslot.accounting._feed import Change, Fresh
 from freshslot.monitor import _metrics
-from freshslot.scenario._model import Cost
+from freshslot.scenario._model import Cost, SlotChoice
 from support import watched
 from support.synthetic_feed import MAX_SERIES, Observed, grid_scenario, line_scenario
 
@@ -104,10 +104,10 @@ def test_names_stay_label_values():
 
 
 def test_every_declared_metric_is_served_and_documented():
-    served = {
-        key[0]
-        for key in scrape(Observed(line_scenario(target=9, cost=Cost(type="exp"))).advance(50))
-    }
+    choice = SlotChoice(10_000, 1000, 7000, 1000, 64, 1, 0, "airtime", "a")
+    scenario = line_scenario(target=9, cost=Cost(type="exp"))
+    observed = Observed(scenario.model_copy(update={"slot_choice": choice}))
+    served = {key[0] for key in scrape(observed.advance(50))}
     manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in _metrics.METRICS:
         assert name in served or f"{name}_count" in served

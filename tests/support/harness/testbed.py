@@ -10,6 +10,9 @@ from freshslot.accounting._ledger import Ledger
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
 from freshslot.policies._registry import make_planner
+from freshslot.scenario._auto_slot import as_chosen
+from freshslot.slot._choice import STAND_IN, choose_slot
+from freshslot.study._resolve import resolve
 from freshslot.testbed._fleet import make_air
 from freshslot_agent import InputError
 from freshslot_agent.node._node import NodeLogic
@@ -55,7 +58,7 @@ class Daemon(Process):
         self.ledger = Ledger(RunInfo(bed.scenario, "", 0, settings.slots))
         self.grants, self.fresh, self.notes, self.latest = [], [], [], None
         rng = random.Random(bed.world.rng.random())
-        planner = make_planner(bed.scenario)
+        planner = make_planner(bed.scenario, STAND_IN if bed.scenario.slot_is_auto else None)
         self.logic = Controller(Configuration(bed.scenario), planner, settings, self, rng, 0)
         self.handle(self.advance)
 
@@ -67,7 +70,19 @@ class Daemon(Process):
     def advance(self):
         while self.clock() >= self.logic.deadline_us:
             self.logic.advance(self.clock())
+            if self.logic.measuring and self.logic.measuring.nodes:
+                self.choose_slot(self.logic.measuring.nodes, self.bed.settings)
             self.flush()
+
+    def choose_slot(self, nodes, settings):
+        """As the real daemon does in a thread."""
+        choice = choose_slot(self.bed.scenario, nodes, fixed_lag=settings.lag)
+        scenario = as_chosen(self.bed.scenario, choice)
+        scenario, policy = resolve(scenario, scenario.policy, lag=choice.lag)
+        scenario = scenario.model_copy(update={"policy": policy})
+        self.ledger = Ledger(RunInfo(scenario, "", 0, settings.slots))
+        planner = make_planner(scenario)
+        self.logic.take_slot(Configuration(scenario), planner, settings.slots, self.clock())
 
     def flush(self):
         for peer, message in self.logic.outbox:

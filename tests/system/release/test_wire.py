@@ -33,6 +33,17 @@ def bundles(versions, tmp_path_factory):
     return {name: [version.python, folder / f"{name}.pyz"] for name, version in versions.items()}
 
 
+def test_a_slot_is_chosen_that_the_releases_agents_can_hold(bundles, tmp_path):
+    with Lab(tmp_path) as lab:
+        text = SCENARIO.replace("30ms", "auto").replace(", sampling: application", "")
+        daemon = lab.run(lab.scenario(text))
+        for node, name in zip(NODES, ("release", "tree", "release"), strict=True):
+            lab.agent(node, program=bundles[name])
+        daemon.wait_for_log("slot 0: 3 nodes up")
+        daemon.wait_for_updates()
+        assert daemon.summary()["slot_choice"]["spare_seconds"] >= 0.001
+
+
 @pytest.mark.parametrize(
     ("controller", "agents"),
     [

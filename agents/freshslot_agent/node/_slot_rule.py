@@ -1,0 +1,102 @@
+"""How long a slot must be: the one rule behind `slot: auto`, `survey`, `doctor` and `bench`.
+
+A slot is a guard, a frame, some spare time in case the sender wakes late, and a guard.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Callable, NamedTuple
+
+# A missed slot is a lost frame, which holds up a whole path: 1% of them cost about 5% of age.
+_PRICE_OF_A_MISS = 5
+# A node whose clock error outgrows the guard eats into the spare time at both ends.
+_GUARD_PER_CLOCK_ERROR = 1.1
+_STEP_US = 5
+MOST_SPARE_SHARE = 0.2
+"""Of the window of a slot that the user has set. Fragments would cost more than misses."""
+
+
+class NodeTiming(NamedTuple):
+    """What is known of one node. Times are microseconds."""
+
+    name: str
+    airtime_us: Callable[[int], int]
+    """From handing the radio a frame of so many bytes until it has left the air."""
+    mtu: int
+    lateness_us: Sequence[int]
+    """Of some wake-ups, each until a frame was ready to send."""
+    clock_error_us: int
+    round_trip_us: int = 0
+    latency_us: int = 0
+    """From the end of a frame until the receiving agent has it."""
+    work_us: int = 0
+    """What its processor takes for one frame. See `rehearse`."""
+    simulated: bool = False
+
+
+class SlotParts(NamedTuple):
+    slot_us: int
+    guard_us: int
+    airtime_us: int
+    spare_us: int
+    limit: str
+    """The largest part: `airtime`, `timer`, `clock`, or `guard` if that was given."""
+    node: str
+    """Whose it is."""
+
+
+def shortest_slot(
+    nodes: Sequence[NodeTiming], frame_bytes: int, least_guard_us: int = 0
+) -> SlotParts:
+    """In which each of the nodes can send a frame of this size."""
+    vaguest = max(nodes, key=lambda node: node.clock_error_us)
+    guard_us = max(least_guard_us, _round_up(vaguest.clock_error_us * _GUARD_PER_CLOCK_ERROR))
+    airtime_us, slowest = max((node.airtime_us(frame_bytes), node.name) for node in nodes)
+    rest_us = airtime_us + 2 * guard_us
+    late_us, latest = max((spare_us(node.lateness_us, rest_us), node.name) for node in nodes)
+    slot_us = _round_up(rest_us + late_us)
+    _, limit, name = max(
+        (airtime_us, "airtime", slowest),
+        (late_us, "timer", latest),
+        (2 * guard_us, *(("clock", vaguest.name) if guard_us > least_guard_us else ("guard", ""))),
+    )
+    return SlotParts(slot_us, guard_us, airtime_us, slot_us - rest_us, limit, name)
+
+
+def spare_us(lateness_us: Sequence[int], rest_us: int) -> int:
+    """The allowance for waking late that gives the least age, in a slot that has `rest_us` besides.
+
+    Waiting out a rare long stall in every slot would cost more than missing the slots that it hits.
+    """
+    latest_first = sorted(lateness_us, reverse=True)
+    ages = (
+        ((rest_us + late_us) * (1 + _PRICE_OF_A_MISS * missed / len(latest_first)), late_us)
+        for missed, late_us in enumerate(latest_first)
+    )
+    return min(ages, default=(0, 0))[1]
+
+
+def room_us(slot_us: int, guard_us: int, lateness_us: Sequence[int], clock_error_us: int) -> int:
+    """The airtime that a slot of a given length leaves to a frame."""
+    window_us = slot_us - 2 * guard_us
+    beyond_guards_us = 2 * max(0, _round_up(clock_error_us * _GUARD_PER_CLOCK_ERROR) - guard_us)
+    margin_us = spare_us(lateness_us, slot_us) + beyond_guards_us
+    return window_us - min(margin_us, int(window_us * MOST_SPARE_SHARE))
+
+
+def largest_frame(airtime_us: Callable[[int], int], mtu: int, most_us: int) -> int:
+    """In bytes, or 0 if none fits."""
+    fits, too_big = 0, mtu + 1
+    while too_big - fits > 1:
+        size = (fits + too_big) // 2
+        if airtime_us(size) <= most_us:
+            fits = size
+        else:
+            too_big = size
+    return fits
+
+
+def _round_up(time_us: float) -> int:
+    return math.ceil(time_us / _STEP_US) * _STEP_US

@@ -1,0 +1,93 @@
+"""`slot: auto` in a scenario: what it means without nodes, and the scenario once it is chosen.
+
+A scenario counts in slots. What its file gave as a time remembers that time, and is counted again.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Final, TypeVar
+
+from pydantic import BaseModel
+
+from freshslot.scenario import _limits, _spelling
+from freshslot.scenario._model import Destination, Flow, Link, Scenario, SlotChoice, WrittenTime
+from freshslot_agent import InputError
+
+AUTO: Final = "auto"
+_TYPICAL_LATENESS_US = 200
+_TYPICAL_CLOCK_ERROR_US = 75
+
+_Model = TypeVar("_Model", bound=BaseModel)
+_Count = Callable[[float], float]
+"""Makes a field's value of a number of slots."""
+_Recount = Callable[[float, _Count], Any]
+"""Makes a field's new value of its time in seconds."""
+
+
+def assumed_slot_s(frame_bytes: int, guard_s: float | None) -> float:
+    """Where no node can be measured: room for a full frame of the simulated radio."""
+    # Loading ZeroMQ would slow the reading of every other scenario.
+    from freshslot_agent._internal import NodeTiming, shortest_slot, simulated_airtime_us
+
+    node = NodeTiming(
+        "", simulated_airtime_us, frame_bytes, [_TYPICAL_LATENESS_US], _TYPICAL_CLOCK_ERROR_US
+    )
+    return shortest_slot([node], frame_bytes, round((guard_s or 0) * 1e6)).slot_us / 1e6
+
+
+def at_slot(scenario: Scenario, slot_us: int) -> Scenario:
+    """A period, threshold or burst that is shorter than this slot lasts one slot."""
+    slot_s = slot_us / 1e6
+    recounted = with_times(scenario, lambda seconds, count: count(_slots(seconds, slot_s)))
+    return recounted.model_copy(update={"slot_s": slot_s, "slot_is_auto": False})
+
+
+def as_chosen(scenario: Scenario, choice: SlotChoice) -> Scenario:
+    if round((scenario.guard_s or 0) * 1e6) > choice.guard_us:
+        raise InputError(
+            f"`slot: auto` has chosen a guard of {choice.guard_us / 1e3:g} ms, which cannot grow "
+            "during a run; put `guard` back, or restart the daemon"
+        )
+    chosen = {"guard_s": choice.guard_us / 1e6, "frame_bytes": choice.frame_bytes}
+    return at_slot(scenario, choice.slot_us).model_copy(update={**chosen, "slot_choice": choice})
+
+
+def with_times(scenario: Scenario, recount: _Recount) -> Scenario:
+    """With new values for all that was written as a time, and has not been changed since."""
+
+    def timed(model: _Model, field: str, time: WrittenTime, count: _Count) -> _Model:
+        seconds = time.seconds
+        if seconds is None or getattr(model, field) != count(_slots(seconds, scenario.slot_s)):
+            return model
+        return model.model_copy(update={field: recount(seconds, count)})
+
+    def link(link: Link) -> Link:
+        # A poor link cannot have short outages.
+        least = max(1, (1 - link.reliability) / link.reliability) if link.reliability else 1
+        link = timed(link, "burst", link.burst_time, lambda slots: max(least, slots))
+        if not link.changes:
+            return link
+        moved = (timed(change, "at_slot", change.time, round) for change in link.changes)
+        changes = list({change.at_slot: change for change in moved}.values())
+        if all(isinstance(change.at_slot, int) for change in changes):
+            changes.sort(key=lambda change: change.at_slot)
+        return link.model_copy(update={"changes": tuple(changes)})
+
+    def goal(goal: Destination) -> Destination:
+        weight = goal.weight
+        goal = timed(goal, "target", goal.target_time, lambda n: _spelling.readable(weight * n))
+        cost = timed(goal.cost, "threshold", goal.cost.time, lambda n: max(1, math.ceil(n)))
+        return goal if cost is goal.cost else goal.model_copy(update={"cost": cost})
+
+    def flow(flow: Flow) -> Flow:
+        was = flow.sampling
+        sampling = timed(was, "period_slots", was.time, lambda slots: max(1, round(slots)))
+        goals = tuple(map(goal, flow.destinations))
+        return flow.model_copy(update={"sampling": sampling, "destinations": goals})
+
+    links, flows = tuple(map(link, scenario.links)), tuple(map(flow, scenario.flows))
+    return scenario.model_copy(update={"links": links, "flows": flows})
+
+
+def _slots(seconds: float, slot_s: float) -> float:
+    return min(float(f"{seconds / slot_s:.12g}"), _limits.SLOTS)

@@ -1,0 +1,1 @@
+"""Choosing the slot from what has been measured of the nodes. Private."""
