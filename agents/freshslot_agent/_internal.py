@@ -4,6 +4,7 @@ The three packages are released together, so this is no promise to anybody else.
 """
 
 from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._delays import measured_airtime_us
 from freshslot_agent.node._duty import bucket as duty_bucket
 from freshslot_agent.node._outputs import Deliver, Transmit
 from freshslot_agent.node._slot_rule import NodeTiming, shortest_slot
@@ -78,6 +79,7 @@ __all__ = [
     "key_text",
     "load_key",
     "make_radio",
+    "measured_airtime_us",
     "monotonic_us",
     "name_argument",
     "new_key",

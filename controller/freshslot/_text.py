@@ -87,7 +87,7 @@ def format_grants(counts: dict[str, Any]) -> str:
     total = counts["grants"]
     if not total:
         return "no grants"
-    fates = ["delivered", "lost", "missed", *["unknown"] * bool(counts["unknown"])]
+    fates = ["delivered", "lost", "missed", *filter(counts.get, ("late", "unknown"))]
     return f"{total:,} grants: " + ", ".join(f"{_share(counts[f], total)} {f}" for f in fates)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from freshslot_agent._errors import InputError
 from freshslot_agent.node import _slot_rule as rule
+from freshslot_agent.node._delays import measured_airtime_us
 from freshslot_agent.protocol._frame import MAX_FRAGMENTS, MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, Peer
 from freshslot_agent.protocol._messages import MalformedError, Welcome
 
@@ -61,7 +62,8 @@ class RunConfig:
         self.imposed = None if welcome.imposed is None else dict(welcome.imposed)
         """The only senders to accept, and the share of their frames to keep."""
         self.latency_us = int(radio.latency_s * 1e6)
-        self._radio = radio
+        stated_us = partial(radio_airtime_us, radio)
+        self._airtime_us = partial(measured_airtime_us, welcome.delays, stated_us)
         self._simulated = simulated
         # A simulated radio takes the scenario's word, within limits.
         self.mtu = min(welcome.frame_bytes, getattr(radio, "simulated_mtu", 0)) or radio.mtu
@@ -82,7 +84,7 @@ class RunConfig:
             self.check_payload(flow.name, flow.payload_bytes)
 
     def airtime_us(self, payload_bytes: int, overhead_bytes: int = OVERHEAD_BYTES) -> int:
-        airtime_us = radio_airtime_us(self._radio, overhead_bytes + payload_bytes)
+        airtime_us = self._airtime_us(overhead_bytes + payload_bytes)
         return max(airtime_us, self._least_airtime_us)
 
     def check_payload(self, flow: str, size: int) -> None:
@@ -99,7 +101,7 @@ class RunConfig:
                 f"the radio's MTU of {self.mtu} bytes leaves no room after a frame's "
                 f"{OVERHEAD_BYTES} bytes of header and tag; use a radio with a larger MTU"
             )
-        spare_us, airtime_us = self.welcome.spare_us, partial(radio_airtime_us, self._radio)
+        spare_us, airtime_us = self.welcome.spare_us, self._airtime_us
         fits = rule.largest_frame(airtime_us, self.mtu, room_us)
         if fits <= OVERHEAD_BYTES:
             needed_us = airtime_us(min(self.mtu, OVERHEAD_BYTES + self.welcome.probe_bytes + 1))

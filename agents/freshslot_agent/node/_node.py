@@ -370,7 +370,8 @@ class NodeLogic:
             self._trial.note_clock_error(self.clock.lasting_error_us(now_us, config.ping_us))
             self.outputs.append(self._trial.report(config, self._radio))
         self._told_round_trip_us = self.clock.round_trip_us()
-        radio_us = max(slots.airtime_us, config.airtime_us(config.probe_bytes)) + config.latency_us
+        radio_us = max(slots.airtime_us, config.airtime_us(config.probe_bytes))
+        radio_us += 0 if config.welcome.delays else config.latency_us  # a measured delay holds it
         times_us = (self.clock.error_us(now_us), self._told_round_trip_us, radio_us)
         self.outputs.append(
             wire.StatusReport(

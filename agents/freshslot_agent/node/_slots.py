@@ -12,6 +12,7 @@ import heapq
 import random
 from collections import Counter, deque
 
+from freshslot_agent.node._arrivals import Arrivals
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._fragments import cut
 from freshslot_agent.node._outputs import Deliver, Output, Transmit
@@ -23,7 +24,7 @@ from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._items import unpack_items
 
-# A busy host may read a frame this long after its slot. Anything older counts as a replay.
+# A host that has stalled for longer may have had frames dropped unread.
 _READING_DELAY_US = 200_000
 _MOST_PENDING = 16384
 _GRANTS_REMEMBERED = 512
@@ -56,7 +57,7 @@ class Slots:
         self._listening: set[tuple[int, int]] = set()
         self._listening_order: list[tuple[int, int]] = []
         """A heap of the same slots and senders, and below its top of some that have been heard."""
-        self._last_slot_from: dict[int, int] = {}
+        self._arrivals = Arrivals()
 
     def reconfigure(self, config: RunConfig) -> None:
         self.config = config
@@ -89,7 +90,7 @@ class Slots:
 
     def listen(self, slot: int, sender: int) -> None:
         expected, order = (slot, sender), self._listening_order
-        is_new = self._last_slot_from.get(sender, -1) < slot and expected not in self._listening
+        is_new = expected not in self._listening and not self._arrivals.has_heard(sender, slot)
         if is_new and len(order) < _MOST_PENDING:
             self._listening.add(expected)
             heapq.heappush(order, expected)
@@ -104,6 +105,7 @@ class Slots:
 
     def advance(self, now_us: int, offset_us: int) -> None:
         to_send, order, reporter = self.to_send, self._listening_order, self.reporter
+        self._arrivals.note_awake(now_us)
         while to_send and now_us >= self.opens_us(to_send[0][0]):
             _, granted_us, grant = heapq.heappop(to_send)
             self._send(grant, granted_us, now_us, offset_us)
@@ -222,10 +224,9 @@ class Slots:
         newest = (now_us - self.epoch_us) // config.slot_us + 1
         slot = newest - (newest - frame.slot) % frames.SLOT_MODULUS
         is_stamped = frame.item.flow != frames.PACKED_FLOW
-        if (
-            slot <= self._last_slot_from.get(frame.sender, -1)
-            or now_us > self._silent_at_us(slot) + _READING_DELAY_US
-            or (is_stamped and frame.item.stamp_us >= self._start_us(slot + 1))
+        due_us = self._silent_at_us(slot) + self.clock_error_us
+        if self._arrivals.is_replay(frame.sender, slot, due_us, now_us) or (
+            is_stamped and frame.item.stamp_us >= self._start_us(slot + 1)
         ):
             self._counters["replayed"] += 1
             return None
@@ -233,7 +234,11 @@ class Slots:
             return None
         if config.imposed is not None and self._rng.random() >= config.imposed.get(frame.sender, 0):
             return None
-        self._last_slot_from[frame.sender] = slot
+        opened_us = self._start_us(slot) + config.guard_us
+        if self._arrivals.take(frame.sender, slot, opened_us, due_us, now_us):
+            self._counters["late_frames"] += 1
+            delay_us = min(now_us - opened_us, wire.LONGEST_SPAN_US)
+            self._outputs.append(wire.Late(config.run, slot, frame.sender, delay_us))
         return frame if slot == frame.slot else frame._replace(slot=slot)
 
     def _send(self, grant: wire.Grant, granted_us: int, now_us: int, offset_us: int) -> None:

@@ -36,6 +36,7 @@ NEW_UPDATE = -1
 """In place of a fragment: start on the freshest update."""
 PACKED = -2
 """In place of a fragment: pack the freshest updates of the grant's flows."""
+LONGEST_SPAN_US = 3_600_000_000
 LARGEST_BATCH = 256
 
 PACKING, BATCHES = "packing", "batches"
@@ -46,7 +47,7 @@ ABILITIES = (PACKING, BATCHES, TIMING)
 _Whole = Annotated[int, range(NEVER + 1)]
 _Number = Annotated[int, range(ANYONE)]
 _Time = Annotated[int, range(1 << 46)]
-_Span = Annotated[int, range(3_600_000_001)]
+_Span = Annotated[int, range(LONGEST_SPAN_US + 1)]
 _Size = Annotated[int, range(MAX_PAYLOAD_BYTES + 1)]
 
 
@@ -89,6 +90,11 @@ class ImposedRow(NamedTuple):
     share_kept: float
 
 
+class DelayRow(NamedTuple):
+    frame_bytes: Annotated[int, range(1, 1 << 31)]
+    delay_us: _Span
+
+
 class Welcome(NamedTuple):
     protocol: int
     session: int
@@ -118,6 +124,8 @@ class Welcome(NamedTuple):
     """What `slot: auto` allows for waking late. Without it the node goes by its own measure."""
     usual_ping_us: _Span = 0
     """Unless 0, the node pings this often, so that its clock suits a narrow guard."""
+    delays: tuple[DelayRow, ...] = ()
+    """What a slot must leave the node's frames, in place of the airtime that its driver states."""
 
 
 class Refused(NamedTuple):
@@ -299,6 +307,16 @@ class Timing(NamedTuple):
     """What it expects during the run."""
 
 
+class Late(NamedTuple):
+    """A frame came after its slot. The usual report of its arrival follows."""
+
+    run: int
+    slot: _Whole
+    sender: _Number
+    delay_us: _Span
+    """From when its sender could first send."""
+
+
 class Command(NamedTuple):
     protocol: int
     action: str
@@ -332,7 +350,7 @@ class OtherProtocol(NamedTuple):
         )
 
 
-Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile, Timing]
+Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile, Timing, Late]
 ToController = Union[Hello, Ping, Report, Bye, Echo, Command]
 FromController = Union[Welcome, Refused, Pong, Grants, Who, NewAddress, End, Reply]
 Message = Union[ToController, FromController]
@@ -353,6 +371,7 @@ KINDS: dict[type, int] = {
     HeardPacked: 12,
     Reports: 13,
     Timing: 20,
+    Late: 24,
     Welcome: 32,
     Refused: 33,
     Pong: 34,

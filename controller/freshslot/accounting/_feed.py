@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 from freshslot.scenario._model import Scenario
 
 # Records store these numbers, so they never change.
-DELIVERED, LOST, UNKNOWN, MISSED = range(4)
-FATES = ("delivered", "lost", "unknown", "missed")
+DELIVERED, LOST, UNKNOWN, MISSED, ARRIVED_LATE = range(5)
+FATES = ("delivered", "lost", "unknown", "missed", "late")
 CAUSES = ("none", "late", "unsynced", "empty", "radio", "unreachable", "stall")
 NO_CAUSE, LATE, UNSYNCED, EMPTY, RADIO, UNREACHABLE, STALL = range(7)
 PROBE = -1
@@ -20,6 +20,7 @@ PROBE = -1
 NODE_EVENTS = (
     *("frames_heard", "foreign", "forged", "replayed", "malformed_frames", "oversized_frames"),
     *("malformed_messages", "malformed_radio_input", "clock_steps", "radio_busy", "radio_faults"),
+    "late_frames",
 )
 REJECTIONS = (
     *("duplicate", "flood", "handshake", "malformed", "oversized", "protocol", "unfit"),
@@ -36,7 +37,7 @@ class RunInfo(NamedTuple):
 
 
 class GrantOutcome(NamedTuple):
-    """A transmission and what came of it: delivered if any receiver got the frame."""
+    """A transmission and what came of it: delivered if any receiver got the frame in time."""
 
     slot: int
     flow: int
@@ -120,6 +121,8 @@ class NodeStatus(NamedTuple):
     """The largest frame that its radio takes, if the agent says."""
     mismatches: Sequence[tuple[str, str]] = ()
     """Some nodes whose radios do not match this one's, each with the cause and the remedy."""
+    holding_slot_s: float | None = None
+    """While its frames keep arriving late, the slot that would hold them."""
 
 
 class Status(NamedTuple):

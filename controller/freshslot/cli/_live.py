@@ -312,15 +312,14 @@ def configure_survey(parser: argparse.ArgumentParser) -> None:
     add(
         "--frames",
         type=options.whole_number(10, 10**6),
-        default=800,
         metavar="N",
-        help="that each node sends (default: 800, good to about 0.035)",
+        help="that each node sends (default: 800, good to about 0.035; fewer on slow radios)",
     )
     add(
         "--slot",
         type=options.duration,
         metavar="T",
-        help="while probing (default: FILE's, or 10ms)",
+        help="while probing (default: FILE's, or 10ms, or as long as the radios need)",
     )
     add(
         "--payload",

@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import Literal
 
+from freshslot.scenario._delays import allowances
 from freshslot.scenario._model import Scenario
 from freshslot.scenario._numbering import Network
 from freshslot_agent._internal import wire
@@ -60,6 +61,9 @@ class Configuration(Network):
             if node in self.members[number]
         )
 
+    def delays_at(self, node: int) -> tuple[wire.DelayRow, ...]:
+        return tuple(map(wire.DelayRow._make, allowances(self.scenario.nodes[node])))
+
     def imposed_at(self, node: int, impose: Impose) -> tuple[wire.ImposedRow, ...] | None:
         links = self.scenario.links
         return impose and tuple(
@@ -79,7 +83,7 @@ class Configuration(Network):
             self.guard_us,
             self.members,
             self.packs and [(flow.path, flow.overhear) for flow in scenario.flows],
-            [node.address for node in scenario.nodes],
+            [(node.address, node.delays) for node in scenario.nodes],
             [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],
             impose == "loss" and [link.reliability for link in scenario.links],
         )

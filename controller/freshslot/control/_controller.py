@@ -179,6 +179,8 @@ class Controller:
                 self._take_slot_report(node, each, now_us)
         elif isinstance(report, wire.ChannelForecast):
             scheduler.note_forecast(node, report)
+        elif isinstance(report, wire.Late):
+            self._take_late(node, report, now_us)
         elif isinstance(report, wire.Timing):
             session.timing = report
         elif isinstance(report, wire.RadioProfile):
@@ -193,6 +195,10 @@ class Controller:
             if not self.pacer.started:
                 self._start_if_ready(now_us)
         else:
+            if isinstance(report, wire.Heard) and wire.TIMING not in session.abilities:
+                open_one = scheduler.outcomes.find(report.slot, report.sender)
+                if late := scheduler.lateness.infer(node, report, open_one, self.pacer.epoch_us):
+                    self._take_late(node, late, now_us)
             self._take_slot_report(node, report, now_us)
         # Deciding as soon as the awaited outcome is in gives the next grant the most time.
         is_in = self.lag.batch == 1 and scheduler.outcomes.is_settled(self.pacer.awaited_slot())
@@ -214,6 +220,16 @@ class Controller:
                 self.lag.count_late_grant()
         elif scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
             self.lag.count_late_grant()
+
+    def _take_late(self, receiver: int, late: wire.Late, now_us: int) -> None:
+        is_past = self.pacer.started and late.slot <= self.pacer.slot_at(now_us)
+        if is_past and (warning := self.scheduler.lateness.take(receiver, late, now_us)):
+            self._warn_of_lateness(warning)
+
+    def _warn_of_lateness(self, warning: str) -> None:
+        if self.scheduler.sounder is None:
+            log.warning("%s", warning)
+            self._note("late", warning)
 
     def _tell_frame_bytes(self, session: Session) -> None:
         if size := self.sessions.frame_bytes(session):
@@ -328,6 +344,9 @@ class Controller:
             self._follow_sessions()
             if self.measuring is None:
                 self._follow_round_trips(now_us)
+            slot = pacer.next_slot
+            for warning in self.scheduler.lateness.follow(self.sessions.by_node, slot, now_us):
+                self._warn_of_lateness(warning)
             self._report_status()
         if self.scheduler.outcomes.closed_through >= pacer.end_slot and not self.finished:
             self.finished = True
@@ -337,7 +356,8 @@ class Controller:
         pacer, reported_us = self.pacer, now_us - self.lag.loop_us
         ended = min(pacer.slot_at(reported_us - _CHORES_US), pacer.next_slot)
         overdue = pacer.slot_at(reported_us - _REPORT_TIMEOUT_US)
-        batch = self.scheduler.close(ended, overdue, self.lag.lag, self.lag.batch)
+        awaited = pacer.slot_at(reported_us - self.scheduler.lateness.patience_us)
+        batch = self.scheduler.close(ended, overdue, awaited, self.lag.lag, self.lag.batch)
         if batch is not None:
             self._sink.batch(batch)
             for _ in range(self.sessions.rest_failing_senders(batch.grants, now_us)):

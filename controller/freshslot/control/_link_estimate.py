@@ -9,6 +9,7 @@ it is cut back to them. An outage is judged when it is over, and the estimate ou
 """
 
 import math
+from collections import deque
 from operator import attrgetter
 
 from freshslot.scenario._numbering import channel_memory
@@ -31,6 +32,7 @@ _CHANGE_IN_ODDS = 6.0
 _LOSSES_TO_DIE = 8
 _BURSTS_TO_DIE = 6.0
 _LONGEST_BURST_SLOTS = 300
+_OUTAGES_REMEMBERED = 16
 
 Step = tuple[bool, bool, float, int]
 """The outcome before, the outcome, the slots between them, and how many times."""
@@ -106,6 +108,8 @@ class LinkEstimate:
         self._length = self._first_slot = 0
         self._delivered = self._before = True
         self._before_slot = -math.inf
+        self._outages: deque[list[float]] | None = None
+        """Of the latest runs of losses: the last slot, and the successes and trials before."""
         self.start_from(reliability * _PRIOR_TRIALS, _PRIOR_TRIALS)
 
     def start_from(self, successes: float, trials: float) -> None:
@@ -123,6 +127,8 @@ class LinkEstimate:
             self.start_from(0.0, 1.0)
         if delivered != self._delivered and self._length:
             self._count_spell()
+        if not delivered:
+            self._note_loss(slot)
         if not self._length:
             self._delivered, self._first_slot = delivered, slot
         self._length += 1
@@ -134,6 +140,23 @@ class LinkEstimate:
                 self._count_spell()
         elif self._length >= _LOSSES_TO_DIE and self.best.successes:
             self._judge_outage(slot + 1 - self._first_slot)
+
+    def forget_losses(self, since_slot: int) -> None:
+        """Go back to before the losses from this slot on, which were not the link's doing."""
+        outages, before = self._outages, None
+        while outages and outages[-1][0] >= since_slot:
+            before = outages.pop()
+        if before is not None:
+            self.is_dead, self._length, self._before_slot = False, 0, -math.inf
+            self.start_from(*before[1:])
+
+    def _note_loss(self, slot: int) -> None:
+        if self._outages is None:
+            self._outages = deque(maxlen=_OUTAGES_REMEMBERED)
+        if self._length and self._outages:
+            self._outages[-1][0] = slot
+        else:
+            self._outages.append([slot, self.best.successes, self.best.trials])
 
     def _judge_outage(self, slots: int) -> None:
         best = self.best

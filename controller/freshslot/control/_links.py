@@ -1,9 +1,9 @@
 """Link reliabilities from deliveries and losses, and probes for the links that traffic leaves out.
 
-Missed and unknown outcomes never count.
+Missed, late and unknown outcomes never count.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from freshslot.accounting import _feed as feed
@@ -34,12 +34,14 @@ class LinkEstimates:
         self.suspected: dict[int, None] = {}
         """Links that may be failing only in company, in the order in which to probe them."""
 
-    def learn(self, grants: Iterable[feed.GrantOutcome]) -> None:
+    def learn(self, grants: Iterable[feed.GrantOutcome], disturbed: Container[int] = ()) -> None:
+        """Nothing is learnt at the receivers in `disturbed`."""
         link_between = self._config.link_between
         for grant in grants:
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
                 link = link_between.get((grant.sender, receiver))
-                if link is not None and outcome in (feed.DELIVERED, feed.LOST):
+                is_telling = outcome in (feed.DELIVERED, feed.LOST) and receiver not in disturbed
+                if link is not None and is_telling:
                     self._estimates[link].add(grant.slot, outcome == feed.DELIVERED)
                     self._publish(link, grant.slot)
 
@@ -49,6 +51,11 @@ class LinkEstimates:
         self._estimates[link] = estimate = LinkEstimate(stated.reliability, stated.burst)
         estimate.start_from(estimate.best.successes + arrived, estimate.best.trials + frames)
         self._publish(link, slot)
+
+    def forget_losses(self, links: Iterable[int], since_slot: int) -> None:
+        for link in links:
+            self._estimates[link].forget_losses(since_slot)
+            self._publish(link, since_slot)
 
     def measured_slot(self, link: int) -> int:
         return self._estimates[link].measured_slot

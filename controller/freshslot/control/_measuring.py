@@ -82,6 +82,7 @@ def _timing(session: Session, probe_bytes: int) -> NodeTiming:
         told.latency_us if told else 0,
         told.work_us if told else 0,
         session.simulated,
+        wire.TIMING not in session.abilities,
     )
 
 

@@ -44,6 +44,10 @@ class OpenTransmission:
         """Whether no further report could change what the receivers hold."""
         return len(self.heard) == len(self.receivers) or self.result in _CAUSES
 
+    def is_silent(self) -> bool:
+        """Whether it was sent, and nobody has had it."""
+        return self.result == wire.TRANSMITTED and wire.ARRIVED not in self.heard.values()
+
     def was_sent(self) -> bool:
         return self.result == wire.TRANSMITTED or wire.ARRIVED in self.heard.values()
 
@@ -91,16 +95,22 @@ class Outcomes:
         grants = self.open.get(slot)
         return grants is not None and all(map(OpenTransmission.is_settled, grants.values()))
 
-    def close(self, end_slot: int, overdue_before: int) -> tuple[list[feed.GrantOutcome], int]:
-        """Close slots in order up to `end_slot`, stopping at one that may yet be reported on.
+    def close(
+        self, end_slot: int, overdue_before: int, awaited_from: int
+    ) -> tuple[list[feed.GrantOutcome], int]:
+        """Close slots in order up to `end_slot`, stopping at one that may yet be reported on,
+        or, from `awaited_from` on, whose frame may yet come late.
 
         Returns their grants, and how many of them were stalled.
         """
         closed: list[feed.GrantOutcome] = []
         while self._order and (slot := self._order[0]) < end_slot:
             grants = self.open[slot]
-            if slot >= overdue_before and not all(
+            is_unreported = slot >= overdue_before and not all(
                 grant.result is not None and grant.is_settled() for grant in grants.values()
+            )
+            if is_unreported or (
+                slot >= awaited_from and any(map(OpenTransmission.is_silent, grants.values()))
             ):
                 end_slot = slot
                 break

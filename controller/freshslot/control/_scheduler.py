@@ -1,13 +1,14 @@
 """Turns one scenario's planner into grants, and reports into what that planner knows."""
 
 import logging
-from collections.abc import Container, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Sequence
+from typing import Any, Protocol
 
 from freshslot.accounting._feed import Batch
 from freshslot.control._collisions import Collisions
 from freshslot.control._configuration import Configuration
 from freshslot.control._holdings import Holdings
+from freshslot.control._lateness import Lateness
 from freshslot.control._links import LinkEstimates, Prober
 from freshslot.control._outcomes import UNDELIVERABLE, OpenTransmission, Outcomes
 from freshslot.planner._planner import Planner
@@ -15,6 +16,10 @@ from freshslot.planner._transmission import Transmission
 from freshslot_agent._internal import frames, wire
 
 log = logging.getLogger("freshslot.daemon")
+
+
+class Sounder(Protocol):
+    def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None: ...
 
 
 class Scheduler:
@@ -25,12 +30,16 @@ class Scheduler:
         self.holdings = Holdings(config, planner)
         self.estimates = LinkEstimates(config, planner)
         self.collisions = Collisions(config, planner, self.estimates)
+        self.lateness = Lateness(config, self.estimates)
         self.up = [False] * len(config.names)
         self.known_through = -1
         # A policy that sees the channel sends only when it is on, which would bias estimates.
         self._estimating = links == "estimated" and not planner.needs_channel_state
         probing = self._estimating or links == "surveyed"
         self._prober = Prober(config, self.estimates, links == "surveyed") if probing else None
+        self.sounder: Sounder | None = None
+        """Takes the prober's place while a survey times the radios."""
+        self.on_probe: Callable[[wire.Heard], None] | None = None
         self._transfers = planner.allow_fragments()
         self._without_repairs: set[int] = set()
         self._forecasts: dict[int, tuple[int, int, int]] = {}
@@ -51,6 +60,7 @@ class Scheduler:
         self.outcomes = old.outcomes
         self.known_through, self._epoch_us = old.known_through, old._epoch_us
         self.holdings.take_over(old.holdings)
+        self.lateness.take_over(old.lateness)
         self.planner.import_state(old.planner.export_state())
         self.collisions.take_over(old.collisions)
         if self._estimating:
@@ -93,6 +103,9 @@ class Scheduler:
         self.known_through = max(self.known_through, known_through)
         self.holdings.count_samples_through(self.known_through + 1)
         self._planned_slots += 1
+        if self.sounder is not None:
+            sounding = self.sounder.choose(slot, self.up)
+            return [self._grant(slot, sounding)] if sounding else []
         grants, prober = [], self._prober
         ahead = slot if self._surveying else slot + lead
         is_due = prober and ahead >= prober.next_slot and ahead not in self.outcomes.open
@@ -202,6 +215,8 @@ class Scheduler:
             halfway_us = self._epoch_us + (2 * heard.slot + 1) * self.config.slot_us // 2
             is_early = heard.result == wire.NOTHING and now_us < halfway_us
             transmission.note_heard(receiver, wire.DEAF if is_early else heard.result)
+        if self.on_probe and flow == wire.PROBE and heard.result == wire.ARRIVED:
+            self.on_probe(heard)
         # What a source overhears is not news of a fresh sample.
         if (
             heard.result != wire.ARRIVED
@@ -235,15 +250,18 @@ class Scheduler:
             if link is not None:
                 self._forecasts[link] = forecast.first_slot, min(forecast.slots, 64), channel.bits
 
-    def close(self, end_slot: int, overdue_before: int, lag: int, batch: int) -> Batch | None:
+    def close(
+        self, end_slot: int, overdue_before: int, awaited_from: int, lag: int, batch: int
+    ) -> Batch | None:
         first_slot = self.outcomes.closed_through
-        grants, stalled_slots = self.outcomes.close(end_slot, overdue_before)
+        grants, stalled_slots = self.outcomes.close(end_slot, overdue_before, awaited_from)
         end_slot = self.outcomes.closed_through
         if end_slot == first_slot:
             return None
+        self.lateness.mark(grants, end_slot)
         sifted = self.collisions.sift(grants)
         if self._estimating:
-            self.estimates.learn(sifted)
+            self.estimates.learn(sifted, self.lateness.disturbed())
         self.collisions.act(end_slot if self._estimating else None)
         self.holdings.press_waiting_samples(self._planned_slots, lag)
         self._planned_slots = 0

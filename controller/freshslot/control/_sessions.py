@@ -62,6 +62,8 @@ class Session:
     frame_bytes: int = 0
     """The largest frame that it can send in a slot, if it has said."""
     counters: dict[str, int] = field(default_factory=dict)
+    holding_slot_us: int | None = None
+    """While its frames keep arriving late, the slot that would hold them."""
     profile: wire.RadioProfile | None = None
     timing: wire.Timing | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
@@ -80,6 +82,7 @@ class Session:
             dict(self.counters),
             self.mtu,
             tuple(islice(self.mismatches.items(), _MOST_MISMATCHES_TOLD)),
+            holding_slot_s=self.holding_slot_us and self.holding_slot_us / 1e6,
         )
 
     def is_ready(self) -> bool:
@@ -183,6 +186,7 @@ class Sessions:
             usual_ping_us=self._quick_ping_us if is_open or choice or self.is_survey else 0,
             spare_us=choice.spare_us if choice else None,
             probe_bytes=config.probe_bytes,
+            delays=config.delays_at(node),
             flows=config.flows_at(node, session.simulated),
             # A simulated node's air already applies the scenario.
             imposed=None if session.simulated else config.imposed_at(node, self._impose),

@@ -248,6 +248,9 @@ def _of_nodes(live: LiveRun) -> Iterator[Alert]:
     for state, (severity, words) in _NODE_WORDS.items():
         if names := [node.name for node, status in nodes if status.state == state]:
             yield Alert(severity, f"node-{state}", f"{words}: {some_of(names)}")
+    if holding := {n.name: s.holding_slot_s for n, s in nodes if s.holding_slot_s}:
+        text = f"Frames arrive after their slot, from: {some_of(holding)}. A slot of "
+        yield Alert("warning", "frames-late", f"{text}{seconds(max(holding.values()))} would hold")
     guard = live.guard_s
     if adrift := [n.name for n, s in nodes if s.state == "up" and (s.clock_error_s or 0) > guard]:
         text = f"Clock error above the guard time of {seconds(guard)}: {some_of(adrift)}"

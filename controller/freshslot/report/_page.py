@@ -146,7 +146,7 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         "Targets met": _targets,
         "Grants": lambda run: f"{run.summary['grants']:,} (link probes: {run.summary['probes']:,})",
         "Their fates": lambda run: ", ".join(
-            f"{_share(run, fate)} {fate}" for fate in FATES if run.summary[fate]
+            f"{_share(run, fate)} {fate}" for fate in FATES if run.summary.get(fate)
         ),
         "Lag": _lag,
     }

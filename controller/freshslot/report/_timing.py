@@ -5,7 +5,7 @@ from itertools import accumulate
 from operator import attrgetter
 
 from freshslot._text import printable, seconds
-from freshslot.accounting._feed import DELIVERED, FATES, LOST, MISSED, UNKNOWN
+from freshslot.accounting._feed import ARRIVED_LATE, DELIVERED, FATES, LOST, MISSED, UNKNOWN
 from freshslot.records._digest import Digest, NodeHistory
 from freshslot.records._format import time_bin_edge_s
 from freshslot.report._chart import INK, Axis, Chart, linear_axis, log_axis, percent, time_axis
@@ -15,7 +15,13 @@ from freshslot.report._run import RunView, run_name
 
 _LISTED_NODES = 300
 # From the bottom of the chart up, so that the rare and bad can be read against the axis.
-_FATE_COLOURS = {MISSED: "#c8361f", UNKNOWN: "#8d96a0", LOST: "#f0c26b", DELIVERED: "#cfe6dc"}
+_FATE_COLOURS = {
+    MISSED: "#c8361f",
+    ARRIVED_LATE: "#3f7fc4",
+    UNKNOWN: "#8d96a0",
+    LOST: "#f0c26b",
+    DELIVERED: "#cfe6dc",
+}
 _GRANTS_PER_POINT = 50
 
 
@@ -74,6 +80,7 @@ def _fates(run: RunView, suffix: str) -> Markup:
     mark_pauses(chart, [run])
     causes = ", ".join(f"{n:,} {cause}" for cause, n in run.summary["missed_by_cause"].items() if n)
     caption = "Lost is the channel, missed is timing or the sender, and unknown is no report. "
+    caption += "Late frames arrived after their slot. " if run.summary.get("late") else ""
     caption += f"Missed by cause: {causes}." if causes else "No grant was missed."
     return chart.figure(printable(f"Grants by fate{suffix}"), caption)
 

@@ -10,6 +10,7 @@ from typing import Any, Final, TypeVar
 from pydantic import BaseModel
 
 from freshslot.scenario import _limits, _spelling
+from freshslot.scenario._delays import with_delays
 from freshslot.scenario._model import Destination, Flow, Link, Scenario, SlotChoice, WrittenTime
 from freshslot_agent import InputError
 
@@ -33,6 +34,20 @@ def assumed_slot_s(frame_bytes: int, guard_s: float | None) -> float:
         "", simulated_airtime_us, frame_bytes, [_TYPICAL_LATENESS_US], _TYPICAL_CLOCK_ERROR_US
     )
     return shortest_slot([node], frame_bytes, round((guard_s or 0) * 1e6)).slot_us / 1e6
+
+
+def at_surveyed_slot(scenario: Scenario) -> Scenario:
+    """An open slot is assumed long enough for the nodes' measured delays."""
+    timings = with_delays([], scenario.nodes) if scenario.slot_is_auto else []
+    if not timings:
+        return scenario
+    from freshslot_agent._internal import frames, shortest_slot
+
+    largest = frames.OVERHEAD_BYTES + max((f.payload_bytes for f in scenario.flows), default=0)
+    size = scenario.frame_bytes if scenario.packing else min(largest, scenario.frame_bytes)
+    guard_us = max(round((scenario.guard_s or 0) * 1e6), _TYPICAL_CLOCK_ERROR_US)
+    slot_us = shortest_slot(timings, size, guard_us).slot_us + _TYPICAL_LATENESS_US
+    return at_slot(scenario, slot_us).model_copy(update={"slot_is_auto": True})
 
 
 def at_slot(scenario: Scenario, slot_us: int) -> Scenario:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from freshslot.scenario import _limits, _spelling, _values
-from freshslot.scenario._auto_slot import AUTO, assumed_slot_s
+from freshslot.scenario._auto_slot import AUTO, assumed_slot_s, at_surveyed_slot
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
 from freshslot.scenario._policy import read_policy
 from freshslot.scenario._problems import (
@@ -200,7 +200,7 @@ def _resolve(
             except InputError as error:
                 raise keys[key].problem(str(error)) from None
     problems.raise_any()
-    return scenario
+    return at_surveyed_slot(scenario)
 
 
 def _top_keys(root: Item, problems: Problems) -> dict[str, Item]:

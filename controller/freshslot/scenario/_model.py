@@ -24,12 +24,22 @@ def _written_time() -> Any:
     return Field(default=WrittenTime(), exclude=True, repr=False)
 
 
+class Delay(_Frozen):
+    """From handing a radio a frame of this size until another node's agent has it."""
+
+    frame_bytes: int
+    least_s: float
+    most_s: float
+
+
 class Node(_Frozen):
     name: str
     address: str | None = None
     position: tuple[float, float] | None = None
     duty_cycle: float | None = None
     """In place of the scenario's."""
+    delays: tuple[Delay, ...] = ()
+    """As measured. They take the place of the airtime that the node's driver states."""
 
 
 class LinkChange(_Frozen):

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Literal
 
 from freshslot.scenario import _limits, _spelling, _values
+from freshslot.scenario._delays import read_delays
 from freshslot.scenario._model import Hop, Interference, Link, LinkChange, Node
 from freshslot.scenario._problems import Problems, quote, suggest
 from freshslot.scenario._tree import Item
@@ -13,7 +14,7 @@ from freshslot.scenario._tree import Item
 Ends = tuple[str, str]
 
 LINK_KEYS = ("between", "from", "to", "reliability", "burst", "changes")
-NODE_KEYS = ("address", "position", "duty_cycle")
+NODE_KEYS = ("address", "position", "duty_cycle", "delay")
 _LINK = "{between: [a, b], reliability: 0.9} or {from: a, to: b}"
 _NODE = "cam: {address: 10.0.0.2, position: [0, 4]}"
 _CHANGE = "{at: 30s, reliability: 0.2}"
@@ -122,6 +123,7 @@ def _node(key: Item, settings: Item | None) -> Node:
         address=address,
         position=position,
         duty_cycle=_values.duty_cycle(keys["duty_cycle"]) if "duty_cycle" in keys else None,
+        delays=read_delays(keys["delay"]) if "delay" in keys else (),
     )
 
 

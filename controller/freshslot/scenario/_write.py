@@ -158,11 +158,19 @@ def _nodes(scenario: Scenario) -> Iterator[str]:
                 "address": node.address,
                 "position": node.position,
                 "duty_cycle": node.duty_cycle,
+                "delay": _delays(node) or None,
             }
             yield f"  {_inline(node.name)}: {_inline(settings)}"
     elif names != list(implied):
         rows = (", ".join(map(_inline, names[i : i + 10])) for i in range(0, len(names), 10))
         yield "nodes: [" + ",\n        ".join(rows) + "]"
+
+
+def _delays(node: Node) -> dict[int, list[str]]:
+    return {
+        each.frame_bytes: [_Verbatim(time_text(end_s)) for end_s in (each.least_s, each.most_s)]
+        for each in node.delays
+    }
 
 
 def link_entries(links: tuple[Link, ...]) -> Iterator[dict[str, object]]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from freshslot.policies._registry import fitting
 from freshslot.scenario._auto_slot import as_chosen
+from freshslot.scenario._delays import with_delays
 from freshslot.scenario._model import PolicyChoice, Scenario, SlotChoice
 from freshslot.slot._options import SlotOptions
 from freshslot.study._simulate import Simulation
@@ -31,6 +32,7 @@ def choose_slot(
 ) -> SlotChoice:
     """`controller_work_us` is like `NodeTiming.work_us`."""
     scenario = _steady(scenario)
+    nodes = with_delays(nodes, scenario.nodes)
     options = SlotOptions(scenario, nodes, controller_work_us, fixed_lag)
     sizes = options.sizes
     options.frames_per_slot = _frames_per_slot(scenario, sizes[-1], seed)

@@ -1,64 +1,42 @@
-"""Has whichever agents connect probe in turn, and writes their links as a scenario."""
+"""Has whichever agents connect probe in turn, and writes their links and delays as a scenario."""
 
 import logging
 import math
 import random
 import timeit
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import networkx as nx
 
-from freshslot.accounting import _feed as feed
+from freshslot._text import seconds
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
-from freshslot.control._measuring import node_timings
 from freshslot.daemon._loop import Loop
 from freshslot.policies._registry import make_planner
 from freshslot.scenario import _spelling
 from freshslot.scenario._auto_slot import AUTO
 from freshslot.scenario._load import scenario_from_text
-from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
+from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 from freshslot.scenario._problems import counted, listing
 from freshslot.scenario._write import dump_scenario
 from freshslot.slot._choice import choose_slot
+from freshslot.survey._counting import Counting, Tally
+from freshslot.survey._stage import JOINING_US, RunStage, Stage, probing_scenario
+from freshslot.survey._timing import RadioTimes, holds
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import Key, NodeTiming, RateLimitedLog, StopRequest, rehearse, wire
 
 log = logging.getLogger("freshslot.survey")
 
 _MOST_NODES = 200
-_PROBING_SLOT_S = 0.01
+_USUAL_FRAMES, _FEWEST_FRAMES = 800, 30
+_PROBING_S = 30
+"""By default, a slow radio sends only as many frames as take this long."""
 _NO_COMMANDS = wire.Reply(False, "a survey runs here, and it takes no commands")
-_JOINING_US = 10_000_000
-"""How long probing waits for the agents that were found, or for one that is down."""
 _LEAST_RELIABILITY = 0.001
-
-
-class Tally:
-    """A Sink that counts, for each direction, the frames known to be delivered or lost."""
-
-    def __init__(self) -> None:
-        self.delivered: Counter[tuple[int, int]] = Counter()
-        self.judged: Counter[tuple[int, int]] = Counter()
-        self.sent: Counter[int] = Counter()
-        self.timings: list[NodeTiming] = []
-        self.all_pack = True
-
-    def batch(self, batch: feed.Batch) -> None:
-        for grant in batch.grants:
-            self.sent[grant.sender] += grant.fate in (feed.DELIVERED, feed.LOST)
-            for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
-                self.delivered[grant.sender, receiver] += outcome == feed.DELIVERED
-                self.judged[grant.sender, receiver] += outcome in (feed.DELIVERED, feed.LOST)
-
-    def change(self, change: feed.Change) -> None: ...
-
-    def note(self, note: feed.Note) -> None: ...
-
-    def status(self, status: feed.Status) -> None: ...
 
 
 class SurveyOptions(NamedTuple):
@@ -67,7 +45,7 @@ class SurveyOptions(NamedTuple):
     file: str | None
     expect: int | None
     wait: float
-    frames: int
+    frames: int | None
     slot: float | None
     payload: int | None
 
@@ -80,28 +58,54 @@ def survey(
     stop: StopRequest,
 ) -> tuple[list[Node], Tally, int]:
     """The nodes, what they heard of each other, and the bytes of payload in a probe."""
-    slot_s = options.slot or (given.slot_s if given and not given.slot_is_auto else _PROBING_SLOT_S)
-    payloads = [flow.payload_bytes for flow in given.flows] if given else []
-    payload_bytes = max(payloads, default=32) if options.payload is None else options.payload
     loop = Loop(endpoint, key)
     lines = RateLimitedLog(log, logging.INFO)
 
-    def progress(sent: int) -> None:
+    def progress(sent: int, frames: int) -> None:
         if sent:
-            lines.warn("progress", loop.now_us(), "%d of %d frames", sent, options.frames)
+            lines.warn("progress", loop.now_us(), "%d of %d frames", sent, frames)
 
     try:
         log.info("ready: agents connect to %s", loop.server.endpoint)
         nodes, found = _find_nodes(options, given, loop, stop)
-        seconds = math.ceil(options.frames * len(found) * slot_s)
-        log.info("%d nodes will probe in turn, for about %d s", len(found), seconds)
-        tally = _probe(loop, stop, nodes, found, slot_s, options.frames, payload_bytes, progress)
+        wait_us = JOINING_US if len(found) == len(nodes) else JOINING_US // 5
+        run = partial(_run_stage, loop, stop, wait_us)
+        return measure(options, given, nodes, found, run, progress)
     finally:
         loop.close()
+
+
+def measure(
+    options: SurveyOptions,
+    given: Scenario | None,
+    nodes: Sequence[Node],
+    found: Mapping[str, bool],
+    run: RunStage,
+    progress: Callable[[int, int], None],
+) -> tuple[list[Node], Tally, int]:
+    """`found` says of each node that has connected whether it is simulated."""
+    payloads = [flow.payload_bytes for flow in given.flows] if given else []
+    payload_bytes = max(payloads, default=32) if options.payload is None else options.payload
+    times = RadioTimes(nodes)
+    if not all(found.values()):
+        sizes = [payload_bytes, *sorted(payloads)[:1]]
+        if not times.measure(run, sizes):
+            raise RunError("stopped before any link was measured")
+    stated_s = given.slot_s if given and not given.slot_is_auto else None
+    slot_s, guard_s = times.probing_slot(options.slot or stated_s, payload_bytes)
+    if options.slot and slot_s != options.slot:
+        log.warning("--slot is too short for these radios; probing at %s", seconds(slot_s))
+    frames = options.frames or min(max(round(_PROBING_S / slot_s), _FEWEST_FRAMES), _USUAL_FRAMES)
+    duration = seconds(math.ceil(frames * len(found) * slot_s))
+    log.info("%d nodes will probe in turn, for about %s", len(found), duration)
+    scenario = probing_scenario(times.nodes(), payload_bytes, slot_s, guard_s)
+    counting = Counting(scenario, frames, lambda sent: progress(sent, frames))
+    was_stopped = not run(counting)
+    tally, size = counting.result(), times.frame_bytes(payload_bytes)
     if not any(tally.sent.values()):
         raise RunError(
             "stopped before anything was measured"
-            if stop.requested
+            if was_stopped
             else "no probe was sent; see the warnings above, and try a longer --slot"
         )
     if not any(tally.delivered.values()):
@@ -110,15 +114,21 @@ def survey(
             "`freshslot-agent doctor`"
         )
     fewest = min(filter(None, tally.sent.values()))
-    if fewest < options.frames and not stop.requested:
+    if fewest < frames and not was_stopped:
         log.warning("a node sent only %d frames; if it missed its slots, lengthen --slot", fewest)
-    return nodes, tally, payload_bytes
+    if holds(times.measured(), size, slot_s, guard_s):  # or the probes were cut to fit
+        for node, by_size in times.delays_us.items():
+            by_size.setdefault(size, []).extend(counting.delays_us[node])
+    tally.timings = times.timings or tally.timings
+    if given and stated_s:
+        tally.slot_is_too_short = not times.holds_updates(stated_s, given.guard_s, payload_bytes)
+    return times.nodes(), tally, payload_bytes
 
 
 def _find_nodes(
     options: SurveyOptions, given: Scenario | None, loop: Loop, stop: StopRequest
-) -> tuple[list[Node], set[str]]:
-    """The nodes of the survey, and the names of those that have connected."""
+) -> tuple[list[Node], dict[str, bool]]:
+    """The nodes of the survey, and whether each of those that have connected is simulated."""
 
     wanted = {node.name for node in given.nodes} if given else set()
     expected = options.expect or len(wanted) or math.inf
@@ -128,8 +138,8 @@ def _find_nodes(
     if len(wanted) > _MOST_NODES:
         raise too_many
 
-    def among_wanted(names: set[str]) -> set[str]:
-        return names & wanted if given else names
+    def among_wanted(names: dict[str, bool]) -> dict[str, bool]:
+        return {name: names[name] for name in names.keys() & wanted} if given else names
 
     wait_us = int(options.wait * 1e6)
     found = among_wanted(
@@ -151,10 +161,10 @@ def _find_nodes(
 
 
 def _discover(
-    loop: Loop, stop: StopRequest, wait_us: int, enough: Callable[[set[str]], bool]
-) -> set[str]:
+    loop: Loop, stop: StopRequest, wait_us: int, enough: Callable[[dict[str, bool]], bool]
+) -> dict[str, bool]:
     """The names in the hellos that come. Agents repeat them, so none needs an answer yet."""
-    names: set[str] = set()
+    names: dict[str, bool] = {}
     refusals = RateLimitedLog(log)
 
     def turn_away(cause: str, why: str) -> None:
@@ -181,72 +191,32 @@ def _discover(
                     loop.server.send(peer, wire.encode(wire.Refused(other.explain())))
                 case wire.Hello(node=name) if identity not in (None, ("node", name)):
                     turn_away("wrong_key", f"another party's key cannot speak for {name[:80]!r}")
-                case wire.Hello(node=name) if len(names) <= _MOST_NODES and name not in names:
-                    if name == _spelling.name(name):
+                case wire.Hello(node=name, simulated=simulated) if len(names) <= _MOST_NODES:
+                    if name not in names and name == _spelling.name(name):
                         log.info("found %r", name)
-                        names.add(name)
+                        names[name] = simulated is True
     return names
 
 
-def _probe(
-    loop: Loop,
-    stop: StopRequest,
-    nodes: Sequence[Node],
-    found: set[str],
-    slot_s: float,
-    frames: int,
-    payload_bytes: int,
-    progress: Callable[[int], None],
-) -> Tally:
-    """`progress` is told how many frames the slowest node has sent. It ends early without two."""
-    names = [node.name for node in nodes]
-    # The flow is never scheduled. It sets the size of the probes.
-    flow = Flow(
-        name="survey",
-        source=names[0],
-        destinations=(Destination(node=names[1]),),
-        payload_bytes=payload_bytes,
-    )
-    scenario = Scenario(
-        slot_s=slot_s,
-        nodes=tuple(nodes),
-        links=tuple(Link(sender=a, receiver=b) for a in names for b in names if a != b),
-        flows=(flow,),
-        policy=PolicyChoice(name="age-difference"),
-    )
-    tally = Tally()
-    wait_us = _JOINING_US if found >= set(names) else _JOINING_US // 5
-    # Missed slots are made up for, within reason.
-    settings = Settings(slots=10 * frames * len(names), wait_us=wait_us, links="surveyed")
-    controller = Controller(
-        Configuration(scenario),
-        make_planner(scenario),
-        settings,
-        tally,
-        random.SystemRandom(),
-        loop.now_us(),
-    )
-    last_up_us: dict[int, int] = {}
+def _run_stage(loop: Loop, stop: StopRequest, wait_us: int, stage: Stage) -> bool:
     began_us = loop.now_us()
+    controller = Controller(
+        Configuration(stage.scenario),
+        make_planner(stage.scenario),
+        Settings(slots=stage.slots, wait_us=wait_us, links="surveyed"),
+        stage,
+        random.SystemRandom(),
+        began_us,
+    )
+    stage.begin(controller)
 
     def tick(now_us: int) -> None:
         controller.outbox += [(peer, _NO_COMMANDS) for peer, _ in controller.commands]
         controller.commands.clear()
-        last_up_us.update((each.node, now_us) for each in controller.sessions.by_node if each.up)
-        sent = [tally.sent[n] for n, up_us in last_up_us.items() if now_us < up_us + _JOINING_US]
-        if len(sent) < 2:
-            if now_us > began_us + _JOINING_US:
-                controller.stop()
-        elif controller.pacer.started:
-            progress(min(sent))
-            if min(sent) >= frames:
-                controller.stop()
+        stage.tick(controller, now_us - began_us)
 
     loop.run(controller, stop, tick)
-    took_part = [controller.sessions.by_node[node] for node in last_up_us]
-    tally.timings = node_timings(took_part, payload_bytes)
-    tally.all_pack = all(wire.PACKING in session.abilities for session in took_part)
-    return tally
+    return not stop.requested
 
 
 def surveyed_scenario(
@@ -266,7 +236,7 @@ def surveyed_scenario(
             reliability = share and max(_LEAST_RELIABILITY, round(share, 3))
             links.append(_at_reliability(link, reliability))
     links += [link for link in scenario.links if (link.sender, link.receiver) not in measured]
-    scenario = scenario.model_copy(update={"links": tuple(links)})
+    scenario = scenario.model_copy(update={"nodes": tuple(nodes), "links": tuple(links)})
 
     fewest = min(judged[ends] for ends, count in tally.delivered.items() if count)
     notes = [
@@ -276,7 +246,22 @@ def surveyed_scenario(
     if mute := [repr(name) for node, name in enumerate(names) if not tally.sent[node]]:
         kept = " Any links given for them are kept." if given and given.links else ""
         notes.append(f"Not measured, because they sent nothing: {listing(mute)}.{kept}")
-    if scenario.flows:
+    if timed := [(each.most_s, node.name, each) for node in nodes for each in node.delays[:1]]:
+        _, name, slowest = max(timed)
+        notes.append(
+            f"The slowest radio, of {name!r}, takes {seconds(slowest.least_s)} to "
+            f"{seconds(slowest.most_s)} for a frame of {slowest.frame_bytes} bytes."
+        )
+        mtu = max(each.frame_bytes for node in nodes for each in node.delays)
+        if mtu < scenario.frame_bytes and tally.all_pack:  # so that `simulate` cuts updates alike
+            scenario = scenario.model_copy(update={"frame_bytes": mtu})
+    if scenario.flows and tally.slot_is_too_short:
+        notes.append(
+            f"The slot of {seconds(scenario.slot_s)} cannot hold a frame, and is now `auto`. The "
+            "flows are kept; check whatever they give in slots."
+        )
+        scenario = scenario.model_copy(update={"slot_is_auto": True})
+    elif scenario.flows:
         # Targets, costs and periods may count slots, which another slot would give a new meaning.
         notes.append("The slot is kept, as are the flows.")
     else:

@@ -5,7 +5,7 @@ import { byId, count, greatest, html, naturally, shortNames, svg, update } from 
 const AXIS_HEIGHT = 16;
 const STALLS = -1;
 // The share of a cell's width and height that each fate fills.
-const SHAPES = { delivered: [1, 1], lost: [1, 0.5], missed: [0.85, 0.85], unknown: [0.5, 1] };
+const SHAPES = { delivered: [1, 1], lost: [1, 0.5], missed: [0.85, 0.85], unknown: [0.5, 1], late: [0.6, 0.6] };
 
 export class Slots {
   constructor(network) {

@@ -1,0 +1,76 @@
+"""Has the nodes probe in turn, and counts what each hears of each."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+from freshslot.accounting import _feed as feed
+from freshslot.control._controller import Controller
+from freshslot.control._measuring import node_timings
+from freshslot.scenario._model import Scenario
+from freshslot.survey._stage import JOINING_US, Stage
+from freshslot_agent._internal import NodeTiming, wire
+
+_ARRIVED = (feed.DELIVERED, feed.ARRIVED_LATE)
+
+
+class Tally:
+    """For each direction, the frames known to have arrived or to be lost."""
+
+    def __init__(self) -> None:
+        self.delivered: Counter[tuple[int, int]] = Counter()
+        self.judged: Counter[tuple[int, int]] = Counter()
+        self.sent: Counter[int] = Counter()
+        self.timings: list[NodeTiming] = []
+        self.all_pack = True
+        self.slot_is_too_short = False
+        """That of the given scenario, for its radios as measured."""
+
+    def batch(self, batch: feed.Batch) -> None:
+        for grant in batch.grants:
+            self.sent[grant.sender] += grant.fate in (*_ARRIVED, feed.LOST)
+            for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
+                self.delivered[grant.sender, receiver] += outcome in _ARRIVED
+                self.judged[grant.sender, receiver] += outcome in (*_ARRIVED, feed.LOST)
+
+
+class Counting(Stage):
+    """`progress` is told how many frames the slowest node has sent. It ends early without two."""
+
+    def __init__(self, scenario: Scenario, frames: int, progress: Callable[[int], None]) -> None:
+        self.scenario, self.tally = scenario, Tally()
+        self.slots = 10 * frames * len(scenario.nodes)  # missed ones are made up for, within reason
+        self.delays_us: dict[int, list[int]] = defaultdict(list)
+        self._frames, self._progress = frames, progress
+        self._last_up_us: dict[int, int] = {}
+
+    def begin(self, controller: Controller) -> None:
+        self._sessions = controller.sessions
+        controller.scheduler.on_probe = self._time
+
+    def batch(self, batch: feed.Batch) -> None:
+        self.tally.batch(batch)
+
+    def tick(self, controller: Controller, elapsed_us: int) -> None:
+        last_up_us = self._last_up_us
+        last_up_us.update((each.node, elapsed_us) for each in self._sessions.by_node if each.up)
+        lately = (node for node, up_us in last_up_us.items() if elapsed_us < up_us + JOINING_US)
+        sent = [self.tally.sent[node] for node in lately]
+        if len(sent) < 2:
+            if elapsed_us > JOINING_US:
+                controller.stop()
+        elif controller.pacer.started:
+            self._progress(min(sent))
+            if min(sent) >= self._frames:
+                controller.stop()
+
+    def result(self) -> Tally:
+        took_part = [self._sessions.by_node[node] for node in self._last_up_us]
+        self.tally.timings = node_timings(took_part, self.scenario.flows[0].payload_bytes)
+        self.tally.all_pack = all(wire.PACKING in session.abilities for session in took_part)
+        return self.tally
+
+    def _time(self, heard: wire.Heard) -> None:
+        delay_us = heard.held_arrived_us - heard.frame_stamp_us
+        is_sane = abs(delay_us) < 2 * JOINING_US and 0 <= heard.sender < len(self.scenario.nodes)
+        if is_sane and len(delays_us := self.delays_us[heard.sender]) < 10_000:
+            delays_us.append(delay_us)
