@@ -3,6 +3,9 @@
 The three packages are released together, so this is no promise to anybody else.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._delays import measured_airtime_us
 from freshslot_agent.node._duty import bucket as duty_bucket
@@ -11,89 +14,26 @@ from freshslot_agent.node._slot_rule import NodeTiming, shortest_slot
 from freshslot_agent.node._timer_trial import rehearse
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
-from freshslot_agent.radios._keeper import RadioKeeper
-from freshslot_agent.radios._registry import make_radio
-from freshslot_agent.radios._sim import MTU as SIMULATED_MTU
-from freshslot_agent.radios._sim import air_identity, simulated_airtime_s, simulated_airtime_us
-from freshslot_agent.runtime._command import require_unix, run_command
-from freshslot_agent.runtime._durations import positive_seconds, seconds
-from freshslot_agent.runtime._keys import Key, KeyDirectory, key_text, load_key, new_key
-from freshslot_agent.runtime._link import (
-    EVENTS,
-    HANDSHAKE_MS,
-    NOBLOCK,
-    POLLIN,
-    Caller,
-    checked_endpoint,
-    close_monitor,
-    is_local,
-    open_monitor,
-    take_events,
-)
-from freshslot_agent.runtime._logs import RateLimitedLog, configure_logging, uses_json
-from freshslot_agent.runtime._process import (
-    StopRequest,
-    add_access_options,
-    add_process_options,
-    allow_open_files,
-    freeze_heap,
-    key_for,
-    tune_process,
-)
-from freshslot_agent.runtime._reactor import Reactor, monotonic_us
-from freshslot_agent.runtime._station import Station
-from freshslot_agent.runtime._streams import name_argument
-from freshslot_agent.runtime._systemd import Notifier
 
 __all__ = [
-    "EVENTS",
-    "HANDSHAKE_MS",
-    "NOBLOCK",
-    "POLLIN",
-    "SIMULATED_MTU",
-    "Caller",
     "Deliver",
-    "Key",
-    "KeyDirectory",
     "NodeTiming",
-    "Notifier",
-    "RadioKeeper",
-    "RateLimitedLog",
-    "Reactor",
     "RunConfig",
-    "Station",
-    "StopRequest",
     "Transmit",
-    "add_access_options",
-    "add_process_options",
-    "air_identity",
-    "allow_open_files",
-    "checked_endpoint",
-    "close_monitor",
-    "configure_logging",
     "duty_bucket",
     "frames",
-    "freeze_heap",
-    "is_local",
-    "key_for",
-    "key_text",
-    "load_key",
-    "make_radio",
     "measured_airtime_us",
-    "monotonic_us",
-    "name_argument",
-    "new_key",
-    "open_monitor",
-    "positive_seconds",
     "rehearse",
-    "require_unix",
-    "run_command",
-    "seconds",
     "shortest_slot",
-    "simulated_airtime_s",
-    "simulated_airtime_us",
-    "take_events",
-    "tune_process",
-    "uses_json",
     "wire",
 ]
+
+# Reading or simulating a scenario needs no ZeroMQ, so the rest loads on first use.
+if TYPE_CHECKING:
+    from freshslot_agent._internal_runtime import *  # noqa: F403
+else:
+
+    def __getattr__(name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(import_module("freshslot_agent._internal_runtime"), name)

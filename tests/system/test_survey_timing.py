@@ -12,8 +12,6 @@ def test_a_survey_finds_an_unstated_wait_and_a_run_then_holds_it(tmp_path):
         for name, profile in (("a", ""), ("b", ",profile=meshcore")):
             radio = f"kiss:device={modems.devices[name]},sf=7,bandwidth=500k{profile}"
             lab.agent(name, radio=radio)
-                name, radio=f"kiss:device={modems.devices[name]},sf=7,bandwidth=500k{profile}"
-            )
         given, found = lab.scenario(line("a", "b", slot="10ms")), tmp_path / "found.yaml"
         survey = lab.command("survey", given, "--bind", lab.endpoint, "--frames=10", "-o", found)
         assert survey.returncode == 0, survey.stderr
@@ -23,7 +21,6 @@ def test_a_survey_finds_an_unstated_wait_and_a_run_then_holds_it(tmp_path):
         daemon.wait()
         summary = daemon.summary()
         longest_s = max(each.delay_s for each in modems.sent)
-        print(found.read_text(), summary["slot_seconds"], longest_s, summary["delivered"])
         assert summary["delivered"] >= 0.9 * summary["grants"] > 15  # a busy host may miss one
         assert summary["lost"] == 0
         assert longest_s < summary["slot_seconds"] < 1.5 * longest_s

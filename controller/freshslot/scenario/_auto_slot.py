@@ -13,6 +13,7 @@ from freshslot.scenario import _limits, _spelling
 from freshslot.scenario._delays import with_delays
 from freshslot.scenario._model import Destination, Flow, Link, Scenario, SlotChoice, WrittenTime
 from freshslot_agent import InputError
+from freshslot_agent._internal import NodeTiming, frames, shortest_slot
 
 AUTO: Final = "auto"
 _TYPICAL_LATENESS_US = 200
@@ -28,7 +29,7 @@ _Recount = Callable[[float, _Count], Any]
 def assumed_slot_s(frame_bytes: int, guard_s: float | None) -> float:
     """Where no node can be measured: room for a full frame of the simulated radio."""
     # Loading ZeroMQ would slow the reading of every other scenario.
-    from freshslot_agent._internal import NodeTiming, shortest_slot, simulated_airtime_us
+    from freshslot_agent._internal import simulated_airtime_us
 
     node = NodeTiming(
         "", simulated_airtime_us, frame_bytes, [_TYPICAL_LATENESS_US], _TYPICAL_CLOCK_ERROR_US
@@ -41,8 +42,6 @@ def at_surveyed_slot(scenario: Scenario) -> Scenario:
     timings = with_delays([], scenario.nodes) if scenario.slot_is_auto else []
     if not timings:
         return scenario
-    from freshslot_agent._internal import frames, shortest_slot
-
     largest = frames.OVERHEAD_BYTES + max((f.payload_bytes for f in scenario.flows), default=0)
     size = scenario.frame_bytes if scenario.packing else min(largest, scenario.frame_bytes)
     guard_us = max(round((scenario.guard_s or 0) * 1e6), _TYPICAL_CLOCK_ERROR_US)

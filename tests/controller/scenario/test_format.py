@@ -379,3 +379,8 @@ def test_loading_imports_nothing_heavy():
         "print(*{'numpy', 'numba', 'scipy', 'networkx', 'matplotlib', 'zmq'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
+
+
+def test_simulating_loads_no_zeromq():
+    program = "import sys, freshslot.study._simulate; print('zmq' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"

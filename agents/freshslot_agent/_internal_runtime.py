@@ -1,0 +1,78 @@
+"""The names of `_internal` that deal with sockets, radios and the process."""
+
+from freshslot_agent.radios._keeper import RadioKeeper
+from freshslot_agent.radios._registry import make_radio
+from freshslot_agent.radios._sim import MTU as SIMULATED_MTU
+from freshslot_agent.radios._sim import air_identity, simulated_airtime_s, simulated_airtime_us
+from freshslot_agent.runtime._command import require_unix, run_command
+from freshslot_agent.runtime._durations import positive_seconds, seconds
+from freshslot_agent.runtime._keys import Key, KeyDirectory, key_text, load_key, new_key
+from freshslot_agent.runtime._link import (
+    EVENTS,
+    HANDSHAKE_MS,
+    NOBLOCK,
+    POLLIN,
+    Caller,
+    checked_endpoint,
+    close_monitor,
+    is_local,
+    open_monitor,
+    take_events,
+)
+from freshslot_agent.runtime._logs import RateLimitedLog, configure_logging, uses_json
+from freshslot_agent.runtime._process import (
+    StopRequest,
+    add_access_options,
+    add_process_options,
+    allow_open_files,
+    freeze_heap,
+    key_for,
+    tune_process,
+)
+from freshslot_agent.runtime._reactor import Reactor, monotonic_us
+from freshslot_agent.runtime._station import Station
+from freshslot_agent.runtime._streams import name_argument
+from freshslot_agent.runtime._systemd import Notifier
+
+__all__ = [
+    "EVENTS",
+    "HANDSHAKE_MS",
+    "NOBLOCK",
+    "POLLIN",
+    "SIMULATED_MTU",
+    "Caller",
+    "Key",
+    "KeyDirectory",
+    "Notifier",
+    "RadioKeeper",
+    "RateLimitedLog",
+    "Reactor",
+    "Station",
+    "StopRequest",
+    "add_access_options",
+    "add_process_options",
+    "air_identity",
+    "allow_open_files",
+    "checked_endpoint",
+    "close_monitor",
+    "configure_logging",
+    "freeze_heap",
+    "is_local",
+    "key_for",
+    "key_text",
+    "load_key",
+    "make_radio",
+    "monotonic_us",
+    "name_argument",
+    "new_key",
+    "open_monitor",
+    "positive_seconds",
+    "require_unix",
+    "run_command",
+    "seconds",
+    "simulated_airtime_s",
+    "simulated_airtime_us",
+    "take_events",
+    "tune_process",
+    "uses_json",
+]
