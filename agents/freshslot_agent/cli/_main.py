@@ -7,14 +7,18 @@ import logging
 import sys
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 import zmq
 
 from freshslot_agent._agent import Agent
+from freshslot_agent._errors import InputError
 from freshslot_agent._version import __version__
-from freshslot_agent.protocol._messages import DEFAULT_ENDPOINT
+from freshslot_agent.node._duty import DutyLimit
+from freshslot_agent.protocol._messages import DEFAULT_ENDPOINT, NEVER
 from freshslot_agent.radios._registry import make_radio
 from freshslot_agent.runtime._command import require_unix, run_command
+from freshslot_agent.runtime._durations import positive_seconds
 from freshslot_agent.runtime._link import checked_endpoint, is_local
 from freshslot_agent.runtime._logs import configure_logging
 from freshslot_agent.runtime._process import (
@@ -86,6 +90,18 @@ def _parser() -> argparse.ArgumentParser:
         "(default: udp, on loopback)",
     )
     parser.add_argument("--socket", metavar="PATH", help="where applications reach this agent")
+    parser.add_argument(
+        "--duty-cycle",
+        type=_share,
+        metavar="SHARE",
+        help="never transmit for more than this share of the time, such as 1%%, in any run",
+    )
+    parser.add_argument(
+        "--duty-window",
+        type=positive_seconds,
+        metavar="TIME",
+        help="over which --duty-cycle holds (default: 1h)",
+    )
     add_access_options(parser, "this node's")
     add_process_options(parser)
     return parser
@@ -99,9 +115,24 @@ def _node_name(text: str) -> str:
     return name
 
 
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+        if 0 < share <= 1 and (share < 1 or text.endswith("%")):
+            return share
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share; give one such as 1% or 0.01")
+
+
+def _own_limit(args: argparse.Namespace) -> DutyLimit:
+    if args.duty_window and not args.duty_cycle:
+        raise InputError("--duty-window limits nothing by itself; add --duty-cycle, such as 1%")
+    return DutyLimit(args.duty_cycle or 1.0, min(round((args.duty_window or 3600) * 1e6), NEVER))
+
+
 def _run(args: argparse.Namespace) -> int:
     stop = StopRequest()
     configure_logging(args.log_json)
+    own_limit = _own_limit(args)
     key = key_for(args.key, "node", args.node)
     endpoint = checked_endpoint(args.controller, key is not None, args.insecure)
     radio = make_radio("udp" if args.radio is None else args.radio)
@@ -109,6 +140,7 @@ def _run(args: argparse.Namespace) -> int:
     tune_process(args)
     try:
         agent = Agent(args.node, endpoint, key, radio, args.socket)
+        agent.node.duty.set_own_limit(own_limit, agent.now_us())
         log.info("%r: connecting to %s", args.node, endpoint)
         if args.radio is None and not is_local(endpoint):
             log.warning(

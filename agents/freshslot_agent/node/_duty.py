@@ -1,10 +1,26 @@
 """A duty cycle, kept with a bucket of airtime that starts empty.
 
 An agent that has just started cannot know what it sent before, and with an empty bucket need not.
+Times are local, so a bucket outlasts runs, controllers and leases.
 """
 
 from __future__ import annotations
 
+import logging
+from collections import deque
+from typing import NamedTuple
+
+from freshslot_agent._errors import InputError
+from freshslot_agent.node._config import RadioLimits
+from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.protocol._frame import OVERHEAD_BYTES
+
+log = logging.getLogger("freshslot.agent")
+
+_FAST_CLOCK = 0.999
+_BINS = 200
+_FRAMES_REMEMBERED = 64
+_WARN_EVERY_US = 600_000_000
 _DEPTH_SHARE = 0.02
 """Of a window's airtime. What may be sent at once is lost to the rate."""
 
@@ -16,3 +32,126 @@ def bucket(share: float, window: float, slot: float) -> tuple[float, float]:
     """
     depth = max(slot, _DEPTH_SHARE * share * window)
     return (share * window - depth) / (window + 2 * slot), depth
+
+
+class DutyLimit(NamedTuple):
+    share: float
+    window_us: int
+
+    def holds(self, slot_us: int) -> bool:
+        """Whether it is wide enough for slots or frames of that length."""
+        return self.share * self.window_us + 1 >= 2 * slot_us
+
+
+class _Budget:
+    def __init__(self, limit: DutyLimit, now_us: int) -> None:
+        self.limit, self.savings_us, self._earned_at_us = limit, 0.0, now_us
+        self.rate = self.depth_us = 0.0
+        self._slot_us = 0
+        self._slots_used: dict[int, int] = {}
+        """Each until when it lowers the rate: a longer slot let more be sent at once."""
+        self._spent: deque[list[int]] = deque()
+        """Rows of a time, and the airtime of the frames from then on."""
+        self.set_slot(0, now_us)
+
+    def set_slot(self, slot_us: int, now_us: int) -> None:
+        """Also earns what is due."""
+        earned_us = self.rate * max(0, now_us - self._earned_at_us)
+        savings_us = min(self.savings_us + earned_us, self.depth_us)
+        self._slots_used = {each: end for each, end in self._slots_used.items() if end > now_us}
+        self.rate = _FAST_CLOCK * bucket(*self.limit, max([slot_us, *self._slots_used]))[0]
+        self.depth_us = bucket(*self.limit, slot_us)[1]
+        self.savings_us = min(savings_us, self.depth_us)
+        self._slot_us, self._earned_at_us = slot_us, now_us
+
+    def spend(self, on_air_us: int, now_us: int) -> None:
+        self.savings_us -= on_air_us
+        self._slots_used[self._slot_us] = now_us + self.limit.window_us + 2 * self._slot_us
+        if not self._spent or now_us - self._spent[-1][0] >= self.limit.window_us // _BINS:
+            self._spent.append([now_us, 0])
+        self._spent[-1][1] += on_air_us
+
+    def used(self, now_us: int) -> float:
+        """The share of the last window."""
+        while self._spent and not 0 <= now_us - self._spent[0][0] < self.limit.window_us:
+            self._spent.popleft()
+        return sum(on_air_us for _, on_air_us in self._spent) / self.limit.window_us
+
+
+class DutyKeeper:
+    """Holds a node to its own limit and to the run's, whatever it is granted."""
+
+    def __init__(self, name: str, radio: RadioLimits, simulated: bool) -> None:
+        self._name, self._simulated = name, simulated
+        self._on_air_s = getattr(radio, "on_air_s", radio.airtime_s)
+        self._own: list[_Budget] = []
+        self._budgets: list[_Budget] = []
+        self._slot_us = 0
+        self._frames_us: deque[int] = deque(maxlen=_FRAMES_REMEMBERED)
+        self._warn_from_us = 0
+
+    def set_own_limit(self, limit: DutyLimit, now_us: int) -> None:
+        self._budgets = self._own = [_Budget(limit, now_us)] if limit.share < 1 else []
+
+    def configure(self, welcome: wire.Welcome, now_us: int) -> None:
+        """Raises InputError if the node's own limit leaves no room for the run's slots."""
+        told = DutyLimit(welcome.duty_share, welcome.duty_window_us)
+        if not 0 < told.share <= 1 or (told.share < 1 and not told.holds(welcome.slot_us)):
+            raise wire.MalformedError("a duty cycle is out of range")
+        for own in self._own:
+            if not own.limit.holds(welcome.slot_us):
+                raise InputError(
+                    f"its --duty-cycle allows {own.limit.share * own.limit.window_us / 1e6:g} s in "
+                    "a window, which is less than two slots; shorten the slot or the frames"
+                )
+        known = {budget.limit: budget for budget in self._budgets}
+        self._budgets = list(self._own)
+        if told.share < 1 and told not in (own.limit for own in self._own):
+            self._budgets.append(known.get(told) or _Budget(told, now_us))
+        if welcome.slot_us != self._slot_us:
+            self._frames_us.clear()
+        self._slot_us = welcome.slot_us
+        self._earn(now_us)
+
+    def pay(self, frame_bytes: int, now_us: int) -> bool:
+        """Whether the frame may be sent. If so its airtime is spent."""
+        if not self._budgets:
+            return True
+        on_air_us = self._on_air_us(frame_bytes)
+        self._frames_us.append(on_air_us)
+        self._earn(now_us)
+        if any(budget.savings_us < on_air_us for budget in self._budgets):
+            if now_us >= self._warn_from_us:
+                self._warn_from_us = now_us + _WARN_EVERY_US
+                log.warning("%r: holding frames back to keep its duty cycle", self._name)
+            return False
+        for budget in self._budgets:
+            budget.spend(on_air_us, now_us)
+        return True
+
+    def distrust_clock(self, now_us: int) -> None:
+        """It has stepped, and a step earns nothing."""
+        self._earn(now_us)
+        for budget in self._budgets:
+            budget.savings_us = 0.0
+
+    def report(self, probe_bytes: int, now_us: int) -> tuple[wire.DutyRow, ...]:
+        """One row, or none if nothing limits the node."""
+        if not self._budgets:
+            return ()
+        self._earn(now_us)
+        tightest = min(self._budgets, key=lambda budget: budget.limit)
+        used = {budget: budget.used(now_us) for budget in self._budgets}[tightest]
+        rate = max(0.0, min(budget.rate for budget in self._budgets))
+        depth_us = int(min(budget.depth_us for budget in self._budgets))
+        frame_us = max([self._on_air_us(OVERHEAD_BYTES + probe_bytes), *self._frames_us])
+        return (wire.DutyRow(*tightest.limit, used, rate, depth_us, frame_us),)
+
+    def _earn(self, now_us: int) -> None:
+        longest_us = max([self._slot_us, *self._frames_us])  # a survey's frames may outlast slots
+        for budget in self._budgets:
+            budget.set_slot(longest_us if budget.limit.holds(longest_us) else self._slot_us, now_us)
+
+    def _on_air_us(self, frame_bytes: int) -> int:
+        """A simulated frame counts as its whole slot, as it does in `simulate`."""
+        return self._slot_us if self._simulated else int(self._on_air_s(frame_bytes) * 1e6) + 1

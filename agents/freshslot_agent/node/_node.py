@@ -14,6 +14,7 @@ from freshslot_agent._errors import InputError
 from freshslot_agent._version import __version__
 from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._config import Margins, RadioLimits, RunConfig
+from freshslot_agent.node._duty import DutyKeeper
 from freshslot_agent.node._outputs import Configured, Output, Reconnect, Transmit
 from freshslot_agent.node._slots import Slots
 from freshslot_agent.node._sources import Sources
@@ -54,6 +55,7 @@ class NodeLogic:
         self.simulated, self.radio_ok = simulated, True
         self.clock = ClockEstimate()
         self.sources = Sources(name, rng)
+        self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
         self.counters: Counter[str] = Counter()
         self._radio, self._rng = radio, rng
@@ -195,6 +197,7 @@ class NodeLogic:
         if self.clock.add(pong.ping_local_us, pong.time_us, now_us, slots.config.guard_us):
             self.counters["clock_steps"] += 1
             self._happen(NodeEvent.CLOCK_STEP)
+            self.duty.distrust_clock(now_us)
         if self._quick_pings <= _MOST_QUICK_PINGS:
             self._next_contact_us = min(self._next_contact_us, now_us + self._pause_us(slots))
         if not self.clock.synced:
@@ -241,6 +244,7 @@ class NodeLogic:
         margins = self._margins or Margins()
         try:
             config = RunConfig(welcome, self.name, self._radio, self.simulated, margins)
+            self.duty.configure(welcome, now_us)
         except InputError as error:
             self._decline(error, now_us)
             return
@@ -258,7 +262,7 @@ class NodeLogic:
         if welcome.timing_us:
             self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
         log.info("%r: joined run %06x", self.name, frames.short_run(config.run))
-        self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng)
+        self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng, self.duty)
         if old is not None:
             self.slots.inherit(old)
             if old.config.welcome.clock != welcome.clock:
@@ -375,6 +379,12 @@ class NodeLogic:
         times_us = (self.clock.error_us(now_us), self._told_round_trip_us, radio_us)
         self.outputs.append(
             wire.StatusReport(
-                config.run, state, *times_us, held, {**self.counters}, config.frame_bytes
+                config.run,
+                state,
+                *times_us,
+                held,
+                {**self.counters},
+                config.frame_bytes,
+                self.duty.report(config.probe_bytes, now_us),
             )
         )

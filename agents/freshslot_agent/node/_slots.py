@@ -14,6 +14,7 @@ from collections import Counter, deque
 
 from freshslot_agent.node._arrivals import Arrivals
 from freshslot_agent.node._config import RunConfig
+from freshslot_agent.node._duty import DutyKeeper
 from freshslot_agent.node._fragments import cut
 from freshslot_agent.node._outputs import Deliver, Output, Transmit
 from freshslot_agent.node._packing import may_keep, pack
@@ -38,7 +39,9 @@ class Slots:
         outputs: deque[Output],
         counters: Counter[str],
         rng: random.Random,
+        duty: DutyKeeper,
     ) -> None:
+        self._duty = duty
         self.config = config
         self.store = Store()
         self.epoch_us: int | None = None
@@ -257,6 +260,8 @@ class Slots:
             result = wire.GRANT_LATE
         elif now_us > latest_us:
             result = wire.GRANT_LATE if granted_us > opens_us else wire.WOKE_LATE
+        elif not self._duty.pay(overhead + len(item.body), now_us - offset_us):
+            result = wire.OVER_BUDGET
         else:
             self._last_sent_slot = slot
             is_for_one = len(receivers) == 1 and not is_packed

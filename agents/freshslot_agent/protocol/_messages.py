@@ -19,7 +19,7 @@ MAX_MESSAGE_BYTES = 1 << 20
 
 SYNCING, READY, RADIO_FAULT = range(3)
 """States in `StatusReport`."""
-TRANSMITTED, GRANT_LATE, WOKE_LATE, UNSYNCED, EMPTY, RADIO_FAILED = range(6)
+TRANSMITTED, GRANT_LATE, WOKE_LATE, UNSYNCED, EMPTY, RADIO_FAILED, OVER_BUDGET = range(7)
 """Results in `Sent`."""
 ARRIVED, NOTHING, DEAF = range(3)
 """Results in `Heard`."""
@@ -41,7 +41,8 @@ LARGEST_BATCH = 256
 
 PACKING, BATCHES = "packing", "batches"
 TIMING = "timing"
-ABILITIES = (PACKING, BATCHES, TIMING)
+DUTY_CYCLE = "duty-cycle"
+ABILITIES = (DUTY_CYCLE, PACKING, BATCHES, TIMING)
 """What this release's agent can do beyond the first release's."""
 
 _Whole = Annotated[int, range(NEVER + 1)]
@@ -126,6 +127,8 @@ class Welcome(NamedTuple):
     """Unless 0, the node pings this often, so that its clock suits a narrow guard."""
     delays: tuple[DelayRow, ...] = ()
     """What a slot must leave the node's frames, in place of the airtime that its driver states."""
+    duty_share: float = 1.0
+    duty_window_us: _Whole = 0
 
 
 class Refused(NamedTuple):
@@ -172,6 +175,19 @@ class HeldRow(NamedTuple):
     origin: int = UNSTATED
 
 
+class DutyRow(NamedTuple):
+    """The node's tightest limit, and the bucket of airtime with which it keeps them all."""
+
+    share: float
+    window_us: _Whole
+    used: float
+    """The share of the last window."""
+    rate: float
+    depth_us: _Whole
+    frame_us: Annotated[int, range(1, NEVER)]
+    """On the air, of its longest frame of late."""
+
+
 class StatusReport(NamedTuple):
     run: int
     state: int
@@ -182,6 +198,8 @@ class StatusReport(NamedTuple):
     counters: dict[Any, Any]
     frame_bytes: Annotated[int, range(1 << 31)] = 0
     """The largest frame that it can send in a slot."""
+    duty: tuple[DutyRow, ...] = ()
+    """One row, if a duty cycle limits it."""
 
 
 class Grant(NamedTuple):

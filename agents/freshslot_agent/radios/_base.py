@@ -41,6 +41,10 @@ class Radio(ABC):
     def airtime_s(self, size: int) -> float:
         """The time from `send` until a frame of `size` bytes has left the air, at most."""
 
+    def on_air_s(self, size: int) -> float:
+        """The part of that time for which it transmits, which counts against a duty cycle."""
+        return self.airtime_s(size)
+
     @abstractmethod
     def open(self) -> None: ...
 

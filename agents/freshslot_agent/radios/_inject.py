@@ -45,6 +45,9 @@ class InjectRadio(ProfiledRadio):
     def airtime_s(self, size: int) -> float:
         return _HOST_DELAY_S + _wifi.airtime_s(size + _radiotap.MAC_OVERHEAD_BYTES, self._rate)
 
+    def on_air_s(self, size: int) -> float:
+        return _wifi.on_air_s(size + _radiotap.MAC_OVERHEAD_BYTES, self._rate)
+
     def open(self) -> None:
         self.close()
         name = self._interface

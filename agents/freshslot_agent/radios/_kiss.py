@@ -47,6 +47,9 @@ class KissRadio(ExaminedRadio):
     def airtime_s(self, size: int) -> float:
         return self._line_s(size) + self._modem.holds_s(size)
 
+    def on_air_s(self, size: int) -> float:
+        return self._modem.on_air_s(size)
+
     def open(self) -> None:
         self.close()
         self._fd = self._line.open()

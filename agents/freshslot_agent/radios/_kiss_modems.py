@@ -36,6 +36,10 @@ class Modem(ABC):
     def holds_s(self, size: int) -> float:
         """From the last serial byte until the frame has left the air, at most."""
 
+    def on_air_s(self, size: int) -> float:
+        """A TNC keys its transmitter for all of that time."""
+        return self.holds_s(size)
+
     def take_report(self, kind: int, data: bytes) -> list[Command]:
         """Commands to send in reply. Raises OSError if the modem cannot carry frames as stated."""
         return []

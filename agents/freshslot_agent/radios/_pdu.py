@@ -83,8 +83,11 @@ class PduRadio(ExaminedRadio):
         self._last_complaint = ""
 
     def airtime_s(self, size: int) -> float:
+        return self._delay_s + self.on_air_s(size)
+
+    def on_air_s(self, size: int) -> float:
         size += self._overhead_bytes
-        return self._delay_s + (self._lora.on_air_s(size) if self._lora else 8 * size / self._rate)
+        return self._lora.on_air_s(size) if self._lora else 8 * size / self._rate
 
     def open(self) -> None:
         self.close()

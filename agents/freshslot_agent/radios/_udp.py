@@ -68,6 +68,12 @@ class UdpRadio(ProfiledRadio):
             return _HOST_DELAY_S + _wifi.airtime_s(size + _WIFI_BYTES, self._rate, self._attempts)
         return _HOST_DELAY_S + 8 * (size + _ETHERNET_BYTES) / self._rate
 
+    def on_air_s(self, size: int) -> float:
+        if not self._wireless:
+            return self.airtime_s(size) - _HOST_DELAY_S
+        once_s = _wifi.on_air_s(size + _IP_AND_UDP_BYTES + _WIFI_BYTES, self._rate)
+        return once_s * (self._attempts or 1)
+
     def open(self) -> None:
         self.close()
         self._opened_on = self._interface_state()

@@ -29,16 +29,16 @@ def airtime_s(mac_bytes: int, rate: float, attempts: int | None = None) -> float
     `attempts` is None for a frame that nobody acknowledges.
     """
     window = 32 if rate in DSSS_RATES else 16
-    each_s = _DIFS_S + _on_air_s(mac_bytes, rate)
+    each_s = _DIFS_S + on_air_s(mac_bytes, rate)
     if attempts is not None:
-        each_s += _SIFS_S + _on_air_s(_ACK_BYTES, 1e6 if rate in DSSS_RATES else 6e6)
+        each_s += _SIFS_S + on_air_s(_ACK_BYTES, 1e6 if rate in DSSS_RATES else 6e6)
     return sum(
         each_s + (min(window << attempt, _LARGEST_WINDOW) - 1) * _BACKOFF_SLOT_S
         for attempt in range(attempts or 1)
     )
 
 
-def _on_air_s(mac_bytes: int, rate: float) -> float:
+def on_air_s(mac_bytes: int, rate: float) -> float:
     if rate in DSSS_RATES:
         return 192e-6 + 8 * mac_bytes / rate
     # Preamble and signal extension, then 4 µs symbols that also hold 22 service and tail bits.

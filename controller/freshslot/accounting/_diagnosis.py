@@ -32,6 +32,7 @@ MISS_WORDS = {
     "empty": "a sender had nothing to send",
     "radio": "a radio refused the frame",
     "unreachable": "a sender could not be reached",
+    "duty": "a sender had used up its duty cycle; state it as `duty_cycle` in the scenario",
     "stall": "the controller woke too late; try a longer slot or a quieter machine",
 }
 _LINK_WORDS = {

@@ -13,8 +13,8 @@ from freshslot.scenario._model import Scenario
 # Records store these numbers, so they never change.
 DELIVERED, LOST, UNKNOWN, MISSED, ARRIVED_LATE = range(5)
 FATES = ("delivered", "lost", "unknown", "missed", "late")
-CAUSES = ("none", "late", "unsynced", "empty", "radio", "unreachable", "stall")
-NO_CAUSE, LATE, UNSYNCED, EMPTY, RADIO, UNREACHABLE, STALL = range(7)
+CAUSES = ("none", "late", "unsynced", "empty", "radio", "unreachable", "stall", "duty")
+NO_CAUSE, LATE, UNSYNCED, EMPTY, RADIO, UNREACHABLE, STALL, DUTY = range(8)
 PROBE = -1
 # Their metrics start at 0, since Prometheus does not count a series' first value as an increase.
 NODE_EVENTS = (
@@ -123,6 +123,10 @@ class NodeStatus(NamedTuple):
     """Some nodes whose radios do not match this one's, each with the cause and the remedy."""
     holding_slot_s: float | None = None
     """While its frames keep arriving late, the slot that would hold them."""
+    duty_cycle: float | None = None
+    """The tightest limit that it keeps, if any."""
+    duty_used: float | None = None
+    """The share of that limit's last window for which this agent was on the air."""
 
 
 class Status(NamedTuple):

@@ -15,6 +15,7 @@ from freshslot.policies._registry import check_choice
 from freshslot.scenario import _spelling
 from freshslot.scenario._load import EXAMPLES, example_names, load_scenario
 from freshslot.scenario._model import Scenario
+from freshslot.scenario._numbering import duty_shares
 from freshslot.scenario._problems import collector_paused, counted, quote, reading, suggest
 from freshslot.scenario._read_network import NAMED_RULES
 from freshslot.scenario._save import save_text
@@ -104,12 +105,15 @@ def run_check(args: argparse.Namespace) -> int:
 
 
 def _facts(scenario: Scenario) -> dict[str, object]:
+    shares = zip(scenario.nodes, duty_shares(scenario), strict=True)
     return {
         "name": scenario.name,
         "slot_seconds": scenario.slot_s,
         "interference": scenario.interference.type,
         "policy": scenario.policy.name,
         "nodes": [node.name for node in scenario.nodes],
+        "duty_cycles": {node.name: share for node, share in shares if share < 1},
+        "duty_window_seconds": scenario.duty_window_s,
         "links": [
             {"from": link.sender, "to": link.receiver, "reliability": link.reliability}
             for link in scenario.links

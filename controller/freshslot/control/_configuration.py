@@ -5,7 +5,7 @@ from typing import Literal
 
 from freshslot.scenario._delays import allowances
 from freshslot.scenario._model import Scenario
-from freshslot.scenario._numbering import Network
+from freshslot.scenario._numbering import Network, duty_shares
 from freshslot_agent._internal import wire
 
 Impose = Literal["topology", "loss"] | None
@@ -23,6 +23,8 @@ class Configuration(Network):
         guard_s = scenario.slot_s / 10 if scenario.guard_s is None else scenario.guard_s
         self.guard_us = round(guard_s * 1e6)
         self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
+        self.duty_shares = duty_shares(scenario)
+        self.duty_window_us = min(round(scenario.duty_window_s * 1e6), wire.NEVER)
         self.useful_links = self._useful_links()
 
     def is_numbered_like(self, other: "Configuration") -> bool:
@@ -82,6 +84,8 @@ class Configuration(Network):
         return (
             self.guard_us,
             self.members,
+            self.duty_shares,
+            self.duty_window_us,
             self.packs and [(flow.path, flow.overhear) for flow in scenario.flows],
             [(node.address, node.delays) for node in scenario.nodes],
             [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],

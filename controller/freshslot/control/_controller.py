@@ -232,6 +232,7 @@ class Controller:
             self._note("late", warning)
 
     def _tell_frame_bytes(self, session: Session) -> None:
+        self.scheduler.duties.take(session.node, session.duty)
         if size := self.sessions.frame_bytes(session):
             self.scheduler.planner.set_frame_bytes(session.node, size)
 

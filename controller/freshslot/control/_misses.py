@@ -35,7 +35,7 @@ class Misses:
         """The nodes to rest now: for how long, and the cause of their last miss."""
         rests, streaks = [], self._streaks
         for grant in grants:
-            if grant.fate != feed.MISSED:
+            if grant.fate != feed.MISSED or grant.cause == feed.DUTY:
                 if streaks and grant.fate != feed.UNKNOWN:
                     streaks.pop(grant.sender, None)
                 continue

@@ -17,6 +17,7 @@ _CAUSES = {
     wire.UNSYNCED: feed.UNSYNCED,
     wire.EMPTY: feed.EMPTY,
     wire.RADIO_FAILED: feed.RADIO,
+    wire.OVER_BUDGET: feed.DUTY,
     UNDELIVERABLE: feed.UNREACHABLE,
 }
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from freshslot.accounting._feed import Batch
 from freshslot.control._collisions import Collisions
 from freshslot.control._configuration import Configuration
+from freshslot.control._duty import Duties
 from freshslot.control._holdings import Holdings
 from freshslot.control._lateness import Lateness
 from freshslot.control._links import LinkEstimates, Prober
@@ -31,6 +32,7 @@ class Scheduler:
         self.estimates = LinkEstimates(config, planner)
         self.collisions = Collisions(config, planner, self.estimates)
         self.lateness = Lateness(config, self.estimates)
+        self.duties = Duties(config, planner)
         self.up = [False] * len(config.names)
         self.known_through = -1
         # A policy that sees the channel sends only when it is on, which would bias estimates.
@@ -85,6 +87,7 @@ class Scheduler:
     def set_up(self, node: int, up: bool, repairs: bool) -> None:
         """Repairs are sent only while every node that is up can read them."""
         self.up[node] = up
+        self.duties.empty(node)
         (self._without_repairs.add if up and not repairs else self._without_repairs.discard)(node)
         self._transfers.state.repairs = not self._without_repairs
         if self._epoch_us != wire.NO_TIME:
@@ -106,10 +109,14 @@ class Scheduler:
         if self.sounder is not None:
             sounding = self.sounder.choose(slot, self.up)
             return [self._grant(slot, sounding)] if sounding else []
+        self.duties.begin_slot(slot)
+        if self._surveying and not self.duties.all_can_send(slot, self.up):
+            return []
         grants, prober = [], self._prober
         ahead = slot if self._surveying else slot + lead
         is_due = prober and ahead >= prober.next_slot and ahead not in self.outcomes.open
-        if prober and is_due and (probe := prober.choose(ahead, self.up)):
+        probe = prober.choose(ahead, self.up) if prober and is_due else None
+        if probe and (self._surveying or self.planner.pay_for_probe(probe.sender, slot)):
             grants.append(self._grant(ahead, probe))
         if slot not in self.outcomes.open:
             grants += [self._grant(slot, each) for each in self._choose(slot)]
@@ -124,6 +131,8 @@ class Scheduler:
         flows = () if flow == wire.PROBE else (flow, *more_flows)
         if flows:
             self._granted_nodes.update((sender, *receivers))
+        if self._surveying:
+            self.duties.charge(sender, slot)
         self.outcomes.add(slot, sender, OpenTransmission(receivers, flows))
         return wire.Grant(slot, flow, sender, receivers, fragment, more_flows)
 
@@ -140,7 +149,7 @@ class Scheduler:
         transmission = self.outcomes.find(sent.slot, sender)
         if transmission is None:
             return False
-        transmission.note_sent(sent.result)
+        self._note_result(transmission, sender, sent.result)
         if sent.fragments:  # an ordinary frame, even if a packed one was granted
             transmission.flows = transmission.flows[:1]
         for flow in transmission.flows[:1]:
@@ -162,7 +171,7 @@ class Scheduler:
         transmission, sources = self.outcomes.find(sent.slot, sender), self.config.sources
         if transmission is None:
             return False
-        transmission.note_sent(sent.result)
+        self._note_result(transmission, sender, sent.result)
         if sent.result == wire.TRANSMITTED:
             if sent.left_out:
                 carried = tuple(flow for flow in transmission.flows if flow not in sent.left_out)
@@ -173,6 +182,11 @@ class Scheduler:
         elif transmission.result != wire.TRANSMITTED and sent.slot > self.known_through:
             self.planner.withdraw(sent.slot, sender)
         return True
+
+    def _note_result(self, transmission: OpenTransmission, sender: int, result: int) -> None:
+        transmission.note_sent(result)
+        if result == wire.OVER_BUDGET:
+            self.duties.empty(sender)
 
     def note_heard_packed(self, receiver: int, heard: wire.HeardPacked, now_us: int) -> bool:
         """Returns whether it came too late for a decision that should have known of it."""

@@ -64,6 +64,7 @@ class Session:
     counters: dict[str, int] = field(default_factory=dict)
     holding_slot_us: int | None = None
     """While its frames keep arriving late, the slot that would hold them."""
+    duty: wire.DutyRow | None = None
     profile: wire.RadioProfile | None = None
     timing: wire.Timing | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
@@ -83,6 +84,8 @@ class Session:
             self.mtu,
             tuple(islice(self.mismatches.items(), _MOST_MISMATCHES_TOLD)),
             holding_slot_s=self.holding_slot_us and self.holding_slot_us / 1e6,
+            duty_cycle=self.duty.share if self.duty else None,
+            duty_used=self.duty.used if self.duty else None,
         )
 
     def is_ready(self) -> bool:
@@ -92,6 +95,10 @@ class Session:
         if not self.alive:
             return "silent"
         return "radio fault" if self.state == wire.RADIO_FAULT else "no clock sync"
+
+
+def _is_sane(duty: wire.DutyRow) -> bool:
+    return 1e-12 < duty.rate <= duty.share <= 1 and 0 <= duty.used <= 1
 
 
 class Sessions:
@@ -190,6 +197,8 @@ class Sessions:
             flows=config.flows_at(node, session.simulated),
             # A simulated node's air already applies the scenario.
             imposed=None if session.simulated else config.imposed_at(node, self._impose),
+            duty_share=config.duty_shares[node],
+            duty_window_us=config.duty_window_us,
             revision=session.revision,
             address=session.address,
             frame_bytes=config.scenario.frame_bytes,
@@ -205,6 +214,7 @@ class Sessions:
     def take_status(self, session: Session, status: wire.StatusReport) -> None:
         session.state, session.radio_us = status.state, status.radio_us
         session.frame_bytes = status.frame_bytes
+        session.duty = next(filter(_is_sane, status.duty), None)
         session.clock_error_us, session.round_trip_us = status.clock_error_us, status.round_trip_us
         # Their names become metric labels, so a node may not invent them without limit.
         for name, count in status.counters.items():
@@ -271,6 +281,12 @@ class Sessions:
 
     def _lack(self, name: str, abilities: Container[str]) -> str | None:
         """Why the run needs more than a node can do, if it does."""
+        is_limited = self._config.duty_shares[self._config.node_index[name]] < 1
+        if is_limited and wire.DUTY_CYCLE not in abilities:
+            return (
+                f"the scenario gives {name!r} a `duty_cycle`, and its agent is too old to keep "
+                "one; upgrade that agent, or give that node `duty_cycle: 100%`"
+            )
         if self._config.packs and not self.is_survey and wire.PACKING not in abilities:
             return (
                 f"the scenario has `packing: true`, and the agent of {name!r} is too old to pack "

@@ -99,6 +99,8 @@ def state(live: LiveRun) -> Json:
                 "simulated": status.simulated if status else None,
                 "clock_error_seconds": finite(status.clock_error_s) if status else None,
                 "round_trip_seconds": finite(status.round_trip_s) if status else None,
+                "duty_cycle": status.duty_cycle if status else None,
+                "duty_used": status.duty_used if status else None,
             }
             for node, status in zip(ledger.scenario.nodes, statuses, strict=True)
         ],

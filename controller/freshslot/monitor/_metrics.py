@@ -86,6 +86,8 @@ METRICS = {
     "node_clock_error_seconds": _gauge("node", "The node's bound on its clock error."),
     "node_round_trip_seconds": _gauge("node", "The round trip of the node's control messages."),
     "node_holding_slot_seconds": _gauge("node", "While its frames are late, a slot that holds."),
+    "node_duty_cycle_ratio": _gauge("node", "The share of airtime that the node may use."),
+    "node_duty_used_ratio": _gauge("node", "The share that it has used of the last window."),
     "node_events_total": _counter("node event", "What the agent counts, such as forged frames."),
     "rejected_total": _counter("cause", "Control messages and connections turned away."),
     "reload_failures_total": _counter("", "Reloads that left the old scenario running."),
@@ -209,6 +211,8 @@ class Exposition(Collector):
             self._set("node_clock_error_seconds", now.clock_error_s, node.name)
             self._set("node_round_trip_seconds", now.round_trip_s, node.name)
             self._set("node_holding_slot_seconds", now.holding_slot_s, node.name)
+            self._set("node_duty_cycle_ratio", now.duty_cycle, node.name)
+            self._set("node_duty_used_ratio", now.duty_used, node.name)
 
     def _add_links(self, live: LiveRun, status: Status) -> None:
         links = live.ledger.scenario.links

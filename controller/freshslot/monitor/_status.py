@@ -144,7 +144,15 @@ def node_lines(state: State) -> list[str]:
         radio = "simulated" if node["simulated"] else "real"
         known = node["state"] not in ("absent", "unknown")
         rows.append([node["name"], node["state"], radio if known else "-", *times])
-    return table(rows, "<<<>>")
+    if any(node.get("duty_cycle") for node in state["nodes"]):
+        for row, cell in zip(rows, ["airtime", *map(_airtime, state["nodes"])], strict=True):
+            row.append(cell)
+    return table(rows, "<<<".ljust(len(rows[0]), ">"))
+
+
+def _airtime(node: State) -> str:
+    limit = node["duty_cycle"]
+    return f"{100 * node['duty_used']:.3g}% of {100 * limit:g}%" if limit else "-"
 
 
 def _nodes_up(state: State) -> str:

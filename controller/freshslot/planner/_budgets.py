@@ -1,8 +1,10 @@
 """What each node's duty cycle allows, in frames."""
 
+import math
+
 import numpy as np
 
-from freshslot.scenario._numbering import Network
+from freshslot.scenario._numbering import Network, duty_shares
 from freshslot_agent._internal import duty_bucket
 
 PROBE_SHARE = 0.025
@@ -15,7 +17,7 @@ class Budgets:
 
     def __init__(self, network: Network) -> None:
         self._scenario = scenario = network.scenario
-        self._shares = [node.duty_cycle or scenario.duty_cycle or 1.0 for node in scenario.nodes]
+        self._shares = duty_shares(scenario)
         self.rate = np.ones(len(self._shares))
         """Frames a slot; 1 where nothing limits a node."""
         self.depth = np.ones(len(self._shares))
@@ -23,10 +25,12 @@ class Budgets:
         for node in range(len(self._shares)):
             self.set_airtime(node, 1.0)
 
-    def set_airtime(self, node: int, slots: float) -> None:
-        """Of the longest frame that the node is asked to send."""
+    def set_airtime(
+        self, node: int, slots: float, rate: float = math.inf, depth: float = math.inf
+    ) -> None:
+        """Of the longest frame that the node is asked to send, with its own bucket if it has one."""
         if self._shares[node] < 1:
             window = self._scenario.duty_window_s / self._scenario.slot_s
-            rate, depth = duty_bucket(self._shares[node], window, 1.0)
-            self.rate[node] = min(_CLOCK_MARGIN * rate / slots, 1.0)
-            self.depth[node] = min(depth / slots, _MOST_AT_ONCE)
+            rate, depth = map(min, (rate, depth), duty_bucket(self._shares[node], window, 1.0))
+        self.rate[node] = min(_CLOCK_MARGIN * rate / slots, 1.0)
+        self.depth[node] = min(max(depth / slots, 1.0), _MOST_AT_ONCE)

@@ -79,9 +79,7 @@ class Planner:
         self.rule = rule(setting)
         self._rationing: Rationing | None = None
         if has_duty_cycle(scenario):
-            from freshslot.planner._rationing import attach
-
-            self._rationing = attach(core, self.budgets, network.packs)
+            self.ration()
         self.needs_channel_state = self.rule.needs_channel_state
         self._router = Router(
             network,
@@ -140,9 +138,19 @@ class Planner:
             raise self.rule.failure()
         return join_frames(map(self._arcs.parts.__getitem__, self._arcs.chosen[:count]))
 
+    def ration(self) -> None:
+        """Keep within `budgets` from now on. The first call loads kernels, which takes time."""
+        from freshslot.planner._rationing import attach
+
+        self._rationing = self._rationing or attach(self.core, self.budgets, self.network.packs)
+
+    def empty_savings(self, node: int, slot: int) -> None:
+        if self._rationing is not None:
+            self._rationing.empty(node, slot)
+
     def pay_for_probe(self, node: int, slot: int) -> bool:
         """Whether the node's duty cycle has room for a probe now, which is then spent."""
-        return self._rationing is None or self._rationing.pay_for_probe(node, slot)
+        return self._rationing is None or self._rationing.pay_for_probe(self.core, node, slot)
 
     def withdraw(self, slot: int, sender: int) -> None:
         """A transmission in flight will complete no update, so stop predicting that it does."""

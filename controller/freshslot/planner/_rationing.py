@@ -43,10 +43,15 @@ class Rationing(Struct):
     last_sent: Floats
     """The logarithm of its last frame's weight."""
 
-    def pay_for_probe(self, node: int, slot: int) -> bool:
-        rate = self.rate[node]
+    def empty(self, node: int, slot: int) -> None:
+        self.savings[node] = self.rate[node] * (self.slot - slot)
+
+    def pay_for_probe(self, core: Core, node: int, slot: int) -> bool:
+        rate, log = self.rate[node], core.log
         if rate < 1:
-            if self.savings[node] < 1 or (slot - self.probed_in[node]) * rate * PROBE_SHARE < 1:
+            unpaid = (log.tail[at & log.mask] % core.nodes for at in range(self.position, log.end))
+            savings = self.savings[node] - (node in unpaid)
+            if savings < 1 or (slot - self.probed_in[node]) * rate * PROBE_SHARE < 1:
                 return False
             self.savings[node] -= 1
             self.probed_in[node] = slot
@@ -59,6 +64,8 @@ def attach(core: Core, budgets: Budgets, packs: bool) -> Rationing:
         weigh=core.weigh,
         weigh_state=core.weigh_state,
         packs=packs,
+        slot=core.slot,
+        position=core.log.end,
         rate=budgets.rate,
         depth=budgets.depth,
         sent_in=np.full(core.nodes, -1),

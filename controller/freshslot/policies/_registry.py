@@ -134,6 +134,12 @@ def misfit(scenario: Scenario, name: str) -> str | None:
     return None if check is None else _load(check)(scenario)
 
 
+def rations(choice: PolicyChoice) -> bool:
+    """Whether the policy can keep to a duty cycle."""
+    name = "look-ahead" if dict(choice.parameters).get("look_ahead") else choice.name
+    return name not in BUILT_IN or BUILT_IN[name].rations
+
+
 def fitting(scenario: Scenario) -> list[str]:
     """The built-in policies that can run the scenario, without `auto`."""
     return [name for name, each in BUILT_IN.items() if each.rule and not misfit(scenario, name)]

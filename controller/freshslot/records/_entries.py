@@ -62,6 +62,8 @@ class StatusSample(BaseModel):
     reachable: Many[bool]
     decision_bins: Many[tuple[Annotated[int, Field(ge=0, le=LAST_TIME_BIN)], Slot]]
     slowest_decision_s: Seconds
+    duty_cycles: Many[float | None] = ()
+    duties_used: Many[float | None] = ()
 
 
 check_clock = TypeAdapter[float](UnixSeconds, config=_STRICT).validate_python
@@ -123,6 +125,7 @@ class EntryChecker:
         if (
             any(len(values) != self._nodes for values in per_node)
             or any(len(values) != self._pairs for values in per_pair)
+            or not len(sample.duty_cycles) == len(sample.duties_used) in (0, self._nodes)
             or len(sample.reliabilities) != self._links
             or any(link >= self._links for route in sample.routes for link in route)
         ):

@@ -163,6 +163,13 @@ def _nodes(record: Record) -> Iterator[Row]:
             yield *names.when(sample.slot), *node
 
 
+def _airtime(record: Record) -> Iterator[Row]:
+    for sample, names in _samples(record):
+        for node in zip(names.nodes, sample.duty_cycles, sample.duties_used, strict=False):
+            if node[1] is not None:
+                yield *names.when(sample.slot), *node
+
+
 def _decisions(record: Record) -> Iterator[Row]:
     for sample, names in _samples(record):
         for time_bin, count in sample.decision_bins:
@@ -208,6 +215,7 @@ TABLES = {
     "nodes": _timed(
         _nodes, node=str, state=str, simulated=bool, clock_error_s=float, round_trip_s=float
     ),
+    "airtime": _timed(_airtime, node=str, duty_cycle=float, used=float),
     "decisions": _timed(_decisions, at_most_s=float, decisions=int),
 }  # fmt: skip
 

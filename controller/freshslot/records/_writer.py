@@ -230,6 +230,9 @@ class Sampler:
             "decision_bins": sorted(self._decision_bins.items()),
             "slowest_decision_s": float(self._slowest_decision_s),
         }
+        if any(node.duty_cycle for node in nodes):
+            sample["duty_cycles"] = _floats(node.duty_cycle for node in nodes)
+            sample["duties_used"] = _floats(node.duty_used for node in nodes)
         self._latest = None
         self._taken_at_s = run_time_s
         self._decision_bins.clear()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import networkx as nx
 
 from freshslot.scenario._model import Cost, Destination, Flow, Scenario
-from freshslot.scenario._numbering import fragment_count
+from freshslot.scenario._numbering import duty_shares, fragment_count, has_duty_cycle
 from freshslot.scenario._paths import link_graph, shortest_paths
 from freshslot.scenario._policy import policy_text
 from freshslot.scenario._problems import counted, listing, quote
@@ -48,6 +48,8 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
         more = " and its own `disturbs`" if scenario.air.disturbs else ""
         truth = f"{scenario.air.interference}{more}"
         lines.append(f"  air           simulated radios follow {truth}; the controller is not told")
+    if has_duty_cycle(scenario):
+        lines.append(f"  duty cycle    {_duty_cycles(scenario)}")
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")
@@ -57,6 +59,18 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if most_flows is not None and len(scenario.flows) > most_flows:
         lines += ["", f"and {len(scenario.flows) - most_flows:,} more flows (--all shows them)"]
     return "\n".join(lines)
+
+
+def _duty_cycles(scenario: Scenario) -> str:
+    names: dict[float, list[str]] = {}
+    for node, share in zip(scenario.nodes, duty_shares(scenario), strict=True):
+        names.setdefault(share, []).append(node.name)
+    limits = (
+        f"{100 * share:g}% for {'every node' if len(names) == 1 else listing(names[share])}"
+        for share in sorted(names)
+        if share < 1
+    )
+    return f"{'; '.join(limits)}, in any {scenario.duty_window_s:g} s"
 
 
 def _rule(scenario: Scenario) -> str:

@@ -44,8 +44,13 @@ def has_fragments(scenario: Scenario) -> bool:
     return any(fragment_count(scenario, flow) > 1 for flow in scenario.flows)
 
 
+def duty_shares(scenario: Scenario) -> list[float]:
+    """Each node's; 1 where nothing limits it."""
+    return [float(node.duty_cycle or scenario.duty_cycle or 1) for node in scenario.nodes]
+
+
 def has_duty_cycle(scenario: Scenario) -> bool:
-    return any((node.duty_cycle or scenario.duty_cycle or 1) < 1 for node in scenario.nodes)
+    return min(duty_shares(scenario), default=1) < 1
 
 
 def mean_sample_age(sampling: Sampling) -> float:

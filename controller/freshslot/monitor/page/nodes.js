@@ -8,8 +8,13 @@ const MOST_EVENTS = 5;
 const SEVERITY = { up: "good", down: "error", "radio-fault": "error" };
 const severity = (node) => SEVERITY[node.state] ?? "warning";
 
+const percent = (share) => `${Number((100 * share).toPrecision(3))}%`;
+const airtime = (node) => (node.duty_cycle ? `${percent(node.duty_used)} of ${percent(node.duty_cycle)}` : "-");
+
 function table(nodes) {
-  const head = ["node", "state", "clock error", "round trip"].map((title) => html("th", {}, title));
+  const limited = nodes.some((node) => node.duty_cycle);
+  const titles = ["node", "state", "clock error", "round trip", ...(limited ? ["airtime"] : [])];
+  const head = titles.map((title) => html("th", {}, title));
   const rows = nodes.map((node) =>
     html(
       "tr",
@@ -18,6 +23,7 @@ function table(nodes) {
       html("td", {}, html("span", { class: `pill ${severity(node)}` }, node.state)),
       html("td", {}, seconds(node.clock_error_seconds)),
       html("td", {}, seconds(node.round_trip_seconds)),
+      ...(limited ? [html("td", {}, airtime(node))] : []),
     ),
   );
   return html("table", {}, html("tr", {}, ...head), ...rows);

@@ -1,0 +1,71 @@
+"""Keeps grants within the buckets of airtime that the nodes report, so that they refuse none."""
+
+import logging
+from collections.abc import Sequence
+
+from freshslot.control._configuration import Configuration
+from freshslot.planner._planner import Planner
+from freshslot.policies._registry import rations
+from freshslot_agent._internal import wire
+
+log = logging.getLogger("freshslot.daemon")
+
+_NOTABLE_GAIN = 1.02
+"""A smaller rise in a budget is not worth a new timetable."""
+
+
+class Duties:
+    def __init__(self, config: Configuration, planner: Planner) -> None:
+        self._config, self._planner = config, planner
+        self._planned_for: dict[int, tuple[float, float, float]] = {}
+        self._emptied: set[int] = set()
+        self._full_at: dict[int, float] = {}
+        """In a survey, the slot in which each node's bucket will be full again."""
+
+    def take(self, node: int, duty: wire.DutyRow | None) -> None:
+        if duty is None:
+            if self._planned_for.pop(node, None):
+                self._planner.budgets.set_airtime(node, 1.0)
+            return
+        slot_us, old = self._config.slot_us, self._planned_for.get(node)
+        # A frame may leave early or late in its slot, which the depth must allow for.
+        frame, depth = duty.frame_us / slot_us, duty.depth_us / slot_us - duty.rate
+        if old and 1 <= (duty.rate / frame) / (old[1] / old[0]) < _NOTABLE_GAIN:
+            return
+        self._planned_for[node] = frame, duty.rate, depth
+        self._planner.budgets.set_airtime(node, frame, duty.rate, depth)
+        if old and frame > old[0]:
+            self.empty(node)
+        if rations(self._config.scenario.policy):
+            self._planner.ration()
+        elif old is None:
+            log.warning(
+                "node %r keeps a duty cycle of %g%%, of which policy %s takes no account, so it "
+                "will refuse grants; state `duty_cycle` in the scenario, and choose another policy",
+                *(self._config.names[node], 100 * duty.share, self._planner.name),
+            )
+
+    def empty(self, node: int) -> None:
+        """It has come up, or has refused a grant, so it may have saved nothing."""
+        self._emptied.add(node)
+
+    def begin_slot(self, slot: int) -> None:
+        budgets = self._planner.budgets
+        while self._emptied:
+            node = self._emptied.pop()
+            self._planner.empty_savings(node, slot)
+            self._full_at[node] = slot + budgets.depth[node] / budgets.rate[node]
+
+    def all_can_send(self, slot: int, up: Sequence[bool]) -> bool:
+        """A survey has no policy to ration it, and waits until whoever is next can pay."""
+        rate, depth = self._planner.budgets.rate, self._planner.budgets.depth
+        return all(
+            (self._full_at.get(node, slot) - slot) * rate[node] <= depth[node] - 1
+            for node in self._planned_for
+            if up[node] and rate[node] < 1
+        )
+
+    def charge(self, node: int, slot: int) -> None:
+        if node in self._planned_for:
+            full_at = max(self._full_at.get(node, slot), slot)
+            self._full_at[node] = full_at + 1 / self._planner.budgets.rate[node]

@@ -1,0 +1,124 @@
+"""The real controller and nodes under a duty cycle, in virtual time."""
+
+import logging
+
+import pytest
+
+from freshslot.accounting import _feed as feed
+from freshslot.control._duty import Duties
+from freshslot.planner._planner import Planner
+from freshslot_agent.node._duty import DutyKeeper, DutyLimit, _Budget
+from freshslot_agent.protocol import _messages as wire
+from support.harness.duty import AirtimeLog, run_duty_seed
+from support.harness.networks import line, with_policy
+from support.harness.referee import BrokenRule
+from support.harness.testbed import Bed, Radio
+from support.random_scenarios import scenario_of
+
+
+def star(reliability=1, policy="relay-index", **keys):
+    links = {f"s{k}-base": reliability for k in range(3)}
+    flows = [{"source": f"s{k}", "to": "base"} for k in range(3)]
+    return with_policy(scenario_of(links, flows, slot="10ms", **keys), policy)
+
+
+def refused_share(daemon):
+    return sum(grant.cause == feed.DUTY for grant in daemon.grants) / len(daemon.grants)
+
+
+def with_own_limit(scenario, name, limit, **settings):
+    bed = Bed(scenario, **settings).start()
+    agent = bed.agents[name]
+    agent.logic.duty.set_own_limit(limit, agent.clock())
+    return bed, AirtimeLog(bed)
+
+
+def test_no_window_is_over_its_share_under_faults():
+    assert 0.008 < max(run_duty_seed(seed)[0] for seed in range(8)) <= 0.01
+
+
+def test_the_nodes_hold_out_against_a_controller_that_ignores_the_limit(monkeypatch):
+    monkeypatch.setattr(Planner, "ration", lambda *_: None)
+    used, counts = run_duty_seed(0)
+    assert used > 0.007
+    assert counts["missed"] > 5 * counts["delivered"]
+
+
+def start_full(budget, *args, init=_Budget.__init__):
+    init(budget, *args)
+    budget.savings_us = budget.depth_us = 1e9
+
+
+@pytest.mark.parametrize(
+    "sabotage", [(DutyKeeper, "pay", lambda *_: True), (_Budget, "__init__", start_full)]
+)
+def test_a_broken_node_fails_the_check(sabotage, monkeypatch):
+    monkeypatch.setattr(Planner, "ration", lambda *_: None)
+    monkeypatch.setattr(*sabotage)
+    bed = Bed(star(duty_cycle="1%", duty_window="4s"), radio=Radio(0.005))
+    log = AirtimeLog(bed)
+    bed.start()
+    for _ in range(5):
+        bed.run(1.2).start_agent("s0")
+    with pytest.raises(BrokenRule, match="duty"):
+        log.check(0.01, 4)
+
+
+@pytest.mark.parametrize("policy", ["age-debt", "timetable:effort=0.05"])
+def test_a_star_is_nearly_as_fresh_as_its_airtime_allows(policy):
+    bed = Bed(star(policy=policy, duty_cycle="1%"), radio=Radio(0.003)).start().run(60)
+    least = (30 + 1) / 2
+    assert 0.97 * least < bed.finish()["cost"] / 3 < 1.1 * least
+    assert refused_share(bed.daemon) < 0.01
+
+
+def test_the_controller_plans_for_a_limit_that_only_the_agent_knows():
+    bed, log = with_own_limit(star(), "s0", DutyLimit(0.01, 10**7))
+    nodes = bed.run(15).daemon.latest.nodes
+    assert 0.008 < log.fullest("s0", 10) <= 0.01 < log.fullest("s1", 10)
+    assert refused_share(bed.daemon) == 0
+    (limited,) = [node for node in nodes if node.duty_cycle]
+    assert limited.duty_cycle == 0.01
+    assert limited.duty_used == pytest.approx(log.fullest("s0", 10), rel=0.1)
+
+
+@pytest.mark.parametrize(("stated", "own"), [("1%", 0.05), ("5%", 0.01)])
+def test_the_stricter_limit_holds(stated, own):
+    scenario = star(duty_cycle=stated, duty_window="10s")
+    bed, log = with_own_limit(scenario, "s0", DutyLimit(own, 10**7))
+    assert refused_share(bed.run(15).daemon) == 0
+    assert 0.008 < log.fullest("s0", 10) <= 0.01
+
+
+def test_a_policy_that_cannot_ration_is_named_and_its_refusals_are_no_losses(caplog):
+    with caplog.at_level(logging.WARNING):
+        bed, log = with_own_limit(star(policy="round-robin"), "s0", DutyLimit(0.01, 5 * 10**6))
+        summary = bed.run(8).finish()
+    assert "policy round-robin takes no account" in caplog.text
+    assert summary["missed_by_cause"]["duty"] > 100
+    assert summary["lost"] == 0
+    assert not [note for note in bed.daemon.notes if note.kind == "down"]
+    log.starts_us = {"s0": log.starts_us["s0"]}
+    assert log.check(0.01, 5) > 0.007
+
+
+def test_a_survey_waits_for_its_budget(monkeypatch):
+    def surveyed():
+        scenario = star(duty_cycle="2%", duty_window="10s")
+        bed = Bed(scenario, links="surveyed")
+        log = AirtimeLog(bed)
+        bed.start().run(12)
+        assert log.check(0.02, 10) > 0.015
+        return refused_share(bed.daemon)
+
+    assert surveyed() == 0
+    monkeypatch.setattr(Duties, "all_can_send", lambda *_: True)
+    assert surveyed() > 0.5
+
+
+def test_an_agent_that_cannot_keep_a_limit_is_told_so(monkeypatch):
+    bed = Bed(line("ab").model_copy(update={"duty_cycle": 0.01})).start(without="ab")
+    old = wire.Hello(wire.PROTOCOL, "0.1", "a", 1, False, "", 0, 0)
+    bed.daemon.logic.on_message(b"old", None, wire.encode(old), 0)
+    ((_, answer),) = bed.daemon.logic.outbox
+    assert "too old to keep one; upgrade that agent" in answer.reason
