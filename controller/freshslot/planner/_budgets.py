@@ -28,7 +28,7 @@ class Budgets:
     def set_airtime(
         self, node: int, slots: float, rate: float = math.inf, depth: float = math.inf
     ) -> None:
-        """Of the longest frame that the node is asked to send, with its own bucket if it has one."""
+        """Of the longest frame that the node is asked to send, with its own bucket, if any."""
         if self._shares[node] < 1:
             window = self._scenario.duty_window_s / self._scenario.slot_s
             rate, depth = map(min, (rate, depth), duty_bucket(self._shares[node], window, 1.0))

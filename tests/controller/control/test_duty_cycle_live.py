@@ -55,13 +55,13 @@ def start_full(budget, *args, init=_Budget.__init__):
 def test_a_broken_node_fails_the_check(sabotage, monkeypatch):
     monkeypatch.setattr(Planner, "ration", lambda *_: None)
     monkeypatch.setattr(*sabotage)
-    bed = Bed(star(duty_cycle="1%", duty_window="4s"), radio=Radio(0.005))
+    bed = Bed(star(duty_cycle="1%", duty_window="3s"), radio=Radio(0.005))
     log = AirtimeLog(bed)
     bed.start()
     for _ in range(5):
         bed.run(1.2).start_agent("s0")
     with pytest.raises(BrokenRule, match="duty"):
-        log.check(0.01, 4)
+        log.check(0.01, 3)
 
 
 @pytest.mark.parametrize("policy", ["age-debt", "timetable:effort=0.05"])
