@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._delays import measured_airtime_us
-from freshslot_agent.node._duty import bucket as duty_bucket
+from freshslot_agent.node._duty import rate_and_depth as duty_bucket
 from freshslot_agent.node._outputs import Deliver, Transmit
 from freshslot_agent.node._slot_rule import NodeTiming, shortest_slot
 from freshslot_agent.node._timer_trial import rehearse

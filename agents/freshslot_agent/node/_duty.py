@@ -25,7 +25,7 @@ _DEPTH_SHARE = 0.02
 """Of a window's airtime. What may be sent at once is lost to the rate."""
 
 
-def bucket(share: float, window: float, slot: float) -> tuple[float, float]:
+def rate_and_depth(share: float, window: float, slot: float) -> tuple[float, float]:
     """The rate and the depth with which no window holds more than its share of airtime.
 
     All times are in one unit, and no frame is longer than `slot`.
@@ -43,7 +43,7 @@ class DutyLimit(NamedTuple):
         return self.share * self.window_us + 1 >= 2 * slot_us
 
 
-class _Budget:
+class _Bucket:
     def __init__(self, limit: DutyLimit, now_us: int) -> None:
         self.limit, self.savings_us, self._earned_at_us = limit, 0.0, now_us
         self.rate = self.depth_us = 0.0
@@ -59,8 +59,8 @@ class _Budget:
         earned_us = self.rate * max(0, now_us - self._earned_at_us)
         savings_us = min(self.savings_us + earned_us, self.depth_us)
         self._slots_used = {each: end for each, end in self._slots_used.items() if end > now_us}
-        self.rate = _FAST_CLOCK * bucket(*self.limit, max([slot_us, *self._slots_used]))[0]
-        self.depth_us = bucket(*self.limit, slot_us)[1]
+        self.rate = _FAST_CLOCK * rate_and_depth(*self.limit, max([slot_us, *self._slots_used]))[0]
+        self.depth_us = rate_and_depth(*self.limit, slot_us)[1]
         self.savings_us = min(savings_us, self.depth_us)
         self._slot_us, self._earned_at_us = slot_us, now_us
 
@@ -84,14 +84,14 @@ class DutyKeeper:
     def __init__(self, name: str, radio: RadioLimits, simulated: bool) -> None:
         self._name, self._simulated = name, simulated
         self._on_air_s = getattr(radio, "on_air_s", radio.airtime_s)
-        self._own: list[_Budget] = []
-        self._budgets: list[_Budget] = []
+        self._own: list[_Bucket] = []
+        self._buckets: list[_Bucket] = []
         self._slot_us = 0
         self._frames_us: deque[int] = deque(maxlen=_FRAMES_REMEMBERED)
         self._warn_from_us = 0
 
     def set_own_limit(self, limit: DutyLimit, now_us: int) -> None:
-        self._budgets = self._own = [_Budget(limit, now_us)] if limit.share < 1 else []
+        self._buckets = self._own = [_Bucket(limit, now_us)] if limit.share < 1 else []
 
     def configure(self, welcome: wire.Welcome, now_us: int) -> None:
         """Raises InputError if the node's own limit leaves no room for the run's slots."""
@@ -104,10 +104,10 @@ class DutyKeeper:
                     f"its --duty-cycle allows {own.limit.share * own.limit.window_us / 1e6:g} s in "
                     "a window, which is less than two slots; shorten the slot or the frames"
                 )
-        known = {budget.limit: budget for budget in self._budgets}
-        self._budgets = list(self._own)
+        known = {bucket.limit: bucket for bucket in self._buckets}
+        self._buckets = list(self._own)
         if told.share < 1 and told not in (own.limit for own in self._own):
-            self._budgets.append(known.get(told) or _Budget(told, now_us))
+            self._buckets.append(known.get(told) or _Bucket(told, now_us))
         if welcome.slot_us != self._slot_us:
             self._frames_us.clear()
         self._slot_us = welcome.slot_us
@@ -115,42 +115,42 @@ class DutyKeeper:
 
     def pay(self, frame_bytes: int, now_us: int) -> bool:
         """Whether the frame may be sent. If so its airtime is spent."""
-        if not self._budgets:
+        if not self._buckets:
             return True
         on_air_us = self._on_air_us(frame_bytes)
         self._frames_us.append(on_air_us)
         self._earn(now_us)
-        if any(budget.savings_us < on_air_us for budget in self._budgets):
+        if any(bucket.savings_us < on_air_us for bucket in self._buckets):
             if now_us >= self._warn_from_us:
                 self._warn_from_us = now_us + _WARN_EVERY_US
                 log.warning("%r: holding frames back to keep its duty cycle", self._name)
             return False
-        for budget in self._budgets:
-            budget.spend(on_air_us, now_us)
+        for bucket in self._buckets:
+            bucket.spend(on_air_us, now_us)
         return True
 
     def distrust_clock(self, now_us: int) -> None:
         """It has stepped, and a step earns nothing."""
         self._earn(now_us)
-        for budget in self._budgets:
-            budget.savings_us = 0.0
+        for bucket in self._buckets:
+            bucket.savings_us = 0.0
 
     def report(self, probe_bytes: int, now_us: int) -> tuple[wire.DutyRow, ...]:
         """One row, or none if nothing limits the node."""
-        if not self._budgets:
+        if not self._buckets:
             return ()
         self._earn(now_us)
-        tightest = min(self._budgets, key=lambda budget: budget.limit)
-        used = {budget: budget.used(now_us) for budget in self._budgets}[tightest]
-        rate = max(0.0, min(budget.rate for budget in self._budgets))
-        depth_us = int(min(budget.depth_us for budget in self._budgets))
+        tightest = min(self._buckets, key=lambda bucket: bucket.limit)
+        used = {bucket: bucket.used(now_us) for bucket in self._buckets}[tightest]
+        rate = max(0.0, min(bucket.rate for bucket in self._buckets))
+        depth_us = int(min(bucket.depth_us for bucket in self._buckets))
         frame_us = max([self._on_air_us(OVERHEAD_BYTES + probe_bytes), *self._frames_us])
         return (wire.DutyRow(*tightest.limit, used, rate, depth_us, frame_us),)
 
     def _earn(self, now_us: int) -> None:
         longest_us = max([self._slot_us, *self._frames_us])  # a survey's frames may outlast slots
-        for budget in self._budgets:
-            budget.set_slot(longest_us if budget.limit.holds(longest_us) else self._slot_us, now_us)
+        for bucket in self._buckets:
+            bucket.set_slot(longest_us if bucket.limit.holds(longest_us) else self._slot_us, now_us)
 
     def _on_air_us(self, frame_bytes: int) -> int:
         """A simulated frame counts as its whole slot, as it does in `simulate`."""

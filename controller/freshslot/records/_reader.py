@@ -280,13 +280,12 @@ class Replay(NamedTuple):
 
 
 def _agree(stored: Any, replayed: Any) -> bool:
-    """An earlier release stored no `judged_cost`, and its verdicts rest on another figure."""
+    """An earlier release stored fewer keys. Without `judged_cost`, verdicts had another ground."""
     if isinstance(stored, list) and isinstance(replayed, list):
         return len(stored) == len(replayed) and all(map(_agree, stored, replayed))
-    if isinstance(stored, dict) and "target_met" in stored and "judged_cost" not in stored:
-        return isinstance(replayed, dict) and all(
-            value == replayed.get(key) for key, value in stored.items() if key != "target_met"
-        )
+    if isinstance(stored, dict) and isinstance(replayed, dict):
+        compared = stored.keys() - (() if "judged_cost" in stored else ("target_met",))
+        return all(stored[key] == replayed.get(key) for key in compared)
     return bool(stored == replayed)
 
 

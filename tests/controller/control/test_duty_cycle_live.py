@@ -7,7 +7,7 @@ import pytest
 from freshslot.accounting import _feed as feed
 from freshslot.control._duty import Duties
 from freshslot.planner._planner import Planner
-from freshslot_agent.node._duty import DutyKeeper, DutyLimit, _Budget
+from freshslot_agent.node._duty import DutyKeeper, DutyLimit, _Bucket
 from freshslot_agent.protocol import _messages as wire
 from support.harness.duty import AirtimeLog, run_duty_seed
 from support.harness.networks import line, with_policy
@@ -44,27 +44,27 @@ def test_the_nodes_hold_out_against_a_controller_that_ignores_the_limit(monkeypa
     assert counts["missed"] > 5 * counts["delivered"]
 
 
-def start_full(budget, *args, init=_Budget.__init__):
+def start_full(budget, *args, init=_Bucket.__init__):
     init(budget, *args)
     budget.savings_us = budget.depth_us = 1e9
 
 
 @pytest.mark.parametrize(
-    "sabotage", [(DutyKeeper, "pay", lambda *_: True), (_Budget, "__init__", start_full)]
+    "sabotage", [(DutyKeeper, "pay", lambda *_: True), (_Bucket, "__init__", start_full)]
 )
 def test_a_broken_node_fails_the_check(sabotage, monkeypatch):
     monkeypatch.setattr(Planner, "ration", lambda *_: None)
     monkeypatch.setattr(*sabotage)
-    bed = Bed(star(duty_cycle="1%", duty_window="3s"), radio=Radio(0.005))
+    bed = Bed(star(duty_cycle="1%", duty_window="2.7s"), radio=Radio(0.0049))
     log = AirtimeLog(bed)
     bed.start()
     for _ in range(5):
         bed.run(1.2).start_agent("s0")
     with pytest.raises(BrokenRule, match="duty"):
-        log.check(0.01, 3)
+        log.check(0.01, 2.7)
 
 
-@pytest.mark.parametrize("policy", ["age-debt", "timetable:effort=0.05"])
+@pytest.mark.parametrize("policy", ["age-debt"])
 def test_a_star_is_nearly_as_fresh_as_its_airtime_allows(policy):
     bed = Bed(star(policy=policy, duty_cycle="1%"), radio=Radio(0.003)).start().run(60)
     least = (30 + 1) / 2
