@@ -313,7 +313,8 @@ def configure_survey(parser: argparse.ArgumentParser) -> None:
         "--frames",
         type=options.whole_number(10, 10**6),
         metavar="N",
-        help="that each node sends (default: 800, good to about 0.035; fewer on slow radios)",
+        help="that each node sends (default: 800, good to about 0.035; 400 with --interference, "
+        "and fewer on slow radios)",
     )
     add(
         "--slot",
@@ -326,6 +327,11 @@ def configure_survey(parser: argparse.ArgumentParser) -> None:
         type=options.whole_number(0, 2**20),
         metavar="BYTES",
         help="in each probe (default: FILE's largest, or 32)",
+    )
+    add(
+        "--interference",
+        action="store_true",
+        help="also find who may send together, and write that in place of FILE's rule",
     )
 
 

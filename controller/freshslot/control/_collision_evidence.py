@@ -26,7 +26,7 @@ def members(nodes: int) -> Iterator[int]:
         nodes &= nodes - 1
 
 
-class Comparison(NamedTuple):
+class Contrast(NamedTuple):
     surprise: float
     """-log of the chance that luck alone gives the trials so few of the deliveries."""
     trials: int
@@ -90,7 +90,7 @@ class LinkEvidence:
         """The senders whose latest trials were lost."""
         return self._strikes[1]
 
-    def case_against(self, sender: int) -> Comparison:
+    def case_against(self, sender: int) -> Contrast:
         """The stronger of two: from all frames kept, and from those since one arrived beside it."""
         whole, lately, wanted = [0, 0, 0, 0], [0, 0, 0, 0], 0
         for beside, arrived, is_trial, is_clean in self._frames:
@@ -107,7 +107,7 @@ class LinkEvidence:
                 for counts in (whole, lately):
                     counts[2] += 1
                     counts[3] += not arrived
-        return max(Comparison(_surprise(*counts), *counts) for counts in (whole, lately))
+        return max(Contrast(_surprise(*counts), *counts) for counts in (whole, lately))
 
     def acquit_others(self, senders: int) -> tuple[int, int]:
         """Drop what these senders explain. Returns the clean frames left: arrived, and all."""

@@ -20,7 +20,7 @@ log = logging.getLogger("freshslot.daemon")
 
 
 class Sounder(Protocol):
-    def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None: ...
+    def choose(self, slot: int, up: Sequence[bool]) -> Sequence[Transmission]: ...
 
 
 class Scheduler:
@@ -40,7 +40,7 @@ class Scheduler:
         probing = self._estimating or links == "surveyed"
         self._prober = Prober(config, self.estimates, links == "surveyed") if probing else None
         self.sounder: Sounder | None = None
-        """Takes the prober's place while a survey times the radios."""
+        """Takes the prober's place while a survey times the radios, or tests who collides."""
         self.on_probe: Callable[[wire.Heard], None] | None = None
         self._transfers = planner.allow_fragments()
         self._without_repairs: set[int] = set()
@@ -107,8 +107,7 @@ class Scheduler:
         self.holdings.count_samples_through(self.known_through + 1)
         self._planned_slots += 1
         if self.sounder is not None:
-            sounding = self.sounder.choose(slot, self.up)
-            return [self._grant(slot, sounding)] if sounding else []
+            return [self._grant(slot, each) for each in self.sounder.choose(slot, self.up)]
         self.duties.begin_slot(slot)
         if self._surveying and not self.duties.all_can_send(slot, self.up):
             return []

@@ -7,6 +7,7 @@ from freshslot.accounting import _feed as feed
 from freshslot.control._controller import Controller
 from freshslot.control._measuring import node_timings
 from freshslot.scenario._model import Scenario
+from freshslot.survey._link_trials import LinkTrials
 from freshslot.survey._stage import JOINING_US, Stage
 from freshslot_agent._internal import NodeTiming, wire
 
@@ -22,8 +23,14 @@ class Tally:
         self.sent: Counter[int] = Counter()
         self.timings: list[NodeTiming] = []
         self.all_pack = True
+        self.trials: list[LinkTrials] | None = None
+        """If interference was to be tested."""
         self.slot_is_too_short = False
         """That of the given scenario, for its radios as measured."""
+
+    def reliabilities(self) -> dict[tuple[int, int], float]:
+        """Of the directions that were heard."""
+        return {ends: count / self.judged[ends] for ends, count in self.delivered.items() if count}
 
     def batch(self, batch: feed.Batch) -> None:
         for grant in batch.grants:

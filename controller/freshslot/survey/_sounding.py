@@ -76,9 +76,9 @@ class Sounding(Stage):
         if is_over or self.needs_longer_slot:
             controller.stop()
 
-    def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None:
+    def choose(self, slot: int, up: Sequence[bool]) -> Sequence[Transmission]:
         if slot < self._next_slot:
-            return None
+            return ()
         sender = self._sender
         if sender is not None and (self._has_enough(sender, slot) or not up[sender]):
             self._silences += not self._turns[sender].heard
@@ -91,12 +91,12 @@ class Sounding(Stage):
         receivers = tuple(node for node, is_up in enumerate(up) if is_up and node != sender)
         if sender is None or not receivers:
             self._sender, self._idle_slots = None, self._idle_slots + 1
-            return None
+            return ()
         turn = self._turns[sender]
         self._out = slot, sender
         self._next_slot = slot + 2 + self._wait_us(sender) // self._slot_us
         turn.tries += 1
-        return Transmission(feed.PROBE, sender, receivers)
+        return [Transmission(feed.PROBE, sender, receivers)]
 
     def batch(self, batch: feed.Batch) -> None:
         for grant in batch.grants:

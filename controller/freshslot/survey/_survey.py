@@ -18,14 +18,17 @@ from freshslot.daemon._loop import Loop
 from freshslot.policies._registry import make_planner
 from freshslot.scenario import _spelling
 from freshslot.scenario._auto_slot import AUTO
+from freshslot.scenario._delays import with_delays
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
 from freshslot.scenario._problems import counted, listing
 from freshslot.scenario._write import dump_scenario
 from freshslot.slot._choice import choose_slot
+from freshslot.survey import _interference
 from freshslot.survey._counting import Counting, Tally
+from freshslot.survey._found_rule import with_found_rule
 from freshslot.survey._stage import JOINING_US, RunStage, Stage, probing_scenario
-from freshslot.survey._timing import RadioTimes, holds
+from freshslot.survey._timing import RadioTimes, holds, longest_payload
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import Key, NodeTiming, RateLimitedLog, StopRequest, rehearse, wire
 
@@ -48,6 +51,7 @@ class SurveyOptions(NamedTuple):
     frames: int | None
     slot: float | None
     payload: int | None
+    interference: bool = False
 
 
 def survey(
@@ -95,7 +99,8 @@ def measure(
     slot_s, guard_s = times.probing_slot(options.slot or stated_s, payload_bytes)
     if options.slot and slot_s != options.slot:
         log.warning("--slot is too short for these radios; probing at %s", seconds(slot_s))
-    frames = options.frames or min(max(round(_PROBING_S / slot_s), _FEWEST_FRAMES), _USUAL_FRAMES)
+    usual = _interference.USUAL_FRAMES if options.interference else _USUAL_FRAMES
+    frames = options.frames or min(max(round(_PROBING_S / slot_s), _FEWEST_FRAMES), usual)
     duration = seconds(math.ceil(frames * len(found) * slot_s))
     log.info("%d nodes will probe in turn, for about %s", len(found), duration)
     scenario = probing_scenario(times.nodes(), payload_bytes, slot_s, guard_s)
@@ -122,6 +127,14 @@ def measure(
     tally.timings = times.timings or tally.timings
     if given and stated_s:
         tally.slot_is_too_short = not times.holds_updates(stated_s, given.guard_s, payload_bytes)
+    if options.interference:
+        # Short frames could miss each other by their senders' timers alone.
+        longest = longest_payload(with_delays(tally.timings, times.nodes()), slot_s, guard_s)
+        scenario = probing_scenario(times.nodes(), max(longest, payload_bytes), slot_s, guard_s)
+        heard, sensing = tally.reliabilities(), bool(given and given.carrier_sense)
+        tally.trials = (
+            [] if was_stopped else _interference.try_together(run, scenario, heard, sensing, frames)
+        )
     return times.nodes(), tally, payload_bytes
 
 
@@ -255,6 +268,9 @@ def surveyed_scenario(
         mtu = max(each.frame_bytes for node in nodes for each in node.delays)
         if mtu < scenario.frame_bytes and tally.all_pack:  # so that `simulate` cuts updates alike
             scenario = scenario.model_copy(update={"frame_bytes": mtu})
+    if tally.trials is not None:
+        scenario, note = with_found_rule(scenario, tally.trials)
+        notes.append(note)
     if scenario.flows and tally.slot_is_too_short:
         notes.append(
             f"The slot of {seconds(scenario.slot_s)} cannot hold a frame, and is now `auto`. The "

@@ -1,6 +1,7 @@
 """Measures each real radio's delay by frame size, and finds a slot in which all can probe."""
 
 import logging
+from bisect import bisect
 from collections.abc import Iterable, Sequence
 
 from freshslot._text import seconds
@@ -125,6 +126,13 @@ class RadioTimes:
 def holds(timings: Iterable[NodeTiming], size: int, slot_s: float, guard_s: float | None) -> bool:
     window_us = (slot_s - 2 * (slot_s / 10 if guard_s is None else guard_s)) * 1e6
     return all(each.airtime_us(size) <= _SHARE_OF_WINDOW * window_us for each in timings)
+
+
+def longest_payload(timings: Sequence[NodeTiming], slot_s: float, guard_s: float | None) -> int:
+    """That every radio sends in such a slot."""
+    mtu = min([frames.MAX_PAYLOAD_BYTES, *(each.mtu for each in timings)])
+    fits = bisect(range(1, mtu + 1), False, key=lambda n: not holds(timings, n, slot_s, guard_s))
+    return fits - frames.OVERHEAD_BYTES
 
 
 def _slot_for(timings: Sequence[NodeTiming], size: int) -> tuple[float, float]:

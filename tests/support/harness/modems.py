@@ -20,7 +20,7 @@ class _NoReferee:
         return lambda *_: None
 
 
-class _StageDaemon(Daemon):
+class StageDaemon(Daemon):
     def __init__(self, bed, stage):
         Process.__init__(self, bed.world, 0, 0.0)
         self.bed, self.stage, self.began = bed, stage, self.clock()
@@ -89,7 +89,7 @@ class ModemBed(Bed):
         return text
 
     def _run(self, stage):
-        self.daemon = _StageDaemon(self, stage)
+        self.daemon = StageDaemon(self, stage)
         while not self.daemon.logic.finished:
             self.run(0.05)
             assert self.world.now < 4e9, "the survey never ends"

@@ -1,0 +1,182 @@
+"""Has several nodes probe at once, to find who may really send together."""
+
+import logging
+import random
+from collections import defaultdict
+from collections.abc import Container, Sequence
+
+from freshslot._text import seconds
+from freshslot.accounting import _feed as feed
+from freshslot.control._collision_evidence import members
+from freshslot.control._controller import Controller
+from freshslot.planner._transmission import Transmission
+from freshslot.scenario._model import Scenario
+from freshslot.survey._counting import Counting
+from freshslot.survey._found_rule import sensed_nodes
+from freshslot.survey._link_trials import LinkTrials
+from freshslot.survey._sounding import summarise
+from freshslot.survey._stage import JOINING_US, RunStage, Stage
+from freshslot_agent._internal import RateLimitedLog, wire
+
+log = logging.getLogger("freshslot.survey")
+
+USUAL_FRAMES = 400
+"""For finding the links. With more, the tests may take longer in proportion."""
+_FRAMES_ALONE = 100
+_SLOTS_PER_NODE = 320
+_LEAST_SLOTS = 2000
+_LINK_VISITS = 500
+"""Bounds the search for one slot's senders."""
+_CANDIDATES = 12
+
+Ends = tuple[int, int]
+
+
+def try_together(
+    run: RunStage, scenario: Scenario, heard: Container[Ends], sensing: bool, frames: int
+) -> list[LinkTrials]:
+    """`scenario` links all nodes, and `frames` is what each sent to find those that are `heard`.
+
+    The links are first counted again with nobody else sending, since these probes may be longer.
+    """
+    index, effort = {n.name: at for at, n in enumerate(scenario.nodes)}, frames / USUAL_FRAMES
+    links = tuple(k for k in scenario.links if (index[k.sender], index[k.receiver]) in heard)
+    frames = min(frames, round(_FRAMES_ALONE * max(1, effort)))
+    duration = seconds(frames * len(index) * scenario.slot_s)
+    log.info("interference: each node first probes alone, for about %s in all", duration)
+    alone = Counting(scenario.model_copy(update={"links": links}), frames, lambda _: None)
+    if not run(alone):
+        return []
+    together = InterferenceTests(scenario, alone, sensing, max(1, effort))
+    run(together)
+    return list(together.links.values())
+
+
+class InterferenceTests(Stage):
+    """It ends when every test has, or when its slots are used up."""
+
+    def __init__(self, scenario: Scenario, alone: Counting, sensing: bool, effort: float) -> None:
+        """With `sensing`, linked nodes never send together anyway, so they are not tried."""
+        reliabilities = alone.tally.reliabilities()
+        self.scenario, nodes = scenario, len(scenario.nodes)
+        self._allowed = round(max(_LEAST_SLOTS, _SLOTS_PER_NODE * nodes) * effort)
+        self.slots = 3 * self._allowed  # missed ones are made up for, within reason
+        self._present = sum(1 << node for node in {end for ends in reliabilities for end in ends})
+        self._senses = sensed_nodes(nodes, reliabilities if sensing else ())
+        self._due_us = {node: _due_us(each) for node, each in alone.delays_us.items() if each}
+        self._prompt: set[tuple[int, int]] = set()
+        """The slots and senders of frames that took no longer than they do alone."""
+        self.links: dict[Ends, LinkTrials] = {}
+        self._open_from: list[list[LinkTrials]] = [[] for _ in range(nodes)]
+        for (sender, receiver), reliability in reliabilities.items():
+            others = self._present & ~(1 << sender | 1 << receiver | self._senses[sender])
+            link = self.links[sender, receiver] = LinkTrials(sender, receiver, reliability, others)
+            if others:
+                self._open_from[sender].append(link)
+        self._tests = self._open_tests()
+        self._draw = random.Random(0)
+        self._used = self._idle_slots = 0
+        self._lines = RateLimitedLog(log, logging.INFO)
+        self._shown_us = 0
+
+    def begin(self, controller: Controller) -> None:
+        controller.scheduler.sounder, controller.scheduler.on_probe = self, self._time
+        log.info("interference: testing who may send together, for at most %s", self._time_left())
+
+    def tick(self, controller: Controller, elapsed_us: int) -> None:
+        is_idle = self._idle_slots * self.scenario.slot_s * 1e6 > JOINING_US
+        if self._used >= self._allowed or is_idle or not any(self._open_from):
+            controller.stop()
+        elif self._used and elapsed_us >= self._shown_us + 1_000_000:
+            self._shown_us, done = elapsed_us, 1 - self._open_tests() / self._tests
+            words = "interference: %d%% of the tests are settled; at most %s left"
+            self._lines.warn("progress", elapsed_us, words, 100 * done, self._time_left())
+
+    def choose(self, slot: int, up: Sequence[bool]) -> Sequence[Transmission]:
+        """An open test drawn at random, and then whoever makes the slot worth more."""
+        alive = sum(1 << node for node, is_up in enumerate(up) if is_up) & self._present
+        draw, candidates = self._draw, list(members(alive))
+        draw.shuffle(candidates)
+        for sender in candidates:
+            links = [k for k in self._open_from[sender] if up[k.receiver] and k.open & alive]
+            if links:
+                other = draw.choice(list(members(draw.choice(links).open & alive)))
+                break
+        else:
+            self._idle_slots += 1
+            return ()
+        senders = 1 << sender | 1 << other
+        best, visits = self._listeners(senders, alive), 0
+        draw.shuffle(candidates)
+        for node in candidates[:_CANDIDATES]:
+            if senders & (self._senses[node] | 1 << node):
+                continue
+            more = senders | 1 << node
+            visits += sum(len(self._open_from[each]) for each in members(more))
+            if visits > _LINK_VISITS:
+                break
+            if (tried := self._listeners(more, alive))[0] > best[0]:
+                senders, best = more, tried
+        # A frame needs an addressee, and one who is sending too cannot be harmed by it.
+        return [
+            Transmission(
+                feed.PROBE, node, tuple(best[1].get(node) or [other if node == sender else sender])
+            )
+            for node in members(senders)
+        ]
+
+    def batch(self, batch: feed.Batch) -> None:
+        by_slot: dict[int, list[feed.GrantOutcome]] = defaultdict(list)
+        for grant in batch.grants:
+            if grant.fate != feed.MISSED:
+                by_slot[grant.slot].append(grant)
+        for grants in by_slot.values():
+            if len(grants) > 1:
+                self._used += 1
+                self._learn(grants)
+        self._prompt = {frame for frame in self._prompt if frame[0] >= batch.end_slot}
+
+    def _time(self, heard: wire.Heard) -> None:
+        if heard.held_arrived_us - heard.frame_stamp_us <= self._due_us.get(heard.sender, 0):
+            self._prompt.add((heard.slot, heard.sender))
+
+    def _listeners(self, senders: int, alive: int) -> tuple[float, dict[int, list[int]]]:
+        """What the slot is worth, and by sender who listens. A node listens to only one."""
+        chosen: dict[int, tuple[float, int]] = {}
+        free = alive & ~senders
+        for sender in members(senders):
+            for link in self._open_from[sender]:
+                if link.open & senders and free >> link.receiver & 1:
+                    worth = link.worth(senders)
+                    if worth > chosen.get(link.receiver, (0,))[0]:
+                        chosen[link.receiver] = worth, sender
+        listeners: dict[int, list[int]] = defaultdict(list)
+        for receiver, (_, sender) in chosen.items():
+            listeners[sender].append(receiver)
+        return sum(worth for worth, _ in chosen.values()), listeners
+
+    def _learn(self, grants: Sequence[feed.GrantOutcome]) -> None:
+        """A frame whose radio waited for another has failed: a run's slot holds only one."""
+        senders = sum(1 << grant.sender for grant in grants)
+        if any(grant.fate == feed.UNKNOWN for grant in grants):
+            return  # a sender that may have been silent must not be cleared
+        for grant in grants:
+            is_prompt = (grant.slot, grant.sender) in self._prompt
+            for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
+                link = self.links.get((grant.sender, receiver))
+                if link and link.open and outcome != feed.UNKNOWN and not senders >> receiver & 1:
+                    link.add(senders ^ 1 << grant.sender, is_prompt and outcome == feed.DELIVERED)
+                    if not link.open:
+                        self._open_from[grant.sender].remove(link)
+
+    def _open_tests(self) -> int:
+        return sum(link.open.bit_count() for links in self._open_from for link in links)
+
+    def _time_left(self) -> str:
+        return seconds((self._allowed - self._used) * self.scenario.slot_s)
+
+
+def _due_us(delays_us: Sequence[int]) -> float:
+    """The usual delay, and half of what waiting for another frame would add."""
+    usual = summarise(0, delays_us)
+    return (usual.most_s + usual.least_s / 2) * 1e6

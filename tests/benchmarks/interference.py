@@ -1,0 +1,135 @@
+"""The figures of docs/guides/interference.md: the real controller and nodes, in virtual time.
+
+python tests/benchmarks/interference.py meshes|large|wrong-rule|alarms|ns-3 [SEED...]
+"""
+
+import logging
+import math
+import random
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from freshslot.scenario._load import load_scenario
+from freshslot.scenario._model import Interference, Link
+from freshslot.study._graphs import random_mesh
+from support.harness.interference import (
+    hidden_mesh,
+    lost_share,
+    strict_bed,
+    survey_interference,
+    told_the_truth,
+)
+
+FRAMES = 100
+"""A quarter of the default, which changes only the reliabilities that a run starts from."""
+RUN_S = 40
+
+
+def warned_at_s(bed):
+    slots = [note.slot for note in bed.daemon.notes if note.kind == "collision"]
+    return [slot * bed.scenario.slot_s for slot in slots]
+
+
+def run(scenario, seed, seconds=RUN_S):
+    bed = strict_bed(scenario, seed).start().run(seconds)
+    counts = bed.air.counts
+    collided = (counts["collisions"] + counts["half_duplex"]) / counts.total()
+    return bed.finish()["cost"], collided, warned_at_s(bed)
+
+
+def meshes(seed):
+    mesh = hidden_mesh(25, 8, seed)
+    surveyed = survey_interference(strict_bed(mesh, seed), FRAMES)
+    cost, collided, _ = run(surveyed.scenario, seed)
+    best, _, _ = run(told_the_truth(mesh), seed)
+    print(
+        f"mesh {seed}: {len(mesh.air.disturbs)} hidden, {len(surveyed.scenario.disturbs)} written, "
+        f"tests took {surveyed.seconds[-1]:.0f} s; {collided:.2%} collisions, "
+        f"cost {cost:.1f} against {best:.1f} ({cost / best - 1:+.1%})"
+    )
+
+
+def large(seed):
+    surveyed = survey_interference(strict_bed(hidden_mesh(50, 8, seed), seed))
+    links_s, alone_s, together_s = surveyed.seconds
+    print(f"50 nodes: {links_s:.0f} s for links, {alone_s:.0f} s alone, {together_s:.0f} s together")
+    print(*(line for line in surveyed.text.splitlines() if "collide" in line))
+
+
+def wrong_rule(seed):
+    wrong = {"interference": "primary", "air": {"interference": "two-hop"}}
+    bed = strict_bed(load_scenario("mesh-25", replace=wrong), seed).start().run(120)
+    cost = bed.finish()["cost"]
+    right, _, _ = run(load_scenario("mesh-25", replace={"interference": "two-hop"}), seed, 120)
+    print(
+        f"seed {seed}: warned at {warned_at_s(bed)} s; over two minutes, cost {cost:.1f} "
+        f"against {right:.1f} ({cost / right - 1:+.1%})"
+    )
+
+
+def alarms(seed):
+    """Under a true rule. The links are bursty, and the controller thinks them steady and good."""
+    mesh, draw = random_mesh(16, 8, seed, ("primary", "two-hop")[seed % 2]), random.Random(seed)
+    true = [
+        link.model_copy(
+            update={"reliability": draw.uniform(0.3, 0.95), "burst": draw.choice([None, 5, 20, 80])}
+        )
+        for link in mesh.links
+    ]
+    bed = strict_bed(mesh.model_copy(update={"links": tuple(true)}), seed)
+    bed.scenario = mesh
+    bed.start().run(120)
+    print(f"seed {seed}: {len(warned_at_s(bed))} false alarms in {bed.air.counts.total()} frames")
+
+
+def ns_3(seed):
+    """ns-3's log-distance loss. A station decodes, and senses, a signal down to -82 dBm."""
+    from support.ns3.air import Air, RadioPath
+    from support.ns3.scheduled import Ns3Bed
+
+    mesh, draw, reach_db = random_mesh(25, 8, seed), random.Random(seed), 98
+    names = [node.name for node in mesh.nodes]
+    places = {name: (draw.random(), draw.random()) for name in names}  # as `random_mesh` drew them
+    reach = max(math.dist(places[link.sender], places[link.receiver]) for link in mesh.links)
+    paths = {
+        (a, b): RadioPath(reach_db - 0.1 + 30 * math.log10(math.dist(places[a], places[b]) / reach))
+        for a in names
+        for b in names
+        if a != b
+    }
+    flows = tuple(flow.model_copy(update={"payload_bytes": 500}) for flow in mesh.flows)
+    links = tuple(Link(sender=link.sender, receiver=link.receiver) for link in mesh.links)
+    given = mesh.model_copy(update={"carrier_sense": True, "flows": flows, "links": links})
+    with Ns3Bed(given, Air(names, paths), seed + 1, delay=100) as bed:
+        surveyed = survey_interference(bed, FRAMES).scenario
+    rules = {"surveyed": surveyed} | {
+        rule: surveyed.model_copy(update={"interference": Interference(type=rule), "disturbs": ()})
+        for rule in ("single", "primary", "two-hop")
+    }
+    for rule, scenario in rules.items():
+        with Ns3Bed(scenario, Air(names, paths), seed + 1, delay=100) as bed:
+            bed.start().run(RUN_S / 2)
+            print(
+                f"ns-3 {seed}, {rule}: cost {bed.finish()['cost']:.1f}, "
+                f"{lost_share(bed.daemon.grants):.2%} lost, {len(warned_at_s(bed))} warnings"
+            )
+
+
+BENCHMARKS = {
+    "meshes": (meshes, 10),
+    "large": (large, 1),
+    "wrong-rule": (wrong_rule, 3),
+    "alarms": (alarms, 6),
+    "ns-3": (ns_3, 3),
+}
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1] not in BENCHMARKS:
+        sys.exit(__doc__)
+    logging.disable(logging.WARNING)
+    benchmark, seeds = BENCHMARKS[sys.argv[1]]
+    for each in map(int, sys.argv[2:] or range(seeds)):
+        benchmark(each)
+        sys.stdout.flush()
