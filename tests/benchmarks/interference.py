@@ -54,9 +54,7 @@ def meshes(seed):
 def large(seed):
     surveyed = survey_interference(strict_bed(hidden_mesh(50, 8, seed), seed))
     links_s, alone_s, together_s = surveyed.seconds
-    print(
-        f"50 nodes: {links_s:.0f} s for links, {alone_s:.0f} s alone, {together_s:.0f} s together"
-    )
+    print(f"{links_s:.0f} s for links, {alone_s:.0f} s alone, {together_s:.0f} s together")
     print(*(line for line in surveyed.text.splitlines() if "collide" in line))
 
 

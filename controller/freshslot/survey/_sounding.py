@@ -6,7 +6,7 @@ known and nothing queues, and a modem that waits longer under load is as busy as
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from freshslot.accounting import _feed as feed
@@ -30,10 +30,13 @@ def summarise(frame_bytes: int, delays_us: Sequence[int]) -> Delay:
     ordered = sorted(max(1, each) for each in delays_us)
     usual_us = ordered[math.ceil(_USUAL_SHARE * len(ordered)) - 1]
     most_us = max(each for each in ordered if each <= 2 * usual_us - ordered[0])
-    step_us = 10 ** max(0, len(str(most_us)) - 3)
-    least_us = ordered[0] // step_us * step_us or ordered[0]
-    most_us = math.ceil(most_us / step_us) * step_us
-    return Delay(frame_bytes=frame_bytes, least_s=least_us / 1e6, most_s=most_us / 1e6)
+    least_s, most_s = _three_digits_s(ordered[0], math.floor), _three_digits_s(most_us, math.ceil)
+    return Delay(frame_bytes=frame_bytes, least_s=least_s, most_s=most_s)
+
+
+def _three_digits_s(time_us: int, rounded: Callable[[float], int]) -> float:
+    step_us: int = 10 ** max(0, len(str(time_us)) - 3)
+    return rounded(time_us / step_us) * step_us / 1e6
 
 
 @dataclass(slots=True)
