@@ -161,7 +161,7 @@ def test_a_clock_that_steps_ahead_makes_no_losses_of_the_grants_in_hand():
 def test_a_grant_is_answered_once_however_many_came_since():
     bed = Bed(line("ab", slot="1ms"), lag=200).start().run(1.5)
     node = bed.agents["a"].logic
-    (grant, _), epoch_us = next(iter(node.slots.to_send.values())), node.slots.epoch_us
+    (_, _, grant), epoch_us = node.slots.to_send[0], node.slots.epoch_us
     bed.run(0.1)
     again = wire.Grants(node.slots.config.run, epoch_us, (grant,))
     node.on_message(wire.encode(again), bed.agents["a"].clock())

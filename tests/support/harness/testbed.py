@@ -40,9 +40,10 @@ class _RadioOf:
     """The bed's radio, at the node's present address."""
 
     def __init__(self, bed, name):
-        self._addresses, self._name = bed.addresses, name
-        self.mtu, self.latency_s = bed.radio.mtu, bed.radio.latency_s
-        self.airtime_s = bed.radio.airtime_s
+        self._addresses, self._name, self._radio = bed.addresses, name, bed.radio
+
+    def __getattr__(self, name):
+        return getattr(self._radio, name)
 
     @property
     def address(self):
