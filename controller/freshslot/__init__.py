@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING
 from freshslot_agent import InputError, RunError, __version__
 
 __all__ = [
+    "ArrayPolicy",
     "Candidate",
     "Comparison",
     "InputError",
+    "Outcome",
     "PairResult",
     "Policy",
     "PolicyResult",
     "RunError",
     "Scenario",
     "SimulationResult",
+    "Sweep",
     "TargetReport",
     "TargetResult",
     "__version__",
@@ -23,8 +26,10 @@ __all__ = [
     "from_networkx",
     "load_scenario",
     "lower_bound",
+    "make_env",
     "save_scenario",
     "simulate",
+    "sweep",
     "to_networkx",
 ]
 
@@ -36,25 +41,31 @@ if TYPE_CHECKING:
         from_networkx,
         load_scenario,
         lower_bound,
+        make_env,
         save_scenario,
         simulate,
+        sweep,
         to_networkx,
     )
-    from freshslot.policies._plugin import Candidate, Policy
+    from freshslot.policies._plugin import Candidate, Outcome, Policy
+    from freshslot.policies._plugin_arrays import ArrayPolicy
     from freshslot.scenario._model import Scenario
     from freshslot.study._compare import Comparison, PolicyResult
     from freshslot.study._simulate import PairResult, SimulationResult
+    from freshslot.study._sweep import Sweep
     from freshslot.study._targets import TargetReport, TargetResult
 else:
     _NAMES_BY_MODULE = {
         "_api": (
-            *("check_targets", "compare", "lower_bound", "simulate"),
+            *("check_targets", "compare", "lower_bound", "make_env", "simulate", "sweep"),
             *("from_networkx", "load_scenario", "save_scenario", "to_networkx"),
         ),
-        "policies._plugin": ("Candidate", "Policy"),
+        "policies._plugin": ("Candidate", "Outcome", "Policy"),
+        "policies._plugin_arrays": ("ArrayPolicy",),
         "scenario._model": ("Scenario",),
         "study._compare": ("Comparison", "PolicyResult"),
         "study._simulate": ("PairResult", "SimulationResult"),
+        "study._sweep": ("Sweep",),
         "study._targets": ("TargetReport", "TargetResult"),
     }
 

@@ -1,12 +1,16 @@
 """The public functions. Each takes what the command of the same name takes."""
 
+import importlib.util
+import numbers
 import operator
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from freshslot.policies._plugin import Policy
+from freshslot.policies._plugin_loading import ready_made
 from freshslot.scenario import _data, _load
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy
@@ -15,14 +19,18 @@ from freshslot.scenario._write import dump_scenario
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
+    import gymnasium
     import networkx as nx
 
     from freshslot.scenario._graph import Reliability
     from freshslot.study._compare import Comparison
+    from freshslot.study._runs import Workers
     from freshslot.study._simulate import SimulationResult
+    from freshslot.study._sweep import Sweep
     from freshslot.study._targets import TargetReport
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, object]
+AnyPolicy = str | type[Policy] | Policy
 
 
 def load_scenario(source: Source, **keys: object) -> Scenario:
@@ -76,29 +84,37 @@ def to_networkx(scenario: Source) -> "nx.DiGraph[str]":
 
 def simulate(
     scenario: Source,
-    policy: str | type[Policy] | None = None,
+    policy: AnyPolicy | None = None,
     *,
     slots: int = 100_000,
     seed: int = 0,
     lag: int = 0,
+    slot: str | float | None = None,
+    record: str | os.PathLike[str] | None = None,
+    trace: bool = False,
 ) -> "SimulationResult":
     """Run a policy in virtual time. The same seed gives the same result.
 
-    `policy` is written as for `--policy`, or is a subclass of `Policy`. The default is the
-    scenario's own.
+    `policy` is written as for `--policy`, or is a subclass of `Policy` or an instance of one. The
+    default is the scenario's own. `slot` is a time such as "2ms", or seconds. With `trace`, the
+    result's `ages` has each pair's age in each slot.
     """
-    from freshslot.study import _simulate
+    from freshslot.study._recording import run_keeping
     from freshslot.study._resolve import resolve
+    from freshslot.study._simulate import Simulation
 
     slots, seed, lag = _whole("slots", slots, 1), _whole("seed", seed, 0), _whole("lag", lag, 0)
-    loaded = load_scenario(scenario)
+    loaded = load_scenario(scenario, **_slot_key(slot))
     choice = loaded.policy if policy is None else _choice(policy)
-    return _simulate.simulate(*resolve(loaded, choice, lag=lag, seed=seed), slots, seed, lag)
+    simulation = Simulation(*resolve(loaded, choice, lag=lag, seed=seed), slots, seed, lag)
+    result = run_keeping(simulation, record, trace)
+    _warn(result.warnings)
+    return result
 
 
 def compare(
     scenario: Source,
-    policies: Sequence[str | type[Policy]] | None = None,
+    policies: Sequence[AnyPolicy] | None = None,
     *,
     slots: int = 100_000,
     seeds: int = 5,
@@ -107,27 +123,84 @@ def compare(
     workers: int | None = None,
     dask: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    slot: str | float | None = None,
 ) -> "Comparison":
     """Run each policy `seeds` times, from `seed` upward. The default is every one that fits.
 
     The runs use `workers` cores (default: all), or the Dask scheduler at the address `dask`.
-    `progress` is called with the runs done and the runs in all.
+    `progress` is called with the runs done and the runs in all. Each run copies an instance.
     """
     from freshslot.study import _compare
 
-    if policies is not None and (isinstance(policies, str | type) or not len(policies)):
-        raise InputError(f"policies is {policies!r}; give a list of one name or more, or None")
-    seed = _whole("seed", seed, 0)
-    return _compare.compare(
-        load_scenario(scenario),
-        None if policies is None else [_choice(policy) for policy in policies],
+    comparison = _compare.compare(
+        load_scenario(scenario, **_slot_key(slot)),
+        _choices(policies),
         slots=_whole("slots", slots, 1),
-        seeds=range(seed, seed + _whole("seeds", seeds, 1)),
+        seeds=_seeds(seed, seeds),
         lag=_whole("lag", lag, 0),
-        workers=None if workers is None else _whole("workers", workers, 1),
-        dask=dask,
-        progress=progress,
+        workers=_workers(workers, dask, progress),
     )
+    _warn(comparison.warnings)
+    return comparison
+
+
+def sweep(
+    scenario: Source,
+    vary: Mapping[str, Iterable[bool | int | float | str]],
+    policies: Sequence[AnyPolicy] | None = None,
+    *,
+    slots: int = 100_000,
+    seeds: int = 5,
+    seed: int = 0,
+    lag: int = 0,
+    workers: int | None = None,
+    dask: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    slot: str | float | None = None,
+    keep: str | os.PathLike[str] | None = None,
+) -> "Sweep":
+    """`compare` at each value of one thing or two, like `vary={"lag": range(5)}`.
+
+    After an interruption, the same call goes on from the finished runs. They stay in the file
+    `keep`, if one is named, for later sweeps too.
+    """
+    from freshslot.study import _sweep, _vary
+
+    if not isinstance(vary, Mapping):
+        raise InputError(f"vary is {vary!r}; give a dict, like {{'lag': [0, 2, 4]}}")
+    points = _vary.points(
+        scenario,
+        lambda keys: load_scenario(scenario, **keys),
+        {str(key): _values(key, values) for key, values in vary.items()},
+        _slot_key(slot),
+        _whole("lag", lag, 0),
+    )
+    result = _sweep.sweep(
+        str(scenario) if "nodes" in vary else None,
+        points,
+        _choices(policies),
+        slots=_whole("slots", slots, 1),
+        seeds=_seeds(seed, seeds),
+        workers=_workers(workers, dask, progress),
+        keep=keep,
+    )
+    _warn(text for comparison in result.comparisons for text in comparison.warnings)
+    return result
+
+
+def make_env(
+    scenario: Source, *, slots: int = 1000, lag: int = 0, slot: str | float | None = None
+) -> "gymnasium.Env[Any, Any]":
+    """A Gymnasium environment whose episodes are `slots` long. `ArrayPolicy` runs its agents."""
+    if importlib.util.find_spec("gymnasium") is None:
+        raise InputError(
+            "the environment needs the `gymnasium` extra: in freshslot's checkout, "
+            "pip install '.[gymnasium]'"
+        )
+    from freshslot.study._environment import Environment
+
+    loaded = load_scenario(scenario, **_slot_key(slot))
+    return Environment(loaded, _whole("slots", slots, 1), _whole("lag", lag, 0))
 
 
 def lower_bound(scenario: Source) -> float | None:
@@ -145,12 +218,55 @@ def check_targets(scenario: Source, *, seed: int = 0, lag: int = 0) -> "TargetRe
     return _targets.check_targets(load_scenario(scenario), seed=seed, lag=lag)
 
 
-def _choice(policy: str | type[Policy]) -> PolicyChoice:
+def _slot_key(slot: str | float | None) -> dict[str, object]:
+    if slot is None:
+        return {}
+    return {"slot": f"{float(slot)}s" if isinstance(slot, numbers.Real) else slot}
+
+
+def _values(key: str, values: Iterable[Any]) -> list[Any]:
+    listed = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+    listed = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
+    if not listed or not all(isinstance(value, bool | int | float | str) for value in listed):
+        raise InputError(f"vary[{key!r}] is {values!r}; give a list of numbers or of text")
+    return [_slot_key(value)["slot"] for value in listed] if key == "slot" else listed
+
+
+def _seeds(seed: int, count: int) -> range:
+    first = _whole("seed", seed, 0)
+    return range(first, first + _whole("seeds", count, 1))
+
+
+def _workers(
+    count: int | None, dask: str | None, progress: Callable[[int, int], None] | None
+) -> "Workers":
+    from freshslot.study._runs import Workers
+
+    return Workers(None if count is None else _whole("workers", count, 1), dask, progress)
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in dict.fromkeys(texts):
+        warnings.warn(text, stacklevel=3)
+
+
+def _choices(policies: Sequence[AnyPolicy] | None) -> list[PolicyChoice] | None:
+    if policies is None:
+        return None
+    if isinstance(policies, str | type | Policy) or not len(policies):
+        raise InputError(f"policies is {policies!r}; give a list of one name or more, or None")
+    return [_choice(policy) for policy in policies]
+
+
+def _choice(policy: AnyPolicy) -> PolicyChoice:
+    if isinstance(policy, Policy):
+        return ready_made(policy)
     if isinstance(policy, str):
         return parse_policy(policy)
     if not (isinstance(policy, type) and issubclass(policy, Policy)):
         raise InputError(
-            f"{policy!r} is not a policy; give a name, `module:Class` or a subclass of Policy"
+            f"{policy!r} is not a policy; give a name, `module:Class`, "
+            "or a subclass of Policy or an instance of one"
         )
     # Other processes find the class by its name.
     if getattr(sys.modules.get(policy.__module__), policy.__name__, None) is not policy:

@@ -49,6 +49,11 @@ def seconds(value: float | None) -> str:
     return f"{value / 60:.1f} min" if value < 7200 else f"{value / 3600:.1f} h"
 
 
+def slots_and_time(slots: float, slot_s: float) -> str:
+    count = f"{slots:,}" if isinstance(slots, int) else number(slots)
+    return f"{count} ({seconds(slots * slot_s)})"
+
+
 def table(rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
     """`alignments` has a `<` or a `>` for each column."""
     cells = [[printable(cell) for cell in row] for row in rows]

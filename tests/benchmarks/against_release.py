@@ -2,7 +2,6 @@
 
 import argparse
 import compileall
-import difflib
 import json
 import re
 import sys
@@ -12,6 +11,7 @@ from statistics import median
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.release import released, working_tree
+from support.release_surface import differences
 
 # Each takes a path through a policy that its defaults do not.
 VARIANTS = (
@@ -27,7 +27,7 @@ def simulate(args):
     release = released()
     examples = args.example or example_names(release)
     policies = args.policy or [*policy_names(release), *VARIANTS]
-    lines = [f"simulate {example} --slots {args.slots}" for example in examples]
+    lines = [f"simulate {example} --slots {args.slots} --json" for example in examples]
     lines += [
         f"simulate {example} --policy {policy} --slots {args.slots} --seed 7 --lag {lag} --json"
         for example in examples
@@ -40,12 +40,10 @@ def simulate(args):
         if args.keep:
             args.keep.write_text(json.dumps(kept))
     found = outputs(working_tree(), lines)
-    differing = [line for line in lines if shown(kept[line]) != shown(found[line])]
+    changes = {line: differences(figures(kept[line]), figures(found[line])) for line in lines}
+    differing = [line for line in lines if changes[line]]
     for line in differing:
-        changes = difflib.unified_diff(
-            shown(kept[line]), shown(found[line]), "release", "tree", n=0, lineterm=""
-        )
-        print(f"freshslot {line}", *list(changes)[:12], found[line]["err"], sep="\n  ")
+        print(f"freshslot {line}", *changes[line][:12], found[line]["err"], sep="\n  ")
     refused = sum(kept[line]["status"] != 0 for line in lines)
     print(f"{len(differing)} of {len(lines)} commands differ; the release refuses {refused}")
     return bool(differing)
@@ -55,9 +53,30 @@ def outputs(version, lines):
     return dict(zip(lines, version.ask("commands", *map(str.split, lines)), strict=True))
 
 
-def shown(result):
-    """The exit status and all of the output, with a line for each JSON object."""
-    return [f"status {result['status']}", *result["out"].replace("{", "\n{").split("\n")]
+def figures(result):
+    return {"status": result["status"], "out": json.loads(result["out"] or "null")}
+
+
+def speed(args):
+    """CPU time, and the least of several turns, so that a busy machine does little harm."""
+    cases = [
+        (example, policy, lag)
+        for example in args.example or ("star-10", "line-8", "mesh-9", "mesh-25", "flood-ring-5")
+        for policy in args.policy or ("age-debt", "age-difference", "round-robin")
+        for lag in (0, 3)
+    ]
+    versions, times = [released(), working_tree()], {"release": [], "tree": []}
+    for turn in range(args.rounds):
+        for version in versions[:: -1 if turn % 2 else 1]:
+            times[version.name].append(version.ask("simulation_times", cases, args.slots))
+    least = [map(min, zip(*times[name], strict=True)) for name in ("release", "tree")]
+    print(f"{'release':>8} {'tree':>8} {'ratio':>6}  CPU ms for {args.slots:,} slots")
+    ratios = []
+    for (example, policy, lag), old, new in zip(cases, *least, strict=True):
+        ratios.append(new / old)
+        print(f"{old * 1e3:8.1f} {new * 1e3:8.1f} {new / old:6.2f}  {example} {policy} lag {lag}")
+    print(f"the median ratio is {median(ratios):.2f}, and the greatest {max(ratios):.2f}")
+    return max(ratios) > 1.1
 
 
 def example_names(release):
@@ -115,13 +134,19 @@ def main():
     results.add_argument("--policy", action="append", help="only this one; may be repeated")
     results.add_argument("--slots", type=int, default=5000)
     results.set_defaults(run=simulate)
-    speed = commands.add_parser(
+    timing = commands.add_parser("speed", help="the CPU time of `simulate`; it fails above 1.1")
+    timing.add_argument("--example", action="append", help="only this one; may be repeated")
+    timing.add_argument("--policy", action="append", help="only this one; may be repeated")
+    timing.add_argument("--slots", type=int, default=100_000)
+    timing.add_argument("--rounds", type=int, default=3, help="runs of each version (default: 3)")
+    timing.set_defaults(run=speed)
+    rows = commands.add_parser(
         "bench", help="`freshslot bench` of each in turn, on an idle machine"
     )
-    speed.add_argument("--only", action="append", default=[], help="this part; may be repeated")
-    speed.add_argument("--quick", action="store_true", help="as for `freshslot bench`")
-    speed.add_argument("--rounds", type=int, default=2, help="runs of each version (default: 2)")
-    speed.set_defaults(run=bench)
+    rows.add_argument("--only", action="append", default=[], help="this part; may be repeated")
+    rows.add_argument("--quick", action="store_true", help="as for `freshslot bench`")
+    rows.add_argument("--rounds", type=int, default=2, help="runs of each version (default: 2)")
+    rows.set_defaults(run=bench)
     args = parser.parse_args()
     return args.run(args)
 

@@ -3,6 +3,8 @@
 import itertools
 import random
 
+import numpy as np
+
 import freshslot
 from freshslot.scenario._model import Hop, Interference
 
@@ -54,3 +56,48 @@ class Oldest(freshslot.Policy):
 class Faulty(freshslot.Policy):
     def weigh(self, slot, candidates):
         raise KeyError("no such table")
+
+
+class Idle(freshslot.Policy):
+    def weigh(self, slot, candidates):
+        return [0] * len(candidates)
+
+
+class Listener(Oldest):
+    """Keeps each outcome, with the last slot that it had weighed by then."""
+
+    def __init__(self, scenario=None):
+        self.slot, self.told = -1, []
+
+    def weigh(self, slot, candidates):
+        self.slot = slot
+        return super().weigh(slot, candidates)
+
+    def on_outcome(self, outcome):
+        self.told.append((self.slot, outcome))
+
+
+KEPT_IN_MODULE = np.random.default_rng(1)
+
+
+class Dice(freshslot.Policy):
+    """Draws from one kind of generator, as it starts and in each slot."""
+
+    kept_in_class = random.Random(1)
+
+    def __init__(self, scenario, source="all"):
+        sources = {
+            "own": self.rng.random,
+            "numpy": np.random.random,
+            "python": random.random,
+            "module": KEPT_IN_MODULE.random,
+            "class": self.kept_in_class.random,
+        }
+        self.draws = list(sources.values()) if source == "all" else [sources[source]]
+        self.power = 1 + self.draw()
+
+    def draw(self):
+        return sum(draw() for draw in self.draws) % 1
+
+    def weigh(self, slot, candidates):
+        return [self.draw() * each.receiver_age**self.power for each in candidates]

@@ -34,6 +34,8 @@ class RunInfo(NamedTuple):
     seed: int
     planned_slots: int | None
     """Known when the run has a duration; it may still be stopped early."""
+    simulated: bool = False
+    """It comes from `simulate`, and no agent took part."""
 
 
 class GrantOutcome(NamedTuple):

@@ -8,6 +8,7 @@ was cut into batches.
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from freshslot.accounting._feed import (
     Change,
     RunInfo,
 )
+from freshslot.accounting._tails import tails
 from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Destination, Scenario
 
@@ -60,6 +62,8 @@ class Sums:
     judged_slots: int = 0
     judged_cost: float = 0.0
     """What the slots under the present cost function come to at the present weight."""
+    age_steps: Counter[int] | None = None
+    """As `tails` takes them. They grow with the run, so a live one keeps none."""
 
     def add(self, other: "Sums") -> None:
         self.slots += other.slots
@@ -70,10 +74,15 @@ class Sums:
         self.twice_measured_us2 += other.twice_measured_us2
         self.judged_slots += other.judged_slots
         self.judged_cost += other.judged_cost
+        if other.age_steps is not None:
+            self.age_steps = self.age_steps or Counter()
+            self.age_steps.update(other.age_steps)
 
 
 class AgeProcess:
     """One pair's age. It begins as if the destination held an update from the slot before."""
+
+    keeps_tail = False
 
     def __init__(
         self, flow: str, destination: Destination, marks: WarmupMarks, slot_us: int, slot: int
@@ -132,7 +141,7 @@ class AgeProcess:
             first_needed = self.marks.warmup_index(slot)
             for old in [old for old in self.segments if old < first_needed]:
                 del self.segments[old]
-            sums = self.segments[index] = Sums()
+            sums = self.segments[index] = Sums(age_steps=Counter() if self.keeps_tail else None)
         return sums, self.marks.slots[index + 1]
 
     def _settle_slots(self, end_slot: int) -> None:
@@ -150,6 +159,9 @@ class AgeProcess:
             sums.judged_cost += cost
             if last > sums.max_age:
                 sums.max_age = last
+            if sums.age_steps is not None:
+                sums.age_steps[first] += 1
+                sums.age_steps[last + 1] -= 1
             slot = stop
         self.settled_slot = slot
 
@@ -180,6 +192,12 @@ def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
     counted = sums.slots > 0
     mean_cost = sums.cost / sums.slots if counted else None
     judged_cost = sums.judged_cost / sums.judged_slots if sums.judged_slots else None
+    simulated = {}
+    if sums.age_steps is not None:
+        simulated = {
+            "mean_age_seconds": sums.age / sums.slots * account.slot_us / 1e6,
+            "p99_age": tails(sums.age_steps.items())[0],
+        }
     return {
         "flow": account.flow,
         "destination": account.destination.node,
@@ -193,6 +211,7 @@ def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
         "target": account.destination.target,
         "target_met": meets_target(judged_cost, account.destination.target),
         "judged_cost": judged_cost,
+        **simulated,
     }
 
 
@@ -226,6 +245,7 @@ class Ledger:
         self._slots_by_lag: dict[int, int] = {}
         self._slots_by_batch: dict[int, int] = {}
         self._marks = WarmupMarks(run.planned_slots)
+        self._keeps_tails = run.simulated
         self._adopt(run.scenario)
 
     def batch(self, batch: Batch) -> None:
@@ -292,5 +312,6 @@ class Ledger:
             account = known.get((flow.name, destination.node))
             if account is None:
                 account = AgeProcess(flow.name, destination, self._marks, self.slot_us, self.slots)
+                account.keeps_tail = self._keeps_tails
             account.reprice(self.slots, destination)
             self.accounts.append(account)

@@ -3,15 +3,25 @@
 import argparse
 import json
 import os
+import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from freshslot._text import SUMMARY_ROWS, number, printable, table
+from freshslot._text import SUMMARY_ROWS, number, printable, seconds, slots_and_time, table
 from freshslot.accounting._ledger import meets_target
-from freshslot.cli._options import add_json, add_policy, add_seed, add_simulated_lag, whole_number
+from freshslot.cli._options import (
+    add_json,
+    add_policy,
+    add_seed,
+    add_simulated_lag,
+    add_slot,
+    whole_number,
+)
 from freshslot.cli._progress import progress_line
 from freshslot.policies._registry import check_choice
 from freshslot.scenario._load import load_scenario
+from freshslot.scenario._model import PolicyChoice
 from freshslot.scenario._policy import parse_policy
 from freshslot.scenario._save import check_writable, save_text
 from freshslot_agent import InputError
@@ -31,19 +41,30 @@ def configure_simulate(parser: argparse.ArgumentParser) -> None:
     _add_slots(parser, "slots to run")
     add_seed(parser)
     add_simulated_lag(parser)
+    add_slot(parser)
+    parser.add_argument(
+        "--record", metavar="FILE", help="write a record, for `report`, `export` and `replay`"
+    )
     add_json(parser)
 
 
 def run_simulate(args: argparse.Namespace) -> int:
-    scenario = load_scenario(args.file)
+    scenario = load_scenario(args.file, slot_s=args.slot)
     asked = scenario.policy if args.policy is None else parse_policy(args.policy)
     check_choice(scenario, asked)  # so that bad input is refused before anything compiles
 
     from freshslot.study._resolve import resolve
-    from freshslot.study._simulate import simulate
+    from freshslot.study._simulate import Simulation
 
     scenario, choice = resolve(scenario, asked, lag=args.lag, seed=args.seed)
-    result = simulate(scenario, choice, args.slots, args.seed, args.lag)
+    simulation = Simulation(scenario, choice, args.slots, args.seed, args.lag)
+    if args.record is None:
+        result = simulation.run()
+    else:
+        from freshslot.study._recording import run_keeping
+
+        result = run_keeping(simulation, args.record, trace=False)
+    _warn(result.warnings)
     if args.json:
         print(json.dumps(result.as_json(), allow_nan=False))
     else:
@@ -51,30 +72,39 @@ def run_simulate(args: argparse.Namespace) -> int:
     return 0
 
 
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in dict.fromkeys(warnings):
+        print(f"freshslot: warning: {printable(warning)}", file=sys.stderr)
+
+
 def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
     pairs = list(result.pairs)
     missed = [pair for pair in pairs if meets_target(pair.mean_cost, pair.target) is False]
     if len(pairs) > SUMMARY_ROWS:
         pairs.sort(key=lambda p: (meets_target(p.mean_cost, p.target) is not False, -p.mean_cost))
-    rows = [["flow", "destination", "mean age", "mean cost", "target", ""]]
+    rows = [["flow", "destination", "mean age", "p99", "peak", "mean cost", "target", ""]]
     for pair in pairs[:SUMMARY_ROWS]:
         verdict = {True: "met", False: "MISSED", None: ""}[
             meets_target(pair.mean_cost, pair.target)
         ]
-        figures = map(number, (pair.mean_age, pair.mean_cost, pair.target))
+        ages = pair.mean_age, pair.p99_age, pair.max_age
+        figures = [slots_and_time(age, result.slot_seconds) for age in ages]
+        figures += map(number, (pair.mean_cost, pair.target))
         rows.append([pair.flow, pair.destination, *figures, verdict])
     targets = sum(pair.target is not None for pair in pairs)
-    columns = 6 if targets else 4
+    columns = 8 if targets else 6
     policy = printable(result.policy) + (" (chosen by auto)" if chosen else "")
     run = f"{result.slots:,} slots, lag {result.lag}, seed {result.seed}"
     lines = [
         f"{printable(name)}: {policy}, {run}",
         "",
-        *table([row[:columns] for row in rows], "<<>>><"[:columns]),
+        *table([row[:columns] for row in rows], "<<>>>>><"[:columns]),
     ]
     if len(pairs) > SUMMARY_ROWS:
         lines.append(f"and {len(pairs) - SUMMARY_ROWS:,} more pairs, which --json lists")
-    lines += ["", f"cost {number(result.cost)}; ages are in slots"]
+    slot = seconds(result.slot_seconds)
+    lines += ["", f"cost {number(result.cost)}; ages are in slots of {slot}, and in time"]
+    lines += [f"assumes that {text}" for text in result.assumptions]
     if missed:
         lines.append(
             f"{len(missed)} of {targets} targets missed; "
@@ -85,7 +115,12 @@ def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
 
 def configure_compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a scenario file, or a built-in example's name")
+    add(
+        "file",
+        metavar="FILE",
+        help="a scenario file, a built-in example's name, or with --vary nodes=... "
+        "one of star, line, grid and mesh",
+    )
     add(
         "--policy",
         action="append",
@@ -103,6 +138,20 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=whole_number(0), default=0, metavar="S", help="the first seed (default: 0)")
     add_simulated_lag(parser)
+    add_slot(parser)
+    add(
+        "--vary",
+        action="append",
+        metavar="KEY=VALUES",
+        help="sweep one thing, or two if repeated: like lag=0..8, slot=2ms,10ms, nodes=4..16..4, "
+        "links.reliability=0.5,0.9, flows.NAME.weight=1,4 or policy.v=10,100",
+    )
+    add(
+        "--keep",
+        metavar="FILE",
+        help="keep finished runs in this file, and reuse those that are there "
+        "(default: a sweep keeps them in the user's cache until it has ended)",
+    )
     add_json(parser)
     add(
         "--csv",
@@ -141,16 +190,17 @@ def _add_cores(parser: argparse.ArgumentParser) -> None:
 
 def run_compare(args: argparse.Namespace) -> int:
     _check_outputs(args)
-    scenario = load_scenario(args.file)
-    choices = None
-    if args.policy:
-        texts = [each for text in args.policy for each in _separate(text)]
-        choices = [parse_policy(text) for text in texts]
-        for choice in choices:
-            check_choice(scenario, choice)  # so that bad input is refused before anything compiles
+    texts = [each for text in args.policy or () for each in _separate(text)]
+    choices = [parse_policy(text) for text in texts] or None
+    if args.vary:
+        return _run_sweep(args, choices)
+    scenario = load_scenario(args.file, slot_s=args.slot)
+    for choice in choices or ():
+        check_choice(scenario, choice)  # so that bad input is refused before anything compiles
 
     from freshslot.study._bound import why_no_bound
     from freshslot.study._compare import as_csv, as_table, compare, plot
+    from freshslot.study._runs import Journal, Workers
 
     with progress_line("simulations") as progress:
         comparison = compare(
@@ -159,19 +209,55 @@ def run_compare(args: argparse.Namespace) -> int:
             slots=args.slots,
             seeds=range(args.seed, args.seed + args.seeds),
             lag=args.lag,
-            workers=args.workers,
-            dask=args.dask,
-            progress=progress,
+            workers=Workers(args.workers, args.dask, progress),
+            journal=Journal(args.keep) if args.keep else None,
         )
-    if args.json:
-        print(json.dumps(comparison.as_json(), allow_nan=False))
-    elif args.csv != "-":
-        print(as_table(comparison, why_no_bound(scenario)))
-    if args.csv is not None:
-        save_text(as_csv(comparison), args.csv, force=args.force)
+    _warn(comparison.warnings)
+    text = as_table(comparison, why_no_bound(scenario))
+    _put_out(args, comparison.as_json(), text, lambda: as_csv(comparison))
     if args.plot:
         plot(comparison, args.plot)
     return 0
+
+
+def _run_sweep(args: argparse.Namespace, choices: list[PolicyChoice] | None) -> int:
+    from freshslot.study._vary import parse_vary, points
+
+    vary = parse_vary(args.vary)
+    keys = (
+        {} if args.slot is None else {"slot": args.slot if args.slot == "auto" else f"{args.slot}s"}
+    )
+    found = points(
+        args.file, lambda new: load_scenario(args.file, replace=new), vary, keys, args.lag
+    )
+
+    from freshslot.study._runs import Workers
+    from freshslot.study._sweep import as_csv, as_table, sweep
+
+    with progress_line("simulations") as progress:
+        result = sweep(
+            args.file if "nodes" in vary else None,
+            found,
+            choices,
+            slots=args.slots,
+            seeds=range(args.seed, args.seed + args.seeds),
+            workers=Workers(args.workers, args.dask, progress),
+            keep=args.keep,
+        )
+    _warn(text for comparison in result.comparisons for text in comparison.warnings)
+    _put_out(args, result.as_json(), as_table(result), lambda: as_csv(result))
+    if args.plot:
+        result.plot(args.plot)
+    return 0
+
+
+def _put_out(args: argparse.Namespace, data: object, text: str, csv: Callable[[], str]) -> None:
+    if args.json:
+        print(json.dumps(data, allow_nan=False))
+    elif args.csv != "-":
+        print(text)
+    if args.csv is not None:
+        save_text(csv(), args.csv, force=args.force)
 
 
 def _separate(text: str) -> list[str]:
@@ -187,8 +273,11 @@ def _check_outputs(args: argparse.Namespace) -> None:
     paths = [Path(name) for name in (args.csv, args.plot) if name not in (None, "-")]
     for path in paths:
         check_writable(str(path), repr(str(path)), force=args.force)
+    paths += [Path(args.keep)] if args.keep else []
     if len({os.path.realpath(path) for path in (*paths, args.file)}) <= len(paths):
-        raise InputError("the scenario, --csv and --plot must be different files; rename one")
+        raise InputError(
+            "the scenario, --csv, --plot and --keep must be different files; rename one"
+        )
 
 
 def configure_reproduce(parser: argparse.ArgumentParser) -> None:

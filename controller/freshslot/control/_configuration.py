@@ -44,7 +44,7 @@ class Configuration(Network):
         return sorted({end for link in links for end in self.ends[link]} - {node})
 
     def flows_at(self, node: int, simulated: bool) -> tuple[wire.FlowRow, ...]:
-        """In place of an application, a simulated node samples in every slot."""
+        """In place of an application, a simulated node samples at its rate, or in every slot."""
         return tuple(
             wire.FlowRow(
                 number,
@@ -52,7 +52,7 @@ class Configuration(Network):
                 flow.source,
                 (number, node) in self.pair_index,
                 flow.payload_bytes,
-                "periodic"
+                ("random" if flow.sampling.probability < 1 else "periodic")
                 if simulated and flow.sampling.type == "application"
                 else flow.sampling.type,
                 flow.sampling.period_slots,

@@ -8,6 +8,7 @@ from freshslot.accounting._feed import Batch
 from freshslot.control._collisions import Collisions
 from freshslot.control._configuration import Configuration
 from freshslot.control._duty import Duties
+from freshslot.control._feedback import Feedback
 from freshslot.control._holdings import Holdings
 from freshslot.control._lateness import Lateness
 from freshslot.control._links import LinkEstimates, Prober
@@ -50,6 +51,7 @@ class Scheduler:
         self._surveying = links == "surveyed"
         self._granted_nodes: set[int] = set()
         self._published_bytes: dict[int, int] = {}
+        self._feedback = Feedback(planner.rule.listener) if planner.rule.listener else None
 
     def start(self, epoch_us: int) -> None:
         """The planner hears of absent nodes only now, so that joining costs it no rerouting."""
@@ -132,10 +134,14 @@ class Scheduler:
             self._granted_nodes.update((sender, *receivers))
         if self._surveying:
             self.duties.charge(sender, slot)
-        self.outcomes.add(slot, sender, OpenTransmission(receivers, flows))
+        self.outcomes.add(slot, sender, opened := OpenTransmission(receivers, flows))
+        if flows and self._feedback:
+            self._feedback.expect(slot, sender, opened)
         return wire.Grant(slot, flow, sender, receivers, fragment, more_flows)
 
     def _choose(self, slot: int) -> Sequence[Transmission]:
+        if self._feedback:
+            self._feedback.tell(self.outcomes)
         if self.planner.needs_channel_state:
             self._tell_channel_state(slot)
         return self.planner.plan(slot, self.known_through)
@@ -273,6 +279,8 @@ class Scheduler:
             return None
         self.lateness.mark(grants, end_slot)
         sifted = self.collisions.sift(grants)
+        if self._feedback:
+            self._feedback.tell(self.outcomes)
         if self._estimating:
             self.estimates.learn(sifted, self.lateness.disturbed())
         self.collisions.act(end_slot if self._estimating else None)

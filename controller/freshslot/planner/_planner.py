@@ -75,6 +75,8 @@ class Planner:
             self._arcs,
             self._routes,
             self.budgets,
+            choice,
+            seed,
         )
         self.rule = rule(setting)
         self._rationing: Rationing | None = None
@@ -191,9 +193,9 @@ class Planner:
                 sampling = self.network.scenario.flows[flow].sampling
                 core.flows.on_demand[flow] = sampling.type == "on-demand"
                 core.flows.sample_period[flow] = sampling.period_slots * (
-                    sampling.type == "periodic"
+                    sampling.model == "periodic"
                 )
-                core.flows.sample_chance[flow] = sampling.probability * (sampling.type == "random")
+                core.flows.sample_chance[flow] = sampling.probability * (sampling.model == "random")
         for at in self._unsettled():
             if node in (core.log.tail[at] % self._nodes, core.log.head[at] % self._nodes):
                 core.log.chance[at] = 0

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from freshslot.planner._budgets import Budgets
+from freshslot.accounting._feed import GrantOutcome
 from freshslot.planner._core import Core
 from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route
 from freshslot.planner._transmission import Timetable
+from freshslot.scenario._model import PolicyChoice
 from freshslot.scenario._numbering import Network
 
 
@@ -24,6 +26,8 @@ class Setting:
     routes: list[Route]
     """Per flow, kept up to date by the planner."""
     budgets: Budgets
+    choice: PolicyChoice
+    seed: int
 
 
 class Rule:
@@ -48,6 +52,8 @@ class Rule:
     """Arcs outside the routes, from which its entry fills `c.arcs.chosen` instead of weighing."""
     table: Timetable | None = None
     """The newest, if the rule needs no feedback, so that nodes can keep to it by themselves."""
+    listener: Callable[[GrantOutcome], None] | None = None
+    """To be told what came of each grant, before the next decision."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting

@@ -120,6 +120,18 @@ def _log_chosen(c: Core) -> None:
     c.log.first = c.log.flying
 
 
+@kernel
+def grant_weighed(c: Core) -> None:
+    if c.transfer_state:
+        call(c.arbitrate, (c, c.transfer_state))
+    _list_wanted(c)
+    if c.arcs.wanted_count > 0:
+        call(c.select, (c, c.select_state))
+    _log_chosen(c)
+    if c.transfer_state:
+        call(c.assign, (c, c.transfer_state))
+
+
 @entry
 def plan_slot(c: Core, slot: int, known_through: int) -> int:
     """Fill `c.arcs.chosen`. Returns the number of arcs, or -1 if the policy failed."""
@@ -136,14 +148,7 @@ def plan_slot(c: Core, slot: int, known_through: int) -> int:
     c.arcs.chosen_count = 0
     if call(c.weigh, (c, c.weigh_state)) != 0:
         return -1
-    if c.transfer_state:
-        call(c.arbitrate, (c, c.transfer_state))
-    _list_wanted(c)
-    if c.arcs.wanted_count > 0:
-        call(c.select, (c, c.select_state))
-    _log_chosen(c)
-    if c.transfer_state:
-        call(c.assign, (c, c.transfer_state))
+    grant_weighed(c)
     return c.arcs.chosen_count
 
 

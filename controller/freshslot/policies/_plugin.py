@@ -1,17 +1,15 @@
-"""Policies written in plain Python by users. `Policy` and `Candidate` are public."""
+"""Policies written in plain Python by users. The classes without an underscore are public."""
 
-import os
-import pkgutil
-import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import EntryPoint, entry_points
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from freshslot.scenario._model import Scenario
-from freshslot_agent import InputError
 
-ENTRY_POINT_GROUP = "freshslot.policies"
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+_GENERATOR = "_freshslot_rng"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -35,8 +33,36 @@ class Candidate:
     """That have yet to arrive before the receiver has the update. Its weight is divided by this."""
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Outcome:
+    """What came of a grant at one of its receivers."""
+
+    slot: int
+    flows: tuple[str, ...]
+    """Those that the frame carried: one, unless frames are packed."""
+    sender: str
+    receiver: str
+    fate: str
+    """`delivered`, even if the frame brought nothing fresher; `lost`, `missed` or `unknown`."""
+
+
+class _RunGenerator:
+    """Unlike a property, it gives way to a subclass's own attribute of the same name."""
+
+    def __get__(self, policy: "Policy | None", kind: Any = None) -> "Generator":
+        if policy is None:
+            raise AttributeError("each instance has its own rng")
+        if _GENERATOR not in vars(policy):
+            seed_policy(policy, 0)
+        generator: Generator = vars(policy)[_GENERATOR]
+        return generator
+
+
 class Policy:
     """Subclass this and write `weigh`. Parameters arrive as keyword arguments of `__init__`."""
+
+    rng = _RunGenerator()
+    """NumPy's `Generator`, seeded for the run."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -52,46 +78,11 @@ class Policy:
         """
         raise NotImplementedError(f"{type(self).__name__} must define weigh(slot, candidates)")
 
-
-def installed_policies() -> dict[str, EntryPoint]:
-    """By name as a scenario spells it."""
-    found = entry_points(group=ENTRY_POINT_GROUP)
-    return {point.name.lower().replace("_", "-"): point for point in found}
+    def on_outcome(self, outcome: Outcome) -> None:
+        """Called once for each receiver of each grant, when the controller knows its fate."""
 
 
-def make_plugin(name: str, scenario: Scenario, parameters: Mapping[str, Any]) -> Policy:
-    try:
-        found = _import(name) if ":" in name else installed_policies()[name].load()
-    except Exception as error:
-        raise InputError(
-            f"policy {name} cannot be loaded: {describe(error)}; its module must be installed, "
-            "on PYTHONPATH or in the current directory"
-        ) from error
-    if not (isinstance(found, type) and issubclass(found, Policy)):
-        raise InputError(
-            f"policy {name} is not a subclass of freshslot.Policy; derive it from that"
-        )
-    if found.weigh is Policy.weigh:
-        raise InputError(f"policy {name} has no method weigh(slot, candidates); write one")
-    try:
-        return found(scenario, **parameters)
-    except Exception as error:
-        raise InputError(
-            f"policy {name} cannot start: {describe(error)}; check its parameters"
-        ) from error
+def seed_policy(policy: Policy, seed: int) -> None:
+    import numpy as np
 
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
-
-
-def _import(name: str) -> Any:
-    """The current directory is searched last, so that nothing in it shadows an installed module."""
-    here = os.getcwd()
-    if here in sys.path:
-        return pkgutil.resolve_name(name)
-    sys.path.append(here)
-    try:
-        return pkgutil.resolve_name(name)
-    finally:
-        sys.path.remove(here)
+    vars(policy)[_GENERATOR] = np.random.default_rng(seed)

@@ -4,9 +4,12 @@ import ctypes
 import math
 import traceback
 import weakref
+from collections.abc import Iterable
 
+from freshslot.accounting._feed import FATES, GrantOutcome
 from freshslot.planner._rule import Rule, Setting
-from freshslot.policies._plugin import Candidate, describe, make_plugin
+from freshslot.policies._plugin import Candidate, Outcome, Policy
+from freshslot.policies._plugin_loading import describe, make_plugin
 from freshslot_agent import RunError
 
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
@@ -16,13 +19,16 @@ _HEAVIEST = 1e200  # so that sums of weights stay finite
 class PluginRule(Rule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._policy = make_plugin(setting.name, setting.network.scenario, setting.parameters)
+        self._policy = make_plugin(setting.choice, setting.network.scenario, setting.seed)
+        self._arcs: list[int] = []
         self._error: BaseException = RuntimeError()
         self._beyond: list[dict[int, tuple[float, int]]] = [{} for _ in setting.routes]
         rule = weakref.proxy(self)
         self._callback = _Callback(lambda core, state: rule._weigh_guarded())
         setting.core.weigh = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         setting.core.assume_success = 1
+        if type(self._policy).on_outcome is not Policy.on_outcome:
+            self.listener = lambda grant: rule._tell(grant)
 
     def rerouted(self, flow: int) -> None:
         """Find the weight that each node leads to, and the hops to its nearest destination."""
@@ -50,15 +56,33 @@ class PluginRule(Rule):
         failure.__cause__ = error
         return failure
 
+    def _tell(self, grant: GrantOutcome) -> None:
+        scenario = self.setting.network.scenario
+        flows = tuple(scenario.flows[flow].name for flow in grant.flows)
+        for receiver, fate in zip(grant.receivers, grant.outcomes, strict=True):
+            outcome = Outcome(
+                slot=grant.slot,
+                flows=flows,
+                sender=scenario.nodes[grant.sender].name,
+                receiver=scenario.nodes[receiver].name,
+                fate=FATES[fate],
+            )
+            try:
+                self._policy.on_outcome(outcome)
+            except Exception as error:
+                self._error = error
+                raise self.failure() from error
+
     def _weigh_guarded(self) -> int:
         try:
-            self._weigh()
+            if candidates := self.candidates():
+                self.set_weights(self._policy.weigh(self.setting.core.slot, candidates))
         except BaseException as error:  # nothing may unwind through compiled frames
             self._error = error
             return 1
         return 0
 
-    def _weigh(self) -> None:
+    def candidates(self) -> list[Candidate]:
         core, network = self.setting.core, self.setting.network
         slot, nodes = core.slot, network.scenario.nodes
         gaps, links, predicted = core.arcs.gap.data, core.arcs.link.data, core.cells.predicted.data
@@ -88,9 +112,12 @@ class PluginRule(Rule):
                             frames_left=frames[arc],
                         )
                     )
-        if not candidates:
-            return
-        weights = [float(weight) for weight in self._policy.weigh(slot, candidates)]
+        self._arcs = arcs
+        return candidates
+
+    def set_weights(self, given: Iterable[float]) -> None:
+        """For the candidates last listed."""
+        core, arcs, weights = self.setting.core, self._arcs, [float(weight) for weight in given]
         if len(weights) != len(arcs):
             raise ValueError(f"weigh gave {len(weights)} weights for {len(arcs)} candidates")
         for arc, weight in zip(arcs, weights, strict=True):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from freshslot.policies._plugin import installed_policies, make_plugin
+from freshslot.policies._plugin_loading import installed_policies, make_plugin
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import has_duty_cycle
 from freshslot_agent import InputError
@@ -145,13 +145,19 @@ def fitting(scenario: Scenario) -> list[str]:
     return [name for name, each in BUILT_IN.items() if each.rule and not misfit(scenario, name)]
 
 
+def is_plugin(choice: PolicyChoice) -> bool:
+    """Whether it names a user's policy, which has yet to be loaded."""
+    name = choice.name
+    return name not in BUILT_IN and (":" in name or name in installed_policies())
+
+
 def check_choice(scenario: Scenario, choice: PolicyChoice) -> None:
     """Raises InputError unless the policy exists, takes them and fits."""
     name, parameters = choice.name, dict(choice.parameters)
     if name not in BUILT_IN:
-        if ":" not in name and name not in installed_policies():
+        if not is_plugin(choice):
             raise _unknown(name)
-        if reason := make_plugin(name, scenario, parameters).misfit():
+        if reason := make_plugin(choice, scenario).misfit():
             raise _refusal(scenario, name, reason)
         return
     known = BUILT_IN[name].parameters

@@ -30,6 +30,7 @@ class StartEntry(BaseModel):
     policy: str
     seed: int
     planned_slots: Count | None
+    simulated: bool = False
 
 
 class ChangeEntry(BaseModel):

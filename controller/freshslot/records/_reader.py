@@ -116,7 +116,8 @@ class Record:
                 f"read: {_cause_of(error)}. Use another copy of the file"
             ) from None
         self.scenario_text = first.text
-        self.run = RunInfo(scenario, self.start.policy, self.start.seed, self.start.planned_slots)
+        start = self.start
+        self.run = RunInfo(scenario, start.policy, start.seed, start.planned_slots, start.simulated)
 
     def events(self) -> Iterator[Event]:
         """In the order of the feed, with a Gap wherever slots are missing."""

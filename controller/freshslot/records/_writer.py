@@ -82,7 +82,7 @@ class Recorder:
     def __init__(self, path: str | os.PathLike[str], run: RunInfo, resume: bool = False) -> None:
         self._slot_s = run.scenario.slot_s
         self._end_slot = 0
-        self._dated = False
+        self._dated = run.simulated  # virtual time has no date
         # No earlier Recorder can have counted as high as the number of bytes that it wrote.
         self._revision = os.path.getsize(path) if resume and os.path.isfile(path) else 0
         self._sampler = Sampler()
@@ -95,6 +95,7 @@ class Recorder:
             policy=run.policy,
             seed=run.seed,
             planned_slots=run.planned_slots,
+            simulated=run.simulated,
         )
 
     @property
@@ -275,7 +276,7 @@ class Appender:
         if self.error is None:
             self.error = (
                 f"RECORDING STOPPED: cannot write {self._path}: {cause}. What was written can "
-                "be read, and scheduling goes on. To record again, mend that and restart."
+                "be read, and a live run goes on. To record again, mend that and restart."
             )
             log.error("%s", self.error)
 

@@ -257,6 +257,8 @@ def _scenario(run: RunView) -> str:
 
 
 def _radios(run: RunView) -> str:
+    if run.digest.replay.record.run.simulated:
+        return "none: the record is of a simulation"
     nodes = [node for node in run.digest.nodes.values() if node.state not in (None, "absent")]
     simulated = sum(bool(node.simulated) for node in nodes)
     counts = {"simulated": simulated, "not simulated": len(nodes) - simulated}

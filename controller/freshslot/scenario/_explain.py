@@ -122,6 +122,8 @@ def _flow(flow: Flow, scenario: Scenario, graph: "nx.DiGraph[str]", brief: bool)
         "random": f"with probability {flow.sampling.probability:g} a slot",
         "application": "by an application",
     }
+    if flow.sampling.model != "on-demand":
+        sampling["application"] += f" {sampling[flow.sampling.model]}"
     parts.append(f"{counted(flow.payload_bytes, 'byte')} sampled {sampling[flow.sampling.type]}")
     if (fragments := fragment_count(scenario, flow)) > 1:
         parts.append(f"{fragments:,} frames on each hop")

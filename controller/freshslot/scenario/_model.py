@@ -94,6 +94,15 @@ class Sampling(_Frozen):
     probability: float = 1.0
     time: WrittenTime = _written_time()
 
+    @property
+    def model(self) -> str:
+        """The type that stands in for it in simulation, where there is no application."""
+        if self.type != "application":
+            return self.type
+        if self.probability < 1:
+            return "random"
+        return "periodic" if self.period_slots > 1 else "on-demand"
+
 
 class Flow(_Frozen):
     name: str

@@ -56,7 +56,7 @@ def has_duty_cycle(scenario: Scenario) -> bool:
 def mean_sample_age(sampling: Sampling) -> float:
     """In slots, at the source."""
     waits = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}
-    return min(waits.get(sampling.type, 0), 1e9)
+    return min(waits.get(sampling.model, 0), 1e9)
 
 
 def channel_memory(reliability: float, burst: float | None) -> float:

@@ -242,13 +242,16 @@ def _cost(item: Item, slot_s: float) -> Cost:
 def _sampling(item: Item, slot_s: float) -> Sampling:
     keys = _typed(item, _SAMPLING_KEY.values(), "{type: periodic, period: 100ms}")
     kind = _values.choice(keys["type"], _SAMPLING_KEY)
-    setting = _setting(keys, kind, _SAMPLING_KEY[kind])
-    if not _SAMPLING_KEY[kind]:
+    own_key = _SAMPLING_KEY[kind]
+    if kind == "application" and len(keys) > 1:
+        own_key = "period" if "period" in keys else "probability"
+    setting = _setting(keys, kind, own_key)
+    if not own_key:
         return Sampling(type=kind)
     if setting is None:
         key, example = _SAMPLING_KEY[kind], "100ms" if kind == "periodic" else "0.2"
         raise item.problem(f"`{key}` is missing; write {{type: {kind}, {key}: {example}}}")
-    if kind == "periodic":
+    if own_key == "period":
         period = round(_values.slots(setting, slot_s, least=1))
         return Sampling(type=kind, period_slots=period, time=_values.written_time(setting))
     probability = _values.probability(setting)

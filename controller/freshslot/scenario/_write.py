@@ -233,8 +233,8 @@ def _cost(cost: Cost) -> object:
 
 
 def _sampling(sampling: Sampling) -> object:
-    if sampling.type == "periodic":
-        return {"type": "periodic", "period": sampling.period_slots}
-    if sampling.type == "random":
-        return {"type": "random", "probability": sampling.probability}
+    if sampling.model == "periodic":
+        return {"type": sampling.type, "period": sampling.period_slots}
+    if sampling.model == "random":
+        return {"type": sampling.type, "probability": sampling.probability}
     return None if sampling.type == "on-demand" else sampling.type

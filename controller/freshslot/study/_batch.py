@@ -8,16 +8,20 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from ctypes import c_bool
+from functools import partial
 from typing import Any, TypeVar
 
+from freshslot.study._apart import run_apart
 from freshslot_agent import InputError, RunError, __version__
 
 Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 """Called with the jobs done and the jobs in all."""
+_Report = Callable[[int, Any], None]
+_Jobs = Sequence[Callable[[], Any]]
 
 _DASK_TIMEOUT_S = 10
 _DASK_ADDRESS = re.compile(r"(\w+://)?[^\s/]+:\d+")
@@ -37,25 +41,39 @@ def run_jobs(
     dask: str | None = None,
     progress: Progress | None = None,
     in_python: bool = False,
+    on_result: Callable[[int, Result], None] | None = None,
 ) -> list[Result]:
     """The results are in the order of the jobs, wherever and whenever each one ran.
 
     The compiled loop releases the interpreter's lock, so threads use every core. Jobs that run
-    `in_python` would hold it, and get processes.
+    `in_python` would hold it, and get processes. `on_result` gets each job's position and result
+    as soon as it has ended.
     """
-    report = progress or (lambda done, total: None)
-    report(0, len(jobs))
-    if dask is not None:
-        return _on_cluster(jobs, dask, report)
-    if hasattr(_worker, "cancelled"):
-        # A job's own jobs stay on its thread, as the cores are already taken.
-        return [job() for job in jobs]
+    results: dict[int, Result] = {}
+
+    def report(index: int, result: Result) -> None:
+        results[index] = result
+        if on_result:
+            on_result(index, result)
+        if progress:
+            progress(len(results), len(jobs))
+
+    if progress:
+        progress(0, len(jobs))
     workers = min(workers or _cores(), len(jobs)) or 1
-    if in_python and workers > 1 and sys.platform == "linux":
-        return _on_processes(jobs, workers, report)
-    cancelled = c_bool()
-    pool = futures.ThreadPoolExecutor(workers, initializer=_enlist, initargs=(cancelled,))
-    return _on_pool(pool, cancelled, jobs, report)
+    if dask is not None:
+        _on_cluster([partial(run_apart, job) for job in jobs] if in_python else jobs, dask, report)
+    elif hasattr(_worker, "cancelled"):
+        # A job's own jobs stay on its thread, as the cores are already taken.
+        for index, job in enumerate(jobs):
+            report(index, job())
+    elif in_python and workers > 1 and sys.platform == "linux":
+        _on_processes(jobs, workers, report)
+    else:
+        cancelled = c_bool()
+        pool = futures.ThreadPoolExecutor(workers, initializer=_enlist, initargs=(cancelled, jobs))
+        _on_pool(pool, cancelled, len(jobs), report)
+    return [results[index] for index in range(len(jobs))]
 
 
 def _cores() -> int:
@@ -64,40 +82,35 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
-def _enlist(cancelled: Any) -> None:
-    _worker.cancelled = cancelled
+def _enlist(cancelled: Any, jobs: _Jobs) -> None:
+    _worker.cancelled, _worker.jobs = cancelled, jobs
 
 
-def _on_pool(
-    pool: futures.Executor, cancelled: Any, jobs: Sequence[Callable[[], Result]], report: Progress
-) -> list[Result]:
+def _run_job(index: int) -> Any:
+    """A forked worker inherits the jobs, so they need not be picklable."""
+    return _worker.jobs[index]()
+
+
+def _on_pool(pool: futures.Executor, cancelled: Any, count: int, report: _Report) -> None:
     try:
-        started = [pool.submit(job) for job in jobs]
-        return _collect(started, futures.as_completed(started), report)
+        started = {pool.submit(_run_job, index): index for index in range(count)}
+        for future in futures.as_completed(started):
+            report(started[future], future.result())
     finally:
         cancelled.value = True
         pool.shutdown(cancel_futures=True)
 
 
-def _collect(started: Sequence[Any], finished: Iterable[Any], report: Progress) -> list[Any]:
-    for done, future in enumerate(finished, start=1):
-        future.result()
-        report(done, len(started))
-    return [future.result() for future in started]
-
-
-def _on_processes(
-    jobs: Sequence[Callable[[], Result]], workers: int, report: Progress
-) -> list[Result]:
+def _on_processes(jobs: _Jobs, workers: int, report: _Report) -> None:
     # Only a fork carries over the classes of a notebook, and leaves a script unrepeated.
     context = multiprocessing.get_context("fork")
     # Unlike an event it has no lock, which a worker could die holding.
     cancelled = context.RawValue(c_bool)
-    pool = futures.ProcessPoolExecutor(workers, context, _enlist_process, (cancelled,))
+    pool = futures.ProcessPoolExecutor(workers, context, _enlist_process, (cancelled, jobs))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-            return _on_pool(pool, cancelled, jobs, report)
+            _on_pool(pool, cancelled, len(jobs), report)
     except futures.BrokenExecutor:
         raise RunError(
             "a worker process died; a policy may have crashed it or used up the memory. "
@@ -105,20 +118,18 @@ def _on_processes(
         ) from None
 
 
-def _enlist_process(cancelled: Any) -> None:
+def _enlist_process(cancelled: Any, jobs: _Jobs) -> None:
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
-    _enlist(cancelled)
+    _enlist(cancelled, jobs)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it, and cancels
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _on_cluster(
-    jobs: Sequence[Callable[[], Result]], address: str, report: Progress
-) -> list[Result]:
+def _on_cluster(jobs: _Jobs, address: str, report: _Report) -> None:
     if not _DASK_ADDRESS.fullmatch(address):
         raise InputError(f"{address!r} is not a Dask scheduler's address; give tcp://HOST:PORT")
     try:
@@ -145,9 +156,11 @@ def _on_cluster(
             raise RunError(
                 f"the Dask cluster at {address} has no workers; start one with `dask worker`"
             ) from None
-        started = [client.submit(_at_version, __version__, job, pure=False) for job in jobs]
+        submit = partial(client.submit, _at_version, __version__, pure=False)
+        started = {submit(job): index for index, job in enumerate(jobs)}
         try:
-            return _collect(started, cluster.as_completed(started, loop=client.loop), report)
+            for future in cluster.as_completed(list(started), loop=client.loop):
+                report(started[future], future.result())
         except (ImportError, cluster.KilledWorker) as error:
             raise RunError(
                 f"the Dask cluster at {address} could not run a job ({error}); "

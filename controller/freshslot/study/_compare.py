@@ -3,29 +3,33 @@
 import io
 import math
 import statistics
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from freshslot._text import clip, number, printable, table
+from freshslot._text import clip, number, printable, slots_and_time, table
 from freshslot.accounting._ledger import meets_target
+from freshslot.policies._plugin_loading import unused_copy
 from freshslot.policies._registry import BUILT_IN, check_choice, misfit
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import has_fragments
 from freshslot.scenario._policy import policy_text
-from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
 from freshslot.study._bound import has_steady_links, lower_bound
 from freshslot.study._resolve import resolve
-from freshslot.study._simulate import SimulationResult, simulate
+from freshslot.study._runs import Journal, Run, Workers, run_all
+from freshslot.study._simulate import PairResult, SimulationResult, with_lists
 
 CONFIDENCE = 0.95
-_CSV_COLUMNS: dict[str, type] = {
+CSV_COLUMNS: dict[str, type] = {
     **dict.fromkeys(("scenario", "policy", "chosen"), str),
     **dict.fromkeys(("slots", "lag", "seeds"), int),
     **dict.fromkeys(("cost", "half_width", "bound", "ratio_to_bound", "exact_cost"), float),
     "targets_missed": int,
+    **dict.fromkeys(("slot_seconds", "mean_age", "mean_age_seconds"), float),
+    **dict.fromkeys(("age_half_width_seconds", "p99_age"), float),
+    "max_age": int,
 }
 _LOGARITHMIC_SPREAD = 20
 
@@ -46,6 +50,15 @@ class PolicyResult:
     targets_missed: int | None
     """On the mean over the seeds; None if there are no targets."""
     seed_costs: tuple[float, ...]
+    mean_age: float = 0.0
+    """Over the pairs, by their weights."""
+    mean_age_seconds: float = 0.0
+    age_half_width_seconds: float | None = None
+    p99_age: float = 0.0
+    max_age: int = 0
+    """These two are the worst pair's."""
+    pairs: tuple[PairResult, ...] = ()
+    """Means over the seeds, but for `max_age`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,11 +72,13 @@ class Comparison:
     """Cheapest first."""
     skipped: dict[str, str]
     """Built-in policies that were not run, and why."""
+    slot_seconds: float = 0.0
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def as_json(self) -> dict[str, Any]:
         """What `freshslot compare --json` prints."""
-        policies = [asdict(row) | {"seed_costs": list(row.seed_costs)} for row in self.policies]
-        return asdict(self) | {"seeds": list(self.seeds), "policies": policies}
+        return asdict(self, dict_factory=with_lists)
 
 
 def compare(
@@ -72,48 +87,77 @@ def compare(
     *,
     slots: int,
     seeds: Sequence[int],
-    lag: int = 0,
-    workers: int | None = None,
-    dask: str | None = None,
-    progress: Progress | None = None,
+    lag: int,
+    workers: Workers,
+    journal: Journal | None = None,
 ) -> Comparison:
     """Without `choices`, every built-in policy that fits."""
     skipped = {}
     if choices is None:
-        reasons = {name: misfit(scenario, name) for name in BUILT_IN if name != "auto"}
+        reasons = {choice.name: misfit(scenario, choice.name) for choice in every_built_in()}
         skipped = {name: reason for name, reason in reasons.items() if reason}
-        choices = [PolicyChoice(name=name) for name in reasons if name not in skipped]
-    choices = list(dict.fromkeys(choices))
+        choices = [choice for choice in every_built_in() if choice.name not in skipped]
     for choice in choices:
-        check_choice(scenario, choice)
-    # Targets and `auto` are settled once, on a channel that none of the compared runs sees.
-    spare_seed = max(seeds) + 1
-    shared, _ = resolve(scenario, PolicyChoice(), lag=lag, seed=spare_seed)
-    settled = []
-    for choice in choices:
-        setting = scenario if "targets_from" in dict(choice.parameters) else shared
-        settled.append(resolve(setting, choice, lag=lag, seed=spare_seed))
-    jobs = [
-        partial(simulate, *setting, slots, seed, lag, progress=stop_if_cancelled)
-        for setting in settled
-        for seed in seeds
-    ]
-    plug_ins = any(choice.name not in BUILT_IN for choice in choices)
-    runs = run_jobs(jobs, workers=workers, dask=dask, progress=progress, in_python=plug_ins)
-    bound = lower_bound(scenario)
-    rows = [
-        _summarise(scenario, choice, runs[row * len(seeds) : (row + 1) * len(seeds)], bound)
-        for row, choice in enumerate(choices)
-    ]
-    return Comparison(
-        scenario=scenario.name,
-        slots=slots,
-        lag=lag,
-        seeds=tuple(seeds),
-        bound=bound,
-        policies=tuple(sorted(rows, key=lambda row: row.cost)),
-        skipped=skipped,
-    )
+        check_choice(scenario, unused_copy(choice))
+    contest = Contest(scenario, labelled(choices), skipped, slots, seeds, lag)
+    return contest.judge(run_all(contest.runs, workers, journal))
+
+
+def every_built_in() -> list[PolicyChoice]:
+    return [PolicyChoice(name=name) for name in BUILT_IN if name != "auto"]
+
+
+def labelled(choices: Sequence[PolicyChoice]) -> dict[str, PolicyChoice]:
+    """Instances of one class are numbered in the order given."""
+    found, seen = {}, Counter[str]()
+    for choice in dict.fromkeys(choices):
+        seen[text := policy_text(choice)] += 1
+        found[text if seen[text] == 1 else f"{text} #{seen[text]}"] = choice
+    return found
+
+
+class Contest:
+    """The runs of one comparison, which others make."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        entrants: Mapping[str, PolicyChoice],
+        skipped: dict[str, str],
+        slots: int,
+        seeds: Sequence[int],
+        lag: int,
+    ) -> None:
+        self._scenario, self._entrants, self._skipped = scenario, entrants, skipped
+        self._slots, self._seeds, self._lag = slots, tuple(seeds), lag
+        # Targets and `auto` are settled once, on a channel that none of the compared runs sees.
+        spare_seed = max(seeds) + 1
+        shared, _ = resolve(scenario, PolicyChoice(name="round-robin"), lag=lag, seed=spare_seed)
+        self.runs = []
+        for choice in entrants.values():
+            setting = scenario if "targets_from" in dict(choice.parameters) else shared
+            settled = resolve(setting, choice, lag=lag, seed=spare_seed)
+            self.runs += [Run(*settled, slots, seed, lag) for seed in seeds]
+
+    def judge(self, results: Sequence[SimulationResult]) -> Comparison:
+        scenario, count = self._scenario, len(self._seeds)
+        bound = lower_bound(scenario)
+        rows = [
+            _summarise(scenario, *entrant, results[row * count : (row + 1) * count], bound)
+            for row, entrant in enumerate(self._entrants.items())
+        ]
+        return Comparison(
+            scenario=scenario.name,
+            slots=self._slots,
+            lag=self._lag,
+            seeds=self._seeds,
+            bound=bound,
+            policies=tuple(sorted(rows, key=lambda row: row.cost)),
+            skipped=self._skipped,
+            slot_seconds=round(scenario.slot_s * 1e6) / 1e6,
+            assumptions=tuple(dict.fromkeys(text for run in results for text in run.assumptions)),
+            warnings=tuple(dict.fromkeys(text for run in results for text in run.warnings)),
+        )
 
 
 def half_width(samples: Sequence[float]) -> float | None:
@@ -126,19 +170,22 @@ def half_width(samples: Sequence[float]) -> float | None:
 
 
 def _summarise(
-    scenario: Scenario, asked: PolicyChoice, runs: Sequence[SimulationResult], bound: float | None
+    scenario: Scenario,
+    label: str,
+    asked: PolicyChoice,
+    runs: Sequence[SimulationResult],
+    bound: float | None,
 ) -> PolicyResult:
     costs = tuple(run.cost for run in runs)
     cost, first = statistics.fmean(costs), runs[0]
-    verdicts = [
-        meets_target(statistics.fmean(run.pairs[index].mean_cost for run in runs), pair.target)
-        for index, pair in enumerate(first.pairs)
-        if pair.target is not None
-    ]
+    pairs = tuple(map(_over_seeds, zip(*(run.pairs for run in runs), strict=True)))
+    verdicts = [meets_target(p.mean_cost, p.target) for p in pairs if p.target is not None]
+    weights = [destination.weight for _, destination in scenario.pairs]
+    ages = [statistics.fmean([pair.mean_age for pair in run.pairs], weights) for run in runs]
     # The bound assumes that a slot's losses are not known when it is chosen.
     foresees = bool(dict(asked.parameters).get("channel_state"))
     return PolicyResult(
-        policy=policy_text(asked),
+        policy=label,
         chosen=first.policy if asked.name == "auto" else None,
         cost=cost,
         half_width=half_width(costs),
@@ -146,11 +193,24 @@ def _summarise(
         exact_cost=_exact_cost(scenario, asked.name, first.lag),
         targets_missed=verdicts.count(False) if verdicts else None,
         seed_costs=costs,
+        mean_age=statistics.fmean(ages),
+        mean_age_seconds=statistics.fmean(ages) * first.slot_seconds,
+        age_half_width_seconds=half_width([age * first.slot_seconds for age in ages]),
+        p99_age=max(pair.p99_age for pair in pairs),
+        max_age=max(pair.max_age for pair in pairs),
+        pairs=pairs,
     )
 
 
+def _over_seeds(same: Sequence[PairResult]) -> PairResult:
+    names = ["mean_age", "mean_cost", "mean_age_seconds", "p99_age"]
+    names += ["debt"] * (same[0].debt is not None)
+    means: Any = {name: statistics.fmean(getattr(pair, name) for pair in same) for name in names}
+    return replace(same[0], **means, max_age=max(pair.max_age for pair in same))
+
+
 def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:
-    on_demand = all(flow.sampling.type == "on-demand" for flow in scenario.flows)
+    on_demand = all(flow.sampling.model == "on-demand" for flow in scenario.flows)
     if (
         name == "randomized"
         and on_demand
@@ -169,7 +229,20 @@ def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:
 
 
 def as_table(comparison: Comparison, why_no_bound: str | None) -> str:
-    rows = [["policy", "cost", "95% interval", "to bound", "exact", "targets"]]
+    rows = without_empty_columns(figure_cells(comparison))
+    lines = [printable(_title(comparison)), "", *table(rows, "<".ljust(len(rows[0]), ">"))]
+    if comparison.bound is None:
+        lines += ["", f"no lower bound: {why_no_bound}"]
+    else:
+        lines += ["", f"lower bound {number(comparison.bound)}"]
+    lines += [printable(f"{name} left out: {why}") for name, why in comparison.skipped.items()]
+    return "\n".join([*lines, *notes([comparison])])
+
+
+def figure_cells(comparison: Comparison) -> list[list[str]]:
+    """A header, and a row for each policy."""
+    ages = ["mean age", "p99", "peak"]
+    rows = [["policy", "cost", "95% interval", "to bound", "exact", *ages, "targets"]]
     for row in comparison.policies:
         missed = row.targets_missed
         rows.append(
@@ -179,27 +252,38 @@ def as_table(comparison: Comparison, why_no_bound: str | None) -> str:
                 "" if row.half_width is None else f"+/- {_margin(row.half_width, row.cost)}",
                 "" if row.ratio_to_bound is None else _ratio(row.ratio_to_bound),
                 "" if row.exact_cost is None else number(row.exact_cost),
+                *(
+                    slots_and_time(age, comparison.slot_seconds)
+                    for age in (row.mean_age, round(row.p99_age), row.max_age)
+                ),
                 "" if missed is None else f"{missed} missed" if missed else "met",
             ]
         )
+    return rows
+
+
+def without_empty_columns(rows: Sequence[Sequence[str]]) -> list[list[str]]:
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    lines = [printable(_title(comparison)), ""]
-    lines += table(list(zip(*columns, strict=True)), "<".ljust(len(columns), ">"))
-    if comparison.bound is None:
-        lines += ["", f"no lower bound: {why_no_bound}"]
-    else:
-        lines += ["", f"lower bound {number(comparison.bound)}"]
-    lines += [printable(f"{name} left out: {why}") for name, why in comparison.skipped.items()]
-    return "\n".join(lines)
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def notes(comparisons: Sequence[Comparison]) -> list[str]:
+    assumed = dict.fromkeys(text for each in comparisons for text in each.assumptions)
+    legend = "ages are in slots and in time; p99 and peak are those of the worst pair"
+    return [legend, *(f"assumes that {text}" for text in assumed)]
+
+
+def tidy_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    shared = vars(comparison) | {"seeds": len(comparison.seeds)}
+    rows = (shared | vars(row) for row in comparison.policies)
+    return [{column: row[column] for column in CSV_COLUMNS} for row in rows]
 
 
 def as_csv(comparison: Comparison) -> str:
     from freshslot.records._export import write_csv
 
-    shared: dict[str, Any] = comparison.as_json() | {"seeds": len(comparison.seeds)}
-    rows = [tuple((shared | row)[column] for column in _CSV_COLUMNS) for row in shared["policies"]]
     file = io.BytesIO()
-    write_csv(file, _CSV_COLUMNS, rows)
+    write_csv(file, CSV_COLUMNS, [tuple(row.values()) for row in tidy_rows(comparison)])
     return file.getvalue().decode()
 
 

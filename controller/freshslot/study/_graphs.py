@@ -21,6 +21,7 @@ FOUR_COSTS = (
     (1.0, Cost(type="power", exponent=3)),
 )
 _MESH_MEAN_DEGREE = 6.0
+SHAPES = ("star", "line", "grid", "mesh")
 
 
 def weighted_star(sources: int, seed: int = 0) -> Scenario:
@@ -70,18 +71,36 @@ def random_mesh(
     there can be no more flows than nodes.
     """
     draw = random.Random(seed)
+    links = {edge: round(draw.uniform(0.5, 1.0), 2) for edge in _scattered(nodes, draw)}
+    chosen = []
+    for source in draw.sample(range(nodes), flows):
+        destination = draw.choice([node for node in range(nodes) if node != source])
+        chosen.append(_flow(source, [destination], draw.choice((1.0, 2.0, 4.0))))
+    return _scenario(f"mesh-{nodes}-{seed}", links, chosen, Interference(type=interference))
+
+
+def generated(shape: str, nodes: int) -> Scenario:
+    """Every other node sends to n0. Reliabilities are in [0.5, 1], and the same at every size."""
+    others, width = range(1, nodes), math.ceil(math.sqrt(nodes))
+    if shape == "mesh":
+        edges = _scattered(nodes, random.Random(0))
+    elif shape == "grid":
+        edges = [(node - 1, node) for node in others if node % width]
+        edges += [(node - width, node) for node in others if node >= width]
+    else:
+        edges = [(0 if shape == "star" else node - 1, node) for node in others]
+    links = {edge: round(random.Random(str(edge)).uniform(0.5, 1.0), 2) for edge in edges}
+    return _scenario(f"{shape}-{nodes}", links, [_flow(node, [0]) for node in others])
+
+
+def _scattered(nodes: int, draw: random.Random) -> list[Edge]:
     places = [(draw.random(), draw.random()) for _ in range(nodes)]
     reach = math.sqrt(_MESH_MEAN_DEGREE / (math.pi * nodes))
     while not nx.is_connected(
         graph := nx.random_geometric_graph(nodes, reach, pos=dict(enumerate(places)))
     ):
         reach *= 1.05
-    links = {edge: round(draw.uniform(0.5, 1.0), 2) for edge in sorted(graph.edges)}
-    chosen = []
-    for source in draw.sample(range(nodes), flows):
-        destination = draw.choice([node for node in range(nodes) if node != source])
-        chosen.append(_flow(source, [destination], draw.choice((1.0, 2.0, 4.0))))
-    return _scenario(f"mesh-{nodes}-{seed}", links, chosen, Interference(type=interference))
+    return sorted(graph.edges)
 
 
 def _flow(source: int, to: Iterable[int], weight: float = 1.0, cost: Cost | None = None) -> Flow:

@@ -1,6 +1,9 @@
 """One look for every chart. Nothing here touches pyplot, so no window opens and no state leaks."""
 
+import itertools
+import math
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,9 +37,25 @@ def look_of(policy: str) -> Look:
     return _LOOKS.get(policy, Look("#555555", "."))
 
 
-def new_figure(width_in: float, height_in: float, panels: int = 1) -> tuple[Figure, list[Axes]]:
+def distinct_looks(policies: Iterable[str]) -> dict[str, Look]:
+    """A policy keeps its usual look, and the rest take colours that those have left free."""
+    names = sorted(set(policies))
+    looks = {name: _LOOKS[name] for name in names if name in _LOOKS}
+    taken = [look.color for look in looks.values()]
+    colors = sorted(
+        dict.fromkeys(look.color for look in reversed(_LOOKS.values())), key=taken.count
+    )
+    spare = map(Look, itertools.cycle(colors), itertools.cycle("PXph<>d"))
+    return {name: looks.get(name) or next(spare) for name in names}
+
+
+def new_figure(
+    width_in: float, height_in: float, panels: int = 1, columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
+    columns = columns or panels
+    rows = math.ceil(panels / columns)
     figure = Figure(figsize=(width_in, height_in), layout="constrained")
-    axes = [figure.add_subplot(1, panels, panel + 1) for panel in range(panels)]
+    axes = [figure.add_subplot(rows, columns, panel + 1) for panel in range(panels)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(color="#e6e6e6", linewidth=0.8)

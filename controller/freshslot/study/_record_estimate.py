@@ -13,6 +13,7 @@ from freshslot.records._digest import Digest, Expectation, LinkCounts, Simulated
 from freshslot.records._reader import Replay
 from freshslot.scenario._model import Link, LinkChange, PolicyChoice, Scenario
 from freshslot.scenario._policy import parse_policy, policy_text
+from freshslot.study._assumptions import without_a_rate
 from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
 from freshslot.study._compare import half_width
 from freshslot.study._resolve import resolve
@@ -103,7 +104,7 @@ def caveats(digest: Digest) -> list[str]:
         sentences.append("The run's pauses are not simulated.")
     if summary["max_lag"] > summary["lag"]:
         sentences.append(f"The lag varied, and simulation keeps it at {summary['lag']}.")
-    if any(flow.sampling.type == "application" for flow in digest.replay.scenario.flows):
+    if without_a_rate(digest.replay.scenario):
         sentences.append("Simulation gives applications' flows a fresh sample in every slot.")
     return sentences
 

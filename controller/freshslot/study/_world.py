@@ -5,6 +5,7 @@ import math
 from freshslot.planner._core import EMPTY, Core, cost_of
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
 from freshslot.planner.compiled._random import uniform
+from freshslot.study._tails import Tally, add_step
 
 ON_DEMAND, PERIODIC, RANDOM = range(3)
 
@@ -15,6 +16,11 @@ class World(Struct):
     carry: int
     carry_state: int
     """0, or the addresses of an entry that sends frames where some hold fragments."""
+    watch: int
+    watch_state: int
+    """0, or the addresses of an entry that sees each slot's frames before they arrive."""
+    most_arcs: int
+    """That one slot can grant."""
     slot: int
     lag: int
     warmup_slots: int
@@ -39,6 +45,7 @@ class World(Struct):
     age_sum: Floats
     cost_sum: Floats
     """Per pair."""
+    tally: Tally
 
     # A ring of what the planner has yet to learn.
     news_mask: int
@@ -99,7 +106,7 @@ def _begin_slot(c: Core, w: World) -> None:
 
 
 @kernel
-def _transmit(c: Core, w: World) -> None:
+def end_slot(c: Core, w: World) -> None:
     """Equation (1). Every frame leaves before any arrives."""
     first = w.news_end
     if w.carry:
@@ -109,19 +116,27 @@ def _transmit(c: Core, w: World) -> None:
             arc = c.arcs.chosen[index]
             if link_is_on(w, c.arcs.link[arc]):
                 report(w, w.slot + 1 + w.lag, c.arcs.head[arc], w.stamp[c.arcs.tail[arc]])
+    if w.watch:
+        call(w.watch, (c, w, w.watch_state, first))
+    w.slot += 1
     for position in range(first, w.news_end):
-        at = position & w.news_mask
-        if w.news_stamp[at] > w.stamp[w.news_cell[at]]:
-            w.stamp[w.news_cell[at]] = w.news_stamp[at]
+        cell, stamp = w.news_cell[position & w.news_mask], w.news_stamp[position & w.news_mask]
+        old, pair = w.stamp[cell], c.cells.pair[cell]
+        if stamp > old:
+            w.stamp[cell] = stamp
+            if pair >= 0:
+                add_step(w.tally, pair, w.slot - (-1 if old == EMPTY else old), -1)
+                add_step(w.tally, pair, w.slot - stamp, 1)
 
 
 @entry
-def run_until(c: Core, w: World, end_slot: int) -> int:
-    """Returns -1 if the policy failed."""
-    while w.slot < end_slot:
+def run_until(c: Core, w: World, stop: int) -> int:
+    """Returns -1 if the policy failed. Stops early if another slot might overfill the world."""
+    most_news = w.news_mask - w.most_arcs - c.flows.count
+    most_keys = w.tally.mask // 2 - 2 * w.most_arcs
+    while w.slot < stop and w.news_end - w.news_first <= most_news and w.tally.used <= most_keys:
         _begin_slot(c, w)
         if call(w.plan, (c, w.slot, w.slot - 1 - w.lag)) < 0:
             return -1
-        _transmit(c, w)
-        w.slot += 1
+        end_slot(c, w)
     return 0

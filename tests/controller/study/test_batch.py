@@ -1,8 +1,10 @@
 import multiprocessing
 import os
 import socket
+import sys
 import threading
 import time
+import types
 from functools import partial
 
 import distributed
@@ -11,6 +13,7 @@ import pytest
 import freshslot
 from freshslot.study import _batch
 from freshslot.study._batch import run_jobs, stop_if_cancelled
+from support.study_cases import Listener
 
 _UNCANCELLED_S = 60
 _meeting = None
@@ -118,3 +121,29 @@ def test_a_bad_address_is_refused_before_connecting(address, monkeypatch):
     monkeypatch.delattr(distributed, "Client")
     with pytest.raises(freshslot.InputError, match="tcp://HOST:PORT"):
         run_jobs([int], dask=address)
+
+
+def test_one_worker_two_and_a_cluster_give_the_same_sweep_with_a_random_plug_in(cluster):
+    policies = ["relay-index", "randomized", "support.study_cases:Dice", Listener()]
+    sweep = partial(freshslot.sweep, "star", {"nodes": [3, 5]}, policies, slots=600, seeds=3)
+    assert sweep(workers=1) == sweep(workers=2) == sweep(dask=cluster)
+
+
+def test_a_scripts_own_class_and_generator_go_to_the_cluster(cluster, monkeypatch):
+    script = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    source = """if True:
+        import random, freshslot
+        unused, dice = random.Random(), random.Random(1)
+        class Mine(freshslot.Policy):
+            def weigh(self, slot, candidates):
+                print("this must not garble the answer")
+                return [dice.random() for _ in candidates]"""
+    exec(source, vars(script))
+    compare = partial(freshslot.compare, "line-8", [script.Mine], slots=100, seeds=2)
+    assert compare(dask=cluster) == compare(workers=1)
+
+
+def test_a_plug_in_that_kills_its_process_on_a_cluster_is_reported(cluster):
+    with pytest.raises(freshslot.RunError, match="on a Dask worker died"):
+        run_jobs([partial(os._exit, 3)], dask=cluster, in_python=True)

@@ -1,0 +1,242 @@
+"""A comparison at each point of a sweep; and the result as rows, a table or a chart."""
+
+import io
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from freshslot._text import clip, printable, table
+from freshslot.policies._plugin_loading import make_plugin, unused_copy
+from freshslot.policies._registry import BUILT_IN, check_choice, is_plugin, misfit
+from freshslot.scenario import _spelling
+from freshslot.scenario._model import PolicyChoice, Scenario
+from freshslot.study._compare import (
+    CSV_COLUMNS,
+    Comparison,
+    Contest,
+    every_built_in,
+    figure_cells,
+    labelled,
+    notes,
+    tidy_rows,
+    without_empty_columns,
+)
+from freshslot.study._runs import Journal, Workers, run_all
+from freshslot.study._vary import Point, Value, as_text, describe, takes
+from freshslot_agent import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LOGARITHMIC_SPREAD = 20
+_PANELS_ACROSS = 3
+_MOST_PANELS = 24
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    scenario: str
+    vary: dict[str, tuple[Value, ...]]
+    points: tuple[dict[str, Value], ...]
+    comparisons: tuple[Comparison, ...]
+    """One for each point."""
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each point and policy, as in the CSV."""
+        return [
+            point | row | point
+            for point, comparison in zip(self.points, self.comparisons, strict=True)
+            for row in tidy_rows(comparison)
+        ]
+
+    def as_json(self) -> dict[str, Any]:
+        """What `freshslot compare --vary ... --json` prints."""
+        return {
+            "scenario": self.scenario,
+            "vary": {key: list(values) for key, values in self.vary.items()},
+            "rows": self.rows,
+            "points": list(self.points),
+            "comparisons": [comparison.as_json() for comparison in self.comparisons],
+        }
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Returns a Matplotlib figure, and saves it if a path is given."""
+        from freshslot.study._plots import save
+
+        figure = _chart(self)
+        if path is not None:
+            save(figure, Path(path))
+        return figure
+
+
+def sweep(
+    name: str | None,
+    points: Sequence[Point],
+    choices: Sequence[PolicyChoice] | None,
+    *,
+    slots: int,
+    seeds: Sequence[int],
+    workers: Workers,
+    keep: str | os.PathLike[str] | None,
+) -> Sweep:
+    """A policy is left out at the points that it does not fit, but must fit one."""
+    entrants = labelled(choices or every_built_in())
+    for parameter in points[0].parameters:
+        if not any(takes(choice, parameter) for choice in entrants.values()):
+            raise InputError(
+                f"none of the policies takes a parameter {parameter!r}; check its spelling, "
+                "and give a plug-in as its class"
+            )
+    fields = [_field(point, entrants) for point in points]
+    for label, choice in entrants.items():
+        if choices and not any(label in fitting for fitting, _ in fields):
+            check_choice(points[0].scenario, unused_copy(points[0].tuned(choice)))
+    contests = [
+        Contest(point.scenario, *field, slots, seeds, point.lag)
+        for point, field in zip(points, fields, strict=True)
+    ]
+    results = iter(run_all([run for c in contests for run in c.runs], workers, Journal(keep)))
+    values = [point.values for point in points]
+    return Sweep(
+        scenario=name or points[0].scenario.name,
+        vary={key: tuple(dict.fromkeys(each[key] for each in values)) for key in values[0]},
+        points=tuple(values),
+        comparisons=tuple(c.judge([next(results) for _ in c.runs]) for c in contests),
+    )
+
+
+def _field(
+    point: Point, entrants: Mapping[str, PolicyChoice]
+) -> tuple[dict[str, PolicyChoice], dict[str, str]]:
+    """Those that fit, with the point's parameters; and why the others do not."""
+    fitting, skipped = {}, {}
+    for label, choice in entrants.items():
+        tuned = point.tuned(choice)
+        if reason := _misfit(point.scenario, tuned):
+            skipped[label] = reason
+        else:
+            check_choice(point.scenario, unused_copy(tuned))
+            fitting[label] = tuned
+    return fitting, skipped
+
+
+def _misfit(scenario: Scenario, choice: PolicyChoice) -> str | None:
+    if is_plugin(choice):
+        return make_plugin(unused_copy(choice), scenario).misfit()
+    return misfit(scenario, choice.name) if choice.name in BUILT_IN else None
+
+
+def as_table(result: Sweep) -> str:
+    rows: list[list[str]] = []
+    left_out: dict[tuple[str, str], list[str]] = {}
+    for point, comparison in zip(result.points, result.comparisons, strict=True):
+        header, *cells = figure_cells(comparison)
+        rows = rows or [[*result.vary, *header]]
+        rows += [[*map(as_text, point.values()), *each] for each in cells]
+        for policy, why in comparison.skipped.items():
+            left_out.setdefault((policy, why), []).append(describe(point))
+    rows = without_empty_columns(rows)
+    alignments = (">" * len(result.vary) + "<").ljust(len(rows[0]), ">")
+    lines = [printable(_title(result)), "", *table(rows, alignments), ""]
+    for (policy, why), places in left_out.items():
+        where = "" if len(places) == len(result.points) else f" at {places[0]}"
+        more = f" and {len(places) - 1} more" if where and places[1:] else ""
+        lines.append(printable(f"{policy} left out{where}{more}: {why}"))
+    return "\n".join([*lines, *notes(result.comparisons)])
+
+
+def as_csv(result: Sweep) -> str:
+    from freshslot.records._export import write_csv
+
+    columns = dict.fromkeys(result.vary, str) | CSV_COLUMNS
+    texts = [key for key in result.vary if columns[key] is str]
+    # A key may hold a flow's name, which is any text.
+    names = {'"{}"'.format(k.replace('"', '""')) if {*k} & {*',"'} else k: k for k in columns}
+    rows = [tuple(as_text(r[k]) if k in texts else r[k] for k in columns) for r in result.rows]
+    file = io.BytesIO()
+    write_csv(file, {name: columns[key] for name, key in names.items()}, rows)
+    return file.getvalue().decode()
+
+
+def _title(result: Sweep) -> str:
+    first = result.comparisons[0]
+    seeds = f"{len(first.seeds)} seed{'s' * (len(first.seeds) > 1)}"
+    lag = "" if "lag" in result.vary else f", lag {first.lag}"
+    return f"{clip(result.scenario, 40)}: {seeds} of {first.slots:,} slots{lag}"
+
+
+def _chart(result: Sweep) -> "Figure":
+    """The first thing varied runs along each panel, and the second has a panel for each value."""
+    from freshslot.study._plots import distinct_looks, new_figure
+
+    along, *across = result.vary
+    panels = [{key: value} for key in across for value in result.vary[key]] or [{}]
+    if len(panels) > _MOST_PANELS:
+        along, panels = across[0], [{along: value} for value in result.vary[along]]
+    columns = min(len(panels), _PANELS_ACROSS)
+    height_in = 0.6 + 3.6 * math.ceil(len(panels) / columns)
+    figure, all_axes = new_figure(3.5 + 3.5 * columns, height_in, len(panels), columns)
+    rows = result.rows
+    # A cost counts slots, so it says nothing across slots of different lengths.
+    in_time = len({row["slot_seconds"] for row in rows}) > 1
+    y, margin = (
+        ("mean_age_seconds", "age_half_width_seconds") if in_time else ("cost", "half_width")
+    )
+    places, unit = _places(result.vary[along])
+    looks = distinct_looks([row["policy"] for row in rows])
+    drawn = {}
+    for axes, panel in zip(all_axes, panels, strict=True):
+        shown = [row for row in rows if panel.items() <= row.items()]
+        shown.sort(key=lambda row: places[row[along]])
+        for policy, look in looks.items():
+            own = [row for row in shown if row["policy"] == policy]
+            xs = [places[row[along]] for row in own]
+            (drawn[policy],) = axes.plot(xs, [row[y] for row in own], **look._asdict())
+            lows, highs = ([r[y] + side * (r[margin] or 0) for r in own] for side in (-1, 1))
+            axes.fill_between(xs, lows, highs, color=look.color, alpha=0.2, linewidth=0)
+        _scale(axes, places, unit, [row[y] for row in rows])
+        axes.set_xlabel(printable(along) + (f" ({unit})" if unit else ""), parse_math=False)
+        axes.set_title(clip(printable(describe(panel)), 40), size=10, parse_math=False)
+        if axes is not all_axes[0]:
+            axes.sharey(all_axes[0])
+    what = "weighted mean age (s)" if in_time else "cost"
+    figure.supylabel(what + ", with its 95% band" * (rows[0]["seeds"] > 1), size=10)
+    figure.suptitle(printable(_title(result)), size=11, parse_math=False)
+    labels = [clip(printable(policy), 32) for policy in drawn]
+    legend = figure.legend(drawn.values(), labels, loc="outside right center", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _places(values: Sequence[Value]) -> tuple[dict[Value, float], str | None]:
+    """Where each value lies on the axis, and the axis's unit; None if they are only words."""
+    try:
+        amounts = {value: _spelling.quantity(str(value)) for value in values}
+    except _spelling.Misspelt:
+        amounts = {}
+    units = {unit for _, unit in amounts.values()}
+    if units and units <= _spelling.SECONDS_PER_UNIT.keys():
+        return {value: _spelling.seconds(str(value)) for value in values}, "s"
+    if len(units) == 1:
+        return {value: float(amount) for value, (amount, _) in amounts.items()}, units.pop()
+    return {value: place for place, value in enumerate(values)}, None
+
+
+def _scale(axes: "Axes", places: Mapping[Value, float], unit: str | None, ys: list[float]) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    xs = list(places.values())
+    if unit is None:
+        axes.set_xticks(xs, [printable(as_text(value)) for value in places], parse_math=False)
+    elif min(xs) > 0 and max(xs) > _LOGARITHMIC_SPREAD * min(xs):
+        axes.set_xscale("log")
+    elif all(isinstance(value, int) for value in places):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    if min(ys) > 0 and max(ys) > _LOGARITHMIC_SPREAD * min(ys):
+        axes.set_yscale("log")
