@@ -2,8 +2,10 @@
 
 import argparse
 import compileall
+import itertools
 import json
 import re
+import subprocess
 import sys
 from pathlib import Path
 from statistics import median
@@ -21,6 +23,13 @@ VARIANTS = (
     "age-debt-flow:routing=any",
     "age-debt-gradient:epoch=200",
 )
+TIMER = """
+import sys, time, freshslot
+for example, policy, lag, slots in map(str.split, sys.stdin):
+    scenario, started = freshslot.load_scenario(example), time.process_time()
+    freshslot.simulate(scenario, policy, slots=int(slots), lag=int(lag))
+    print(time.process_time() - started, flush=True)
+"""
 
 
 def simulate(args):
@@ -58,23 +67,26 @@ def figures(result):
 
 
 def speed(args):
-    """CPU time, and the least of several turns, so that a busy machine does little harm."""
-    cases = [
-        (example, policy, lag)
-        for example in args.example or ("star-10", "line-8", "mesh-9", "mesh-25", "flood-ring-5")
-        for policy in args.policy or ("age-debt", "age-difference", "round-robin")
-        for lag in (0, 3)
-    ]
-    versions, times = [released(), working_tree()], {"release": [], "tree": []}
-    for turn in range(args.rounds):
-        for version in versions[:: -1 if turn % 2 else 1]:
-            times[version.name].append(version.ask("simulation_times", cases, args.slots))
-    least = [map(min, zip(*times[name], strict=True)) for name in ("release", "tree")]
-    print(f"{'release':>8} {'tree':>8} {'ratio':>6}  CPU ms for {args.slots:,} slots")
+    """The versions take turns run by run, so that a busy machine slows both alike."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    versions = released(), working_tree()
+    timers = [subprocess.Popen([each.python, "-P", "-c", TIMER], **pipes) for each in versions]
+
+    def cpu_s(timer, *case):
+        print(*case, args.slots, file=timer.stdin)
+        return float(timer.stdout.readline())
+
+    print(f"{'release':>8} {'tree':>8} {'ratio':>6}  medians; CPU ms for {args.slots:,} slots")
+    examples = args.example or ("star-10", "line-8", "mesh-9", "mesh-25", "flood-ring-5")
+    policies = args.policy or ("age-debt", "age-difference", "round-robin")
     ratios = []
-    for (example, policy, lag), old, new in zip(cases, *least, strict=True):
-        ratios.append(new / old)
-        print(f"{old * 1e3:8.1f} {new * 1e3:8.1f} {new / old:6.2f}  {example} {policy} lag {lag}")
+    for case in itertools.product(examples, policies, (0, 3)):
+        turns = [[cpu_s(timer, *case) for timer in timers] for _ in range(1 + args.rounds)][1:]
+        ratios.append(median(new / old for old, new in turns))
+        old, new = (1e3 * median(times) for times in zip(*turns, strict=True))
+        print(f"{old:8.1f} {new:8.1f} {ratios[-1]:6.2f}  {case[0]} {case[1]} lag {case[2]}")
+    for timer in timers:
+        timer.communicate()
     print(f"the median ratio is {median(ratios):.2f}, and the greatest {max(ratios):.2f}")
     return max(ratios) > 1.1
 
@@ -138,7 +150,7 @@ def main():
     timing.add_argument("--example", action="append", help="only this one; may be repeated")
     timing.add_argument("--policy", action="append", help="only this one; may be repeated")
     timing.add_argument("--slots", type=int, default=100_000)
-    timing.add_argument("--rounds", type=int, default=3, help="runs of each version (default: 3)")
+    timing.add_argument("--rounds", type=int, default=11, help="runs of each version (default: 11)")
     timing.set_defaults(run=speed)
     rows = commands.add_parser(
         "bench", help="`freshslot bench` of each in turn, on an idle machine"

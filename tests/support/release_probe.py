@@ -16,20 +16,6 @@ import sys
 from unittest import mock
 
 
-def simulation_times(cases, slots):
-    import time
-
-    import freshslot
-
-    def cpu_s(scenario, policy, lag):
-        started = time.process_time()
-        freshslot.simulate(scenario, policy, slots=slots, lag=lag)
-        return time.process_time() - started
-
-    loaded = [(freshslot.load_scenario(example), *rest) for example, *rest in cases]
-    return [min(cpu_s(*case) for _ in range(3)) for case in loaded]
-
-
 def origins(*packages):
     return [importlib.import_module(package).__file__ for package in packages]
 

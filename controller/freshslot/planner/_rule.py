@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from freshslot.planner._budgets import Budgets
 from freshslot.accounting._feed import GrantOutcome
+from freshslot.planner._budgets import Budgets
 from freshslot.planner._core import Core
 from freshslot.planner._layout import Layout
 from freshslot.planner._routing import Route
