@@ -67,7 +67,7 @@ def run_jobs(
         # A job's own jobs stay on its thread, as the cores are already taken.
         for index, job in enumerate(jobs):
             report(index, job())
-    elif in_python and workers > 1 and sys.platform == "linux":
+    elif in_python and (workers > 1 or _beside_dask()) and _can_fork():
         _on_processes(jobs, workers, report)
     else:
         cancelled = c_bool()
@@ -80,6 +80,16 @@ def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _beside_dask() -> bool:
+    """The threads of a local cluster draw from Python's global generator, as a plug-in may."""
+    return "distributed" in sys.modules and threading.active_count() > 1
+
+
+def _can_fork() -> bool:
+    """A worker of the user's own `multiprocessing.Pool` may have no children."""
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
 def _enlist(cancelled: Any, jobs: _Jobs) -> None:

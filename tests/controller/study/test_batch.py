@@ -129,6 +129,16 @@ def test_one_worker_two_and_a_cluster_give_the_same_sweep_with_a_random_plug_in(
     assert sweep(workers=1) == sweep(workers=2) == sweep(dask=cluster)
 
 
+def test_a_lone_worker_keeps_out_of_a_process_in_which_dask_draws(cluster):
+    assert run_jobs([os.getpid], workers=1, in_python=True) != [os.getpid()]
+
+
+def test_a_worker_of_the_users_own_pool_can_run_plug_ins():
+    jobs = partial(run_jobs, [int] * 2, workers=2, in_python=True)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(jobs) == [0, 0]
+
+
 def test_a_scripts_own_class_and_generator_go_to_the_cluster(cluster, monkeypatch):
     script = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)

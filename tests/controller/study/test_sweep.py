@@ -33,8 +33,13 @@ def lab(cam=None, door=None, up=0.6, down=0.6, **keys):
 @pytest.fixture
 def made(monkeypatch):
     """The seeds of the runs that are made."""
-    seeds, run = [], _runs.Run.__call__
-    monkeypatch.setattr(_runs.Run, "__call__", lambda self: seeds.append(self.seed) or run(self))
+    seeds, run_jobs = [], _runs.run_jobs
+
+    def noting(runs, **settings):
+        seeds.extend(run.seed for run in runs)
+        return run_jobs(runs, **settings)
+
+    monkeypatch.setattr(_runs, "run_jobs", noting)
     return seeds
 
 
