@@ -143,6 +143,11 @@ class Lateness:
             if each.in_time_since < _LATELY_FRAMES and end_slot < each.last_slot + _LATELY_SLOTS
         }
 
+    def may_be_late(self, slot: int, sender: int, known_through: int) -> bool:
+        """Whether a frame that was not heard in its slot has come since, or may yet."""
+        waited_us = max(known_through - slot, 0) * self._config.slot_us
+        return waited_us < self.patience_us or (slot, sender) in self._late
+
     def disturbed(self) -> set[int]:
         """The receivers from whose outcomes no link may learn."""
         habits = (node for node, each in self._overruns.items() if each.is_habit())

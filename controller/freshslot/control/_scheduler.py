@@ -141,7 +141,7 @@ class Scheduler:
 
     def _choose(self, slot: int) -> Sequence[Transmission]:
         if self._feedback:
-            self._feedback.tell(self.outcomes)
+            self._feedback.tell_sure(self.lateness, self.known_through)
         if self.planner.needs_channel_state:
             self._tell_channel_state(slot)
         return self.planner.plan(slot, self.known_through)
@@ -280,7 +280,7 @@ class Scheduler:
         self.lateness.mark(grants, end_slot)
         sifted = self.collisions.sift(grants)
         if self._feedback:
-            self._feedback.tell(self.outcomes)
+            self._feedback.tell_closed(grants)
         if self._estimating:
             self.estimates.learn(sifted, self.lateness.disturbed())
         self.collisions.act(end_slot if self._estimating else None)

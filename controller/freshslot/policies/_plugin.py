@@ -43,7 +43,8 @@ class Outcome:
     sender: str
     receiver: str
     fate: str
-    """`delivered`, even if the frame brought nothing fresher; `lost`, `missed` or `unknown`."""
+    """`delivered`, even if the frame brought nothing fresher; or `lost`, `missed`, `late` or
+    `unknown`."""
 
 
 class _RunGenerator:

@@ -32,7 +32,7 @@ _HIGHEST_COST = 1e7
 
 
 @dataclass(frozen=True)
-class Sweep:
+class PaperFigure:
     title: str
     x_label: str
     y_label: str
@@ -52,10 +52,10 @@ class Sweep:
         return (self.reference, *self.others, "age-debt", *_TARGETLESS)
 
 
-def sweep_of(figure: int, *, quick: bool) -> Sweep:
+def sweep_of(figure: int, *, quick: bool) -> PaperFigure:
     if figure == 3:
         sizes = [2, 6] if quick else list(range(2, 21, 2))
-        return Sweep(
+        return PaperFigure(
             "One hop, lossy links, weighted ages",
             "sources",
             "weighted sum of ages",
@@ -66,7 +66,7 @@ def sweep_of(figure: int, *, quick: bool) -> Sweep:
         )
     if figure == 4:
         sizes = [2, 4] if quick else list(range(2, 13))
-        return Sweep(
+        return PaperFigure(
             "One hop, reliable links, costs 15·A, e^A, A² and A³ in turn",
             "sources",
             "sum of costs",
@@ -79,7 +79,7 @@ def sweep_of(figure: int, *, quick: bool) -> Sweep:
     if figure in (6, 7):
         sizes = [3, 6] if quick else list(range(3, 17))
         senders = "odd or even nodes send" if figure == 6 else "one node sends"
-        return Sweep(
+        return PaperFigure(
             f"One flow along a line, {senders} in a slot",
             "nodes",
             "mean age at the destination (slots)",
@@ -97,7 +97,9 @@ def sweep_of(figure: int, *, quick: bool) -> Sweep:
     graphs = graphs[:: len(graphs) // 2] if quick else graphs
     x_label = "graph, in order of mcds's cost"
     # Nothing is random on these graphs, so shorter runs are enough.
-    return Sweep(title, x_label, y_label, graphs, None, "mcds", (), slots=50_000, per_pair=True)
+    return PaperFigure(
+        title, x_label, y_label, graphs, None, "mcds", (), slots=50_000, per_pair=True
+    )
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,11 @@ def _write_csv(path: Path, header: list[str], rows: Sequence[Sequence[object]]) 
 
 
 def draw_sweep(
-    number: int, sweep: Sweep, places: Sequence[int], series: dict[str, list[float]], path: Path
+    number: int,
+    sweep: PaperFigure,
+    places: Sequence[int],
+    series: dict[str, list[float]],
+    path: Path,
 ) -> None:
     """Costs on the left. Their curves often coincide, so ratios on the right tell them apart."""
     figure, (left, right) = new_figure(10.5, 4.6, panels=2)

@@ -13,7 +13,7 @@ _AGE_BITS = 44
 _GOLDEN = -0x61C8864680B583EB
 
 
-class Tally(Struct):
+class AgeSteps(Struct):
     """A hash table with open addressing. A key is never 0, as no age is."""
 
     mask: int
@@ -24,7 +24,7 @@ class Tally(Struct):
 
 
 @kernel
-def add_step(t: Tally, pair: int, age: int, step: int) -> None:
+def add_step(t: AgeSteps, pair: int, age: int, step: int) -> None:
     key = pair << _AGE_BITS | age
     at = key * _GOLDEN >> t.shift & t.mask
     while t.keys[at] != key:
@@ -36,12 +36,12 @@ def add_step(t: Tally, pair: int, age: int, step: int) -> None:
     t.steps[at] += step
 
 
-def new_tally(ages: Ints) -> Tally:
+def new_tally(ages: Ints) -> AgeSteps:
     """Counts from a slot in which the pairs have these ages."""
     return _filled(_keys(ages), np.ones_like(ages), 0)
 
 
-def with_room(tally: Tally, keys: int) -> Tally:
+def with_room(tally: AgeSteps, keys: int) -> AgeSteps:
     """At most half full after so many more keys."""
     if 2 * (tally.used + keys) <= tally.mask:
         return tally
@@ -49,7 +49,7 @@ def with_room(tally: Tally, keys: int) -> Tally:
     return _filled(tally.keys[taken], tally.steps[taken], keys)
 
 
-def read_tails(tally: Tally, ages: Ints) -> list[tuple[int, int]]:
+def read_tails(tally: AgeSteps, ages: Ints) -> list[tuple[int, int]]:
     """Each pair's 99th percentile and peak, before a slot in which they would have these ages."""
     taken = tally.steps != 0
     keys = np.concatenate([tally.keys[taken], _keys(ages)]).tolist()
@@ -64,9 +64,9 @@ def _keys(ages: Ints) -> Ints:
     return np.arange(len(ages), dtype=np.int64) << _AGE_BITS | ages
 
 
-def _filled(keys: Ints, steps: Ints, spare: int) -> Tally:
+def _filled(keys: Ints, steps: Ints, spare: int) -> AgeSteps:
     bits = (8 * len(keys) + 2 * spare).bit_length()
-    tally = Tally(2**bits, mask=2**bits - 1, shift=64 - bits, used=len(keys))
+    tally = AgeSteps(2**bits, mask=2**bits - 1, shift=64 - bits, used=len(keys))
     places = keys * _GOLDEN >> tally.shift & tally.mask
     while len(keys):
         free = tally.keys[places] == 0

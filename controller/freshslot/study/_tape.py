@@ -13,7 +13,7 @@ from freshslot.study._world import World, link_is_on
 _LEAST_ROWS = 2**15
 
 
-class Rows(Struct):
+class Reel(Struct):
     # Per arc granted.
     arcs: int
     slot: Ints
@@ -29,7 +29,7 @@ class Rows(Struct):
 
 
 @entry
-def _watch(c: Core, w: World, r: Rows, first_news: int) -> int:
+def _watch(c: Core, w: World, r: Reel, first_news: int) -> int:
     for index in range(c.arcs.chosen_count):
         arc, at = c.arcs.chosen[index], r.arcs + index
         r.slot[at], r.flow[at], r.link[at] = w.slot, c.arcs.flow[arc], c.arcs.link[arc]
@@ -49,14 +49,14 @@ class Tape:
     """Holds the slots since it was last rewound."""
 
     def __init__(self, core: Core, world: World) -> None:
-        self._world, self._rows = world, Rows()
+        self._world, self._rows = world, Reel()
         self._senders, self._receivers = core.links.sender.tolist(), core.links.receiver.tolist()
         world.watch = _watch.address
 
     def rewind(self, most_arcs: int) -> int:
         """Returns how many slots it can hold, if each grants so many arcs."""
         if len(self._rows.slot) < max(most_arcs, 1):
-            self._rows = Rows(max(most_arcs, _LEAST_ROWS))
+            self._rows = Reel(max(most_arcs, _LEAST_ROWS))
             self._world.watch_state = self._rows.address
         self._rows.arcs = self._rows.updates = 0
         return len(self._rows.slot) // max(most_arcs, 1)

@@ -5,7 +5,7 @@ import math
 from freshslot.planner._core import EMPTY, Core, cost_of
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
 from freshslot.planner.compiled._random import uniform
-from freshslot.study._tails import Tally, add_step
+from freshslot.study._tails import AgeSteps, add_step
 
 ON_DEMAND, PERIODIC, RANDOM = range(3)
 
@@ -45,7 +45,7 @@ class World(Struct):
     age_sum: Floats
     cost_sum: Floats
     """Per pair."""
-    tally: Tally
+    tally: AgeSteps
 
     # A ring of what the planner has yet to learn.
     news_mask: int

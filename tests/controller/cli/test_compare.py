@@ -43,7 +43,7 @@ def test_the_table_ranks_what_fits_and_explains_the_rest(compare):
     costs = [float(row[1]) for row in rows]
     assert costs == sorted(costs)
     assert [float(row[4]) for row in rows] == pytest.approx([c / 35.89 for c in costs], abs=3e-3)
-    assert rows[-1][0] == "randomized" and rows[-1][-1] == "101.4"
+    assert rows[-1][0] == "randomized" and rows[-1][5] == "101.4"
     assert "lower bound 35.89" in lines
     left_out = {line.split()[0] for line in lines if " left out: " in line}
     assert left_out == {"max-weight", "whittle", "mcds", "optimal", "look-ahead"}

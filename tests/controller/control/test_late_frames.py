@@ -56,6 +56,12 @@ def test_late_frames_are_counted_apart_used_and_reported_with_a_slot_that_holds(
     assert summary["delivered"] == summary["grants"] > 10 and not warnings(longer)
 
 
+def test_a_policy_is_not_told_that_a_late_frame_was_lost():
+    bed = bed_of(UnstatedWait(0.7), more="policy: support.study_cases:Listener").start().run(20)
+    told = bed.daemon.logic.scheduler.planner.rule._policy.told
+    assert len(told) > 40 and {outcome.fate for _, outcome in told} == {"late"}
+
+
 def test_losses_that_were_learnt_before_the_first_frame_came_are_taken_back():
     bed = bed_of(UnstatedWait(9)).start().run(9)
     assert bed.daemon.logic.scheduler.estimates.reliabilities[0] == 0

@@ -1,6 +1,7 @@
 """Plug-ins that draw, learn or were trained, with the examples in the docs."""
 
 import json
+import math
 import random
 import re
 import runpy
@@ -147,8 +148,9 @@ def test_live_outcomes_are_those_of_the_record(kind):
     told = [(o.slot, o.sender, o.receiver, o.fate, list(o.flows)) for _, o in listener.told]
     assert sorted(told) == sorted(recorded)
     assert {row[3] for row in told} >= {"delivered", "lost", "unknown"}
-    # A loss shows only once its slot is over. Closing the slot takes five more.
-    for fate, slots in (("delivered", 1), ("lost", 2)):
+    # A loss shows only once the frame can no longer come late.
+    patience = math.ceil(bed.daemon.logic.scheduler.lateness.patience_us / 10_000)
+    for fate, slots in (("delivered", 1), ("lost", 1 + patience)):
         prompt = [weighed - o.slot <= slots for weighed, o in listener.told if o.fate == fate]
         assert sum(prompt) > 0.95 * len(prompt)
 

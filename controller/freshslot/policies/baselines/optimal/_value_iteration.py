@@ -64,7 +64,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class _Chain:
+class _FlowChain:
     codes: Codes
     moves: dict[Hops, sparse.csr_array]
     costs: Floats
@@ -108,7 +108,7 @@ def solve(flows: Sequence[FlowModel], first_caps: Sequence[int]) -> Solution:
         caps = [cap + grow * (1 + cap // 4) for cap, grow in zip(caps, short, strict=True)]
 
 
-def _chains(flows: Sequence[FlowModel], caps: Sequence[int], budget: _Budget) -> list[_Chain]:
+def _chains(flows: Sequence[FlowModel], caps: Sequence[int], budget: _Budget) -> list[_FlowChain]:
     lossy_hops = [
         sum(reliability < 1 for hops in action for _, _, reliability in hops)
         for action in zip(*(flow.hops for flow in flows), strict=True)
@@ -125,7 +125,7 @@ def _chains(flows: Sequence[FlowModel], caps: Sequence[int], budget: _Budget) ->
     return chains
 
 
-def _chain(flow: FlowModel, cap: int, most_states: int, budget: _Budget) -> _Chain:
+def _chain(flow: FlowModel, cap: int, most_states: int, budget: _Budget) -> _FlowChain:
     """The states that the flow can reach from holding nothing, and the moves between them."""
     if cap**flow.holders >= 2**62 or cap > most_states:
         raise TooLarge
@@ -170,7 +170,7 @@ def _chain(flow: FlowModel, cap: int, most_states: int, budget: _Budget) -> _Cha
         costs += weight * own
         if not flat_from(cost):
             excess[:, column] = own * ((ages[:, holder] == cap) - _CAP_SHARE_OF_COST)
-    return _Chain(codes, moves, costs, excess)
+    return _FlowChain(codes, moves, costs, excess)
 
 
 def _outcomes(hops: Hops) -> list[tuple[Hops, float]]:
@@ -182,7 +182,7 @@ def _outcomes(hops: Hops) -> list[tuple[Hops, float]]:
 
 
 def _iterate(
-    flows: Sequence[FlowModel], chains: Sequence[_Chain], budget: _Budget
+    flows: Sequence[FlowModel], chains: Sequence[_FlowChain], budget: _Budget
 ) -> tuple[NDArray[np.int32], Floats]:
     """The best action in each joint state, and the share of time spent there."""
     costs = np.zeros(1)
