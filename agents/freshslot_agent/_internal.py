@@ -6,6 +6,8 @@ The three packages are released together, so this is no promise to anybody else.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from freshslot_agent.node._bounds import Bounds
+from freshslot_agent.node._clock import wander_us
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._delays import measured_airtime_us
 from freshslot_agent.node._duty import rate_and_depth as duty_bucket
@@ -14,8 +16,10 @@ from freshslot_agent.node._slot_rule import NodeTiming, shortest_slot
 from freshslot_agent.node._timer_trial import rehearse
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
+from freshslot_agent.protocol import _rows as rows
 
 __all__ = [
+    "Bounds",
     "Deliver",
     "NodeTiming",
     "RunConfig",
@@ -24,7 +28,9 @@ __all__ = [
     "frames",
     "measured_airtime_us",
     "rehearse",
+    "rows",
     "shortest_slot",
+    "wander_us",
     "wire",
 ]
 

@@ -142,6 +142,9 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(f"changes of scenario or policy during the run: {summary['changes']}")
     if missed := [pair_name(pair) for pair in summary["pairs"] if pair["target_met"] is False]:
         lines.append(printable(f"target missed: {some_of(missed)}"))
+    if unknown := [pair for pair in summary["pairs"] if pair.get("unknown_slots")]:
+        most, names = max(pair["unknown_slots"] for pair in unknown), map(pair_name, unknown)
+        lines.append(printable(f"age unknown in up to {most:,} slots, left out: {some_of(names)}"))
     if starved := [pair_name(pair) for pair in summary["pairs"] if not pair["updates"]]:
         lines.append(printable(f"no update ever arrived: {some_of(starved)}"))
     return "\n".join(lines)

@@ -46,7 +46,7 @@ groups:
         expr: |
           (
             freshslot_node_up == 0
-            or sum without (state) (freshslot_nodes{state!="up"}) > 0
+            or sum without (state) (freshslot_nodes{state!~"up|on-lease"}) > 0
               unless on (job, instance) freshslot_node_up == 0
           ) and on (job, instance) freshslot_phase{phase=~"running|paused"} == 1
         for: 10s

@@ -30,6 +30,11 @@ class _Sample(NamedTuple):
     round_trip_us: int
 
 
+def wander_us(ping_us: int) -> int:
+    """The part of a clock's error that comes of pinging no more often than this."""
+    return int(_DRIFT_WANDER * ping_us * _SAMPLES_KEPT / 2)
+
+
 class ClockEstimate:
     def __init__(self) -> None:
         self._samples: deque[_Sample] = deque(maxlen=_SAMPLES_KEPT)
@@ -91,8 +96,8 @@ class ClockEstimate:
     def lasting_error_us(self, local_us: int, ping_us: int) -> int:
         """The error now, or at the end of a full set of pings this far apart if that is greater."""
         at_centre_us = self._offset_error_us * math.sqrt(len(self._samples) / _SAMPLES_KEPT)
-        wander_us = _DRIFT_WANDER * ping_us * _SAMPLES_KEPT / 2
-        return max(self.error_us(local_us), int(at_centre_us * (1 + math.sqrt(3)) + wander_us))
+        lasting_us = int(at_centre_us * (1 + math.sqrt(3))) + wander_us(ping_us)
+        return max(self.error_us(local_us), lasting_us)
 
     def round_trip_us(self) -> int:
         """The upper quartile of the latest round trips."""

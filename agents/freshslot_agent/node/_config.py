@@ -11,6 +11,7 @@ from freshslot_agent.node import _slot_rule as rule
 from freshslot_agent.node._delays import measured_airtime_us
 from freshslot_agent.protocol._frame import MAX_FRAGMENTS, MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, Peer
 from freshslot_agent.protocol._messages import MalformedError, Welcome
+from freshslot_agent.protocol._rows import SHORTEST_BEACON_BYTES
 
 # Long enough that simulated frames wrongly granted one slot overlap, however they were staggered.
 _SIMULATED_SHARE_OF_SLOT = 0.2
@@ -70,6 +71,8 @@ class RunConfig:
         self.fit(margins)
 
     def fit(self, margins: Margins) -> None:
+        if self.welcome.is_timed_by_air:  # the error that will come of it is not known yet
+            margins = margins._replace(clock_error_us=self.slot_us)
         if self.welcome.spare_us is None:
             room_us = rule.room_us(self.slot_us, self.guard_us, *margins)
         else:
@@ -80,6 +83,11 @@ class RunConfig:
         """The most payload that one frame carries."""
         self.frame_bytes = self.capacity + OVERHEAD_BYTES
         self.probe_bytes = min(self.welcome.probe_bytes, self.capacity)
+        if self.welcome.is_timed_by_air and self.capacity < SHORTEST_BEACON_BYTES:
+            raise InputError(
+                f"`lease` needs frames with {SHORTEST_BEACON_BYTES} bytes of payload, and this "
+                f"radio carries {self.capacity} in a slot; lengthen the slot, or drop `lease`"
+            )
         for flow in self.welcome.flows:
             self.check_payload(flow.name, flow.payload_bytes)
 

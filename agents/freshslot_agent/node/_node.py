@@ -12,6 +12,7 @@ from collections import Counter, deque
 
 from freshslot_agent._errors import InputError
 from freshslot_agent._version import __version__
+from freshslot_agent.node._air_clock import AirClock
 from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._config import Margins, RadioLimits, RunConfig
 from freshslot_agent.node._duty import DutyKeeper
@@ -26,6 +27,7 @@ from freshslot_agent.node._states import (
     Stamps,
     Standing,
 )
+from freshslot_agent.node._tenancy import Tenancy
 from freshslot_agent.node._timer_trial import TimerTrial
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
@@ -57,6 +59,11 @@ class NodeLogic:
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
+        self.tenancy: Tenancy | None = None
+        self._air_clock: AirClock | None = None
+        self._is_page_cut = False
+        self._leases_end_us: int | None = None
+        """Of all nodes, once the run has ended."""
         self.counters: Counter[str] = Counter()
         self._radio, self._rng = radio, rng
         self._former_offset_us = 0
@@ -71,6 +78,11 @@ class NodeLogic:
         self._margins: Margins | None = None
         """Fixed at the first sync, so that frames keep their size."""
 
+    @property
+    def time(self) -> ClockEstimate | AirClock:
+        """The clock of slots and stamps."""
+        return self._air_clock or self.clock
+
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
         message = None
@@ -81,7 +93,7 @@ class NodeLogic:
             self.counters["malformed_messages"] += 1
         self._last_heard_us = now_us
         # Grants come in every slot, and mostly change nothing but the deadline.
-        if isinstance(message, wire.Grants) and self.clock.synced:
+        if isinstance(message, wire.Grants) and self.clock.synced and self.tenancy is None:
             self._set_deadline(self.clock.offset_us(now_us))
             if self._last_call_us <= now_us < self.deadline_us:
                 self._last_call_us = now_us
@@ -89,10 +101,17 @@ class NodeLogic:
         self.advance(now_us)
 
     def on_frame(self, data: bytes, now_us: int) -> None:
-        if self.slots is not None and self.clock.synced:
-            offset_us = self.clock.offset_us(now_us)
-            self.slots.receive(data, now_us + offset_us, offset_us)
-            self._set_deadline(offset_us)
+        slots, air_clock = self.slots, self._air_clock
+        if slots is not None and self.time.synced:
+            offset_us = self.time.offset_us(now_us)
+            if air_clock is not None:
+                slots.doubt_us = air_clock.error_us(now_us)
+            probe = slots.receive(data, now_us + offset_us, offset_us)
+            if probe is not None and air_clock is not None:
+                air_clock.hear(slots.config, probe, now_us)
+                self.advance(now_us)
+            else:
+                self._set_deadline(offset_us)
 
     def on_transmitted(self, transmit: Transmit, result: int) -> None:
         sent, slots = transmit.report, self.slots
@@ -102,7 +121,7 @@ class NodeLogic:
             self.outputs.appendleft(sent)  # the next decision may be waiting for it
         else:
             slots.reporter.add(sent, sent.slot)
-            self._set_deadline(self.clock.offset_us(self._last_call_us))
+            self._set_deadline(self.time.offset_us(self._last_call_us))
 
     def set_radio_ok(self, ok: bool, now_us: int) -> None:
         self.radio_ok = ok
@@ -115,25 +134,37 @@ class NodeLogic:
     def leave(self, reason: str = "") -> None:
         if self.slots is not None:
             self.slots.reporter.flush()
+            if self.tenancy is not None:
+                self._cut_page(self.tenancy, self._last_call_us)
+                self._ping(self.slots, self._last_call_us)
+                self.tenancy.end()
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
         if now_us < self._last_call_us:
             self._forget_clock(now_us)
         self._last_call_us = now_us
-        slots, offset_us = self.slots, self.clock.offset_us(now_us)
         if now_us >= self._trial.deadline_us:
             self._advance_trial(now_us)
+        if self._air_clock is not None and self._air_clock.has_stepped:
+            self._note_step(now_us)
+        slots, tenancy, time = self.slots, self.tenancy, self.time
+        offset_us = time.offset_us(now_us)
         if slots is not None:
             controller_us = now_us + offset_us
             self._follow_condition(slots, now_us, controller_us)
-            if self.clock.synced:
-                slots.clock_error_us = self.clock.error_us(now_us)
-                if controller_us >= self.sources.deadline_us(slots.epoch_us):
-                    self._take_samples(slots, controller_us, offset_us)
+            if time.synced:
+                slots.clock_error_us = time.error_us(now_us)
+                slots.doubt_us = doubt_us = slots.clock_error_us if self._air_clock else 0
+                if controller_us - doubt_us >= self.sources.deadline_us(slots.epoch_us):
+                    self._take_samples(slots, controller_us - doubt_us, offset_us - doubt_us)
+                if tenancy is not None:
+                    tenancy.feed(now_us, offset_us)
                 slots.advance(controller_us, offset_us)
             else:
                 slots.abandon()
+                if tenancy is not None:
+                    tenancy.note_unsynced()
         if now_us >= self._next_contact_us:
             self._contact(now_us)
         self._set_deadline(offset_us)
@@ -149,9 +180,13 @@ class NodeLogic:
 
     def _set_deadline(self, offset_us: int) -> None:
         self.deadline_us = min(self._next_contact_us, self._trial.deadline_us)
-        if self.slots is not None and self.clock.synced:
-            due_us = min(self.slots.deadline_us(), self.sources.deadline_us(self.slots.epoch_us))
-            self.deadline_us = min(self.deadline_us, due_us - offset_us)
+        if (slots := self.slots) is not None and self.time.synced:
+            sample_us = self.sources.deadline_us(slots.epoch_us) + slots.doubt_us
+            self.deadline_us = min(
+                self.deadline_us, min(slots.deadline_us(), sample_us) - offset_us
+            )
+            if self.tenancy is not None:
+                self.deadline_us = min(self.deadline_us, self.tenancy.deadline_us(offset_us))
 
     def _happen(self, event: NodeEvent) -> None:
         self.standing = STANDING_AFTER[self.standing].get(event, self.standing)
@@ -159,7 +194,7 @@ class NodeLogic:
 
     def _handle(self, message: object, now_us: int) -> None:
         slots = self.slots
-        if isinstance(message, (wire.Grants, wire.Pong, wire.NewAddress, wire.End)):
+        if isinstance(message, (wire.Grants, wire.Pong, wire.Lease, wire.NewAddress, wire.End)):
             if slots is not None and message.run == slots.config.run:
                 self._handle_in_run(slots, message, now_us)
         elif isinstance(message, wire.Welcome):
@@ -179,40 +214,78 @@ class NodeLogic:
 
     def _handle_in_run(self, slots: Slots, message: wire.FromController, now_us: int) -> None:
         peers = slots.config.peers
-        if isinstance(message, wire.Grants):
+        if isinstance(message, wire.Lease):
+            is_mine = (message.clock, message.session) == (slots.config.welcome.clock, self.session)
+            if self.tenancy is not None and is_mine:
+                self._lease(slots, self.tenancy, message, now_us)
+        elif isinstance(message, wire.Grants) and self.tenancy is None:
             slots.accept(message, now_us + self.clock.offset_us(now_us))
-        elif isinstance(message, wire.Pong):
+        elif isinstance(message, wire.Pong) and self.tenancy is None:
             if message.epoch_us >= 0:
                 slots.epoch_us = message.epoch_us
-            self._pong(slots, message, now_us)
+            if self._time_ping(slots, message.ping_local_us, message.time_us, now_us):
+                self._trust_clock(slots, message.time_us, now_us)
         elif isinstance(message, wire.NewAddress) and message.node in peers:
             if message.revision > slots.config.welcome.revision:
                 peers[message.node] = peers[message.node]._replace(address=message.address or None)
         elif isinstance(message, wire.End):
             log.info("%r: the run has ended; waiting for the next", self.name)
             slots.abandon()
+            self._leases_end_us = now_us + message.lease_left_us
+            if self.tenancy is not None:
+                self.tenancy.end()
             self._happen(NodeEvent.CUT_OFF)
 
-    def _pong(self, slots: Slots, pong: wire.Pong, now_us: int) -> None:
-        if self.clock.add(pong.ping_local_us, pong.time_us, now_us, slots.config.guard_us):
-            self.counters["clock_steps"] += 1
-            self._happen(NodeEvent.CLOCK_STEP)
-            self.duty.distrust_clock(now_us)
+    def _lease(self, slots: Slots, tenancy: Tenancy, lease: wire.Lease, now_us: int) -> None:
+        timed = [
+            self._time_ping(slots, us, lease.time_us, now_us) for us in lease.ping_local_us[:1]
+        ]
+        if tenancy.take(lease, self.clock, now_us):
+            self._next_contact_us = now_us
+        if self._air_clock is None:
+            if any(timed):
+                self._trust_clock(slots, lease.time_us, now_us)
+        elif self._air_clock.synced and self.clock.synced and not self._air_clock.has_stepped:
+            self._trust_clock(slots, now_us + self._air_clock.offset_us(now_us), now_us)
+
+    def _time_ping(self, slots: Slots, sent_us: int, controller_us: int, now_us: int) -> bool:
+        """Returns whether the clock of the pings is in sync."""
+        before_us, air_clock = self.clock.offset_us(now_us), self._air_clock
+        has_stepped = self.clock.add(sent_us, controller_us, now_us, slots.config.guard_us)
+        # The time from the air outlasts a step that a change of the control path could explain.
+        is_small = abs(self.clock.offset_us(now_us) - before_us) <= now_us - sent_us
+        if has_stepped and not (air_clock and is_small):
+            self._lose_air_time()
+            self._note_step(now_us)
         if self._quick_pings <= _MOST_QUICK_PINGS:
-            self._next_contact_us = min(self._next_contact_us, now_us + self._pause_us(slots))
-        if not self.clock.synced:
-            self._quick_pings += 1
-            return
-        if self._margins is None:
+            self._next_contact_us = min(
+                self._next_contact_us, now_us + self._pause_us(slots, now_us)
+            )
+        self._quick_pings = 0 if self.clock.synced else self._quick_pings + 1
+        if self.clock.synced and self._margins is None:
             self._margins = Margins(tuple(self._trial.lateness_us), self.clock.error_us(now_us))
             try:
                 slots.config.fit(self._margins)
             except InputError as error:
                 self._decline(error, now_us)
+        return self.clock.synced
+
+    def _lose_air_time(self) -> None:
+        if self._air_clock is not None:
+            self._air_clock.forget()
+
+    def _note_step(self, now_us: int) -> None:
+        self.duty.distrust_clock(now_us)
+        self.counters["clock_steps"] += 1
+        self._happen(NodeEvent.CLOCK_STEP)
+        if self.tenancy is not None:
+            self.tenancy.lose_time()
+
+    def _trust_clock(self, slots: Slots, time_us: int, now_us: int) -> None:
         if self.stamps is Stamps.FORMER_CLOCK:
             # Less the error, so that redating never makes an update look fresher.
-            offset_us = self.clock.offset_us(now_us)
-            shift_us = offset_us - self._former_offset_us - self.clock.error_us(now_us)
+            offset_us = self.time.offset_us(now_us)
+            shift_us = offset_us - self._former_offset_us - self.time.error_us(now_us)
             slots.store = slots.store.shifted(shift_us, now_us + offset_us)
         elif self.stamps is Stamps.STEPPED:
             own = [i for i, flow in slots.config.flows.items() if flow.source == self.name]
@@ -220,16 +293,22 @@ class NodeLogic:
                 self._renew_session(now_us)
             self.sources.restart_sampling()
         self._happen(NodeEvent.RESYNCED)
-        self._quick_pings, self._trusted_us = 0, pong.time_us
+        self._trusted_us = time_us
         # The lag rests on this figure, and every slot is missed until the lag has risen.
-        if self.clock.round_trip_us() > self._told_round_trip_us + slots.config.slot_us // 4:
+        has_risen = (
+            self.clock.round_trip_us() > self._told_round_trip_us + slots.config.slot_us // 4
+        )
+        if has_risen and self.tenancy is None:
             self._report_status(slots, now_us)
 
-    def _pause_us(self, slots: Slots) -> int:
+    def _pause_us(self, slots: Slots, now_us: int) -> int:
         """Pings start quick and slow down, so that the drift is never extrapolated far."""
         if self.clock.settled and not self.clock.synced:
             return 0  # the node is silent until an outlier has been explained
-        pause_us = max(slots.config.welcome.ping_us // 25, self.clock.span_us() // 4)
+        span_us = self.clock.span_us()
+        if self.tenancy is not None and self._air_clock is not None:
+            span_us = min(span_us, now_us - self.tenancy.settling_since_us)
+        pause_us = max(slots.config.welcome.ping_us // 25, span_us // 4)
         if slots.config.welcome.usual_ping_us:
             pause_us = min(pause_us, slots.config.ping_us)
         return int(pause_us * self._rng.uniform(0.7, 1.0))
@@ -256,8 +335,12 @@ class NodeLogic:
         self._pings = self._quick_pings = 0
         self._next_contact_us, self._complaint = now_us, ""
         old = self.slots
+        former_clock = old.config.welcome.clock if old else welcome.clock
         if old is not None and old.config.run == config.run:
             old.reconfigure(config)
+            if self.tenancy is not None and former_clock != welcome.clock:  # from a checkpoint
+                self.tenancy.serial = 0
+                self._change_clock(former_clock, welcome.clock, now_us)
             return
         if welcome.timing_us:
             self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
@@ -265,28 +348,35 @@ class NodeLogic:
         self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng, self.duty)
         if old is not None:
             self.slots.inherit(old)
-            if old.config.welcome.clock != welcome.clock:
-                self._change_clock(self.slots, old.config.welcome.clock, now_us)
+            if former_clock != welcome.clock or self._air_clock or welcome.is_timed_by_air:
+                self._leave_time(self.slots, now_us)
+            if former_clock != welcome.clock:
+                self._change_clock(former_clock, welcome.clock, now_us)
+        is_tabled, self._leases_end_us = welcome.lease_us > 0, None
+        self.tenancy = Tenancy(self.name, self.slots, self.outputs, now_us) if is_tabled else None
+        self._air_clock = self.tenancy.air_clock if self.tenancy else None
 
     def _decline(self, error: InputError, now_us: int) -> None:
         self.leave(str(error))
         self._give_up(f"node {self.name!r}: {error}", now_us)
 
-    def _change_clock(self, slots: Slots, former_clock: int, now_us: int) -> None:
+    def _leave_time(self, slots: Slots, now_us: int) -> None:
         if self.stamps is not Stamps.FORMER_CLOCK:
-            if not self.clock.synced:
+            if not self.time.synced:
                 slots.store.held.clear()
-            self._former_offset_us = self.clock.offset_us(now_us) + self.clock.error_us(now_us)
+            self._former_offset_us = self.time.offset_us(now_us) + self.time.error_us(now_us)
         self._happen(NodeEvent.NEW_CLOCK)
+
+    def _change_clock(self, former_clock: int, clock: int, now_us: int) -> None:
         self.clock = ClockEstimate()
         self._former_clocks.append(former_clock)
-        if slots.config.welcome.clock in self._former_clocks:  # a stale welcome led it astray
+        if clock in self._former_clocks:  # a stale welcome led it astray
             self._renew_session(now_us)
 
     def _forget_clock(self, now_us: int) -> None:
         """The local clock ran backwards, so every local time remembered is void."""
-        self.counters["clock_steps"] += 1
-        self._happen(NodeEvent.CLOCK_STEP)
+        self._lose_air_time()
+        self._note_step(now_us)
         self.clock = ClockEstimate()
         self._trial.stop()
         self._last_heard_us = self._next_contact_us = now_us
@@ -303,7 +393,7 @@ class NodeLogic:
         self._next_contact_us, self._complaint = now_us + 5 * _HELLO_US, reason
 
     def _follow_condition(self, slots: Slots, now_us: int, controller_us: int) -> None:
-        is_well = self.radio_ok and self.clock.synced
+        is_well = self.radio_ok and self.time.synced
         slots.hearing_since_us = (
             min(slots.hearing_since_us, controller_us) if is_well else wire.NEVER
         )
@@ -331,17 +421,36 @@ class NodeLogic:
             self._last_heard_us = now_us
             self.outputs.append(Reconnect())
         if slots is None or self.standing is Standing.JOINING:
+            if self.tenancy is not None and self.tenancy.is_page_due(now_us):
+                self._cut_page(self.tenancy, now_us)
             self.outputs.append(self._hello())
             self._next_contact_us = now_us + _HELLO_US
             return
+        if self.tenancy is not None:
+            self._is_page_cut = not self._is_page_cut and self.tenancy.wants_page(now_us)
+            if self._is_page_cut:  # in a call of its own, or its work would delay the ping
+                self._cut_page(self.tenancy, now_us)
+                self._next_contact_us = now_us + 1
+                return
         if self.radio_ok and self._address() != slots.config.known_address:
             self.outputs.append(self._hello())
-        self.outputs.append(wire.Ping(slots.config.run, now_us, slots.config.welcome.revision))
+        self._ping(slots, now_us)
         # Jitter keeps nodes that joined together from pinging together.
         self._next_contact_us = now_us + int(ping_us * self._rng.uniform(0.7, 1.0))
         self._pings += 1
-        if self._pings % (_PINGS_PER_STATUS * ping_us // slots.config.ping_us) == 0:
+        pings_per_status = _PINGS_PER_STATUS * ping_us // slots.config.ping_us
+        if self._pings % pings_per_status == 0 and self.tenancy is None:
             self._report_status(slots, now_us)
+
+    def _ping(self, slots: Slots, now_us: int) -> None:
+        if self.tenancy is None:
+            self.outputs.append(wire.Ping(slots.config.run, now_us, slots.config.welcome.revision))
+        elif status := self._status(slots, now_us):
+            self.outputs.append(self.tenancy.summary(status, self.clock, now_us))
+
+    def _cut_page(self, tenancy: Tenancy, now_us: int) -> None:
+        if self.time.synced:
+            tenancy.cut_page(now_us, self.time.offset_us(now_us))
 
     def _address(self) -> str:
         return (self._radio.address or "")[: wire.LONGEST_ADDRESS]
@@ -349,6 +458,9 @@ class NodeLogic:
     def _hello(self) -> wire.Hello:
         last = self.slots.config.welcome if self.slots else None
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
+        lease_us = last.lease_us if last else 0
+        if self._leases_end_us is not None:
+            lease_us = min(max(0, self._leases_end_us - self._last_call_us), lease_us)
         self._told_address = self._address()
         who = (__version__, self.name, self.session, self.simulated, self._told_address)
         return wire.Hello(
@@ -357,13 +469,19 @@ class NodeLogic:
             *earlier,
             mtu=int(self._radio.mtu),
             abilities=wire.ABILITIES,
+            earlier_run=last.run if last else 0,
+            earlier_lease_us=lease_us,
             repairs=True,
         )
 
     def _report_status(self, slots: Slots, now_us: int) -> None:
+        if status := self._status(slots, now_us):
+            self.outputs.append(status if self.tenancy is None else status._replace(held=()))
+
+    def _status(self, slots: Slots, now_us: int) -> wire.StatusReport | None:
         config, state = slots.config, REPORTED_AS.get(self.standing)
         if state is None:
-            return
+            return None
         slots.reporter.flush()  # or the latest stamps would hide the deliveries before them
         held = tuple(
             wire.HeldRow(flow, update.stamp_us, update.arrived_us, update.origin)
@@ -377,14 +495,7 @@ class NodeLogic:
         radio_us = max(slots.airtime_us, config.airtime_us(config.probe_bytes))
         radio_us += 0 if config.welcome.delays else config.latency_us  # a measured delay holds it
         times_us = (self.clock.error_us(now_us), self._told_round_trip_us, radio_us)
-        self.outputs.append(
-            wire.StatusReport(
-                config.run,
-                state,
-                *times_us,
-                held,
-                {**self.counters},
-                config.frame_bytes,
-                self.duty.report(config.probe_bytes, now_us),
-            )
+        duty = self.duty.report(config.probe_bytes, now_us)
+        return wire.StatusReport(
+            config.run, state, *times_us, held, {**self.counters}, config.frame_bytes, duty
         )

@@ -41,6 +41,9 @@ class Reporter:
         if self._numbers > _MOST_NUMBERS:
             self.flush()
 
+    def add_late(self, late: wire.LateRow) -> None:
+        self._outputs.append(wire.Late(self._run, *late))
+
     def flush(self) -> None:
         if self._kept:
             self._outputs.append(wire.Reports(self._run, tuple(self._kept)))

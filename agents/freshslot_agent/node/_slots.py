@@ -26,7 +26,7 @@ from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._items import unpack_items
 
 # A host that has stalled for longer may have had frames dropped unread.
-_READING_DELAY_US = 200_000
+READING_DELAY_US = 200_000
 _MOST_PENDING = 16384
 _GRANTS_REMEMBERED = 512
 
@@ -48,6 +48,9 @@ class Slots:
         self.hearing_since_us = wire.NEVER
         """From when the clock and the radio have both been good."""
         self.clock_error_us = 0
+        self.doubt_us = 0
+        """Samples are dated this much earlier, and arrivals later, so that no age is flattered."""
+        self.probe_body: bytes | None = None
         self.airtime_us = 0
         """Of the latest frame sent."""
         self.reporter = Reporter(config.run, outputs)
@@ -116,7 +119,7 @@ class Slots:
             slot, sender = order[0]
             self._stop_listening(slot, sender)
             could_hear = self.hearing_since_us <= self._start_us(slot)
-            result = wire.NOTHING if could_hear and overdue_us < _READING_DELAY_US else wire.DEAF
+            result = wire.NOTHING if could_hear and overdue_us < READING_DELAY_US else wire.DEAF
             silence = slot, sender, result, wire.PROBE, wire.NO_TIME, 0, 0, 0
             reporter.add(wire.Heard(self.config.run, *silence), slot)
         if reporter.due_slot is not None and now_us >= self._silent_at_us(reporter.due_slot):
@@ -131,15 +134,17 @@ class Slots:
         self._listening_order.clear()
         self.reporter.flush()
 
-    def receive(self, data: bytes, now_us: int, offset_us: int) -> None:
+    def receive(self, data: bytes, now_us: int, offset_us: int) -> frames.Frame | None:
+        """Returns the frame if it is a probe, and admitted."""
+        now_us, offset_us = now_us + self.doubt_us, offset_us + self.doubt_us
         frame = self._admit(data, now_us)
         if frame is None:
-            return
+            return None
         self._stop_listening(frame.slot, frame.sender)
         item = frame.item
         if item.flow == frames.PACKED_FLOW:
             self._receive_packed(frame, now_us, offset_us)
-            return
+            return None
         flow = wire.PROBE if item.flow == frames.PROBE_FLOW else item.flow
         update = None if flow == wire.PROBE else self.store.receive(frame.sender, item, now_us)
         held = self.store.held.get(flow)
@@ -151,6 +156,7 @@ class Slots:
         self.reporter.add(heard, frame.slot)
         if update and update.from_application:
             self._deliver(flow, update, offset_us)
+        return frame if flow == wire.PROBE else None
 
     def slot_at(self, time_us: int) -> int:
         return 0 if self.epoch_us is None else (time_us - self.epoch_us) // self.config.slot_us
@@ -227,7 +233,7 @@ class Slots:
         newest = (now_us - self.epoch_us) // config.slot_us + 1
         slot = newest - (newest - frame.slot) % frames.SLOT_MODULUS
         is_stamped = frame.item.flow != frames.PACKED_FLOW
-        due_us = self._silent_at_us(slot) + self.clock_error_us
+        due_us = self._silent_at_us(slot) + self.clock_error_us + self.doubt_us
         if self._arrivals.is_replay(frame.sender, slot, due_us, now_us) or (
             is_stamped and frame.item.stamp_us >= self._start_us(slot + 1)
         ):
@@ -241,12 +247,12 @@ class Slots:
         if self._arrivals.take(frame.sender, slot, opened_us, due_us, now_us):
             self._counters["late_frames"] += 1
             delay_us = min(now_us - opened_us, wire.LONGEST_SPAN_US)
-            self._outputs.append(wire.Late(config.run, slot, frame.sender, delay_us))
+            self.reporter.add_late(wire.LateRow(slot, frame.sender, delay_us))
         return frame if slot == frame.slot else frame._replace(slot=slot)
 
     def _send(self, grant: wire.Grant, granted_us: int, now_us: int, offset_us: int) -> None:
         config, slot, receivers = self.config, grant.slot, grant.receivers
-        item, report = self._load(grant, now_us)
+        item, report = self._load(grant, now_us - self.doubt_us)
         if item is None:
             self.reporter.add(report, slot)
             return
@@ -296,7 +302,7 @@ class Slots:
     def _item_for(self, grant: wire.Grant, now_us: int) -> frames.Fragment | None:
         flow, size = grant.flow, self.config.capacity
         if flow == wire.PROBE:
-            filler = bytes(self.config.probe_bytes)
+            filler = self.probe_body or bytes(self.config.probe_bytes)
             return frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, filler)
         start_afresh = grant.fragment == wire.NEW_UPDATE
         if (start_afresh or flow not in self.store.held) and self._sources.is_on_demand(flow):

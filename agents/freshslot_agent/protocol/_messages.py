@@ -36,19 +36,20 @@ NEW_UPDATE = -1
 """In place of a fragment: start on the freshest update."""
 PACKED = -2
 """In place of a fragment: pack the freshest updates of the grant's flows."""
+NO_ERA = -1
 LONGEST_SPAN_US = 3_600_000_000
 LARGEST_BATCH = 256
 
-PACKING, BATCHES = "packing", "batches"
-TIMING = "timing"
+PACKING, BATCHES, TIMING, TABLES = "packing", "batches", "timing", "tables"
 DUTY_CYCLE = "duty-cycle"
-ABILITIES = (DUTY_CYCLE, PACKING, BATCHES, TIMING)
+ABILITIES = (DUTY_CYCLE, TABLES, PACKING, BATCHES, TIMING)
 """What this release's agent can do beyond the first release's."""
 
 _Whole = Annotated[int, range(NEVER + 1)]
 _Number = Annotated[int, range(ANYONE)]
 _Time = Annotated[int, range(1 << 46)]
 _Span = Annotated[int, range(LONGEST_SPAN_US + 1)]
+_Signed = Annotated[int, range(-(1 << 47), 1 << 47)]
 _Size = Annotated[int, range(MAX_PAYLOAD_BYTES + 1)]
 
 
@@ -65,6 +66,9 @@ class Hello(NamedTuple):
     abilities: tuple[str, ...] = ()
     repairs: bool = False
     """It can make and use repairs, which stand in for any lost fragment."""
+    earlier_run: int = 0
+    earlier_lease_us: _Time = 0
+    """For how long from now other nodes may still be keeping to that run's timetable."""
 
 
 class FlowRow(NamedTuple):
@@ -129,6 +133,9 @@ class Welcome(NamedTuple):
     """What a slot must leave the node's frames, in place of the airtime that its driver states."""
     duty_share: float = 1.0
     duty_window_us: _Whole = 0
+    lease_us: _Time = 0
+    """Above 0 if the node is to keep to timetables."""
+    is_timed_by_air: bool = False
 
 
 class Refused(NamedTuple):
@@ -152,6 +159,8 @@ class Bye(NamedTuple):
 
 class End(NamedTuple):
     run: int
+    lease_left_us: _Time = 0
+    """Of the nodes that have not heard of the end."""
 
 
 class Ping(NamedTuple):
@@ -283,6 +292,128 @@ class Reports(NamedTuple):
     reports: tuple[SlotReport, ...]
 
 
+class CellRow(NamedTuple):
+    """As in a grant, for these slots of the period."""
+
+    flow: int
+    receivers: tuple[int, ...]
+    fragment: int
+    more_flows: tuple[int, ...]
+    offsets: tuple[int, ...]
+
+
+class Table(NamedTuple):
+    """One node's part of a timetable."""
+
+    number: int
+    period: Annotated[int, range(1, 1 << 32)]
+    cells: tuple[CellRow, ...]
+
+
+class TermRow(NamedTuple):
+    table: int
+    first_slot: _Signed
+    end_slot: _Signed
+
+
+class TimeRow(NamedTuple):
+    """At `at_us`, the network's time was `ahead_us` ahead of the controller's."""
+
+    era: _Time
+    at_us: _Time
+    ahead_us: _Signed
+    error_us: _Span
+    vouched_us: _Signed
+
+
+class OfficeRow(NamedTuple):
+    """The node is the era's anchor."""
+
+    era: _Time
+    witnesses: tuple[int, ...]
+    is_first: bool
+    is_sole: bool
+    """Every earlier era has fallen silent."""
+
+
+class Lease(NamedTuple):
+    """Replaces all that the node was allowed before. A tuple holds one item or none."""
+
+    run: int
+    clock: int
+    session: int
+    serial: _Whole
+    time_us: _Time
+    epoch_us: Annotated[int, range(NO_TIME, 1 << 46)]
+    ping_local_us: tuple[int, ...]
+    """Of the summary that it answers, which makes it a pong."""
+    page: int
+    """The last that has arrived."""
+    is_urgent: bool
+    terms: tuple[TermRow, ...]
+    tables: tuple[Table, ...]
+    """Those of the terms that the node lacks."""
+    patience_us: _Time
+    time: tuple[TimeRow, ...]
+    office: tuple[OfficeRow, ...]
+
+
+class AbsenceRow(NamedTuple):
+    flow: _Number
+    updates: _Whole
+    mean_age_us: _Whole
+
+
+class Absence(NamedTuple):
+    """What a node did while it did not hear the controller."""
+
+    span_us: _Whole
+    sent: _Whole
+    heard: _Whole
+    flows: tuple[AbsenceRow, ...]
+
+
+class LateRow(NamedTuple):
+    """As in `Late`."""
+
+    slot: _Whole
+    sender: _Number
+    delay_us: _Span
+
+
+class Page(NamedTuple):
+    """All that a node did in some slots. See `_rows.py`."""
+
+    number: _Whole
+    first_slot: _Signed
+    end_slot: _Signed
+    hearing_from: _Signed
+    events: bytes
+    updates: bytes
+    absences: tuple[Absence, ...]
+    late: tuple[LateRow, ...]
+
+
+class Summary(NamedTuple):
+    """Under a timetable: a ping, a status and all reports in one."""
+
+    run: int
+    clock: int
+    local_us: int
+    revision: int
+    serial: _Whole
+    """Of the lease in force."""
+    tables: tuple[int, ...]
+    status: StatusReport
+    samples: tuple[Sampled, ...]
+    fragments: tuple[int, ...]
+    """Flow, count, flow, count...: the frames that its updates take, for the flows it sends."""
+    pages: tuple[Page, ...]
+    era: int
+    is_anchor: bool
+    time: tuple[TimeRow, ...]
+
+
 class ChannelRow(NamedTuple):
     sender: int
     bits: int
@@ -369,8 +500,8 @@ class OtherProtocol(NamedTuple):
 
 
 Report = Union[StatusReport, SlotReport, Reports, ChannelForecast, RadioProfile, Timing, Late]
-ToController = Union[Hello, Ping, Report, Bye, Echo, Command]
-FromController = Union[Welcome, Refused, Pong, Grants, Who, NewAddress, End, Reply]
+ToController = Union[Hello, Ping, Summary, Report, Bye, Echo, Command]
+FromController = Union[Welcome, Refused, Pong, Lease, Grants, Who, NewAddress, End, Reply]
 Message = Union[ToController, FromController]
 
 KINDS: dict[type, int] = {
@@ -388,6 +519,7 @@ KINDS: dict[type, int] = {
     SentPacked: 11,
     HeardPacked: 12,
     Reports: 13,
+    Summary: 16,
     Timing: 20,
     Late: 24,
     Welcome: 32,
@@ -398,6 +530,7 @@ KINDS: dict[type, int] = {
     NewAddress: 37,
     End: 38,
     Reply: 39,
+    Lease: 48,
 }
 _MAPS = {KINDS[shape]: (shape, map_reader(shape)) for shape in (Hello, Welcome, Command)}
 _ARRAYS = {

@@ -51,7 +51,7 @@ class PairCounters:
     """Sums over slots, by the ledger's rules for age, with the warm-up."""
 
     def __init__(self, slot_us: int) -> None:
-        self.updates = 0
+        self.updates = self.untold_slots = 0
         self.peaks_s = Histogram(PEAK_BOUNDS_S)
         self._slot_us = slot_us
         self._destination: Destination | None = None
@@ -83,9 +83,14 @@ class PairCounters:
         if self._holds_update and stamp_us <= self._stamp_us:
             return
         self.peaks_s.add(max(slot - 1 - self._stamp_us // self._slot_us, 0) * self._slot_us / 1e6)
-        self._settle(slot, min(max(arrived_us, stamp_us), slot * self._slot_us))
+        self._settle(max(slot, self._slot), min(max(arrived_us, stamp_us), slot * self._slot_us))
         self._stamp_us, self._holds_update = stamp_us, True
         self.updates += 1
+
+    def skip(self, first_slot: int, end_slot: int) -> None:
+        self._settle(first_slot, first_slot * self._slot_us)
+        self._slot, self._time_us = end_slot, end_slot * self._slot_us
+        self.untold_slots += end_slot - first_slot
 
     def price(self, slot: int, destination: Destination | None) -> None:
         """From this slot on; None while the pair is not in the scenario."""
@@ -149,31 +154,33 @@ class Counters:
         self.reload_failures = 0
         self.pairs: list[PairCounters] = []
         self.nodes: list[NodeCounters] = []
-        self._slot, self._slot_us = 0, round(scenario.slot_s * 1e6)
+        self.slot, self._slot_us = 0, round(scenario.slot_s * 1e6)
         self._pairs_ever: dict[tuple[str, str], PairCounters] = {}
         self._nodes_ever: dict[str, NodeCounters] = defaultdict(NodeCounters)
         self.adopt(scenario)
 
     def network_costs(self) -> list[float]:
         """By layer, with the pairs that are gone."""
-        costs = [pair.costs(self._slot) for pair in self._pairs_ever.values()]
+        costs = [pair.costs(self.slot) for pair in self._pairs_ever.values()]
         layers = range(len(LAYER_FLOORS))
         return [math.fsum(each[layer] for each in costs if layer < len(each)) for layer in layers]
 
     def batch(self, batch: Batch) -> None:
         # A report that comes late cannot take back the age that has been served meanwhile.
-        served_us = self._slot * self._slot_us
+        served_us = self.slot * self._slot_us
+        for pair in batch.untold:
+            self.pairs[pair].skip(self.slot, max(self.slot, batch.end_slot))
         for fresh in batch.fresh:
             arrived_us = max(fresh.arrived_us, served_us)
             self.pairs[fresh.pair].refresh(fresh.slot, fresh.stamp_us, arrived_us)
-        self._slot = max(self._slot, batch.end_slot)
+        self.slot = max(self.slot, batch.end_slot)
 
     def adopt(self, scenario: Scenario) -> None:
         wanted = {(flow.name, to.node): to for flow, to in scenario.pairs}
         for names in wanted.keys() - self._pairs_ever.keys():
             self._pairs_ever[names] = PairCounters(self._slot_us)
         for names, pair in self._pairs_ever.items():
-            pair.price(self._slot, wanted.get(names))
+            pair.price(self.slot, wanted.get(names))
         self.pairs = [self._pairs_ever[names] for names in wanted]
         self.nodes = [self._nodes_ever[node.name] for node in scenario.nodes]
 
@@ -186,7 +193,7 @@ class Counters:
             self.decisions_s.add(time_s)
         for counters, node in zip(self.nodes, status.nodes, strict=True):
             if node.counters != counters.reported:
-                counters.take(node.counters, self._slot)
+                counters.take(node.counters, self.slot)
         for cause, count in status.rejected.items():
             if cause in self.rejected or len(self.rejected) < MAX_KINDS:
                 self.rejected[cause] = count

@@ -164,7 +164,7 @@ class Diagnosis:
             why = MISS_WORDS.get(CAUSES[grant.cause], "for no known cause")
             yield Reason("not-sent", f"nobody sent, as {self._name(grant.sender)} missed: {why}")
         for end in (self._number[flow.source], case.destination):
-            if status.nodes[end].state != "up":
+            if status.nodes[end].state not in ("up", "on-lease"):
                 yield Reason("not-sent", f"nobody sent, as {self._name(end)} is not up")
         for ends in self._suspects(case):
             if status.nodes[ends[0]].state == status.nodes[ends[1]].state == "up":

@@ -85,6 +85,8 @@ class Batch(NamedTuple):
     """Slots that the controller woke too late to grant. Each counts as one missed grant."""
     grant_batch: int = 1
     """How many slots are granted, and reported on, at once."""
+    untold: Sequence[int] = ()
+    """The pairs whose destinations kept to a timetable unheard, so that their ages are unknown."""
 
     @classmethod
     def decode(cls, fields: Sequence[Any]) -> "Batch":
@@ -104,7 +106,8 @@ class Change(NamedTuple):
 
 
 class Note(NamedTuple):
-    """An event worth keeping: `up`, `down`, `restarted`, `paused`, `resumed`, `reload-failed`."""
+    """An event worth keeping: `up`, `down`, `restarted`, `paused`, `resumed`, `reload-failed`,
+    `timetable`, `anchor`, `absence`."""
 
     slot: int
     kind: str
@@ -113,7 +116,7 @@ class Note(NamedTuple):
 
 class NodeStatus(NamedTuple):
     state: str
-    """`absent`, `syncing`, `up`, `radio-fault` or `down`."""
+    """`absent`, `syncing`, `up`, `on-lease`, `radio-fault` or `down`."""
     simulated: bool
     clock_error_s: float | None
     round_trip_s: float | None
@@ -153,6 +156,8 @@ class Status(NamedTuple):
     collisions: Sequence[tuple[str, str]] = ()
     """By name: senders, and the receivers that they were found to disturb."""
     collided_frames: int = 0
+    table_slots: int = 0
+    """The period of the timetable that the nodes keep to, with its probes, if they do."""
 
 
 class Sink(Protocol):

@@ -90,7 +90,7 @@ class AgeProcess:
         self.flow, self.destination, self.marks, self.slot_us = flow, destination, marks, slot_us
         self.stamp_us = (slot - 1) * slot_us
         self.settled_slot, self.settled_us = slot, slot * slot_us
-        self.updates = 0
+        self.updates = self.untold_slots = 0
         self.segments: dict[int, Sums] = {}
         """By the index of the mark at which each starts."""
 
@@ -108,6 +108,13 @@ class AgeProcess:
         self._settle_time(min(max(arrived_us, stamp_us), slot * self.slot_us))
         self.stamp_us = stamp_us
         self.updates += 1
+
+    def skip(self, first_slot: int, end_slot: int) -> None:
+        """The age in these slots is unknown, so they count in no mean."""
+        self._settle_slots(first_slot)
+        self._settle_time(first_slot * self.slot_us)
+        self.settled_slot, self.settled_us = end_slot, end_slot * self.slot_us
+        self.untold_slots += end_slot - first_slot
 
     def reprice(self, slot: int, destination: Destination) -> None:
         old = self.destination
@@ -211,6 +218,7 @@ def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
         "target": account.destination.target,
         "target_met": meets_target(judged_cost, account.destination.target),
         "judged_cost": judged_cost,
+        "unknown_slots": account.untold_slots,
         **simulated,
     }
 
@@ -262,6 +270,8 @@ class Ledger:
         fates[MISSED] += batch.stalled_slots
         self.missed_by_cause[STALL] += batch.stalled_slots
         accounts = self.accounts
+        for pair in batch.untold:
+            accounts[pair].skip(self.slots, max(self.slots, batch.end_slot))
         for fresh in batch.fresh:
             accounts[fresh.pair].refresh(fresh.slot, fresh.stamp_us, fresh.arrived_us)
         if batch.end_slot > self.slots:

@@ -83,6 +83,8 @@ class Service:
                     self._grants[flows[flow].name] += 1 / len(carried)
         for fresh in batch.fresh:
             self.pairs[fresh.pair].refresh(fresh.slot, fresh.stamp_us, self._resumed)
+        for pair in batch.untold:
+            self.pairs[pair].excuse(batch.end_slot)
         self.slot, self._lag = max(self.slot, batch.end_slot), batch.lag
 
     def status(self, status: Status) -> None:

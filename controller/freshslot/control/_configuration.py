@@ -22,6 +22,7 @@ class Configuration(Network):
         self.slot_us = round(scenario.slot_s * 1e6)
         guard_s = scenario.slot_s / 10 if scenario.guard_s is None else scenario.guard_s
         self.guard_us = round(guard_s * 1e6)
+        self.lease_us = round((scenario.lease_s or 0) * 1e6)
         self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
         self.duty_shares = duty_shares(scenario)
         self.duty_window_us = min(round(scenario.duty_window_s * 1e6), wire.NEVER)
@@ -83,6 +84,7 @@ class Configuration(Network):
         scenario = self.scenario
         return (
             self.guard_us,
+            self.lease_us,
             self.members,
             self.duty_shares,
             self.duty_window_us,

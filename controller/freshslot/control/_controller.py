@@ -13,7 +13,7 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import get_args
+from typing import Any, get_args
 
 from freshslot.accounting._feed import Change, Note, Sink, Status
 from freshslot.control._configuration import Configuration, Impose
@@ -24,6 +24,9 @@ from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
+from freshslot.control.tables._holdover import Holdover
+from freshslot.control.tables._saved import SavedRun, read_saved
+from freshslot.control.tables._timetabling import Save, Timetabling
 from freshslot.planner._planner import Planner
 from freshslot_agent._internal import RateLimitedLog, wire
 
@@ -59,6 +62,7 @@ class Controller:
         rng: random.Random,
         now_us: int,
         stopwatch: Callable[[], float] = lambda: 0.0,
+        checkpoint: dict[str, Any] | None = None,
     ) -> None:
         self.outbox: Outbox = []
         self.commands: list[tuple[bytes, wire.Command]] = []
@@ -85,7 +89,19 @@ class Controller:
         if config.scenario.slot_is_auto:
             wait_us = _USUAL_WAIT_US if settings.wait_us is None else settings.wait_us
             self.measuring = Measuring(wait_us, stopwatch)
-        self._adopt(Scheduler(config, planner, settings.links), is_new_run=True)
+        self.tables: Timetabling | None = None
+        self.holdover = Holdover()
+        self.save: Save | None = None
+        """Set by a shell that keeps a checkpoint."""
+        self._now_us, self._is_stopping, self._checkpoint = now_us, False, checkpoint
+        scheduler, saved = Scheduler(config, planner, settings.links), None
+        if checkpoint is not None and self.measuring is None:
+            scheduler.import_state(checkpoint)
+            if config.lease_us and self._is_tabled(planner):
+                saved = read_saved(checkpoint.get("lease"), config, settings.impose)
+        self._adopt(scheduler, is_new_run=True, saved=saved)
+        if saved is None:
+            self._expect_earlier_leases()
 
     def on_message(self, peer: bytes, identity: Identity | None, data: bytes, now_us: int) -> None:
         session = self.sessions.by_peer.get(peer)
@@ -114,6 +130,7 @@ class Controller:
             self._give_up_on(self.sessions.by_peer[peer], message)
 
     def advance(self, now_us: int) -> None:
+        self._now_us = now_us
         if now_us >= self.pacer.decide_at_us:
             self._grant_due_slots(now_us)
             self.deadline_us = now_us  # the rest can wait until the grants have left
@@ -126,6 +143,8 @@ class Controller:
         # Chores are best done just after a grant, and wake the loop only if none comes.
         chores_us = self._chores_us + min(self.lag.batch * self.pacer.slot_us, _CHORES_US)
         self.deadline_us = min(self.pacer.decide_at_us, chores_us)
+        if self.tables is not None:
+            self._run_tables(self.tables, now_us)
 
     def change(self, config: Configuration, planner: Planner, reason: str) -> None:
         """If the nodes must be told of it, grants stop until the open ones have been closed."""
@@ -142,9 +161,13 @@ class Controller:
         self.lag = LagChooser(config.slot_us, lag)
         self.pacer = Pacer(config.slot_us, self.lag, 0 if is_stopped else slots)
         self.measuring, self._ready_us = None, now_us
+        self._awaited, self._now_us = self.sessions.await_new_status(), now_us
+        scheduler = Scheduler(config, planner, self._settings.links)
+        if self._checkpoint is not None:
+            scheduler.import_state(self._checkpoint)
+        self._adopt(scheduler, is_new_run=True)
+        self._expect_earlier_leases()
         self._settings = replace(self._settings, wait_us=_USUAL_WAIT_US)
-        self._awaited = self.sessions.await_new_status()
-        self._adopt(Scheduler(config, planner, self._settings.links), is_new_run=True)
         text = config.scenario.slot_choice.describe()
         log.info("slot: auto chose %s", text)
         self._note("slot", text)
@@ -163,14 +186,31 @@ class Controller:
 
     def stop(self) -> None:
         """Grant no more. `finished` follows once the last outcomes are in."""
-        self.pacer.stop()
+        self._is_stopping = True
+        if self.tables is None or not self.tables.has_started:
+            self.pacer.stop()
+
+    def export_state(self) -> dict[str, Any] | None:
+        """For a checkpoint. None before there is anything to keep."""
+        if not self.pacer.started:
+            return None
+        state = self.scheduler.export_state()
+        if self.tables is not None and not self.finished:
+            state["lease"] = self.tables.export_state(self._settings.impose)
+        return state
 
     def old_grants_end_us(self) -> int:
         """Until then, nodes may still be sending what an earlier controller granted."""
         return max(self.horizon_us, self.sessions.earlier_horizon_us)
 
-    def _note(self, kind: str, subject: str) -> None:
-        self._sink.note(Note(self.pacer.next_slot, kind, subject))
+    def _expect_earlier_leases(self) -> None:
+        """A controller before this one may have left some. `--wait` vouches against long ones."""
+        config = self.scheduler.config
+        if self.tables is not None and not (config.lease_us and self._settings.wait_us is not None):
+            self.holdover.expect(config.names, self.sessions.lease_us)
+
+    def _note(self, kind: str, subject: str, slots_ago: int = 0) -> None:
+        self._sink.note(Note(max(0, self.pacer.next_slot - slots_ago), kind, subject))
 
     def _take_report(self, session: Session, report: wire.Report, now_us: int) -> None:
         scheduler, node = self.scheduler, session.node
@@ -187,6 +227,7 @@ class Controller:
             neighbours = set(scheduler.config.neighbours(node))
             take_profile(session, report, self.sessions.by_node, neighbours)
         elif isinstance(report, wire.StatusReport):
+            self.holdover.clear(session.name, now_us)
             for held in report.held:
                 scheduler.note_held(node, held, now_us)
             self.sessions.take_status(session, report)
@@ -207,6 +248,8 @@ class Controller:
 
     def _take_slot_report(self, node: int, report: wire.SlotReport, now_us: int) -> None:
         scheduler = self.scheduler
+        if self.tables is not None and isinstance(report, wire.Sent | wire.Heard):
+            self.tables.take_report(node, report, now_us)
         if isinstance(report, wire.HeardPacked):
             if scheduler.note_heard_packed(node, report, now_us):
                 self.lag.count_late_report()
@@ -246,7 +289,7 @@ class Controller:
     ) -> None:
         sessions, outbox = self.sessions, self.outbox
         match message:
-            case wire.Ping() if session is None:
+            case wire.Ping() | wire.Summary() if session is None:
                 outbox.append((peer, wire.Who()))
             case wire.Ping() if session is not None:
                 if message.run == sessions.run:
@@ -254,8 +297,19 @@ class Controller:
                     outbox.append((peer, pong))
                 if message.run != sessions.run or message.revision < session.revision:
                     sessions.welcome(session)
+            case wire.Summary() if session is not None:
+                is_current = (message.run, message.clock) == (sessions.run, sessions.clock)
+                if is_current and self.tables is not None:
+                    self.tables.answer(session, message, now_us)
+                    self.deadline_us = now_us
+                if not is_current or message.revision < session.revision:
+                    sessions.welcome(session)
             case wire.Hello():
                 sessions.hello(peer, identity, message, now_us)
+                is_known = message.earlier_run in (sessions.run, *self.holdover.known_runs)
+                if message.earlier_lease_us and not (is_known or self.pacer.started):
+                    names = self.scheduler.config.names
+                    self.holdover.expect(names, now_us + message.earlier_lease_us)
             case wire.OtherProtocol(shape=wire.Hello):
                 raise Refusal("protocol", message.explain())
             case wire.Bye():
@@ -263,6 +317,8 @@ class Controller:
                     if message.reason:
                         why = f"{session.name!r} cannot take part: {message.reason}"
                         self.gate.reject("unfit", now_us, why)
+                    if self.tables is not None:
+                        self.tables.let_go(session)
                     sessions.leave(session)
             case wire.Echo():
                 outbox.append((peer, wire.Reply(True, "")))
@@ -297,10 +353,11 @@ class Controller:
     def _grant_due_slots(self, now_us: int) -> None:
         pacer, grants = self.pacer, []
         skipped = pacer.skip_missed_slots(now_us)
-        if skipped and not self.paused:
+        is_idle = self.paused or self.tables is not None or self.holdover.holds(now_us)
+        if skipped and not is_idle:
             self.scheduler.outcomes.note_stall(skipped)
         while now_us >= pacer.decide_at_us:
-            if not self.paused and self._pending_change is None:
+            if not is_idle and self._pending_change is None:
                 start_s = self._stopwatch()
                 chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot(), self.lag.lead)
                 self._decision_times_s.append(self._stopwatch() - start_s)
@@ -324,13 +381,45 @@ class Controller:
         for grant in unsent.grants:
             self.scheduler.note_undeliverable(session.node, grant.slot)
 
+    def _run_tables(self, tables: Timetabling, now_us: int) -> None:
+        for session, status in tables.read_summaries(self.gate, now_us):
+            self._take_report(session, status, now_us)
+        if tables.cannot_resume(now_us):
+            log.warning("no node keeps the time of the checkpoint's run; starting another")
+            self._end_run()
+            self._adopt(self.scheduler, is_new_run=True)
+            return
+        if self.pacer.started and not tables.has_started and tables.is_ready(True, now_us):
+            self._start_slots(now_us)
+        if self._is_stopping:
+            tables.stop(now_us)
+        is_halted = self.paused or self._pending_change is not None or self.holdover.holds(now_us)
+        batch = tables.advance(is_halted, now_us)
+        if batch is not None:
+            self._sink.batch(batch)
+            for _ in range(_MOST_SLOTS_PER_CHORE):
+                self.scheduler.planner.maintain()
+        self._follow_sessions()
+        self.deadline_us = min(self.deadline_us, tables.deadline_us)
+
+    def _start_slots(self, now_us: int) -> None:
+        epoch_us = self.pacer.epoch_us if self.tables is None else self.tables.start(now_us)
+        self.pacer.is_deciding = self.tables is None
+        self.pacer.plan_next_decision()
+        self.scheduler.start(epoch_us)
+
+    def _is_tabled(self, planner: Planner) -> bool:
+        return planner.rule.table is not None and not self.sessions.is_survey
+
     def _do_chores(self, now_us: int) -> None:
         pacer = self.pacer
         stalled = now_us - self._chores_us > 4 * _CHORES_US
         self._chores_us = now_us + min(_CHORES_US, _MOST_SLOTS_PER_CHORE * pacer.slot_us)
+        if not pacer.is_deciding:
+            self._chores_us = now_us + _CHORES_US
         if stalled:  # what was said meanwhile may still be unread
             self.sessions.excuse_silence(now_us)
-        elif pacer.started:
+        elif pacer.started and pacer.is_deciding:
             self._close_slots(now_us)
         if self.measuring is not None:
             self.measuring.advance(self.sessions.by_node, self.scheduler.config.probe_bytes, now_us)
@@ -351,7 +440,10 @@ class Controller:
             self._report_status()
         if self.scheduler.outcomes.closed_through >= pacer.end_slot and not self.finished:
             self.finished = True
-            self.outbox += [(peer, wire.End(self.sessions.run)) for peer in self.sessions.by_peer]
+            end = wire.End(
+                self.sessions.run, self.tables.lease_left_us(now_us) if self.tables else 0
+            )
+            self.outbox += [(peer, end) for peer in self.sessions.by_peer]
 
     def _close_slots(self, now_us: int) -> None:
         pacer, reported_us = self.pacer, now_us - self.lag.loop_us
@@ -377,12 +469,15 @@ class Controller:
             given_up_us = min(self._ready_us + _USUAL_WAIT_US, rejoined_us)
         if now_us < self.old_grants_end_us() or self.pacer.end_slot == 0:
             return
+        if self.tables is not None and not self.tables.is_ready(now_us >= given_up_us, now_us):
+            return
         awaited = self.sessions.by_node if self._awaited is None else self._awaited
-        if now_us < given_up_us and not all(session.up for session in awaited):
+        is_complete = all(session.up for session in awaited)
+        if (now_us < given_up_us and not is_complete) or self.holdover.holds(now_us):
             return
         self._follow_round_trips(now_us)
         self.pacer.start(now_us)
-        self.scheduler.start(self.pacer.epoch_us)
+        self._start_slots(now_us)
         self.deadline_us = self._chores_us = self._status_us = now_us
         absent = [repr(session.name) for session in self.sessions.by_node if not session.up]
         log.info("slot 0: %d nodes up, lag %d", sum(self.scheduler.up), self.lag.lag)
@@ -406,7 +501,7 @@ class Controller:
             self.pacer.plan_next_decision()
             batches = f", in batches of {lag.batch}" if lag.batch > 1 else ""
             log.info("lag is now %d, was %d%s", lag.lag, before, batches)
-        if lag.needed > lag.lag:
+        if lag.needed > lag.lag and self.tables is None:
             advice = "lag %d is too small for a loop of %.1f ms; lengthen the slot or raise --lag"
             self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
 
@@ -433,6 +528,7 @@ class Controller:
                 self.lag.batch,
                 collisions=collisions.reported,
                 collided_frames=collisions.collided_frames,
+                table_slots=self.tables.period_slots() if self.tables else 0,
             )
         )
 
@@ -440,23 +536,56 @@ class Controller:
         if self._pending_change is None:
             return
         config, planner, reason = self._pending_change
-        old = self.scheduler
-        is_new_run = self.sessions.needs_new_run(config, planner.needs_channel_state)
-        if is_new_run and old.outcomes.open:
+        old, is_tabled = self.scheduler, self._is_tabled(planner)
+        is_new_run = self.sessions.needs_new_run(config, planner.needs_channel_state, is_tabled)
+        if is_new_run and (old.outcomes.open or (self.tables and not self.tables.is_idle())):
             return
         self._pending_change = None
+        if is_new_run:
+            self._end_run()
         scheduler = Scheduler(config, planner, self._settings.links)
-        scheduler.take_over(old, is_new_run)
+        is_by_air = self.sessions.is_timed_by_air or (is_tabled and config.lease_us > 0)
+        scheduler.take_over(old, is_new_run, has_new_clock=is_new_run and is_by_air)
+        if is_new_run and is_by_air and self.pacer.started:
+            scheduler.start(self.pacer.epoch_us)
         self._sink.change(Change(config.scenario, planner.name, reason))
         self._adopt(scheduler, is_new_run)
 
-    def _adopt(self, scheduler: Scheduler, is_new_run: bool) -> None:
+    def _adopt(self, scheduler: Scheduler, is_new_run: bool, saved: SavedRun | None = None) -> None:
         self.scheduler, config = scheduler, scheduler.config
         self.pacer.guard_us = config.guard_us
         busiest_source = max(Counter(config.sources).values(), default=0)
         self.gate.node_messages_per_s = 1000 + (6 + 2 * busiest_source) * 10**6 // config.slot_us
         if is_new_run:
-            self.sessions.begin_run(config, scheduler.planner.needs_channel_state)
+            self._begin_run(scheduler, saved)
+        elif self.tables is not None:
+            self.tables.follow(scheduler)
         for session in self.sessions.by_node:
             scheduler.set_up(session.node, session.up, session.repairs)
             self._tell_frame_bytes(session)
+
+    def _end_run(self) -> None:
+        self.holdover.begin_run()
+        if self.tables is not None:
+            self.tables.hand_over(self.holdover, self._now_us)
+            self._follow_sessions()
+
+    def _begin_run(self, scheduler: Scheduler, saved: SavedRun | None) -> None:
+        planner, sessions, pacer, now_us = (
+            scheduler.planner,
+            self.sessions,
+            self.pacer,
+            self._now_us,
+        )
+        is_tabled = self._is_tabled(planner)
+        resumed = None if saved is None else (saved.run, bytes.fromhex(saved.key))
+        sessions.begin_run(scheduler.config, planner.needs_channel_state, is_tabled, resumed)
+        self.tables, pacer.is_deciding = None, True
+        if is_tabled:
+            timing = pacer, self.lag
+            self.tables = Timetabling(
+                scheduler, sessions, timing, self.outbox, self._note, saved, now_us
+            )
+            self.tables.save = lambda: self.save() if self.save else lambda: True
+        if pacer.started:
+            pacer.plan_next_decision()

@@ -154,6 +154,8 @@ class Pacer:
         self.started, self.epoch_us = False, wire.NO_TIME
         self.next_slot, self.end_slot = 0, wire.NEVER if slots is None else slots
         self.decide_at_us = wire.NEVER
+        self.is_deciding = True
+        """Not while the nodes keep to a timetable."""
         self._lag = lag
 
     def start(self, now_us: int) -> None:
@@ -192,7 +194,9 @@ class Pacer:
 
     def plan_next_decision(self) -> None:
         due_us = self._sending_us(self.awaited_slot()) + self._lag.decide_after_us
-        self.decide_at_us = due_us if self.next_slot < self.end_slot else wire.NEVER
+        self.decide_at_us = (
+            due_us if self.is_deciding and self.next_slot < self.end_slot else wire.NEVER
+        )
 
     def _sending_us(self, slot: int) -> int:
         return self.epoch_us + slot * self.slot_us + self.guard_us

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Container, Sequence
 from typing import Any, Protocol
 
-from freshslot.accounting._feed import Batch
+from freshslot.accounting._feed import Batch, GrantOutcome
 from freshslot.control._collisions import Collisions
 from freshslot.control._configuration import Configuration
 from freshslot.control._duty import Duties
@@ -37,8 +37,8 @@ class Scheduler:
         self.up = [False] * len(config.names)
         self.known_through = -1
         # A policy that sees the channel sends only when it is on, which would bias estimates.
-        self._estimating = links == "estimated" and not planner.needs_channel_state
-        probing = self._estimating or links == "surveyed"
+        self.is_estimating = links == "estimated" and not planner.needs_channel_state
+        probing = self.is_estimating or links == "surveyed"
         self._prober = Prober(config, self.estimates, links == "surveyed") if probing else None
         self.sounder: Sounder | None = None
         """Takes the prober's place while a survey times the radios, or tests who collides."""
@@ -60,14 +60,16 @@ class Scheduler:
         for node, up in enumerate(self.up):
             self.planner.set_node_up(node, up)
 
-    def take_over(self, old: "Scheduler", is_new_run: bool) -> None:
+    def take_over(self, old: "Scheduler", is_new_run: bool, has_new_clock: bool) -> None:
+        """On a new clock the old stamps mean nothing, and the nodes tell theirs again."""
         self.outcomes = old.outcomes
         self.known_through, self._epoch_us = old.known_through, old._epoch_us
-        self.holdings.take_over(old.holdings)
+        if not has_new_clock:
+            self.holdings.take_over(old.holdings)
         self.lateness.take_over(old.lateness)
         self.planner.import_state(old.planner.export_state())
         self.collisions.take_over(old.collisions)
-        if self._estimating:
+        if self.is_estimating:
             self.estimates.take_over(old.estimates, self.outcomes.closed_through)
         if not is_new_run:
             self._transfers.take_over(old._transfers)
@@ -83,7 +85,7 @@ class Scheduler:
     def import_state(self, state: dict[str, Any]) -> None:
         self.planner.import_state(state["policy"])
         self.collisions.import_state(state.get("collisions", ()))
-        if self._estimating:
+        if self.is_estimating:
             self.estimates.import_state(state["links"], self.outcomes.closed_through)
 
     def set_up(self, node: int, up: bool, repairs: bool) -> None:
@@ -170,6 +172,12 @@ class Scheduler:
                     self.planner.withdraw(sent.slot, sender)
                 self._transfers.note_count(flow, sender, sent.slot, count, sent.fragment == 0)
         return True
+
+    def note_fragments(self, flow: int, sender: int, count: int) -> None:
+        """Under a timetable: how many frames the sender's update takes."""
+        is_news = count > 1 or flow in self._transfers.flows
+        if is_news and 0 <= flow < len(self.config.flows) and 0 < count <= frames.MAX_FRAGMENTS:
+            self._transfers.note_count(flow, sender, 0, count, is_first=True)
 
     def note_sent_packed(self, sender: int, sent: wire.SentPacked) -> bool:
         """Returns whether the transmission was still open."""
@@ -277,17 +285,26 @@ class Scheduler:
         end_slot = self.outcomes.closed_through
         if end_slot == first_slot:
             return None
-        self.lateness.mark(grants, end_slot)
-        sifted = self.collisions.sift(grants)
-        if self._feedback:
-            self._feedback.tell_closed(grants)
-        if self._estimating:
-            self.estimates.learn(sifted, self.lateness.disturbed())
-        self.collisions.act(end_slot if self._estimating else None)
+        self._learn(grants, end_slot)
         self.holdings.press_waiting_samples(self._planned_slots, lag)
         self._planned_slots = 0
         fresh = self.holdings.take_fresh(first_slot, end_slot)
         return Batch(end_slot, lag, grants, fresh, stalled_slots, batch)
+
+    def close_with(self, grants: list[GrantOutcome], end_slot: int, lag: int) -> Batch:
+        """Under a timetable, whose books are kept elsewhere."""
+        first_slot, self.outcomes.closed_through = self.outcomes.closed_through, end_slot
+        self._learn(grants, end_slot)
+        return Batch(end_slot, lag, grants, self.holdings.take_fresh(first_slot, end_slot), 0)
+
+    def _learn(self, grants: list[GrantOutcome], end_slot: int) -> None:
+        self.lateness.mark(grants, end_slot)
+        sifted = self.collisions.sift(grants)
+        if self._feedback:
+            self._feedback.tell_closed(grants)
+        if self.is_estimating:
+            self.estimates.learn(sifted, self.lateness.disturbed())
+        self.collisions.act(end_slot if self.is_estimating else None)
 
     def _tell_channel_state(self, slot: int) -> None:
         for link, (first_slot, slots, bits) in self._forecasts.items():

@@ -17,6 +17,8 @@ _MOST_COUNTERS = 16
 _LONGEST_EARLIER_HORIZON_US = 60_000_000
 _CARRIER_MEMORY_US = 3_000_000
 _SLOT_FOR_ANY_RADIO_US = 60_000_000
+TABLE_PING_US = 850_000
+_PINGS_PER_LEASE = 5
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
 
 Outbox = list[tuple[bytes, wire.FromController]]
@@ -47,6 +49,8 @@ class Session:
     state: int = wire.SYNCING
     up: bool = False
     """Whether it can be scheduled: alive, ready and not resting."""
+    leased: bool = False
+    """Whether it would go on by itself, were it out of touch."""
     simulated: bool = False
     address: str = ""
     revision: int = 0
@@ -75,8 +79,9 @@ class Session:
     def status(self) -> NodeStatus:
         is_down = not self.alive or self.resting_until_us is not None
         state = "down" if is_down else _STATE_NAMES.get(self.state, "syncing")
+        state = "absent" if self.id is None else state
         return NodeStatus(
-            "absent" if self.id is None else state,
+            "on-lease" if self.up and not self.is_ready() else state,
             self.simulated,
             None if self.clock_error_us is None else self.clock_error_us / 1e6,
             None if self.round_trip_us is None else self.round_trip_us / 1e6,
@@ -112,29 +117,45 @@ class Sessions:
         self.earlier_horizon_us = 0
         """The longest horizon of the earlier controllers that nodes have come from."""
         self._outbox, self._rng, self.horizon_us, self._impose = outbox, rng, horizon_us, impose
-        self._clock = rng.getrandbits(61) + 1
+        self.clock = rng.getrandbits(61) + 1
         self._listening_since_us = self._revision = 0
+        self._is_guard_narrow = False
+        """Whether `slot: auto` has sized it for quick pings."""
 
-    def needs_new_run(self, config: Configuration, channel_state: bool) -> bool:
+    def needs_new_run(self, config: Configuration, channel_state: bool, is_tabled: bool) -> bool:
         """Every message names its run, so none from before a change of welcome acts after it."""
         same = config.welcomes_like(self._config, self._impose)
-        return not same or channel_state != self._channel_state
+        return not same or channel_state != self._channel_state or is_tabled != bool(self.lease_us)
 
-    def begin_run(self, config: Configuration, channel_state: bool) -> None:
+    def begin_run(
+        self,
+        config: Configuration,
+        channel_state: bool,
+        is_tabled: bool,
+        resumed: tuple[int, bytes] | None,
+    ) -> None:
         """Serve this from now on, and tell the nodes. Those that stay keep their sessions."""
         self._config: Configuration = config
         self._channel_state: bool = channel_state
-        self.run, self._key = self._rng.getrandbits(31), self._rng.randbytes(32)
+        self.run, self.key = resumed or (self._rng.getrandbits(31), self._rng.randbytes(32))
         self._misses = Misses(config.slot_us)
         self._revision += 1
         known = {session.name: session for session in self.by_node}
         self.by_node = [known.get(name) or Session(name, 0) for name in config.names]
         self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
         # Large networks ping less often, so that pings stay near 500 a second in all.
-        self._ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
         self._quick_ping_us = max(50_000, 2_000 * len(config.names))
         # Simulated nodes share a process, and would otherwise time each other's wake-ups.
         self._timing_us = min(max(2_500, 200 * len(config.names)), 250_000)
+        self.ping_us = min(max(250_000, 2_000 * len(config.names)), 5_000_000)
+        if config.scenario.slot_is_auto:
+            self._is_guard_narrow = not config.scenario.asks_for_tables
+        self.lease_us: int = 0
+        if is_tabled:
+            most_us = config.lease_us // _PINGS_PER_LEASE or wire.NEVER
+            self.ping_us = max(TABLE_PING_US, min(self.ping_us, most_us))
+            self.lease_us = config.lease_us or _PINGS_PER_LEASE * max(self.ping_us, config.slot_us)
+        self.is_timed_by_air: bool = is_tabled and config.lease_us > 0
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
             if session.peer is not None and (why := self._lack(session.name, session.abilities)):
@@ -158,12 +179,12 @@ class Sessions:
         if self.by_peer.get(peer, session) is not session:
             raise wire.MalformedError("one connection claims two nodes")
         # A restarted agent and a second one look alike, until the old session speaks or stays mute.
-        is_mute = not session.alive or now_us - session.heard_us > self._ping_us * 5 // 2
+        is_mute = not session.alive or now_us - session.heard_us > self.ping_us * 5 // 2
         if hello.session == session.id or is_mute:
             self._join(session, peer, hello, now_us)
         elif session.rival is None or session.rival[0] != hello.session:
             session.rival = hello.session, now_us
-        elif session.heard_us > session.rival[1] + 8 * self._ping_us:
+        elif session.heard_us > session.rival[1] + 8 * self.ping_us:
             why = f"another agent is already running as {name!r}; stop it, or use another --node"
             raise Refusal("duplicate", why)
 
@@ -172,6 +193,9 @@ class Sessions:
             return
         config, node = self._config, session.node
         is_open, choice = config.scenario.slot_is_auto, config.scenario.slot_choice
+        lease_us = self.lease_us * (wire.TABLES in session.abilities)
+        is_timing = is_open or self.is_survey
+        needs_quick_pings = choice and (self._is_guard_narrow or not lease_us)
         peers = (
             wire.PeerRow(n, config.names[n], self._address(n)) for n in config.neighbours(node)
         )
@@ -179,18 +203,18 @@ class Sessions:
             protocol=wire.PROTOCOL,
             session=session.id,
             run=self.run,
-            clock=self._clock,
-            key=self._key,
+            clock=self.clock,
+            key=self.key,
             horizon_us=self.horizon_us,
-            ping_us=self._ping_us,
+            ping_us=self.ping_us,
             channel_state=self._channel_state,
             survey=self.is_survey,
             peers=tuple(peers),
             node=node,
             slot_us=_SLOT_FOR_ANY_RADIO_US if is_open else config.slot_us,
             guard_us=0 if is_open else config.guard_us,
-            timing_us=self._timing_us if is_open or self.is_survey else 0,
-            usual_ping_us=self._quick_ping_us if is_open or choice or self.is_survey else 0,
+            timing_us=self._timing_us if is_timing else 0,
+            usual_ping_us=self._quick_ping_us if is_timing or needs_quick_pings else 0,
             spare_us=choice.spare_us if choice else None,
             probe_bytes=config.probe_bytes,
             delays=config.delays_at(node),
@@ -201,6 +225,8 @@ class Sessions:
             duty_window_us=config.duty_window_us,
             revision=session.revision,
             address=session.address,
+            lease_us=lease_us,
+            is_timed_by_air=self.is_timed_by_air,
             frame_bytes=config.scenario.frame_bytes,
         )
         self._outbox.append((session.peer, welcome))
@@ -231,6 +257,11 @@ class Sessions:
             session.state, session.up = wire.SYNCING, False
         return were_up
 
+    def set_leased(self, session: Session, leased: bool) -> None:
+        if leased != session.leased:
+            session.leased = leased
+            self._refresh(session)
+
     def leave(self, session: Session) -> None:
         self._detach(session)
         self._refresh(session, "")
@@ -241,7 +272,7 @@ class Sessions:
         self._refresh(session)
 
     def check_liveness(self, now_us: int) -> None:
-        oldest_us = now_us - 4 * self._ping_us
+        oldest_us = now_us - 4 * self.ping_us
         for session in self.by_node:
             if session.alive and max(session.heard_us, self._listening_since_us - 1) < oldest_us:
                 self.give_up_on(session)
@@ -292,10 +323,15 @@ class Sessions:
                 f"the scenario has `packing: true`, and the agent of {name!r} is too old to pack "
                 "frames; upgrade that agent, or turn packing off"
             )
+        if self.is_timed_by_air and wire.TABLES not in abilities:
+            return (
+                f"the scenario has a `lease`, and the agent of {name!r} is too old to keep one; "
+                "upgrade that agent, or drop `lease`"
+            )
         return None
 
     def _join(self, session: Session, peer: bytes, hello: wire.Hello, now_us: int) -> None:
-        if hello.earlier_clock not in (0, self._clock):
+        if hello.earlier_clock not in (0, self.clock):
             earlier_us = min(hello.earlier_horizon_us, _LONGEST_EARLIER_HORIZON_US)
             self.earlier_horizon_us = max(self.earlier_horizon_us, earlier_us)
         restarted = session.id not in (None, hello.session)
@@ -332,6 +368,7 @@ class Sessions:
     def _refresh(self, session: Session, trouble: str | None = None) -> None:
         """`trouble` is None if the session's own state shows it."""
         up = session.is_ready() and session.resting_until_us is None
+        up |= session.leased and (session.state == wire.READY or session.round_trip_us is None)
         if up != session.up:
             session.up = up
             why = "" if up else session.trouble() if trouble is None else trouble

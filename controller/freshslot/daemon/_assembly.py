@@ -15,8 +15,10 @@ from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._controller import Controller, Settings
 from freshslot.control._measuring import Measuring
 from freshslot.daemon._checkpoint import read_checkpoint
+from freshslot.daemon._job_process import JobProcess
 from freshslot.daemon._loop import Loop
 from freshslot.daemon._operations import Operations
+from freshslot.daemon._replanning import Replanning
 from freshslot.monitor._telemetry import Telemetry
 from freshslot.planner._planner import Planner
 from freshslot.policies._registry import check_choice
@@ -78,6 +80,8 @@ class DaemonOptions:
         if scenario.slot_is_auto:  # nothing can be settled yet, and this planner plans no slot
             return scenario, make_planner(scenario, STAND_IN)
         scenario, choice = resolve(scenario, scenario.policy, lag=lag, seed=self.seed)
+        if scenario.lease_s is not None and choice.name != "timetable":
+            log.warning("`lease` has no effect under %s; use `policy: timetable`", choice.name)
         scenario = scenario.model_copy(update={"policy": choice})
         budget_s = scenario.slot_s * _SHARE_OF_SLOT_FOR_SEARCH
         return scenario, make_planner(scenario, seed=self.seed, budget_s=budget_s)
@@ -116,35 +120,32 @@ def serve(
     telemetry = Telemetry(
         run, options.metrics, options.record, fallback_port=options.any_metrics_port
     )
+    jobs = JobProcess()
     try:
         config, rng = Configuration(scenario), random.SystemRandom()
         controller = Controller(
-            config, planner, settings, telemetry, rng, loop.now_us(), time.perf_counter
+            config, planner, settings, telemetry, rng, loop.now_us(), time.perf_counter, checkpoint
         )
-
-        def restore() -> None:
-            if checkpoint is not None:
-                controller.scheduler.import_state(checkpoint)
-                log.info("restored debts and link estimates from %s", options.checkpoint)
+        if checkpoint is not None:
+            log.info("restored debts and link estimates from %s", options.checkpoint)
 
         def take_slot(config: Configuration, planner: Planner) -> None:
             slots = options.slots(config.scenario)
             telemetry.start_over(RunInfo(config.scenario, planner.name, options.seed, slots))
             controller.take_slot(config, planner, slots, loop.now_us())
-            restore()
 
         operations = Operations(controller, stated, reload, options.prepare, options.checkpoint)
+        replanning = Replanning(controller, telemetry.counters, jobs)
         if scenario.slot_is_auto:
             log.info("slot: auto: the slot is chosen once the agents have been measured")
             operations.choose_slot_with(options.choose, take_slot)
-        else:
-            restore()
 
         def tick(now_us: int) -> None:
             if hangups:
                 hangups.clear()
                 operations.reload()
             operations.tick(now_us)
+            replanning.tick(now_us)
             on_tick(now_us)
 
         on_ready(telemetry.metrics_address and host_and_port(telemetry.metrics_address))
@@ -154,6 +155,7 @@ def serve(
             unchosen = scenario.model_copy(update={"slot_is_auto": False})
             telemetry.start_over(run._replace(scenario=unchosen))
     finally:
+        jobs.close()
         summary = telemetry.close()
     if choice := controller.scheduler.config.scenario.slot_choice:
         return summary | {"slot_choice": choice.as_json()}

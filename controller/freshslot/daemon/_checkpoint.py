@@ -31,6 +31,8 @@ class _State(BaseModel):
     """Sender, receiver, the scenario's reliability, successes and trials."""
     collisions: list[tuple[str, str, str | None]] = []
     """A sender, the receiver that it disturbs, and the one link's sender if it is only that."""
+    lease: Any = None
+    """What a controller needs to carry on a run whose nodes are on lease."""
 
 
 def read_checkpoint(path: Path) -> dict[str, Any] | None:
@@ -58,6 +60,8 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
     """A power cut leaves the old file or the new one, never half of either."""
     path = path.resolve()
     with whole_file(path, replace=True, draft_name=f".{path.name}.draft") as file:
+        if state.get("lease"):  # it holds the key of the frames
+            os.fchmod(file.fileno(), 0o600)
         file.write(json.dumps({"format": _FORMAT, "version": _VERSION, **state}).encode() + b"\n")
 
 

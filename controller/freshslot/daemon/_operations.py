@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller
@@ -83,6 +84,7 @@ class Operations:
         self._builder, self._writer = _Worker(), _Worker()
         self._done: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._log = RateLimitedLog(log)
+        controller.save = lambda: self._save(self._checkpoint_due_us).is_set
         self._choose_slot: Callable[[Measuring], None] | None = None
 
     def choose_slot_with(self, choose: ChooseSlot, take: TakeSlot) -> None:
@@ -125,10 +127,7 @@ class Operations:
             self._save(now_us)
 
     def close(self, now_us: int) -> None:
-        self._save(now_us)
-        written = threading.Event()
-        self._writer.jobs.put(written.set)
-        if not written.wait(5):
+        if not self._save(now_us).wait(5):
             log.error("the last checkpoint was not written: %s does not respond", self._checkpoint)
 
     def _command(self, peer: bytes, command: wire.Command) -> None:
@@ -236,18 +235,18 @@ class Operations:
         if peer is not None:
             self._controller.outbox.append((peer, wire.Reply(ok, text)))
 
-    def _save(self, now_us: int) -> None:
-        path = self._checkpoint
-        if path is None or not self._controller.pacer.started:
-            return
-        state = self._controller.scheduler.export_state()
+    def _save(self, now_us: int) -> threading.Event:
+        """The event is set when all that has been left to the writer is done."""
+        path, written = self._checkpoint, threading.Event()
+        if path is not None and (state := self._controller.export_state()) is not None:
+            self._writer.jobs.put(partial(self._write, path, state, now_us))
+        self._writer.jobs.put(written.set)
+        return written
 
-        def write() -> None:
-            try:
-                write_checkpoint(path, state)
-            except Exception as error:
-                message = "cannot write the checkpoint %s: %s; scheduling goes on"
-                cause = error.strerror if isinstance(error, OSError) else error
-                self._log.warn("write", now_us, message, path, cause)
-
-        self._writer.jobs.put(write)
+    def _write(self, path: Path, state: dict[str, Any], now_us: int) -> None:
+        try:
+            write_checkpoint(path, state)
+        except Exception as error:
+            message = "cannot write the checkpoint %s: %s; scheduling goes on"
+            cause = error.strerror if isinstance(error, OSError) else error
+            self._log.warn("write", now_us, message, path, cause)

@@ -67,6 +67,7 @@ def state(live: LiveRun) -> Json:
         "lag": live.lag,
         "batch": live.grant_batch,
         "carried": ledger.carried,
+        "timetable_slots": live.latest.table_slots if live.latest else 0,
         "changes": ledger.changes,
         "cost": finite(math.fsum(costs)) if costs else None,
         **grant_counts(ledger.fates, ledger.missed_by_cause),

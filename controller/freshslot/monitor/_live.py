@@ -36,6 +36,7 @@ _FEWEST_GRANTS = 20
 _NODE_WORDS = {
     "down": ("error", "Down"),
     "radio-fault": ("error", "Radio fault"),
+    "on-lease": ("warning", "Out of reach, but keeping to the timetable on lease"),
     "absent": ("warning", "Not connected"),
     "syncing": ("warning", "Still syncing the clock"),
 }
@@ -84,6 +85,8 @@ class LiveRun:
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
         self.grants: deque[GrantOutcome] = deque()
         self.stalled: deque[int] = deque(maxlen=RECENT_SLOTS)
+        self.untold: frozenset[int] = frozenset()
+        """The pairs whose present age is unknown."""
         self.last_granted: dict[int, int] = {}
         """For each sender, the slot of its latest grant."""
         self.histories: list[PairHistory] = []
@@ -122,6 +125,7 @@ class LiveRun:
     def batch(self, batch: Batch) -> None:
         self._fed_s = self._clock()
         self.lag, self.grant_batch = batch.lag, batch.grant_batch
+        self.untold = frozenset(batch.untold)
         self._remember_updates(batch)
         self._remember_grants(batch)
         self.figures.batch(batch)
@@ -133,6 +137,7 @@ class LiveRun:
         self._match_histories()
         if numbering(change.scenario) != before:
             self.latest = None
+            self.untold = frozenset()
             self.grants.clear()
             self.last_granted.clear()
 
@@ -262,6 +267,9 @@ def _of_pairs(live: LiveRun, pairs: Sequence[PairFigures]) -> Iterator[Alert]:
         names = [f"{p.flow} -> {p.destination}" for p in pairs if p.condition == condition]
         if names:
             yield Alert(severity, condition, f"{words}: {some_of(names)}")
+    if names := [f"{pairs[n].flow} -> {pairs[n].destination}" for n in sorted(live.untold)]:
+        text = f"No word from the destination, so the age shown is an upper bound: {some_of(names)}"
+        yield Alert("warning", "age-unknown", text)
     for finding in live.figures.findings[:MOST_FINDINGS]:
         yield Alert("error", f"nothing-arrives-{finding.reason.kind}", finding.text)
 

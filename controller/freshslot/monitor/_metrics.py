@@ -22,7 +22,7 @@ MAX_PAIRS = 200
 MAX_NODES = 256
 MAX_LINKS = 1000
 PHASES = ("starting", "waiting", "running", "paused")
-NODE_STATES = ("absent", "syncing", "up", "radio-fault", "down")
+NODE_STATES = ("absent", "syncing", "up", "on-lease", "radio-fault", "down")
 
 
 class Declared(NamedTuple):
@@ -50,6 +50,7 @@ METRICS = {
     "lag_slots": _gauge("", "Slots whose outcome is unknown when the next is chosen."),
     "batch_slots": _gauge("", "Slots that are granted, and reported on, at once."),
     "carried_total": _counter("", "Updates or fragments in the frames delivered or lost."),
+    "timetable_slots": _gauge("", "The period of the timetable in force, or 0 without one."),
     "grants_total": _counter("fate", "Grants by what came of them, without probes."),
     "missed_grants_total": _counter("cause", "Missed grants by cause."),
     "probes_total": _counter("", "Transmissions that only test a link."),
@@ -60,6 +61,7 @@ METRICS = {
     "peak_age_seconds": _histogram(_PAIR, "That age in the slot before each update counts."),
     "measured_age_seconds": _gauge(_PAIR, "Time since the destination's sample was taken."),
     "measured_age_seconds_integral_total": _counter(_PAIR, "The measured age over time."),
+    "unknown_age_seconds_total": _counter(_PAIR, "Time that no integral covers, for lack of word."),
     "updates_total": _counter(_PAIR, "Fresher updates that reached the destination."),
     "cost": _gauge(_PAIR, "Weight times the cost of the age now."),
     "mean_cost": _gauge(_PAIR, "The mean of that cost, without the warm-up."),
@@ -149,6 +151,7 @@ class Exposition(Collector):
         self._set("lag_slots", live.lag)
         self._set("batch_slots", live.grant_batch)
         self._set("carried_total", ledger.carried)
+        self._set("timetable_slots", live.latest.table_slots if live.latest else 0)
         for fate, count in zip(FATES, ledger.fates, strict=True):
             self._set("grants_total", count, fate)
         for cause, count in zip(CAUSES[1:], ledger.missed_by_cause[1:], strict=True):
@@ -171,7 +174,8 @@ class Exposition(Collector):
         for reason in REASONS:
             self._set("starved_pairs", reasons[reason], reason)
         self._set_costs("network_", counters.network_costs(), slot_s)
-        self._set("oldest_age_seconds", max((pair.age for pair in pairs), default=0) * slot_s)
+        ages = (pair.age for index, pair in enumerate(pairs) if index not in live.untold)
+        self._set("oldest_age_seconds", max(ages, default=0) * slot_s)
         # The choice must not depend on the figures, or series would come and go without bound.
         targets_first = sorted(range(len(pairs)), key=lambda index: pairs[index].target is None)
         for index in targets_first[:MAX_PAIRS]:
@@ -195,6 +199,10 @@ class Exposition(Collector):
                 "target_met": pair.summary["target_met"],
                 "reachable": live.latest.reachable[index] if live.latest else None,
             }
+            if own.untold_slots:
+                values["unknown_age_seconds_total"] = own.untold_slots * slot_s
+            if index in live.untold:
+                del values["age_seconds"], values["measured_age_seconds"], values["cost"]
             for name, value in values.items():
                 self._set(name, value, pair.flow, pair.destination)
             self._set_costs("", own.costs(slot), slot_s, pair.flow, pair.destination)
@@ -205,7 +213,7 @@ class Exposition(Collector):
         for state in NODE_STATES:
             self._set("nodes", states[state], state)
         for node, now in zip(live.ledger.scenario.nodes, status.nodes[:MAX_NODES], strict=False):
-            self._set("node_up", now.state == "up", node.name)
+            self._set("node_up", now.state in ("up", "on-lease"), node.name)
             for state in NODE_STATES:
                 self._set("node_state", now.state == state, node.name, state)
             self._set("node_clock_error_seconds", now.clock_error_s, node.name)

@@ -16,14 +16,14 @@ def main(descriptors: list[int]) -> int:
     # systemd and `timeout` signal every process of a run, and the slot process decides.
     for name in (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGTTOU):
         signal.signal(name, signal.SIG_IGN)
-    _step_aside()
+    step_aside(_NICENESS)
     from freshslot.monitor._follower import follow
 
     feed, *listener = (socket.socket(fileno=descriptor) for descriptor in descriptors)
     return 0 if follow(feed, listener[0] if listener else None) else 1
 
 
-def _step_aside() -> None:
+def step_aside(niceness: int) -> None:
     """Give up the real-time priority and the pinned core that came from the slot process."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
@@ -34,8 +34,8 @@ def _step_aside() -> None:
             if len(slot_cores) == 1:
                 os.sched_setaffinity(0, set(range(os.cpu_count() or 1)) - slot_cores)
     with contextlib.suppress(OSError):
-        niceness = os.getpriority(os.PRIO_PROCESS, 0)
-        os.setpriority(os.PRIO_PROCESS, 0, max(niceness, 0) + _NICENESS)
+        present = os.getpriority(os.PRIO_PROCESS, 0)
+        os.setpriority(os.PRIO_PROCESS, 0, max(present, 0) + niceness)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 

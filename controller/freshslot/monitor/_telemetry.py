@@ -168,6 +168,7 @@ class Telemetry:
         self._run = run
         self._run_id = os.urandom(8).hex()
         self._figures = RunFigures(run)
+        self.counters = self._figures.counters
         self._logged: set[Reason] = set()
         # The port belongs to this process, so it stays ours while an observer is replaced.
         self._listener = _listen(metrics, fallback_port) if metrics else None

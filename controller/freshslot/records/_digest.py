@@ -145,6 +145,10 @@ class Sawtooth:
             self.settle(slot)
             self._stamp_us, self._born = stamp_us, stamp_us // slot_us
 
+    def skip(self, first_slot: int, end_slot: int) -> None:
+        self.settle(first_slot)
+        self._slot = max(self._slot, end_slot)
+
     def settle(self, end_slot: int) -> None:
         slot, born, destination = self._slot, self._born, self._destination
         if destination is None or end_slot <= slot:
@@ -299,6 +303,8 @@ class Digest:
                 if outcome in (DELIVERED, LOST):
                     link = self.links[self._node_names[sender], self._node_names[receiver]]
                     (link.lost if outcome == LOST else link.delivered)[index] += 1
+        for pair in batch.untold:
+            self._sawteeth[pair].skip(self._slot, batch.end_slot)
         for fresh in batch.fresh:
             self._sawteeth[fresh.pair].refresh(fresh.slot, fresh.stamp_us, self._slot_us)
         self._spread_over_bins(batch)
@@ -357,6 +363,6 @@ class Digest:
         if kind in self.happenings_by_kind or len(self.happenings_by_kind) < MAX_HAPPENINGS:
             self.happenings_by_kind[kind] += 1
         # A flapping node must not push a later change or gap out of the list.
-        room = MAX_HAPPENINGS * (2 if kind in ("change", "gap") else 1)
+        room = MAX_HAPPENINGS * (2 if kind in ("change", "gap", "absence") else 1)
         if len(self.happenings) < room:
             self.happenings.append(Note(slot, kind, subject[:300]))

@@ -88,17 +88,20 @@ def _batch_check(nodes: int, flows: int, pairs: int) -> Callable[[object], Any]:
     node, fate, time_us = _between(0, nodes), _between(0, len(FATES)), _between(-(2**62), 2**62)
     flow, cause = _between(PROBE, flows), _between(0, len(CAUSES))
     grant = row[Slot, flow, node, fate, cause, many[node], many[fate], many[_between(0, flows)]]
-    fresh = row[Slot, _between(0, pairs), time_us, time_us]
-    batch = row[Count, Slot, Slot, Slot, many[grant], many[fresh], Slot, _between(1, MAX_SLOT)]
+    pair = _between(0, pairs)
+    fresh = row[Slot, pair, time_us, time_us]
+    batch = row[
+        Count, Slot, Slot, Slot, many[grant], many[fresh], Slot, _between(1, MAX_SLOT), many[pair]
+    ]
     return TypeAdapter(batch, config=_STRICT).validate_python
 
 
 def _from_version_1(body: Any) -> object:
-    """Its batch entries lack the last field of the batch and of each grant."""
+    """Its batch entries lack the last two fields of the batch, and the last of each grant."""
     if not (isinstance(body, tuple) and len(body) == 7 and isinstance(body[4], tuple)):
         return body
     grants = tuple((*grant, ()) if isinstance(grant, tuple) else grant for grant in body[4])
-    return (*body[:4], grants, *body[5:], 1)
+    return (*body[:4], grants, *body[5:], 1, ())
 
 
 class EntryChecker:

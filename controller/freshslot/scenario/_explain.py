@@ -50,6 +50,8 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
         lines.append(f"  air           simulated radios follow {truth}; the controller is not told")
     if has_duty_cycle(scenario):
         lines.append(f"  duty cycle    {_duty_cycles(scenario)}")
+    if scenario.lease_s is not None:
+        lines.append(f"  lease         {scenario.lease_s:g} s without the controller, by timetable")
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")

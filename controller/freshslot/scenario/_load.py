@@ -33,7 +33,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 TOP_KEYS = (
     *("version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows"),
     *("duty_cycle", "duty_window"),
-    *("policy", "targets_from", "packing", "frame", "carrier_sense", "disturbs", "air"),
+    *("policy", "targets_from", "packing", "frame", "carrier_sense", "disturbs", "air", "lease"),
 )
 SlotAsked = float | Literal["auto"] | None
 PolicyCheck = Callable[[Scenario, PolicyChoice], object]
@@ -136,6 +136,7 @@ def _resolve(
             "guard_s",
             partial(_guard, slot_s=_limits.LONGEST_SLOT_S if asked == AUTO else asked),
         ),
+        "lease": ("lease_s", _lease),
         "packing": ("packing", _values.boolean),
         "carrier_sense": ("carrier_sense", _values.boolean),
         "frame": ("frame_bytes", partial(_values.size, least=_limits.LEAST_FRAME_BYTES)),
@@ -268,6 +269,16 @@ def _check_duty_window(scenario: Scenario, item: Item) -> None:
             f"{share * 100:g}% of a window of {scenario.duty_window_s:g} s is less than two slots; "
             f"set `duty_window` to {needed_s:g}s or more, or shorten the slot"
         )
+
+
+def _lease(item: Item) -> float:
+    lease_s = _values.seconds(item)
+    if not _limits.SHORTEST_LEASE_S <= lease_s <= _limits.LONGEST_LEASE_S:
+        raise item.problem(
+            f"a lease of {lease_s:g} s is out of range; give from {_limits.SHORTEST_LEASE_S:g} s "
+            f"to {_limits.LONGEST_LEASE_S / 3600:g} h"
+        )
+    return lease_s
 
 
 def _guard(item: Item, slot_s: float) -> float:

@@ -200,6 +200,8 @@ class Scenario(_Frozen):
     """A frame carries as many of its sender's updates as fit. Off is the paper's model."""
     frame_bytes: int = 1400
     """The largest frame of `simulate` and of simulated radios."""
+    lease_s: float | None = None
+    """How long a node keeps to a timetable without the controller; None for a few seconds."""
     interference: Interference = Interference()
     carrier_sense: bool = False
     """Radios wait while they hear a neighbour, so linked nodes cannot send in one slot."""
@@ -218,6 +220,11 @@ class Scenario(_Frozen):
     slot_is_auto: bool = False
     """The slot has yet to be chosen. Until then `slot_s` is an assumed one."""
     slot_choice: SlotChoice | None = Field(default=None, exclude=True, repr=False)
+
+    @property
+    def asks_for_tables(self) -> bool:
+        """Whether it says outright that the nodes are to keep to timetables."""
+        return self.lease_s is not None or self.policy.name == "timetable"
 
     @property
     def pairs(self) -> list[tuple[Flow, Destination]]:

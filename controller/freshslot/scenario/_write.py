@@ -57,6 +57,8 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     yield f"slot: {'auto' if scenario.slot_is_auto else time_text(scenario.slot_s)}"
     if scenario.guard_s is not None:
         yield f"guard: {time_text(scenario.guard_s)}"
+    if scenario.lease_s is not None:
+        yield f"lease: {time_text(scenario.lease_s)}"
     if scenario.packing:
         yield "packing: true"
     if scenario.frame_bytes != Scenario.model_fields["frame_bytes"].default:

@@ -9,6 +9,7 @@ from freshslot.scenario._auto_slot import as_chosen
 from freshslot.scenario._delays import with_delays
 from freshslot.scenario._model import PolicyChoice, Scenario, SlotChoice
 from freshslot.slot._options import SlotOptions
+from freshslot.slot._under_tables import under_tables
 from freshslot.study._simulate import Simulation
 from freshslot.study._trials import trial_slots
 from freshslot_agent._internal import NodeTiming
@@ -33,6 +34,8 @@ def choose_slot(
     """`controller_work_us` is like `NodeTiming.work_us`."""
     scenario = _steady(scenario)
     nodes = with_delays(nodes, scenario.nodes)
+    if scenario.asks_for_tables:
+        nodes = under_tables(nodes, scenario)
     options = SlotOptions(scenario, nodes, controller_work_us, fixed_lag)
     sizes = options.sizes
     options.frames_per_slot = _frames_per_slot(scenario, sizes[-1], seed)
@@ -50,7 +53,7 @@ def choose_slot(
     best = options.shortest(sizes[at])
 
     # A longer slot has less lag, and feedback that comes sooner may more than make up for it.
-    if fixed_lag is None and scenario.policy.name != "timetable":
+    if fixed_lag is None and not scenario.asks_for_tables:
         longer = [options.shortest(sizes[at], lag) for lag in _LAGS_WORTH_A_LONGER_SLOT]
         longest_us = best.slot_us * _MOST_THAT_FEEDBACK_SAVES
         best = min([best, *(o for o in longer if o.slot_us < longest_us)], key=trials.age_s)
@@ -90,7 +93,7 @@ class _SlotTrials:
 
 def _policies_to_try(scenario: Scenario) -> list[PolicyChoice]:
     """A planned schedule gathers updates before it forwards them, and so favours larger frames."""
-    name = scenario.policy.name
+    name = "timetable" if scenario.asks_for_tables else scenario.policy.name
     if name in _PLANNED:
         return [PolicyChoice(name=name, parameters=_QUICKLY)]
     planned = [each for each in _PLANNED if name == "auto" and each in fitting(scenario)]

@@ -19,7 +19,9 @@ def resolve(
         choice = PolicyChoice(name=choice.name, parameters=tuple(parameters.items()))
     if source is not None:
         scenario = _fill_targets(scenario, source, lag, seed)
-    if choice.name == "auto":
+    if choice.name == "auto" and scenario.lease_s is not None:
+        choice = PolicyChoice(name="timetable")
+    elif choice.name == "auto":
         from freshslot.policies._registry import check_choice
         from freshslot.study._trials import rank_policies
 

@@ -109,6 +109,7 @@ def test_every_declared_metric_is_served_and_documented():
     observed = Observed(scenario.model_copy(update={"slot_choice": choice}))
     sometimes = {"holding_slot_s": 0.02, "duty_cycle": 0.01, "duty_used": 0.0}
     nodes = [node._replace(**sometimes) for node in observed.feed.status().nodes]
+    observed.advance(10, {"untold": [0], "fresh": []})
     served = {key[0] for key in scrape(observed.advance(50, nodes=nodes))}
     manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in _metrics.METRICS:

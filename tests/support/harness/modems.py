@@ -1,6 +1,7 @@
 """The testbed in virtual time, with the mock LoRa firmwares for radios."""
 
 import random
+from types import MappingProxyType
 from typing import NamedTuple
 
 from freshslot.control._configuration import Configuration
@@ -100,3 +101,4 @@ class ModemBed(Bed):
 class _Unwatched(NamedTuple):
     world: object
     daemon: None = None
+    agents = MappingProxyType({})

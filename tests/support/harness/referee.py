@@ -173,10 +173,15 @@ class Referee:
                 what = f"{session.name} is believed to hold flow {flow} from {believed}"
                 truth = held[flow].stamp_us if flow in held else None
                 self._require(truth is not None and believed <= truth, "belief", f"{what}: {truth}")
-                if self.stamp_allowance_us is not None:
-                    flattery = believed - daemon.offset - agent.sampled_at(flow)
+                # Under a lease, ages are judged at their holders, on a clock that drifts from this.
+                if self.stamp_allowance_us is not None and not logic.sessions.is_timed_by_air:
+                    flattery = believed - self._stamp_offset(daemon) - agent.sampled_at(flow)
                     detail = f"{what}, which is {flattery} µs after it was sampled"
                     self._require(flattery <= self.stamp_allowance_us, "belief", detail)
+
+    def _stamp_offset(self, daemon):
+        """How far the clock of the stamps is ahead of true time."""
+        return daemon.offset
 
     @staticmethod
     def _has_caught_up(controller, session, node):
@@ -197,7 +202,7 @@ class Referee:
 
         def is_fresh(flow, node):
             agent, name = self.bed.agents[config.names[node]], config.scenario.flows[flow].name
-            believed = holdings.stamps_us[node].get(flow, wire.NO_TIME) - daemon.offset
+            believed = holdings.stamps_us[node].get(flow, wire.NO_TIME) - self._stamp_offset(daemon)
             if name in published:
                 has_it = any(each[:2] == (name, published[name]) for each in agent.deliveries)
                 return has_it and believed > wire.NO_TIME // 2

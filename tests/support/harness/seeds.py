@@ -40,15 +40,15 @@ def _bed(seed, rng, batched):
     return bed, slot_us
 
 
-def _keep_publishing(bed, until_us):
+def keep_publishing(bed, until_us):
     for flow in bed.scenario.flows:
         if flow.sampling.type == "application" and flow.source in bed.agents:
             bed.agents[flow.source].publish_marked(flow.name, flow.payload_bytes)
     if (next_us := bed.world.now + bed.world.rng.randrange(400_000)) < until_us:
-        bed.world.at(next_us, _keep_publishing, bed, until_us)
+        bed.world.at(next_us, keep_publishing, bed, until_us)
 
 
-def _publish_once(bed, rng):
+def publish_once(bed, rng):
     """On each flow that makes no filler, and on some that do. Returns the payloads by flow."""
     published = {}
     for flow in bed.scenario.flows:
@@ -65,7 +65,7 @@ def run_seed(seed, batched=False):
     rng = random.Random(seed)
     bed, slot_us = _bed(seed, rng, batched)
     end_us = min(7_000_000, 2_000_000 + 300 * slot_us)
-    _keep_publishing(bed, end_us)
+    keep_publishing(bed, end_us)
     kinds = rng.sample(faults.FAULTS, rng.randint(1, 6))
     for _ in range(rng.randint(3, 10)):
         start = rng.randrange(_FIRST_FAULT_US, end_us - 100_000)
@@ -77,7 +77,7 @@ def run_seed(seed, batched=False):
         bed.referee.stamp_allowance_us = 1000 + bed.paths["n0"].jitter
 
     bed.run(end_us / 1e6 + 1.5)  # by when the most delayed message has arrived
-    since, published = bed.world.now, _publish_once(bed, rng)
+    since, published = bed.world.now, publish_once(bed, rng)
     while not bed.referee.recovered(since, published):
         if bed.world.now - since > 10e6 + _RECOVERY_SLOTS * slot_us:
             raise BrokenRule("recovery", "a flow is still stale long after the last fault")

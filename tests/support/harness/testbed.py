@@ -1,14 +1,18 @@
 """A controller, its agents and their air, joined in virtual time."""
 
 import itertools
+import json
 import random
 import struct
+from collections import Counter
 from typing import NamedTuple
 
+from freshslot.accounting._counters import Counters
 from freshslot.accounting._feed import RunInfo
 from freshslot.accounting._ledger import Ledger
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
+from freshslot.daemon._replanning import Replanning
 from freshslot.policies._registry import make_planner
 from freshslot.scenario._auto_slot import as_chosen
 from freshslot.slot._choice import STAND_IN, choose_slot
@@ -20,7 +24,7 @@ from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transm
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._frame import parse
 from freshslot_sim._air import Channel, Signal
-from support.harness.referee import Referee
+from support.harness.table_referee import TableReferee
 from support.harness.world import Path, Process, World
 
 TRUE_TIME = struct.Struct("q")
@@ -50,6 +54,23 @@ class _RadioOf:
         return self._addresses.get(self._name)
 
 
+class _Jobs:
+    """Runs each at once, and hands the result over after a while."""
+
+    def __init__(self, world):
+        self.world, self.is_busy = world, False
+
+    def start(self, job):
+        self.is_busy, self._result = True, job()
+        self._done_at = self.world.now + self.world.rng.choice([20_000, 300_000, 2_000_000])
+
+    def take_results(self):
+        if not self.is_busy or self.world.now < self._done_at:
+            return []
+        self.is_busy = False
+        return [self._result]
+
+
 class Daemon(Process):
     """Also the controller's sink."""
 
@@ -60,7 +81,11 @@ class Daemon(Process):
         self.grants, self.fresh, self.notes, self.latest = [], [], [], None
         rng = random.Random(bed.world.rng.random())
         planner = make_planner(bed.scenario, STAND_IN if bed.scenario.slot_is_auto else None)
-        self.logic = Controller(Configuration(bed.scenario), planner, settings, self, rng, 0)
+        config, checkpoint = Configuration(bed.scenario), json.loads(bed.checkpoint or "null")
+        self.logic = Controller(config, planner, settings, self, rng, 0, checkpoint=checkpoint)
+        self.logic.save = self.save
+        self.counters = Counters(bed.scenario)
+        self._replanning = Replanning(self.logic, self.counters, _Jobs(bed.world))
         self.handle(self.advance)
 
     def receive(self, peer, data):
@@ -74,6 +99,19 @@ class Daemon(Process):
             if self.logic.measuring and self.logic.measuring.nodes:
                 self.choose_slot(self.logic.measuring.nodes, self.bed.settings)
             self.flush()
+        self._replanning.tick(self.clock())
+
+    def save(self):
+        """The write takes a while, and is lost if the daemon dies first."""
+        state, done = json.dumps(self.logic.export_state()), []
+
+        def write():
+            if self.alive and self.bed.checkpoint is not None and state != "null":
+                self.bed.checkpoint = state
+            done.append(True)
+
+        self.world.at(self.world.now + 5_000, write)
+        return lambda: bool(done)
 
     def choose_slot(self, nodes, settings):
         """As the real daemon does in a thread."""
@@ -82,6 +120,7 @@ class Daemon(Process):
         scenario, policy = resolve(scenario, scenario.policy, lag=choice.lag)
         scenario = scenario.model_copy(update={"policy": policy})
         self.ledger = Ledger(RunInfo(scenario, "", 0, settings.slots))
+        self.counters.adopt(scenario)
         planner = make_planner(scenario)
         self.logic.take_slot(Configuration(scenario), planner, settings.slots, self.clock())
 
@@ -89,6 +128,7 @@ class Daemon(Process):
         for peer, message in self.logic.outbox:
             if agent := self.bed.peers.get(peer):
                 self.bed.referee.controller_sent(self, message)
+                self.bed.messages[agent.name, "down"] += 1
                 self.bed.paths[agent.name].carry(agent, agent.receive, wire.encode(message))
             else:
                 self.logic.on_undeliverable(peer, message)
@@ -100,11 +140,13 @@ class Daemon(Process):
     def batch(self, batch):
         self.bed.referee.closed(self, batch)
         self.ledger.batch(batch)
+        self.counters.batch(batch)
         self.grants += batch.grants
         self.fresh += batch.fresh
 
     def change(self, change):
         self.ledger.change(change)
+        self.counters.adopt(change.scenario)
 
     def note(self, note):
         self.notes.append(note)
@@ -185,6 +227,7 @@ class Agent(Process):
 
     def send_control(self, message):
         daemon = self.bed.daemon
+        self.bed.messages[self.name, "up"] += 1
         if daemon is not None:
             self.bed.paths[self.name].carry(daemon, daemon.receive, self.peer, message)
 
@@ -226,7 +269,7 @@ class Bed:
         self.world = World(random.Random(seed))
         self.radio = radio or Radio(scenario.slot_s * 0.3, scenario.frame_bytes)
         self.air = make_air(scenario, self.world.rng)
-        self.referee = Referee(self)
+        self.referee = TableReferee(self)
         self.settings = Settings(**settings)
         self.paths = {node.name: Path(self.world, delay, delay // 5) for node in scenario.nodes}
         self.daemon, self.agents, self.peers = None, {}, {}
@@ -234,6 +277,13 @@ class Bed:
         """Of the radios that have one. A frame to any other address goes astray."""
         self.connections = itertools.count()
         self.last_frame = None
+        self.checkpoint = None
+        """Its text. Set it to "" for the daemons to keep one."""
+        self._senders = {}
+        self.islands = {}
+        """A frame reaches only nodes with the same entry here. It disturbs all the same."""
+        self.messages = Counter()
+        """On the control paths, by node and by "up" or "down"."""
         self.overhearing = 0.5
         """The chance that a frame also reaches a neighbour that it is not meant for."""
 
@@ -304,6 +354,8 @@ class Bed:
         self.air.transmit(signal)
         self.referee.transmitted(agent, header, signal)
         self.last_frame = frame
+        self._senders[frame] = agent.name
+        self.world.at(end + 1, self._senders.pop, frame, None)
         self.world.at(end, self._land)
         for sender, name in self.air.channels:
             is_bystander = sender == agent.name and name not in receivers
@@ -315,7 +367,9 @@ class Bed:
             self._hand(name, frame)
 
     def _hand(self, name, frame):
+        sender = self._senders[frame] if self.islands else None
         agent = self.agents.get(name)
-        if agent is not None and agent.radio_ok:
+        is_cut = self.islands and self.islands.get(name) != self.islands.get(sender)
+        if agent is not None and agent.radio_ok and not is_cut:
             self.referee.landed(agent, parse(frame))
             agent.handle(agent.hear, frame)

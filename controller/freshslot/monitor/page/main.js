@@ -48,9 +48,11 @@ function setPhase(words, severity) {
 function drawHeader(state) {
   const { pairs, nodes } = state;
   const targets = pairs.filter((pair) => pair.target !== null);
+  const lag = `lag ${state.lag}${state.batch > 1 ? ` in batches of ${state.batch}` : ""}`;
+  const pace = state.timetable_slots ? `a timetable of ${count(state.timetable_slots)} slots` : lag;
   const texts = {
     scenario: state.scenario,
-    setup: `${state.policy} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · lag ${state.lag}${state.batch > 1 ? ` in batches of ${state.batch}` : ""} · ${view.network.interference} interference`,
+    setup: `${state.policy} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · ${pace} · ${view.network.interference} interference`,
     cost: number(state.cost),
     oldest: state.slots ? seconds(greatest(pairs.map((pair) => pair.age)) * state.slot_seconds) : "–",
     targets: `${targets.filter((pair) => pair.target_met).length} of ${targets.length}`,

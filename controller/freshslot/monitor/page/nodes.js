@@ -33,7 +33,7 @@ function chips(nodes) {
   const labels = shortNames(nodes.map((node) => node.name), 10);
   const all = nodes.map((node, index) => {
     const times = `clock error ${seconds(node.clock_error_seconds)}, round trip ${seconds(node.round_trip_seconds)}`;
-    const label = labels[index] + (node.state === "up" ? "" : " ✕");
+    const label = labels[index] + (["up", "on-lease"].includes(node.state) ? "" : " ✕");
     return html("span", { class: severity(node), title: `${node.name}: ${node.state}, ${times}` }, label);
   });
   return html("div", { class: "chips" }, ...all);

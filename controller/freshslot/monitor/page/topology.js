@@ -182,7 +182,7 @@ export class Topology {
     const sourceOf = new Map([...coloured].reverse().map((flow) => [this.network.flows[flow].source, flow]));
     const destinations = new Set(this.network.pairs.filter((pair) => coloured.has(pair.flow)).map((pair) => pair.node));
     const sources = new Set(this.network.flows.map((flow) => flow.source));
-    const bad = new Set([...nodes.keys()].filter((node) => !["up", "unknown"].includes(nodes[node].state)));
+    const bad = new Set([...nodes.keys()].filter((node) => !["up", "on-lease", "unknown"].includes(nodes[node].state)));
     const { inside } = this;
     const size = Math.max(10, Math.min(12, this.radius * (inside ? 0.75 : 1.1)));
     const few = nodes.length <= MOST_LABELLED_NODES;

@@ -1,0 +1,91 @@
+"""The earliest and the latest that another clock can be, from one-sided readings of it.
+
+A reading that was held up is only a looser one, so no delay can move the bounds past the truth.
+They assume that the two clocks' rates differ by at most 1,000 ppm, and that this difference
+changes by at most 3 ppm a minute.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+_WIDEST_RATE = 1e-3
+_WANDER_PER_US = 3e-6 / 60e6
+_READINGS_KEPT = 16
+_WIDEST_SPACING_US = 8_000_000
+_ROUNDING_US = 2
+
+
+class _Reading(NamedTuple):
+    local_us: int
+    offset_us: float
+
+
+class _Floor:
+    """The lower bounds on an offset and its rate. Upper bounds are those of its negative."""
+
+    def __init__(self) -> None:
+        self.best: _Reading | None = None
+        self.history: deque[_Reading] = deque(maxlen=_READINGS_KEPT)
+        self.rate, self.rate_local_us = -_WIDEST_RATE, 0
+
+    def rate_at(self, local_us: int) -> float:
+        return max(-_WIDEST_RATE, self.rate - _WANDER_PER_US * abs(local_us - self.rate_local_us))
+
+    def at(self, local_us: int, opposite: _Floor) -> float:
+        assert self.best is not None
+        then_us, offset_us = self.best
+        side = self if local_us >= then_us else opposite
+        rate = (side.rate_at(then_us) + side.rate_at(local_us)) / 2
+        return offset_us + rate * abs(local_us - then_us)
+
+    def add(self, reading: _Reading, opposite: _Floor) -> None:
+        local_us, offset_us = reading
+        if self.best is not None and offset_us <= self.at(local_us, opposite):
+            return
+        rates = [
+            (offset_us + earlier_us) / span_us - _WANDER_PER_US * span_us / 2
+            for then_us, earlier_us in opposite.history
+            if (span_us := local_us - then_us) > 0
+        ]
+        if rates and max(rates) > self.rate_at(local_us):
+            self.rate, self.rate_local_us = max(rates), local_us
+        former, self.best = self.best, reading
+        if former is not None and former.local_us > local_us:
+            as_carried_us = self.at(former.local_us, opposite)
+            self.best = reading if as_carried_us > former.offset_us else former
+        history = self.history
+        span_us = local_us - history[0].local_us if history else 0
+        if not history or local_us - history[-1].local_us > min(span_us // 4, _WIDEST_SPACING_US):
+            history.append(reading)
+
+
+class Bounds:
+    """On the other clock's time minus the local time."""
+
+    def __init__(self) -> None:
+        self._low, self._high = _Floor(), _Floor()
+
+    @property
+    def is_known(self) -> bool:
+        return self._low.best is not None and self._high.best is not None
+
+    def at(self, local_us: int) -> tuple[float, float]:
+        return self._low.at(local_us, self._high), -self._high.at(local_us, self._low)
+
+    def rate(self, local_us: int) -> float:
+        """The likeliest."""
+        return (self._low.rate_at(local_us) - self._high.rate_at(local_us)) / 2
+
+    def allows(self, local_us: int, low_us: float, high_us: float) -> bool:
+        if not self.is_known:
+            return True
+        least_us, most_us = self.at(local_us)
+        return max(least_us, low_us - _ROUNDING_US) <= min(most_us, high_us + _ROUNDING_US)
+
+    def at_least(self, local_us: int, offset_us: float) -> None:
+        self._low.add(_Reading(local_us, offset_us - _ROUNDING_US), self._high)
+
+    def at_most(self, local_us: int, offset_us: float) -> None:
+        self._high.add(_Reading(local_us, -offset_us - _ROUNDING_US), self._low)

@@ -1,0 +1,142 @@
+"""A policy's timetable as the nodes keep to it: with probes, and cut to each node's cells.
+
+Slot t of the run is slot t modulo the period of a layout.
+"""
+
+import math
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import cycle
+
+from freshslot.control._configuration import Configuration
+from freshslot.planner._budgets import PROBE_SHARE
+from freshslot.planner._planner import Planner
+from freshslot.planner._transmission import Timetable, Transmission
+from freshslot_agent._internal import frames, wire
+
+Slot = tuple[Transmission, ...]
+
+_USUAL_GAP_SLOTS = 64
+_LEAST_GAP_SLOTS = 24
+_BEACON_ROUND_US = 1_000_000
+_LEAST_SHARE_FREE = 0.25
+
+
+class TableLayout:
+    def __init__(self, number: int, slots: Sequence[Slot], kept: Collection[int] = ()) -> None:
+        self.number, self.slots = number, slots
+        self.kept = frozenset(kept)
+        """The nodes that could not be told of it, so that it holds their earlier cells."""
+
+    def table_of(self, node: int) -> wire.Table:
+        cells = self._offsets.get(node, {})
+        rows = (
+            wire.CellRow(cell.flow, cell.receivers, cell.fragment, cell.more_flows, tuple(offsets))
+            for cell, offsets in cells.items()
+        )
+        return wire.Table(self.number, len(self.slots), tuple(rows))
+
+    @cached_property
+    def hops(self) -> set[tuple[int, int]]:
+        """The senders and receivers of its flows."""
+        cells = (cell for own in self._offsets.values() for cell in own if cell.flow != wire.PROBE)
+        return {(cell.sender, node) for cell in cells for node in cell.receivers}
+
+    @cached_property
+    def _offsets(self) -> dict[int, dict[Transmission, list[int]]]:
+        by_sender: dict[int, dict[Transmission, list[int]]] = {}
+        for offset, slot in enumerate(self.slots):
+            for cell in slot:
+                by_sender.setdefault(cell.sender, {}).setdefault(cell, []).append(offset)
+        return by_sender
+
+
+class Probes:
+    """Every node probes its links in turn. Under a lease the probes are the beacons too."""
+
+    def __init__(self, config: Configuration, planner: Planner, is_estimating: bool) -> None:
+        is_wanted, disturbers = is_estimating or config.lease_us, planner.network.disturbers
+        self._slots = list(_probe_slots(config, disturbers)) if is_wanted else []
+        self._gap = _USUAL_GAP_SLOTS
+        if config.lease_us and self._slots:
+            in_time = _BEACON_ROUND_US // (config.slot_us * len(self._slots))
+            self._gap = min(max(in_time, _LEAST_GAP_SLOTS), _USUAL_GAP_SLOTS)
+        if self._slots and (rate := planner.budgets.rate.min()) < 1:
+            self._gap = max(self._gap, math.ceil(1 / (PROBE_SHARE * rate * len(self._slots))))
+        self.round_slots = len(self._slots) * (self._gap + 1)
+
+    def added_to(self, table: Sequence[Slot]) -> list[Slot]:
+        """Between its slots, so that no flow loses a turn."""
+        table = table or [()]
+        if not self._slots:
+            return list(table)
+        one_round = len(self._slots) * self._gap
+        length = len(table) * math.ceil(one_round / len(table))
+        probes = self._slots * (length // one_round)
+        slots, turns = [], cycle(table)
+        for index, probe in enumerate(probes):
+            gap = (index + 1) * length // len(probes) - index * length // len(probes)
+            slots += [*(next(turns) for _ in range(gap)), probe]
+        return slots
+
+
+def _probe_slots(config: Configuration, disturbers: Mapping[int, set[int]]) -> Iterator[Slot]:
+    """Under a rule of nearness, nodes with no neighbour in common probe together."""
+    may_share = config.scenario.interference.type in ("primary", "two-hop")
+    slots: list[tuple[list[Transmission], set[int]]] = []
+    for node, links in enumerate(config.links_from):
+        if links:
+            near = {node, *config.neighbours(node)}
+            near.update(*(disturbers.get(link, ()) for link in links))
+            shared = (slot for slot in slots if slot[1].isdisjoint(near))
+            slot = next(shared, None) if may_share else None
+            if slot is None:
+                slots.append(slot := ([], set()))
+            slot[0].append(Transmission(wire.PROBE, node, tuple(config.ends[i][1] for i in links)))
+            slot[1].update(near)
+    return (tuple(probes) for probes, _ in slots)
+
+
+def adapted(table: Timetable, packs: bool, has_repairs: bool) -> Timetable:
+    """With the fragments that the nodes are to be asked for."""
+
+    def ask(fragment: int) -> int:
+        if fragment == wire.NEW_UPDATE and packs:
+            return wire.PACKED
+        return fragment if has_repairs or fragment < 0 else fragment % frames.FIRST_REPAIR
+
+    slots = {slot: tuple(c._replace(fragment=ask(c.fragment)) for c in slot) for slot in set(table)}
+    return tuple(slots[slot] for slot in table)
+
+
+def reach(
+    slots: Sequence[Slot], only: Container[tuple[int, int]] | None = None
+) -> set[tuple[int, int, int]]:
+    """Each flow, at each receiver or at those in `only`, with each fragment that it gets there."""
+    return {
+        (flow, node, cell.fragment)
+        for slot in set(slots)
+        for cell in slot
+        for flow in cell.flows
+        for node in cell.receivers
+        if cell.fragment < frames.FIRST_REPAIR and (only is None or (flow, node) in only)
+    }
+
+
+def woven(new: Sequence[Slot], old: Sequence[Slot], absent: Collection[int]) -> list[Slot] | None:
+    """The new slots in order, round those in which an absent node may still send by the old.
+
+    None if that leaves too few.
+    """
+    kept = [tuple(cell for cell in slot if cell.sender in absent) for slot in old]
+    kept = kept[: _shortest_period(kept)]
+    free = kept.count(())
+    if free < _LEAST_SHARE_FREE * len(kept):
+        return None
+    turns = cycle([tuple(cell for cell in slot if cell.sender not in absent) for slot in new])
+    return [slot or next(turns) for slot in kept * math.ceil(len(new) / free)]
+
+
+def _shortest_period(slots: list[Slot]) -> int:
+    periods = (n for n in range(1, len(slots) + 1) if len(slots) % n == 0)
+    return next(n for n in periods if slots[n:] == slots[:-n])

@@ -1,0 +1,115 @@
+"""Turns the nodes' summaries into what the planner knows, and into closed slots for the feed."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+from freshslot._text import seconds
+from freshslot.accounting._feed import Batch, GrantOutcome
+from freshslot.control._scheduler import Scheduler
+from freshslot.control._sessions import Session
+from freshslot.control.tables._books import Books
+from freshslot.control.tables._succession import Succession
+from freshslot_agent._internal import rows, wire
+
+log = logging.getLogger("freshslot.daemon")
+
+_MOST_SLOTS_AT_ONCE = 4000
+_MOST_FLOWS_NOTED = 12
+
+
+class SummaryReader:
+    """Times are the network's."""
+
+    def __init__(self, scheduler: Scheduler, note: Callable[[str, str], None]) -> None:
+        self.scheduler = scheduler
+        self.books: Books | None = None
+        self._note = note
+        self._epoch_us = 0
+        self._last_pages: dict[int, tuple[int | None, int]] = {}
+        """By node, with its session."""
+
+    def open_books(self, epoch_us: int, first_slot: int) -> Books:
+        closed_through = first_slot + self.scheduler.outcomes.closed_through
+        self.books = Books(len(self.scheduler.up), first_slot, closed_through)
+        self._epoch_us = epoch_us
+        return self.books
+
+    def read(self, session: Session, summary: wire.Summary, now_us: int | None) -> None:
+        """`now_us` is the latest that the time can be, if it is known."""
+        node, scheduler = session.node, self.scheduler
+        for page in summary.pages:
+            whose, last = self._last_pages.get(node, (None, 0))
+            if whose != session.id or page.number > last:
+                self._last_pages[node] = session.id, page.number
+                for absence in page.absences[:1]:
+                    self._note("absence", self._account_of(session.name, absence))
+                if self.books is not None and now_us is not None:
+                    self._read_page(self.books, node, page, now_us)
+        for flow, count in zip(summary.fragments[::2], summary.fragments[1::2], strict=False):
+            scheduler.note_fragments(flow, node, count)
+        if now_us is not None:
+            for sample in summary.samples:
+                scheduler.note_sampled(node, sample, now_us)
+            for held in summary.status.held:
+                scheduler.note_held(node, held, now_us)
+
+    def close(
+        self, succession: Succession, sessions: Sequence[Session], slots: tuple[int, int], lag: int
+    ) -> Batch | None:
+        """Close what all have told of, up to the first of `slots`, and anyway to the second."""
+        books, scheduler, (ended, overdue) = self.books, self.scheduler, slots
+        assert books is not None
+        first = books.closed_through
+        tellers = [each for each in sessions if wire.TABLES in each.abilities or each.id is None]
+        awaited = (
+            told
+            for each in tellers
+            if (told := books.told_through[each.node]) >= first or each.is_ready()
+            if each.peer is not None or each.up
+        )
+        # A frame that comes late is in a later page than its slot.
+        patience = scheduler.lateness.patience_us // scheduler.config.slot_us
+        told = max(overdue, min(awaited, default=ended)) - patience
+        end = min(ended, told, first + _MOST_SLOTS_AT_ONCE)
+        if end <= first:
+            return None
+        untold = {each.node for each in tellers if each.up and not books.has_told(each.node, end)}
+        pairs = scheduler.config.pair_index.items() if untold else ()
+        grants: list[GrantOutcome] = []
+        for begin, until, span in succession.between(first, end):
+            books.close(begin, [()])
+            grants += books.close(until, [()] if span.is_halted else span.layout.slots)
+        books.close(end, [()])
+        succession.forget_before(end)
+        batch = scheduler.close_with(grants, end - books.first_slot, lag)
+        return batch._replace(untold=[pair for (_, node), pair in pairs if node in untold])
+
+    def _read_page(self, books: Books, node: int, page: wire.Page, now_us: int) -> None:
+        slot_us, note_held = self.scheduler.config.slot_us, self.scheduler.note_held
+        latest = (now_us - self._epoch_us) // slot_us + 1
+        books.take_page(node, page, latest)
+        for slot, sender, delay_us in page.late:
+            if books.first_slot <= slot <= latest:
+                late = wire.Late(0, slot - books.first_slot, sender, delay_us)
+                if warning := self.scheduler.lateness.take(node, late, now_us):
+                    log.warning("%s", warning)
+                    self._note("late", warning)
+        for slot, flow, origin, after_us, age_us in rows.inflate(rows.UPDATE, page.updates):
+            slot += page.first_slot
+            if books.closed_through <= slot <= latest:
+                arrived_us = self._epoch_us + slot * slot_us + after_us
+                held = flow, max(arrived_us - age_us, wire.NO_TIME), arrived_us, origin
+                note_held(node, held, now_us, slot - books.first_slot)
+
+    def _account_of(self, name: str, absence: wire.Absence) -> str:
+        flows = self.scheduler.config.scenario.flows
+        parts = [
+            f"{name}: {seconds(absence.span_us / 1e6)} without the controller",
+            f"sent {absence.sent} frames and heard {absence.heard}",
+            *(
+                f"{flows[flow].name}: {updates} updates, mean age {seconds(age_us / 1e6)}"
+                for flow, updates, age_us in absence.flows[:_MOST_FLOWS_NOTED]
+                if flow < len(flows)
+            ),
+        ]
+        return "; ".join(parts)

@@ -1,0 +1,90 @@
+"""What a checkpoint holds of a run under a lease, so that the next controller can carry it on."""
+
+import hashlib
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field, ValidationError
+
+from freshslot.control._configuration import Configuration, Impose
+from freshslot.control.tables._layout import TableLayout
+from freshslot.control.tables._timekeeper import Office
+from freshslot.planner._transmission import Transmission
+from freshslot_agent._internal import wire
+
+_Whole = Annotated[int, Field(ge=0, lt=1 << 46)]
+_Cell = tuple[int, _Whole, tuple[_Whole, ...], tuple[_Whole, ...], int]
+
+
+class SavedLayout(BaseModel):
+    first_slot: int
+    number: _Whole
+    kept: list[_Whole]
+    distinct: list[list[_Cell]]
+    order: Annotated[list[_Whole], Field(min_length=1)]
+
+    @classmethod
+    def of(cls, first_slot: int, layout: TableLayout) -> "SavedLayout":
+        places: dict[tuple[Transmission, ...], int] = {}
+        order = [places.setdefault(slot, len(places)) for slot in layout.slots]
+        return cls.model_construct(
+            first_slot=first_slot,
+            number=layout.number,
+            kept=sorted(layout.kept),
+            distinct=[[tuple(cell) for cell in slot] for slot in places],
+            order=order,
+        )
+
+    def layout(self) -> TableLayout:
+        distinct = [tuple(Transmission(*cell) for cell in slot) for slot in self.distinct]
+        return TableLayout(self.number, [distinct[place] for place in self.order], self.kept)
+
+
+class SavedRun(BaseModel):
+    settings: str
+    run: _Whole
+    key: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+    epoch_us: _Whole
+    layouts: Annotated[list[SavedLayout], Field(min_length=1)]
+    era: _Whole
+    offices: Annotated[list[Office], Field(min_length=1)]
+    patience_us: _Whole
+
+    def is_older_than(self, summary: wire.Summary) -> bool:
+        """Whether the node was told more than reached the disk."""
+        newest = max(layout.number for layout in self.layouts)
+        return summary.era > self.offices[-1].era or max(summary.tables, default=0) > newest
+
+
+def settings_of(config: Configuration, impose: Impose) -> str:
+    """A digest of all that must be unchanged for the nodes' tables and stamps to hold."""
+    flows = [config.flows_at(node, False) for node in range(len(config.names))]
+    told = config.slot_us, config.guard_us, config.lease_us, config.packs, flows, impose
+    text = repr(
+        (
+            config.names,
+            config.ends,
+            config.scenario.interference,
+            config.scenario.carrier_sense,
+            told,
+        )
+    )
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def read_saved(state: Any, config: Configuration, impose: Impose) -> SavedRun | None:
+    """None unless it is whole, and of this scenario."""
+    try:
+        saved = SavedRun.model_validate(state)
+    except ValidationError:
+        return None
+    nodes, flows = [n for o in saved.offices for n in (o.anchor, *o.witnesses)], [0]
+    for layout in saved.layouts:
+        if max(layout.order) >= len(layout.distinct):
+            return None
+        for flow, sender, receivers, more_flows, _ in (c for slot in layout.distinct for c in slot):
+            nodes += [sender, *receivers]
+            flows += [flow, *more_flows]
+        nodes += layout.kept
+    fits = 0 <= min(nodes) <= max(nodes) < len(config.names)
+    fits &= -1 <= min(flows) <= max(flows) < len(config.flows)
+    return saved if fits and saved.settings == settings_of(config, impose) else None
