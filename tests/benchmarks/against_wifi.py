@@ -46,9 +46,9 @@ def mean_ms(results):
     return 1e3 * statistics.fmean(result.mean_s for result in results)
 
 
-def play(case, seeds, seconds):
+def play(case, seeds, seconds, cache=None):
     air, times = case.air(), (seconds / 3, seconds)
-    wifi, match = PlainWifi(case.scenario(), air), Match(case, [], [], [])
+    wifi, match = PlainWifi(case.scenario(), air, cache), Match(case, [], [], [])
     for seed in seeds:
         with Ns3Bed(scenario_from_data(case.data | SETTINGS), air, seed) as bed:
             match.ours.append(bed.measure(*times))
@@ -149,6 +149,7 @@ def main():
     add("--payload", type=int, choices=SECONDS, help="only this size of update")
     add("--seeds", type=int, default=3, help="how many (default: 3)")
     add("--tune", action="store_true", help="first search for Wi-Fi's best rates, and keep them")
+    add("--cache", type=Path, metavar="FOLDER", help="keep plain Wi-Fi's runs here, and reuse them")
     add("--chart", type=Path, metavar="FILE", help="draw the results here")
     add("--write", action="store_true", help="put the tables and the chart into the docs")
     args = parser.parse_args()
@@ -162,8 +163,9 @@ def main():
         for name in args.networks or known:
             case = Case.of(name, payload, args.trace)
             if args.tune:
-                case.keep_tuned(PlainWifi(case.scenario(), case.air()).tune(SECONDS[payload] / 2))
-            matches.append(play(case, range(1, args.seeds + 1), SECONDS[payload]))
+                wifi = PlainWifi(case.scenario(), case.air(), args.cache)
+                case.keep_tuned(wifi.tune(SECONDS[payload] / 2))
+            matches.append(play(case, range(1, args.seeds + 1), SECONDS[payload], args.cache))
             print(row(matches[-1]), file=sys.stderr, flush=True)
         print(table(payload, matches), end="\n\n", flush=True)
     if args.chart:

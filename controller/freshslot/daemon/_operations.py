@@ -28,10 +28,7 @@ log = logging.getLogger("freshslot.daemon")
 
 _CHECKPOINT_US = 2_000_000
 _MOST_WAITING_CHANGES = 8
-_NOTABLE_SHARE_OF_LAG = 0.2
-"""A long lag wanders by a few slots, which changes nothing that a trial could tell."""
-_LONG_LAG = 8
-"""Such lags favour the same policy, and trials beside short slots would cost some of them."""
+_NOTABLE_CHANGE_OF_FEEDBACK = 0.02
 _FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 250_000, 300_000_000
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
@@ -42,6 +39,11 @@ TakeSlot = Callable[[Configuration, Planner], None]
 
 def _slot_text(scenario: Scenario) -> str:
     return "auto" if scenario.slot_is_auto or scenario.slot_choice else time_text(scenario.slot_s)
+
+
+def _are_alike(lag: int, other: int) -> bool:
+    """A loss can be answered once in lag + 1 slots, so trials cannot tell long lags apart."""
+    return abs(1 / (lag + 1) - 1 / (other + 1)) < _NOTABLE_CHANGE_OF_FEEDBACK
 
 
 def _raise(error: BaseException) -> None:
@@ -153,12 +155,7 @@ class Operations:
         lag = self._controller.lag.lag
         if lag != self._lag:
             self._lag, self._lag_since_us = lag, now_us
-        shorter, longer = sorted((lag, self._settled_lag))
-        only_picks = self._stated.policy.name == "auto" and self._stated.targets_from is None
-        is_alike = longer - shorter <= self._settled_lag * _NOTABLE_SHARE_OF_LAG or (
-            only_picks and _LONG_LAG <= shorter > longer // 3
-        )
-        is_stale = self._needs_simulation and not is_alike
+        is_stale = self._needs_simulation and not _are_alike(lag, self._settled_lag)
         is_idle = not self._builder.jobs.unfinished_tasks
         if is_stale and is_idle and now_us - self._lag_since_us >= self._patience_us:
             self._settled_lag = lag  # even if it fails

@@ -1,5 +1,6 @@
 """The rival: plain Wi-Fi on least-ETX routes, and the search for its best rates."""
 
+import hashlib
 import itertools
 import math
 import statistics
@@ -23,7 +24,9 @@ class Ages(NamedTuple):
 
 
 class PlainWifi:
-    def __init__(self, scenario, air):
+    def __init__(self, scenario, air, cache=None):
+        """`cache` is a folder of earlier runs. They depend on nothing that the product does."""
+        self._cache = cache
         graph = nx.DiGraph()
         graph.add_weighted_edges_from(
             (link.sender, link.receiver, 1 / link.reliability)
@@ -42,8 +45,7 @@ class PlainWifi:
         for rate, route in zip(hertz, self.routes, strict=True):
             nodes = " ".join(str(self.air.names.index(name)) for name in route)
             lines.append(f"{rate} {len(route) - 1} {nodes}")
-        script = self.air.describe(seed) + "\n".join(lines)
-        output = subprocess.check_output([program()], input=script, text=True)
+        output = self._output(self.air.describe(seed) + "\n".join(lines))
         ages_s, deliveries = zip(*map(str.split, output.splitlines()), strict=True)
         return Ages(statistics.fmean(map(float, ages_s), self.weights), deliveries.count("0"))
 
@@ -62,6 +64,16 @@ class PlainWifi:
         best_loads = dict(reversed(ranked))
         near = [(bias, load * by) for bias, load in best_loads.items() for by in (0.85, 1, 1.18)]
         return self._rates(*min(near, key=lambda setting: age_s(setting, TUNING_SEEDS[1:])))
+
+    def _output(self, script):
+        name = hashlib.sha256(f"{program().name} {script}".encode()).hexdigest()
+        if self._cache and (self._cache / name).exists():
+            return (self._cache / name).read_text()
+        output = subprocess.check_output([program()], input=script, text=True)
+        if self._cache:
+            self._cache.mkdir(parents=True, exist_ok=True)
+            (self._cache / name).write_text(output)
+        return output
 
     def _rates(self, bias, load):
         """`bias` favours weighty, short flows. At load 1, all exchanges in a row fill the time."""
