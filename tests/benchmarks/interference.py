@@ -4,7 +4,6 @@ python tests/benchmarks/interference.py meshes|large|wrong-rule|alarms|ns-3 [SEE
 """
 
 import logging
-import math
 import random
 import sys
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from freshslot.scenario._load import load_scenario
-from freshslot.scenario._model import Interference, Link
+from freshslot.scenario._model import Interference
 from freshslot.study._graphs import random_mesh
 from support.harness.interference import (
     hidden_mesh,
@@ -21,6 +20,8 @@ from support.harness.interference import (
     survey_interference,
     told_the_truth,
 )
+from support.ns3.distance import by_distance
+from support.ns3.scheduled import Ns3Bed
 
 FRAMES = 100
 """A quarter of the default, which changes only the reliabilities that a run starts from."""
@@ -85,31 +86,15 @@ def alarms(seed):
 
 
 def ns_3(seed):
-    """ns-3's log-distance loss. A station decodes, and senses, a signal down to -82 dBm."""
-    from support.ns3.air import Air, RadioPath
-    from support.ns3.scheduled import Ns3Bed
-
-    mesh, draw, reach_db = random_mesh(25, 8, seed), random.Random(seed), 98
-    names = [node.name for node in mesh.nodes]
-    places = {name: (draw.random(), draw.random()) for name in names}  # as `random_mesh` drew them
-    reach = max(math.dist(places[link.sender], places[link.receiver]) for link in mesh.links)
-    paths = {
-        (a, b): RadioPath(reach_db - 0.1 + 30 * math.log10(math.dist(places[a], places[b]) / reach))
-        for a in names
-        for b in names
-        if a != b
-    }
-    flows = tuple(flow.model_copy(update={"payload_bytes": 500}) for flow in mesh.flows)
-    links = tuple(Link(sender=link.sender, receiver=link.receiver) for link in mesh.links)
-    given = mesh.model_copy(update={"carrier_sense": True, "flows": flows, "links": links})
-    with Ns3Bed(given, Air(names, paths), seed + 1, delay=100) as bed:
+    given, air = by_distance(25, 8, seed)
+    with Ns3Bed(given, air, seed + 1, delay=100) as bed:
         surveyed = survey_interference(bed, FRAMES).scenario
     rules = {"surveyed": surveyed} | {
         rule: surveyed.model_copy(update={"interference": Interference(type=rule), "disturbs": ()})
         for rule in ("single", "primary", "two-hop")
     }
     for rule, scenario in rules.items():
-        with Ns3Bed(scenario, Air(names, paths), seed + 1, delay=100) as bed:
+        with Ns3Bed(scenario, air, seed + 1, delay=100) as bed:
             bed.start().run(RUN_S / 2)
             print(
                 f"ns-3 {seed}, {rule}: cost {bed.finish()['cost']:.1f}, "

@@ -1,11 +1,13 @@
 """No policy lets a sender share a slot with what it disturbs, whether stated or found."""
 
+import itertools
 import random
 
 import pytest
 
+from freshslot import simulate
 from freshslot.bench._driver import Driver
-from freshslot.scenario._load import scenario_from_data, scenario_from_text
+from freshslot.scenario._load import load_scenario, scenario_from_data, scenario_from_text
 from freshslot.scenario._model import Disturbance
 from freshslot.scenario._write import dump_scenario
 from freshslot.study._graphs import random_mesh
@@ -105,3 +107,21 @@ def test_the_air_is_stated_apart_and_survives_writing():
 def test_mistakes_are_explained(keys, words):
     with pytest.raises(InputError, match=words):
         scenario_from_data(APART | keys)
+
+
+def test_age_debt_spaces_updates_by_the_disturbers_as_it_does_by_a_named_rule():
+    names = [f"n{node}" for node in range(10)]
+    links = [{"between": list(ends), "reliability": 0.8} for ends in itertools.pairwise(names)]
+    line = {"links": links, "flows": [{"source": "n0", "to": "n9"}]}
+    listed = {"interference": "primary", "disturbs": {b: [a] for a, b in itertools.pairwise(names)}}
+    costs = [
+        simulate(scenario_from_data(line | rule), slots=5000).cost
+        for rule in (listed, {"interference": "two-hop"})
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=0.05)
+
+
+def test_age_debt_keeps_no_crowd_of_updates_under_way_on_a_busy_mesh():
+    mesh = load_scenario("mesh-16", replace={"interference": "primary"})
+    costs = [simulate(mesh, policy=name, slots=20_000).cost for name in ("age-debt", "relay-index")]
+    assert costs[0] < 1.18 * costs[1]

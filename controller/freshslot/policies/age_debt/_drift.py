@@ -29,8 +29,8 @@ class Debts(Struct):
     any_forwarding: int
     """The paper's rule to the letter: any transmission is allowed, and no queue is lifted."""
     v: float
-    spacing: int
-    """How many hops an update keeps behind the one before it."""
+    spacing: Ints
+    """Per flow: how many hops an update keeps behind the one before it."""
     epoch_slots: int
     """Of gradient descent; 0 without it."""
     epoch_left: int
@@ -221,7 +221,7 @@ def _hold_back(c: Core, s: Debts, flow: int) -> None:
             clear = 0 if _worth_waiting_for(c, s, arc) else beyond + 1
             if clear < s.clear_hops[sender]:
                 s.clear_hops[sender] = clear
-        if beyond < s.spacing and c.cells.pair[c.arcs.head[arc]] < 0:
+        if beyond < s.spacing[flow] and c.cells.pair[c.arcs.head[arc]] < 0:
             c.arcs.gap[arc] = 0.0
 
 

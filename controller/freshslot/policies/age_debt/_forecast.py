@@ -5,6 +5,7 @@ cheapest at that price, and the price is the least at which the channel can carr
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -31,6 +32,8 @@ class Forecast:
     least_cost: Floats
     """With an update delivered in every slot."""
     period_slots: Floats
+    slowdown: list[float]
+    """Per flow: its period, over the one that it would have with the channel to itself."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ def forecast(setting: Setting) -> Forecast:
     demands = [_demand(setting, flow) for flow in range(len(setting.routes))]
     curves = [np.sum(list(demand.costs.values()), axis=0) for demand in demands]
     choices = _cheapest_periods(curves, [each.airtime for each in demands], _capacity(setting))
+    alone = [max(1, each.airtime / _capacity(setting, [k])) for k, each in enumerate(demands)]
     chosen = [
         (curve, choice)
         for demand, choice in zip(demands, choices, strict=True)
@@ -57,6 +61,7 @@ def forecast(setting: Setting) -> Forecast:
         cost=np.array([curve[choice] for curve, choice in chosen]),
         least_cost=np.array([cost for demand in demands for cost in demand.least_costs]),
         period_slots=_PERIODS[[choice for _, choice in chosen]],
+        slowdown=np.maximum(1, _PERIODS[choices] / np.ceil(alone)).tolist(),
     )
 
 
@@ -147,13 +152,16 @@ def _effort(setting: Setting, flow: int) -> tuple[float, dict[int, float], dict[
     return max(1.0, sum(attempts.values())), delay, soonest
 
 
-def _capacity(setting: Setting) -> float:
-    """About how many useful transmissions fit in a slot: the senders per crowded spot."""
+def _capacity(setting: Setting, flows: Sequence[int] = ()) -> float:
+    """About how many useful transmissions fit in a slot: the senders per crowded spot.
+
+    That is for these flows, or else for all.
+    """
     network = setting.network
     if network.scenario.interference.type == "single":
         return 1.0
     load: Counter[int] = Counter()
-    links = [link for route in setting.routes for link in route.onward]
+    links = [link for k in flows or range(len(setting.routes)) for link in setting.routes[k].onward]
     for link in links:
         load.update((network.sender[link], network.receiver[link]))
     crowding = 2 if network.scenario.interference.type == "primary" else 4

@@ -26,6 +26,24 @@ _CEILING = 20.0
 _QUEUE_FIELDS = ("cell", "arc", "debt", "debt_ahead", "offer", "hops")
 
 
+def _conflicting_hops(setting: Setting, flow: int) -> int:
+    """Up to how many hops apart two transmissions along the route may keep each other out."""
+    network, onward = setting.network, setting.routes[flow].onward
+    hops = {"single": setting.core.nodes, "two-hop": 2}.get(network.scenario.interference.type, 1)
+    depth = {network.flows[flow].source: 0}
+    for link in onward:
+        depth[network.receiver[link]] = depth.get(network.sender[link], 0) + 1
+    senders = {network.sender[link] for link in onward} & depth.keys()
+    disturbed_at = {
+        abs(depth[other] - depth[network.receiver[link]] + 1)
+        for link in onward
+        for other in senders.intersection(network.disturbers.get(link, ()))
+    }
+    while hops + 1 in disturbed_at:
+        hops += 1
+    return hops
+
+
 class AgeDebt(Rule):
     overhears = True
 
@@ -37,7 +55,7 @@ class AgeDebt(Rule):
             pairs,
             settled=nothing_settled(setting.core),
             any_forwarding=self.every_link,
-            spacing={"single": nodes, "two-hop": 2}.get(network.scenario.interference.type, 1),
+            spacing=np.zeros(len(network.flows)),
             clear_hops=np.zeros(nodes),
             emphasis=np.ones(pairs),
         )
@@ -50,6 +68,7 @@ class AgeDebt(Rule):
             goal.target if setting.name == "age-debt" else None for _, goal in network.pairs
         ]
         self._scaled = False
+        self._slowdowns = [1.0] * len(network.flows)
         setting.core.weigh, setting.core.weigh_state = weigh_by_drift.address, state.address
         setting.core.assume_success = 1
 
@@ -64,6 +83,10 @@ class AgeDebt(Rule):
     def _choose_scale(self) -> None:
         state, parameters = self.state, self.setting.parameters
         expected = forecast(self.setting)
+        for flow, shape in enumerate(self.setting.network.flows):
+            if all(self._given[pair] is None for pair in shape.pairs):  # the forecast knows none
+                self._slowdowns[flow] = expected.slowdown[flow]
+                self._space(flow)
         typical = float(np.mean(expected.cost)) or 1.0
         costs = np.maximum(expected.cost, 0.05 * typical)
         state.v = parameters.get("v", _V_PERIODS * float(np.max(costs * expected.period_slots)))
@@ -87,11 +110,17 @@ class AgeDebt(Rule):
             state.emphasis[given] = np.maximum(1, sizes.mean() / 4 / np.where(sizes, sizes, np.inf))
             state.low_target[given] = state.high_target[given] = targets * state.emphasis[given]
 
+    def _space(self, flow: int) -> None:
+        """Updates follow as closely as their hops allow, and further apart among other flows."""
+        apart = (_conflicting_hops(self.setting, flow) + 1) * self._slowdowns[flow]
+        self.state.spacing[flow] = min(int(apart) - 1, self.setting.core.nodes)
+
     def rerouted(self, flow: int) -> None:
         """Lay out the flow's queues and duties. A node that still relays keeps its debt."""
         state, core = self.state, self.setting.core
         shape = self.setting.network.flows[flow]
         kept = {key: float(state.queue_debt[queue]) for key, queue in self._queue_of[flow].items()}
+        self._space(flow)
         duties = self._find_duties(flow)
         keys = list(dict.fromkeys((pair, node) for _, pair, node, _ in duties))
         rows = self._queues.place(flow, len(keys))
