@@ -17,6 +17,9 @@ _HEAVIEST = 1e200  # so that sums of weights stay finite
 
 
 class PluginRule(Rule):
+    is_weighed_outside = False
+    """`set_weights` has been called by the time that the planner asks."""
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._policy = make_plugin(setting.choice, setting.network.scenario, setting.seed)
@@ -75,7 +78,7 @@ class PluginRule(Rule):
 
     def _weigh_guarded(self) -> int:
         try:
-            if candidates := self.candidates():
+            if not self.is_weighed_outside and (candidates := self.candidates()):
                 self.set_weights(self._policy.weigh(self.setting.core.slot, candidates))
         except BaseException as error:  # nothing may unwind through compiled frames
             self._error = error

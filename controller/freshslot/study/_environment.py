@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from freshslot.planner._core import Core
 from freshslot.planner._step import grant_weighed
-from freshslot.planner.compiled._jit import entry
+from freshslot.planner.compiled._jit import call, entry
 from freshslot.policies._plugin import Candidate, Outcome
 from freshslot.policies._plugin_arrays import COLUMNS, LARGEST, ArrayPolicy, Rows
 from freshslot.policies._plugin_loading import ready_made
@@ -28,7 +28,8 @@ def _break_off(c: Core, unused: int) -> int:
 
 
 @entry
-def _go_on(c: Core, w: World) -> int:
+def _go_on(c: Core, w: World, weigh: int) -> int:
+    call(weigh, (c, c.weigh_state))
     grant_weighed(c)
     end_slot(c, w)
     return 0
@@ -51,7 +52,9 @@ class _Stepped(Simulation):
         super().__init__(scenario, ready_made(self.listener), slots + 1, seed, lag)
         assert isinstance(self.planner.rule, PluginRule)
         self._rule = self.planner.rule
-        self.planner.core.weigh = _break_off.address
+        self._rule.is_weighed_outside = True
+        # What the planner does round a policy, such as keeping to a duty cycle, follows the action.
+        self._weigh, self.planner.core.weigh = self.planner.core.weigh, _break_off.address
         self._world.warmup_slots = 0
 
     def begin_slot(self) -> tuple[list[Candidate], float]:
@@ -63,7 +66,7 @@ class _Stepped(Simulation):
 
     def finish_slot(self, weights: list[float]) -> None:
         self._rule.set_weights(weights)
-        _go_on.call(self.planner.core.address, self._world.address)
+        _go_on.call(self.planner.core.address, self._world.address, self._weigh)
         self._show()
 
 

@@ -32,6 +32,7 @@ KINDS = {
     "relayed": network(LINE, {"source": "a", "to": "c"}, {"source": "c", "to": "a"}),
     "packed": network(LINE, *FLOODS, packing=True),
     "fragments": network(LINE, {"source": "a", "to": "c", "payload": 4000}, FLOODS[2]),
+    "rationed": network(LINE, FLOODS[0], FLOODS[2], duty_cycle="30%", duty_window="1s"),
 }
 
 
@@ -214,7 +215,7 @@ def test_the_environment_passes_the_checker_and_steps_the_simulator(kind):
         ages.append(info["ages"])
         told += len(info["outcomes"])
     result = freshslot.simulate(KINDS[kind], agent, slots=201, lag=3, seed=5, trace=True)
-    assert np.array_equal(ages, result.ages) and agent.rows == env.rows and told > 150
+    assert np.array_equal(ages, result.ages) and agent.rows == env.rows and told > 100
     with pytest.raises(gymnasium.error.ResetNeeded):
         env.step(agent.act(observation))
 

@@ -155,3 +155,12 @@ def test_nothing_is_granted_to_a_node_that_is_down_before_the_next_table():
         nodes |= {node for sent in driver.sent for node in (sent.sender, *sent.receivers)}
     assert nodes
     assert relay not in nodes
+
+
+def test_a_flood_is_served_where_shared_slots_refuse_what_its_wave_overhears():
+    scenario = freshslot.load_scenario("flood-ring-5", interference="primary")
+    table, adaptive = (
+        freshslot.simulate(scenario, policy, slots=1000).cost
+        for policy in ("timetable", "relay-index")
+    )
+    assert table < 1.1 * adaptive

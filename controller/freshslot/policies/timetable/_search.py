@@ -12,7 +12,7 @@ from freshslot.policies.timetable._anneal import Annealing, anneal, turn
 from freshslot.policies.timetable._draft import Draft, make_draft, make_hops, make_room, programme
 from freshslot.policies.timetable._judge import Judged, score_draft
 from freshslot.policies.timetable._loads import Loads
-from freshslot.policies.timetable._starts import Slots, starts, wave
+from freshslot.policies.timetable._starts import Slots, Waves, starts, wave
 from freshslot.scenario._cost import cost_at
 
 _WORK = 8e8
@@ -37,7 +37,11 @@ class TableSearch:
 
     def table(self, former: Timetable) -> tuple[Timetable, dict[int, float]]:
         """The best table found, and by pair its cost."""
-        drafts = list(starts(self.loads, self.hops, self._waves(), self._weights()))
+        drafts = [
+            draft
+            for waves in self._waves()
+            for draft in starts(self.loads, self.hops, waves, self._weights())
+        ]
         kept = self._draft_of(former)
         self._choose_periods(min(drafts, key=len))
         ranked = sorted((self.score(slots, 1), slots) for slots in [*drafts, kept] if slots)
@@ -131,19 +135,23 @@ class TableSearch:
         if len(self._judge.first_luck) < len(self.hops.hop):
             self._judge.first_luck = np.zeros(len(self.hops.hop), np.int64)
 
-    def _waves(self) -> dict[int, tuple[list[int], float]]:
-        """A tree takes no account of overhearing, so such a flow's wave is annealed by itself."""
+    def _waves(self) -> list[Waves]:
+        """A tree takes no account of overhearing, so such a flow's wave is annealed by itself.
+
+        In a shared slot an overheard hop may be refused, so the trees are then tried as well.
+        """
         judge, loads = self._judge, self.loads
         waves = {flow: wave(loads, flow) for flow, route in loads.routes.items() if route.onward}
         wide = [flow for flow in waves if loads.network.flows[flow].wide and not loads.are_shared]
         flows = [flow for flow, _ in self.judged.cells[: judge.pairs]]
+        trees = dict(waves)
         for flow in wide:
             judge.first_pair, judge.stretch = flows.index(flow), len(waves) - 1
             judge.end_pair = judge.first_pair + flows.count(flow)
             slots = self._improve([[load] for load in waves[flow][0]], 0.5 / len(wide))[1]
             waves[flow] = [load for slot in slots for load in slot], waves[flow][1]
         judge.first_pair, judge.end_pair, judge.stretch = 0, judge.pairs, 0
-        return waves
+        return [waves] if self.hops.one_sender or waves == trees else [waves, trees]
 
     def _weights(self) -> dict[int, float]:
         """What a slot of age costs each flow, if all are served in turn."""
