@@ -21,8 +21,8 @@ _FAST_CLOCK = 0.999
 _BINS = 200
 _FRAMES_REMEMBERED = 64
 _WARN_EVERY_US = 600_000_000
-_DEPTH_SHARE = 0.02
-"""Of a window's airtime. What may be sent at once is lost to the rate."""
+_DEPTH_SHARE, _MOST_DEPTH_SLOTS = 0.02, 16
+"""The share is of a window's airtime. What may be sent at once is lost to the rate."""
 
 
 def rate_and_depth(share: float, window: float, slot: float) -> tuple[float, float]:
@@ -30,7 +30,7 @@ def rate_and_depth(share: float, window: float, slot: float) -> tuple[float, flo
 
     All times are in one unit, and no frame is longer than `slot`.
     """
-    depth = max(slot, _DEPTH_SHARE * share * window)
+    depth = min(max(slot, _DEPTH_SHARE * share * window), _MOST_DEPTH_SLOTS * slot)
     return (share * window - depth) / (window + 2 * slot), depth
 
 
@@ -96,10 +96,12 @@ class DutyKeeper:
     def configure(self, welcome: wire.Welcome, now_us: int) -> None:
         """Raises InputError if the node's own limit leaves no room for the run's slots."""
         told = DutyLimit(welcome.duty_share, welcome.duty_window_us)
-        if not 0 < told.share <= 1 or (told.share < 1 and not told.holds(welcome.slot_us)):
+        is_open = welcome.timing_us and welcome.slot_us == wire.OPEN_SLOT_US
+        slot_us = 1 if is_open else welcome.slot_us  # nothing is granted until it is chosen
+        if not 0 < told.share <= 1 or (told.share < 1 and not told.holds(slot_us)):
             raise wire.MalformedError("a duty cycle is out of range")
         for own in self._own:
-            if not own.limit.holds(welcome.slot_us):
+            if not own.limit.holds(slot_us):
                 raise InputError(
                     f"its --duty-cycle allows {own.limit.share * own.limit.window_us / 1e6:g} s in "
                     "a window, which is less than two slots; shorten the slot or the frames"
@@ -108,9 +110,9 @@ class DutyKeeper:
         self._buckets = list(self._own)
         if told.share < 1 and told not in (own.limit for own in self._own):
             self._buckets.append(known.get(told) or _Bucket(told, now_us))
-        if welcome.slot_us != self._slot_us:
+        if slot_us != self._slot_us:
             self._frames_us.clear()
-        self._slot_us = welcome.slot_us
+        self._slot_us = slot_us
         self._earn(now_us)
 
     def pay(self, frame_bytes: int, now_us: int) -> bool:

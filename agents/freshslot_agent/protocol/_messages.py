@@ -39,6 +39,8 @@ PACKED = -2
 NO_ERA = -1
 LONGEST_SPAN_US = 3_600_000_000
 LARGEST_BATCH = 256
+OPEN_SLOT_US = 60_000_000
+"""Stands in while `slot: auto` is open, as it holds a frame of any radio."""
 
 PACKING, BATCHES, TIMING, TABLES = "packing", "batches", "timing", "tables"
 DUTY_CYCLE = "duty-cycle"

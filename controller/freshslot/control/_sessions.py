@@ -16,7 +16,6 @@ _MOST_MISMATCHES_TOLD = 8
 _MOST_COUNTERS = 16
 _LONGEST_EARLIER_HORIZON_US = 60_000_000
 _CARRIER_MEMORY_US = 3_000_000
-_SLOT_FOR_ANY_RADIO_US = 60_000_000
 TABLE_PING_US = 850_000
 _PINGS_PER_LEASE = 5
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
@@ -211,7 +210,7 @@ class Sessions:
             survey=self.is_survey,
             peers=tuple(peers),
             node=node,
-            slot_us=_SLOT_FOR_ANY_RADIO_US if is_open else config.slot_us,
+            slot_us=wire.OPEN_SLOT_US if is_open else config.slot_us,
             guard_us=0 if is_open else config.guard_us,
             timing_us=self._timing_us if is_timing else 0,
             usual_ping_us=self._quick_ping_us if is_timing or needs_quick_pings else 0,

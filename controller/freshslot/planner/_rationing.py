@@ -12,13 +12,13 @@ from freshslot.planner._budgets import PROBE_SHARE, Budgets
 from freshslot.planner._core import Core
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, call, entry, kernel
 
-_RISE_PER_FRAME = 0.08
-"""Of the bar's logarithm, for each frame that the savings are below the reserve."""
+_RISE_OVER_RESERVE = 0.35
+"""Of the bar's logarithm, as the savings fall by the reserve and one frame."""
 _SETTLING_FRAMES = 24.0
+_EARLY_HASTE = 2.8
+"""The first level is a guess, so it moves in inverse proportion to the frames earned since."""
 _WIDEST_FALL = 2.0
-_SAVED_PER_LOSS = 0.5
-_HASTY_FRAMES = 100
-"""The bar moves more for about this long, as its first level is a guess."""
+_RESERVE_AT_FIRST_LOSS = 1.3
 
 
 class Rationing(Struct):
@@ -33,7 +33,9 @@ class Rationing(Struct):
     depth: Floats
     savings: Floats
     reserve: Floats
-    """What it aims to have left after a frame. It grows with each loss."""
+    """What it aims to have left after a frame."""
+    earned: Floats
+    """Since its first frame."""
     sent_in: Ints
     probed_in: Ints
     weight: Floats
@@ -99,10 +101,13 @@ def _bar(c: Core, s: Rationing, node: int) -> float:
         s.last_sent[node]
     )
     if was_lost and s.reserve[node] < (s.depth[node] - 1) / 2:
-        s.reserve[node] += _SAVED_PER_LOSS
-    haste = 1 + _HASTY_FRAMES / (10 + s.rate[node] * c.slot)
-    rise = haste * _RISE_PER_FRAME * (1 + s.reserve[node] - s.savings[node])
-    s.level[node] += rise * (earned if earned < 1 else 1.0) / _SETTLING_FRAMES
+        # A reserve costs its size once, and running dry costs the losses over its square.
+        s.reserve[node] = math.pow(s.reserve[node] ** 3 + _RESERVE_AT_FIRST_LOSS**3, 1 / 3)
+    rise = _RISE_OVER_RESERVE * (1 - s.savings[node] / (1 + s.reserve[node]))
+    if not math.isnan(s.level[node]):
+        s.earned[node] += earned
+        pace = 1 / _SETTLING_FRAMES + _EARLY_HASTE / (1 + s.earned[node])
+        s.level[node] += rise * pace * (earned if earned < 1 else 1.0)
     if s.level[node] < s.last_sent[node] - _WIDEST_FALL:
         s.level[node] = s.last_sent[node] - _WIDEST_FALL
     if savings < 1:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from freshslot.scenario import _limits, _spelling, _values
 from freshslot.scenario._auto_slot import AUTO, assumed_slot_s, at_surveyed_slot
 from freshslot.scenario._model import Flow, Interference, Link, Node, PolicyChoice, Scenario
+from freshslot.scenario._numbering import duty_obstacle
 from freshslot.scenario._policy import read_policy
 from freshslot.scenario._problems import (
     Problem,
@@ -187,7 +188,8 @@ def _resolve(
         targets_from=policies.get("targets_from"),
     )
     with problems:
-        _check_duty_window(scenario, keys.get("duty_window") or keys.get("duty_cycle") or root)
+        if obstacle := duty_obstacle(scenario, scenario.slot_s):
+            raise (keys.get("duty_window") or keys.get("duty_cycle") or root).problem(obstacle)
     reach = Reach(scenario)
     for flow, blame in flows:
         with problems:
@@ -259,16 +261,6 @@ def _slot(item: Item | None, override_s: SlotAsked, problems: Problems) -> float
         raise InputError(f"a slot of {override_s:g} s {bounds}")
     # 9 × 1e-3 is not 0.009, and `--slot 9ms` must equal `slot: 9ms`.
     return float(f"{override_s:.12g}")
-
-
-def _check_duty_window(scenario: Scenario, item: Item) -> None:
-    share = min((node.duty_cycle or scenario.duty_cycle or 1 for node in scenario.nodes), default=1)
-    needed_s = 2 * scenario.slot_s / share
-    if share < 1 and scenario.duty_window_s < needed_s:
-        raise item.problem(
-            f"{share * 100:g}% of a window of {scenario.duty_window_s:g} s is less than two slots; "
-            f"set `duty_window` to {needed_s:g}s or more, or shorten the slot"
-        )
 
 
 def _lease(item: Item) -> float:

@@ -53,6 +53,17 @@ def has_duty_cycle(scenario: Scenario) -> bool:
     return min(duty_shares(scenario), default=1) < 1
 
 
+def duty_obstacle(scenario: Scenario, slot_s: float) -> str | None:
+    """Why some node's budget has no room for such slots, if so."""
+    share = min(duty_shares(scenario), default=1)
+    if share == 1 or scenario.duty_window_s >= (needed_s := 2 * slot_s / share):
+        return None
+    return (
+        f"{share * 100:g}% of a window of {scenario.duty_window_s:g} s is less than two slots of "
+        f"{slot_s:g} s; set `duty_window` to {needed_s:g}s or more, or shorten the slot"
+    )
+
+
 def mean_sample_age(sampling: Sampling) -> float:
     """In slots, at the source."""
     waits = {"periodic": (sampling.period_slots - 1) / 2, "random": 1 / sampling.probability - 1}

@@ -8,10 +8,12 @@ from freshslot.policies._registry import fitting
 from freshslot.scenario._auto_slot import as_chosen
 from freshslot.scenario._delays import with_delays
 from freshslot.scenario._model import PolicyChoice, Scenario, SlotChoice
+from freshslot.scenario._numbering import duty_obstacle
 from freshslot.slot._options import SlotOptions
 from freshslot.slot._under_tables import under_tables
 from freshslot.study._simulate import Simulation
 from freshslot.study._trials import trial_slots
+from freshslot_agent import InputError
 from freshslot_agent._internal import NodeTiming
 
 STAND_IN = PolicyChoice(name="relay-index")
@@ -38,6 +40,8 @@ def choose_slot(
         nodes = under_tables(nodes, scenario)
     options = SlotOptions(scenario, nodes, controller_work_us, fixed_lag)
     sizes = options.sizes
+    if obstacle := duty_obstacle(scenario, options.shortest(sizes[0]).slot_us / 1e6):
+        raise InputError(f"`slot: auto` finds no slot: {obstacle}")
     options.frames_per_slot = _frames_per_slot(scenario, sizes[-1], seed)
     trials = _SlotTrials(scenario, options.shortest(sizes[0]).slot_us, seed)
 
@@ -70,6 +74,8 @@ class _SlotTrials:
         self._policies = _policies_to_try(scenario)
 
     def age_s(self, option: SlotChoice) -> float:
+        if duty_obstacle(self._scenario, option.slot_us / 1e6):
+            return math.inf
         key = option.slot_us, option.frame_bytes
         if key not in self._ages_s:
             scenario = as_chosen(self._scenario, option)

@@ -7,6 +7,7 @@ import pytest
 from freshslot.accounting import _feed as feed
 from freshslot.control._duty import Duties
 from freshslot.planner._planner import Planner
+from freshslot_agent import InputError
 from freshslot_agent.node._duty import DutyKeeper, DutyLimit, _Bucket
 from freshslot_agent.protocol import _messages as wire
 from support.harness.duty import AirtimeLog, run_duty_seed
@@ -55,11 +56,12 @@ def start_full(budget, *args, init=_Bucket.__init__):
 def test_a_broken_node_fails_the_check(sabotage, monkeypatch):
     monkeypatch.setattr(Planner, "ration", lambda *_: None)
     monkeypatch.setattr(*sabotage)
-    bed = Bed(star(duty_cycle="1%", duty_window="2.7s"), radio=Radio(0.0049))
+    limit = {"duty_cycle": 0.01, "duty_window_s": 2.7}
+    bed = Bed(line("ab").model_copy(update=limit), radio=Radio(0.0049))
     log = AirtimeLog(bed)
     bed.start()
     for _ in range(5):
-        bed.run(1.2).start_agent("s0")
+        bed.run(1.2).start_agent("a")
     with pytest.raises(BrokenRule, match="duty"):
         log.check(0.01, 2.7)
 
@@ -70,6 +72,21 @@ def test_a_star_is_nearly_as_fresh_as_its_airtime_allows(policy):
     least = (30 + 1) / 2
     assert 0.97 * least < bed.finish()["cost"] / 3 < 1.1 * least
     assert refused_share(bed.daemon) < 0.01
+
+
+@pytest.mark.parametrize("keys", [{"duty_cycle": 0.01, "duty_window_s": 10}, {}])
+def test_an_open_slot_is_chosen_and_then_rationed(keys):
+    scenario = line("ab", slot="auto").model_copy(update=keys)
+    bed, log = with_own_limit(scenario, "a", DutyLimit(0.02, 10**7), radio=Radio(0.005))
+    assert refused_share(bed.run(14).daemon) == 0
+    share = keys.get("duty_cycle", 0.02)
+    assert 0.85 * share < log.fullest("a", 10) <= share
+
+
+def test_no_slot_is_chosen_that_the_window_has_no_room_for():
+    scenario = line("ab", slot="auto").model_copy(update={"duty_cycle": 0.01, "duty_window_s": 10})
+    with pytest.raises(InputError, match=r"finds no slot.*set `duty_window` to"):
+        Bed(scenario, radio=Radio(0.1)).start().run(10)
 
 
 def test_the_controller_plans_for_a_limit_that_only_the_agent_knows():

@@ -38,6 +38,13 @@ def test_a_star_is_nearly_as_fresh_as_the_budget_allows(policy, reliability):
     assert 0.97 * least < result.cost / 4 < 1.1 * least
 
 
+@pytest.mark.parametrize("policy", ADAPTIVE)
+def test_so_is_a_lossy_one_in_its_first_hundred_frames(policy):
+    scenario = star(0.8, duty_cycle="1%")
+    costs = [freshslot.simulate(scenario, policy, slots=10_000, seed=k).cost for k in range(12)]
+    assert np.mean(costs) / 4 < 1.1 * (100 / 0.8 + 1) / 2
+
+
 @pytest.mark.parametrize("policy", [*ADAPTIVE, QUICK])
 def test_relays_pass_an_update_on_without_waiting_for_a_turn_of_their_own(policy):
     links = {"a-b": 1, "b-c": 1, "c-d": 1}
