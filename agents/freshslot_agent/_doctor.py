@@ -72,9 +72,14 @@ def examine(
     if isinstance(radio, ExaminedRadio) and radio.is_lora:
         remedy = (
             "Put your band's limit in the scenario, as in `duty_cycle: 1%` for most of the "
-            "868 MHz band in Europe. The doctor cannot see whether it is there."
+            "868 MHz band in Europe, or give it to the agent as --duty-cycle. The doctor cannot "
+            "see whether you have."
         )
-        detail = "unless the scenario limits it, one LoRa node may get every slot"
+        period_s = 100 * radio.on_air_s(OVERHEAD_BYTES + 32)
+        detail = (
+            "without a limit, one LoRa node may get every slot; "
+            f"1% allows it an update of 32 bytes every {period_s:.3g} s"
+        )
         findings.append(Finding("duty cycle", "warning", detail, [remedy]))
     return findings
 

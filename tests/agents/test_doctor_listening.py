@@ -64,5 +64,6 @@ def test_an_rnode_that_is_off_fails_and_only_lora_brings_up_the_duty_cycle(monke
     assert lora["reception"].status == "failed"
     assert "radio is off" in lora["reception"].remedies[0]
     assert "`duty_cycle: 1%`" in lora["duty cycle"].remedies[0]
+    assert "an update of 32 bytes every" in lora["duty cycle"].detail
     assert "duty cycle" not in tnc
     assert not modems.sent

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from freshslot._text import seconds
 from freshslot.control._configuration import Configuration
 from freshslot.planner._planner import Planner
 from freshslot.policies._registry import rations
@@ -19,8 +20,9 @@ class Duties:
         self._config, self._planner = config, planner
         self._planned_for: dict[int, tuple[float, float, float]] = {}
         self._emptied: set[int] = set()
-        self._full_at: dict[int, float] = {}
+        self._full_at = [0.0] * len(config.names)
         """In a survey, the slot in which each node's bucket will be full again."""
+        self.waited_slots = 0
 
     def take(self, node: int, duty: wire.DutyRow | None) -> None:
         if duty is None:
@@ -56,16 +58,18 @@ class Duties:
             self._planner.empty_savings(node, slot)
             self._full_at[node] = slot + budgets.depth[node] / budgets.rate[node]
 
-    def all_can_send(self, slot: int, up: Sequence[bool]) -> bool:
-        """A survey has no policy to ration it, and waits until whoever is next can pay."""
+    def must_wait(self, senders: Sequence[int], slot: int) -> bool:
+        """In a survey, whether any of them cannot pay for a frame yet. Counts such a slot."""
         rate, depth = self._planner.budgets.rate, self._planner.budgets.depth
-        return all(
-            (self._full_at.get(node, slot) - slot) * rate[node] <= depth[node] - 1
-            for node in self._planned_for
-            if up[node] and rate[node] < 1
-        )
+        for node in senders:
+            if rate[node] < 1 and (self._full_at[node] - slot) * rate[node] > depth[node] - 1:
+                if not self.waited_slots:
+                    period = seconds(self._config.slot_us / 1e6 / rate[node])
+                    name = self._config.names[node]
+                    log.info("its duty cycle holds %r to one frame in %s", name, period)
+                self.waited_slots += 1
+                return True
+        return False
 
     def charge(self, node: int, slot: int) -> None:
-        if node in self._planned_for:
-            full_at = max(self._full_at.get(node, slot), slot)
-            self._full_at[node] = full_at + 1 / self._planner.budgets.rate[node]
+        self._full_at[node] = max(self._full_at[node], slot) + 1 / self._planner.budgets.rate[node]

@@ -49,6 +49,7 @@ class Scheduler:
         self._epoch_us = wire.NO_TIME
         self._planned_slots = 0
         self._surveying = links == "surveyed"
+        self._waiting: Sequence[Transmission] = ()
         self._granted_nodes: set[int] = set()
         self._published_bytes: dict[int, int] = {}
         self._feedback = Feedback(planner.rule.listener) if planner.rule.listener else None
@@ -110,20 +111,30 @@ class Scheduler:
         self.known_through = max(self.known_through, known_through)
         self.holdings.count_samples_through(self.known_through + 1)
         self._planned_slots += 1
-        if self.sounder is not None:
-            return [self._grant(slot, each) for each in self.sounder.choose(slot, self.up)]
         self.duties.begin_slot(slot)
-        if self._surveying and not self.duties.all_can_send(slot, self.up):
-            return []
-        grants, prober = [], self._prober
-        ahead = slot if self._surveying else slot + lead
+        if self._surveying:
+            return self._plan_survey(slot)
+        grants, prober, ahead = [], self._prober, slot + lead
         is_due = prober and ahead >= prober.next_slot and ahead not in self.outcomes.open
         probe = prober.choose(ahead, self.up) if prober and is_due else None
-        if probe and (self._surveying or self.planner.pay_for_probe(probe.sender, slot)):
+        if probe and self.planner.pay_for_probe(probe.sender, slot):
             grants.append(self._grant(ahead, probe))
         if slot not in self.outcomes.open:
             grants += [self._grant(slot, each) for each in self._choose(slot)]
         return grants
+
+    def _plan_survey(self, slot: int) -> list[wire.Grant]:
+        """No policy rations a survey, so its probes wait until their senders can pay."""
+        if not self._waiting and self.sounder is not None:
+            self._waiting = self.sounder.choose(slot, self.up)
+        elif not self._waiting and self._prober and (probe := self._prober.choose(slot, self.up)):
+            self._waiting = [probe]
+        if self.duties.must_wait([each.sender for each in self._waiting], slot):
+            return []
+        probes, self._waiting = self._waiting, ()
+        for probe in probes:
+            self.duties.charge(probe.sender, slot)
+        return [self._grant(slot, probe) for probe in probes]
 
     def _grant(self, slot: int, transmission: Transmission) -> wire.Grant:
         """Its outcome is then open."""
@@ -134,8 +145,6 @@ class Scheduler:
         flows = () if flow == wire.PROBE else (flow, *more_flows)
         if flows:
             self._granted_nodes.update((sender, *receivers))
-        if self._surveying:
-            self.duties.charge(sender, slot)
         self.outcomes.add(slot, sender, opened := OpenTransmission(receivers, flows))
         if flows and self._feedback:
             self._feedback.expect(slot, sender, opened)

@@ -32,6 +32,8 @@ class Rationing(Struct):
     rate: Floats
     depth: Floats
     savings: Floats
+    set_aside: Ints
+    """1 while a frame is kept for a probe, apart from the savings."""
     reserve: Floats
     """What it aims to have left after a frame."""
     earned: Floats
@@ -46,18 +48,23 @@ class Rationing(Struct):
     """The logarithm of its last frame's weight."""
 
     def empty(self, node: int, slot: int) -> None:
-        self.savings[node] = self.rate[node] * (self.slot - slot)
+        self.savings[node], self.set_aside[node] = self.rate[node] * (self.slot - slot), 0
 
     def pay_for_probe(self, core: Core, node: int, slot: int) -> bool:
+        """A busy node never has a frame to spare, so one is set aside for the next asking."""
         rate, log = self.rate[node], core.log
-        if rate < 1:
-            unpaid = (log.tail[at & log.mask] % core.nodes for at in range(self.position, log.end))
-            savings = self.savings[node] - (node in unpaid)
-            if savings < 1 or (slot - self.probed_in[node]) * rate * PROBE_SHARE < 1:
-                return False
-            self.savings[node] -= 1
+        if rate == 1:
+            return True
+        if (slot - self.probed_in[node]) * rate * PROBE_SHARE < 1:
+            return False
+        unpaid = (log.tail[at & log.mask] % core.nodes for at in range(self.position, log.end))
+        can_pay = bool(self.savings[node] + self.set_aside[node] - (node in unpaid) >= 1)
+        if can_pay or self.depth[node] >= 2:
+            self.savings[node] -= 1 - self.set_aside[node]
+            self.set_aside[node] = not can_pay
+        if can_pay:
             self.probed_in[node] = slot
-        return True
+        return can_pay
 
 
 def attach(core: Core, budgets: Budgets, packs: bool) -> Rationing:
@@ -95,8 +102,8 @@ def _pay(c: Core, s: Rationing) -> None:
 @kernel
 def _bar(c: Core, s: Rationing, node: int) -> float:
     earned = s.rate[node] * (c.slot - s.slot)
-    savings = s.savings[node] + earned
-    s.savings[node] = savings if savings < s.depth[node] else s.depth[node]
+    savings, most = s.savings[node] + earned, s.depth[node] - s.set_aside[node]
+    s.savings[node] = savings if savings < most else most
     was_lost = s.sent_in[node] == c.known_through >= 0 and s.weight[node] >= math.exp(
         s.last_sent[node]
     )
@@ -112,7 +119,7 @@ def _bar(c: Core, s: Rationing, node: int) -> float:
         s.level[node] = s.last_sent[node] - _WIDEST_FALL
     if savings < 1:
         return math.inf
-    if was_lost or savings >= s.depth[node] or math.isnan(s.level[node]):
+    if was_lost or savings >= most or math.isnan(s.level[node]):
         return 0.0
     return math.exp(s.level[node] + rise)
 

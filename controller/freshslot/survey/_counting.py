@@ -8,7 +8,7 @@ from freshslot.control._controller import Controller
 from freshslot.control._measuring import node_timings
 from freshslot.scenario._model import Scenario
 from freshslot.survey._link_trials import LinkTrials
-from freshslot.survey._stage import JOINING_US, Stage
+from freshslot.survey._stage import JOINING_US, Stage, slots_offered
 from freshslot_agent._internal import NodeTiming, wire
 
 _ARRIVED = (feed.DELIVERED, feed.ARRIVED_LATE)
@@ -45,7 +45,6 @@ class Counting(Stage):
 
     def __init__(self, scenario: Scenario, frames: int, progress: Callable[[int], None]) -> None:
         self.scenario, self.tally = scenario, Tally()
-        self.slots = 10 * frames * len(scenario.nodes)  # missed ones are made up for, within reason
         self.delays_us: dict[int, list[int]] = defaultdict(list)
         self._frames, self._progress = frames, progress
         self._last_up_us: dict[int, int] = {}
@@ -67,7 +66,8 @@ class Counting(Stage):
                 controller.stop()
         elif controller.pacer.started:
             self._progress(min(sent))
-            if min(sent) >= self._frames:
+            most_slots = 10 * self._frames * len(self.scenario.nodes)  # missed ones are made up
+            if min(sent) >= self._frames or slots_offered(controller) >= most_slots:
                 controller.stop()
 
     def result(self) -> Tally:

@@ -15,7 +15,7 @@ from freshslot.survey._counting import Counting
 from freshslot.survey._found_rule import sensed_nodes
 from freshslot.survey._link_trials import LinkTrials
 from freshslot.survey._sounding import summarise
-from freshslot.survey._stage import JOINING_US, RunStage, Stage
+from freshslot.survey._stage import JOINING_US, RunStage, Stage, slots_offered
 from freshslot_agent._internal import RateLimitedLog, wire
 
 log = logging.getLogger("freshslot.survey")
@@ -60,7 +60,6 @@ class InterferenceTests(Stage):
         reliabilities = alone.tally.reliabilities()
         self.scenario, nodes = scenario, len(scenario.nodes)
         self._allowed = round(max(_LEAST_SLOTS, _SLOTS_PER_NODE * nodes) * effort)
-        self.slots = 3 * self._allowed  # missed ones are made up for, within reason
         self._present = sum(1 << node for node in {end for ends in reliabilities for end in ends})
         self._senses = sensed_nodes(nodes, reliabilities if sensing else ())
         self._due_us = {node: _due_us(each) for node, each in alone.delays_us.items() if each}
@@ -85,7 +84,9 @@ class InterferenceTests(Stage):
 
     def tick(self, controller: Controller, elapsed_us: int) -> None:
         is_idle = self._idle_slots * self.scenario.slot_s * 1e6 > JOINING_US
-        if self._used >= self._allowed or is_idle or not any(self._open_from):
+        # Missed slots are made up for, within reason.
+        is_spent = self._used >= self._allowed or slots_offered(controller) >= 3 * self._allowed
+        if is_spent or is_idle or not any(self._open_from):
             controller.stop()
         elif self._used and elapsed_us >= self._shown_us + 1_000_000:
             self._shown_us, done = elapsed_us, 1 - self._open_tests() / self._tests

@@ -46,6 +46,7 @@ class _Turn:
     tries: int = 0
     heard: int = 0
     missed: int = 0
+    is_over: bool = False
 
 
 class Sounding(Stage):
@@ -66,6 +67,7 @@ class Sounding(Stage):
 
     def begin(self, controller: Controller) -> None:
         controller.scheduler.sounder, controller.scheduler.on_probe = self, self._take
+        self._duties = controller.scheduler.duties
 
     def tick(self, controller: Controller, elapsed_us: int) -> None:
         self._loop_us = controller.lag.loop_us + controller.lag.lag * self._slot_us
@@ -85,15 +87,19 @@ class Sounding(Stage):
         sender = self._sender
         if sender is not None and (self._has_enough(sender, slot) or not up[sender]):
             self._silences += not self._turns[sender].heard
+            self._turns[sender].is_over = bool(self._turns[sender].tries)
             sender = None
-        if sender is None:
-            sender = next((node for node in self._turns_left() if up[node]), None)
-            if sender is not None:
+        if sender is None or self._duties.waited_slots:  # so that all earn airtime at once
+            ready = (node for node in self._turns_left() if up[node])
+            sender = min(ready, key=lambda node: self._turns[node].tries, default=None)
+            if sender is not None and not self._turns[sender].tries:
                 self._turns[sender].first_slot = slot
         self._sender = sender
         receivers = tuple(node for node, is_up in enumerate(up) if is_up and node != sender)
         if sender is None or not receivers:
             self._sender, self._idle_slots = None, self._idle_slots + 1
+            return ()
+        if self._duties.must_wait([sender], slot):
             return ()
         turn = self._turns[sender]
         self._out = slot, sender
@@ -132,8 +138,10 @@ class Sounding(Stage):
         """For a frame, before it is taken for lost."""
         if known_us := self.delays_us.get(sender):
             return 2 * max(known_us) + self._loop_us
-        turn = self._turns[sender]
-        wait_us = (2 * turn.expected_us + self._loop_us) << turn.tries
+        return self._blind_wait_us(self._turns[sender], self._turns[sender].tries)
+
+    def _blind_wait_us(self, turn: _Turn, tries: int) -> int:
+        wait_us = (2 * turn.expected_us + self._loop_us) << tries
         return min(wait_us, max(2 * turn.expected_us, self._patience_us() // 2))
 
     def _patience_us(self) -> int:
@@ -145,7 +153,8 @@ class Sounding(Stage):
         if turn.missed > self._frames + _TRIES_PER_FRAME * turn.tries:
             return True
         if not turn.heard:
-            return turn.tries >= _LEAST_TRIES and spent_us >= self._patience_us()
+            waited_us = sum(self._blind_wait_us(turn, tries) for tries in range(turn.tries))
+            return turn.tries >= _LEAST_TRIES and waited_us >= self._patience_us()
         delays_us = self.delays_us[sender]
         is_steady = max(delays_us) - min(delays_us) < _STEADY_SPREAD * max(delays_us)
         wanted = self._frames // 3 if is_steady else self._frames
@@ -156,5 +165,5 @@ class Sounding(Stage):
         return [
             node
             for node, turn in self._turns.items()
-            if not turn.tries and turn.missed <= self._frames
+            if not turn.is_over and (turn.tries or turn.missed <= self._frames)
         ]

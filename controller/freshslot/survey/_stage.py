@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from freshslot.accounting import _feed as feed
 from freshslot.control._controller import Controller
 from freshslot.scenario._model import Destination, Flow, Link, Node, PolicyChoice, Scenario
+from freshslot.scenario._numbering import duty_obstacle
+from freshslot_agent import InputError
 
 JOINING_US = 10_000_000
 """How long a stage waits for the agents that were found, or for one that is down."""
@@ -15,8 +17,6 @@ class Stage(ABC):
     """It is its controller's sink, and stops that controller when it has had enough."""
 
     scenario: Scenario
-    slots: int | None = None
-    """At most."""
 
     def begin(self, controller: Controller) -> None:  # noqa: B027 (optional)
         """Before the first message."""
@@ -35,6 +35,25 @@ class Stage(ABC):
 
 RunStage = Callable[[Stage], bool]
 """Runs one to its end. Returns whether the survey is to go on."""
+
+
+def slots_offered(controller: Controller) -> int:
+    """So far, apart from those spent waiting for a duty cycle."""
+    return controller.pacer.next_slot - controller.scheduler.duties.waited_slots
+
+
+def within_duty_cycle(run: RunStage, given: Scenario | None) -> RunStage:
+    """Every stage keeps the limit of the scenario that is surveyed."""
+
+    def limited(stage: Stage) -> bool:
+        if given is not None:
+            limit = {"duty_cycle": given.duty_cycle, "duty_window_s": given.duty_window_s}
+            stage.scenario = stage.scenario.model_copy(update=limit)
+        if obstacle := duty_obstacle(stage.scenario, stage.scenario.slot_s):
+            raise InputError(f"the survey cannot keep the duty cycle: {obstacle}")
+        return run(stage)
+
+    return limited
 
 
 def probing_scenario(

@@ -21,13 +21,14 @@ from freshslot.scenario._auto_slot import AUTO
 from freshslot.scenario._delays import with_delays
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Destination, Flow, Link, Node, Scenario
+from freshslot.scenario._numbering import duty_shares
 from freshslot.scenario._problems import counted, listing
 from freshslot.scenario._write import dump_scenario
 from freshslot.slot._choice import choose_slot
 from freshslot.survey import _interference
 from freshslot.survey._counting import Counting, Tally
 from freshslot.survey._found_rule import with_found_rule
-from freshslot.survey._stage import JOINING_US, RunStage, Stage, probing_scenario
+from freshslot.survey._stage import JOINING_US, RunStage, Stage, probing_scenario, within_duty_cycle
 from freshslot.survey._timing import RadioTimes, holds, longest_payload
 from freshslot_agent import InputError, RunError
 from freshslot_agent._internal import Key, NodeTiming, RateLimitedLog, StopRequest, rehearse, wire
@@ -90,7 +91,7 @@ def measure(
     """`found` says of each node that has connected whether it is simulated."""
     payloads = [flow.payload_bytes for flow in given.flows] if given else []
     payload_bytes = max(payloads, default=32) if options.payload is None else options.payload
-    times = RadioTimes(nodes)
+    times, run = RadioTimes(nodes), within_duty_cycle(run, given)
     if not all(found.values()):
         sizes = [payload_bytes, *sorted(payloads)[:1]]
         if not times.measure(run, sizes):
@@ -100,8 +101,9 @@ def measure(
     if options.slot and slot_s != options.slot:
         log.warning("--slot is too short for these radios; probing at %s", seconds(slot_s))
     usual = _interference.USUAL_FRAMES if options.interference else _USUAL_FRAMES
-    frames = options.frames or min(max(round(_PROBING_S / slot_s), _FEWEST_FRAMES), usual)
-    duration = seconds(math.ceil(frames * len(found) * slot_s))
+    pause_s = slot_s / min(duty_shares(given)) if given else slot_s
+    frames = options.frames or min(max(round(_PROBING_S / pause_s), _FEWEST_FRAMES), usual)
+    duration = seconds(math.ceil(frames * max(len(found) * slot_s, pause_s)))
     log.info("%d nodes will probe in turn, for about %s", len(found), duration)
     scenario = probing_scenario(times.nodes(), payload_bytes, slot_s, guard_s)
     counting = Counting(scenario, frames, lambda sent: progress(sent, frames))
@@ -216,7 +218,7 @@ def _run_stage(loop: Loop, stop: StopRequest, wait_us: int, stage: Stage) -> boo
     controller = Controller(
         Configuration(stage.scenario),
         make_planner(stage.scenario),
-        Settings(slots=stage.slots, wait_us=wait_us, links="surveyed"),
+        Settings(wait_us=wait_us, links="surveyed"),
         stage,
         random.SystemRandom(),
         began_us,

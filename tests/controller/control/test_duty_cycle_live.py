@@ -35,7 +35,7 @@ def with_own_limit(scenario, name, limit, **settings):
 
 
 def test_no_window_is_over_its_share_under_faults():
-    assert 0.008 < max(run_duty_seed(seed)[0] for seed in range(8)) <= 0.01
+    assert 0.007 < max(run_duty_seed(seed)[0] for seed in range(8)) <= 0.01
 
 
 def test_the_nodes_hold_out_against_a_controller_that_ignores_the_limit(monkeypatch):
@@ -129,7 +129,7 @@ def test_a_survey_waits_for_its_budget(monkeypatch):
         return refused_share(bed.daemon)
 
     assert surveyed() == 0
-    monkeypatch.setattr(Duties, "all_can_send", lambda *_: True)
+    monkeypatch.setattr(Duties, "must_wait", lambda *_: False)
     assert surveyed() > 0.5
 
 

@@ -62,6 +62,29 @@ def test_a_slot_that_holds_is_kept_and_a_node_that_nobody_hears_has_no_delay():
     assert [bool(node.delays) for node in bed.scenario.nodes] == [True, True, False]
 
 
+def test_a_survey_keeps_the_files_duty_cycle_and_still_measures_everything():
+    given = scenario_from_text(f"duty_cycle: 10%\nduty_window: 30s\n{PAIR}")
+    bed = ModemBed(given, {name: Firmware() for name in "ab"}, {})
+    assert "at least 10 frames a link" in bed.survey(given, frames=10)
+    assert [len(node.delays) for node in bed.scenario.nodes] == [2, 2]
+    for name in "ab":
+        own = [each for each in bed.sent if each.sender == name]
+        fullest_s = max(
+            sum(max(0, min(s.end_s, first.start_s + 30) - s.start_s) for s in own[at:])
+            for at, first in enumerate(own)
+        )
+        assert 2 < fullest_s <= 3
+    one_after_the_other_s = sum(each.end_s - each.start_s for each in bed.sent) / 0.1
+    assert bed.world.now / 1e6 < one_after_the_other_s
+
+
+def test_a_survey_says_when_the_window_is_too_short_for_its_slots():
+    given = scenario_from_text(f"duty_cycle: 10%\nduty_window: 2s\n{PAIR}")
+    bed = ModemBed(given, {name: Firmware() for name in "ab"}, {})
+    with pytest.raises(InputError, match="set `duty_window` to"):
+        bed.survey(given, frames=10)
+
+
 def test_a_hosts_stall_is_left_out_and_a_second_mode_is_not():
     assert summarise(64, [900, 1000] * 50 + [30_000]).most_s == 0.001
     assert summarise(64, [900, 1000] * 50 + [30_000] * 5).most_s == 0.03

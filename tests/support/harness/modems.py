@@ -25,7 +25,7 @@ class StageDaemon(Daemon):
     def __init__(self, bed, stage):
         Process.__init__(self, bed.world, 0, 0.0)
         self.bed, self.stage, self.began = bed, stage, self.clock()
-        settings = Settings(slots=stage.slots, wait_us=2_000_000, links="surveyed")
+        settings = Settings(wait_us=2_000_000, links="surveyed")
         config, planner = Configuration(stage.scenario), make_planner(stage.scenario)
         rng = random.Random(bed.world.rng.random())
         self.logic = Controller(config, planner, settings, stage, rng, self.began)
