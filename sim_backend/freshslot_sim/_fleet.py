@@ -1,7 +1,5 @@
 """Many simulated agents on one timer, and two gateways by which other agents share their air."""
 
-import heapq
-import itertools
 import random
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -28,6 +26,7 @@ from freshslot_agent._internal import (
     wire,
 )
 from freshslot_sim._air import Air, Channel, Ends, Signal
+from freshslot_sim._timers import Timers
 
 _LONGEST_STALL_US = 10_000_000
 _FORECAST_SLOTS = 60
@@ -137,16 +136,23 @@ class SimulatedStation(Station):
         self._fleet = fleet
         self.clock_offset_us = clock_offset_us
         radio = AirRadio(fleet.bridge.radio if fleet.bridge else None)
-        self._wake_us = 0
+        self._wake_us = self._sending_us = wire.NEVER
         self._forecasting = False
         super().__init__(name, endpoint, key, radio, fleet.reactor)
 
+    def on_readable(self) -> None:
+        self._fleet.chores.add(monotonic_us(), self.service)
+
     def service(self) -> None:
         super().service()
-        wake_us = self.node.deadline_us - self.clock_offset_us
+        wake_us, sending_us = self.node.deadline_us, self.node.sending_us()
+        if sending_us != self._sending_us:
+            self._sending_us = sending_us
+            self._set_alarm(self._fleet.sendings, sending_us)
         if wake_us != self._wake_us:
             self._wake_us = wake_us
-            self._fleet.call_at(wake_us, partial(self._wake, wake_us))
+            if wake_us != sending_us:
+                self._set_alarm(self._fleet.chores, wake_us)
 
     def on_frame(self, frame: bytes) -> None:
         self.node.on_frame(frame, self.now_us())
@@ -171,7 +177,7 @@ class SimulatedStation(Station):
             self._fleet.bridge.names.update((i, peer.name) for i, peer in config.peers.items())
         if config.welcome.channel_state and not self._forecasting:
             self._forecasting = True
-            self._fleet.call_at(monotonic_us(), self._forecast)
+            self._fleet.chores.add(monotonic_us(), self._forecast)
 
     def transmit(self, transmit: Transmit) -> int:
         now_us, frame, bridge = monotonic_us(), transmit.frame, self._fleet.bridge
@@ -190,17 +196,24 @@ class SimulatedStation(Station):
     def deliver(self, update: Deliver) -> None:
         """Simulated nodes have no applications."""
 
-    def _wake(self, wake_us: int) -> None:
-        if wake_us == self._wake_us:
-            self._wake_us = 0
-            self.service()
+    def _set_alarm(self, timers: Timers, local_us: int) -> None:
+        if local_us != wire.NEVER:
+            timers.add(local_us - self.clock_offset_us, partial(self._wake, local_us))
+
+    def _wake(self, local_us: int) -> None:
+        if local_us == self._sending_us:
+            self._sending_us = wire.NEVER
+        elif local_us != self._wake_us:
+            return
+        self._wake_us = wire.NEVER
+        self.service()
 
     def _after_delay(self, action: Callable[[bytes], None], message: bytes) -> None:
         def act() -> None:
             action(message)
             self.service()
 
-        self._fleet.call_at(monotonic_us() + self._fleet.control_delay_us, act)
+        self._fleet.chores.add(monotonic_us() + self._fleet.control_delay_us, act)
 
     def _forecast(self) -> None:
         """Tell the controller the coming states of this node's incoming links."""
@@ -222,7 +235,9 @@ class SimulatedStation(Station):
             wire.encode(wire.ChannelForecast(config.run, first, len(ahead), channels))
         )
         self.service()
-        self._fleet.call_at(monotonic_us() + _FORECAST_SLOTS // 3 * config.slot_us, self._forecast)
+        self._fleet.chores.add(
+            monotonic_us() + _FORECAST_SLOTS // 3 * config.slot_us, self._forecast
+        )
 
 
 class Fleet:
@@ -243,8 +258,8 @@ class Fleet:
         allow_open_files(3 * len(keys) + 64, required=True)
         self.reactor = Reactor()
         self.air, self.names, self.control_delay_us = air, keys, control_delay_us
-        self._timers: list[tuple[int, int, Callable[[], None]]] = [(wire.NEVER, -1, lambda: None)]
-        self._order = itertools.count()
+        self.sendings, self.chores = Timers(), Timers()
+        """Nodes have their chores at the same moments, and a frame cannot wait for them all."""
         self.channels_at: Callable[[int], Mapping[Ends, Channel]] | None = None
         """Set where bursts and changes have to be counted in whichever slot the run has."""
         self._slot_us = 0
@@ -262,32 +277,36 @@ class Fleet:
         if self.channels_at is not None and slot_us != self._slot_us:
             self.air.channels, self._slot_us = self.channels_at(slot_us), slot_us
 
-    def call_at(self, time_us: int, action: Callable[[], None]) -> None:
-        heapq.heappush(self._timers, (time_us, next(self._order), action))
-
     def run(self, stop: StopRequest) -> None:
-        timers, air = self._timers, self.air
+        sendings, chores, air = self.sendings, self.chores, self.air
         try:
             for station in self.stations.values():
                 station.service()
             while not stop.requested:
-                self.reactor.wait(min(timers[0][0], air.deadline_us) - monotonic_us())
+                self.reactor.wait(
+                    min(sendings.due_us, chores.due_us, air.deadline_us) - monotonic_us()
+                )
                 if self.bridge is not None:
                     self.bridge.keeper.tend()
-                # In order of time, so that after a stall a frame lands before it is given up on.
                 now_us = monotonic_us()
-                while min(timers[0][0], air.deadline_us) <= now_us:
-                    if air.deadline_us <= now_us:
-                        for receiver, frame in air.land(now_us):
-                            self._hand(receiver, frame)
-                    else:
-                        heapq.heappop(timers)[2]()
+                self._move_frames(now_us)
+                while chores.due_us <= now_us:
+                    chores.run_next()
+                    self._move_frames(monotonic_us())
         finally:
             self.control_delay_us = 0
             if self.bridge is not None:
                 self.bridge.keeper.close()
             for station in self.stations.values():
                 station.close()
+
+    def _move_frames(self, now_us: int) -> None:
+        """Landings come first, or after a stall a frame would be given up on before it landed."""
+        if self.air.deadline_us <= now_us:
+            for receiver, frame in self.air.land(now_us):
+                self._hand(receiver, frame)
+        while self.sendings.due_us <= now_us:
+            self.sendings.run_next()
 
     def _hand(self, receiver: str, frame: bytes) -> None:
         if receiver in self.stations:

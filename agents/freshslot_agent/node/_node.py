@@ -83,6 +83,18 @@ class NodeLogic:
         """The clock of slots and stamps."""
         return self._air_clock or self.clock
 
+    def sending_us(self) -> int:
+        """When its next frame is due. All else that sets `deadline_us` could wait a little."""
+        slots, time = self.slots, self.time
+        if slots is None or slots.epoch_us is None or not time.synced:
+            return wire.NEVER
+        slot = slots.to_send[0][0] if slots.to_send else None
+        if self.tenancy is not None:
+            slot = self.tenancy.next_slot()
+        if slot is None:
+            return wire.NEVER
+        return max(slots.opens_us(slot) - time.offset_us(self._last_call_us), self.deadline_us)
+
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
         message = None

@@ -132,6 +132,9 @@ class Tenancy:
             slots.advance(network_us, offset_us)
             self._skip_to(due + 1)
 
+    def next_slot(self) -> int | None:
+        return self._next[0] if self._next else None
+
     def deadline_us(self, offset_us: int) -> int:
         """It wakes often enough to know that it has been able to hear."""
         if self._slots.epoch_us is None:

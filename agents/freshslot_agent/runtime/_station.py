@@ -22,11 +22,14 @@ class Station(ABC):
     def __init__(
         self, name: str, endpoint: str, key: Key | None, radio: RadioLimits, reactor: Reactor
     ) -> None:
-        self.link = ControlLink(endpoint, key, reactor, self.service)
+        self.link = ControlLink(endpoint, key, reactor, self.on_readable)
         self.node = NodeLogic(name, radio, random.Random(), self.now_us(), self.simulated)
 
     def now_us(self) -> int:
         return monotonic_us() + self.clock_offset_us
+
+    def on_readable(self) -> None:
+        self.service()
 
     def service(self) -> None:
         """Do what is due, and read what the controller has sent."""

@@ -50,7 +50,7 @@ def fleet(words: list[str]) -> int:
         stations = list(simulated.stations.values())[:10]
 
         def sample() -> None:
-            simulated.call_at(monotonic_us() + _SAMPLE_US, sample)
+            simulated.chores.add(monotonic_us() + _SAMPLE_US, sample)
             slots = stations[0].node.slots
             if slots is not None and slots.epoch_us is not None:
                 if not origins_us:

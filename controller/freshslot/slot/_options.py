@@ -14,6 +14,8 @@ from freshslot_agent._internal import NodeTiming, frames, shortest_slot
 # What a host may spend on a frame sent or heard, in units of `rehearse`, with room to catch up.
 _WORK_PER_FRAME = 3
 _WORK_PER_MESSAGE = 6
+_FLEET_HEADROOM = 2
+"""In a busier process simulated nodes hold up each other's frames, and blur each other's pings."""
 _ROUND_TRIP_HEADROOM = 1.1
 _MOST_FRAGMENTS_TRIED = 64
 
@@ -95,7 +97,8 @@ class SlotOptions:
         units = _WORK_PER_FRAME + _WORK_PER_MESSAGE / batch
         everything = self.frames_per_slot
         # Simulated nodes share one process, and a real one sends or hears one frame in a slot.
-        fleet = everything * sum(node.simulated for node in self._nodes) / len(self._nodes)
+        simulated = sum(node.simulated for node in self._nodes) / len(self._nodes)
+        fleet = _FLEET_HEADROOM * everything * simulated
         return max(
             (units * everything * self._controller_work_us, ""),
             *(

@@ -77,3 +77,10 @@ def test_a_slow_processor_lengthens_the_slot(controller_us, node_us, whose):
     choice = choose_slot(funnel([32]), [node(work_us=node_us)], controller_us)
     assert (choice.limit, choice.node) == ("processor", whose)
     assert choice.slot_us > 1000
+
+
+def test_simulated_nodes_get_time_for_each_others_work():
+    real, simulated = (
+        choose_slot(funnel([32]), [node(work_us=100, simulated=each)]) for each in (False, True)
+    )
+    assert simulated.limit == "processor" and simulated.slot_us > 3 * real.slot_us
