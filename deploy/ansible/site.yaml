@@ -5,6 +5,13 @@
   any_errors_fatal: true
   roles: [prepare]
 
+- name: Route the control path, before the controller binds an address on it
+  hosts: controller:agents
+  become: true
+  gather_facts: false
+  force_handlers: true
+  roles: [babel]
+
 - name: Install the controller
   hosts: controller
   become: true

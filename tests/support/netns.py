@@ -19,6 +19,7 @@ _CLONE_NEWNET = 0x40000000
 def _run(*command, script=None):
     done = subprocess.run(command, input=script, capture_output=True, text=True)
     assert done.returncode == 0, f"{' '.join(command)}: {done.stderr}"
+    return done.stdout
 
 
 def _enter(file):
@@ -37,6 +38,9 @@ class Host:
     def ip(self, *lines):
         _run("ip", "-n", self.namespace, "-batch", "-", script="\n".join(lines) + "\n")
 
+    def run(self, *command):
+        return _run(*self.prefix, *command)
+
     @contextlib.contextmanager
     def entered(self):
         """Sockets that this thread opens meanwhile belong to the namespace, and stay there."""
@@ -49,12 +53,16 @@ class Host:
 
 
 class Network:
-    """Until `set_links`, every node hears every other without loss."""
+    """Until `set_links`, every node hears every other without loss.
+
+    Without `wired` the nodes have no `control`. Unless `strict`, only IPv4 meets range and loss.
+    """
 
     radio = "udp:interface=air"
     endpoint = "tcp://10.72.0.254:5577"
 
-    def __init__(self, names):
+    def __init__(self, names, wired=True, strict=False):
+        self._sides, self._strict = 2 if wired else 1, strict
         stem = f"freshslot-{secrets.token_hex(4)}"
         self.controller = Host(stem, 254)
         self._hosts = {name: Host(f"{stem}-{n}", n) for n, name in enumerate(names, 1)}
@@ -89,7 +97,7 @@ class Network:
             air += [f"{ports} {chance} accept"] * (reliability > 0)
         cut = [f'"control{self[name].number}"' for name in self._partitioned]
         chains = {
-            "forward": [*air, 'iifname "air*" ether type ip drop'],
+            "forward": [*air, f'iifname "air*" {"" if self._strict else "ether type ip"} drop'],
             "input": [f"iifname {port} drop" for port in cut],
             "output": [f"oifname {port} drop" for port in cut],
         }
@@ -111,7 +119,8 @@ class Network:
                 f"address add {self.controller.control_address}/24 dev control",
             )
             for host in self._hosts.values():
-                for side, address in (("air", host.air_address), ("control", host.control_address)):
+                sides = ("air", host.air_address), ("control", host.control_address)
+                for side, address in sides[: self._sides]:
                     self.controller.ip(
                         f"link add {side}{host.number} up master {side} "
                         f"type veth peer name {side} netns {host.namespace}"

@@ -197,8 +197,31 @@ def test_the_units_and_every_drop_in_pass_systemd_analyze(installed):
     assert verify(target, spare).returncode != 0
 
 
+def test_babeld_takes_the_wifi_over_from_the_agent_until_it_is_turned_off(installed):
+    target, folder, _ = installed
+    unit, wifi = "freshslot-babel@wlan0.service", {"freshslot_wifi": "ibss.sh wlan0 10.77.0.1/24"}
+
+    def deploy(**variables):
+        play(target, folder, {"pi": AGENTS["pi"] | variables}, "--limit=agents")
+        return [
+            file.parent.name for file in target.path("/etc/systemd/system").glob("*/wifi.conf")
+        ]
+
+    assert deploy(**wifi, freshslot_babel="wlan0") == [f"{unit}.d"]
+    assert unit in enabled_units(target)
+    verdict = verify(target, unit)
+    assert (verdict.returncode, verdict.stderr) == (0, "")
+    assert exposure(target, unit) <= 3
+    assert [name for name in deploy(**wifi) if name.startswith("freshslot-agent@")]
+    assert unit not in enabled_units(target)
+
+
+def exposure(target, unit):
+    rating = target.run("systemd-analyze", "security", "--offline=true", unit).stdout
+    return float(re.search(r"Overall exposure level .*: ([\d.]+)", rating)[1])
+
+
 def test_systemd_rates_the_units_as_hardened(installed):
     target, _, _ = installed
     for unit in enabled_units(target):
-        rating = target.run("systemd-analyze", "security", "--offline=true", unit).stdout
-        assert float(re.search(r"Overall exposure level .*: ([\d.]+)", rating)[1]) <= 2.5
+        assert exposure(target, unit) <= 2.5

@@ -1,5 +1,6 @@
 freshslot_node: "{{ inventory_hostname }}"
 freshslot_realtime: false
-freshslot_wifi: ""
 freshslot_agent_options: ""
 freshslot_app_users: []
+freshslot_wifi: ""
+freshslot_babel: ""

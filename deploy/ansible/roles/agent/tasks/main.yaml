@@ -53,35 +53,15 @@
     append: true
   loop: "{{ freshslot_app_users }}"
 
+# Under babeld its unit does this, or each start of the agent would cut others' control paths.
 - name: Set Wi-Fi up before the agent starts
-  when: freshslot_wifi | length > 0
-  block:
-    - name: Install the Wi-Fi scripts
-      ansible.builtin.copy:
-        src: "{{ freshslot_files.deploy }}/wifi/"
-        dest: /usr/local/lib/freshslot/wifi/
-        mode: "0755"
-        directory_mode: "0755"
-
-    - name: Make the unit's folder
-      ansible.builtin.file:
-        path: /etc/systemd/system/{{ agent_unit }}.d
-        state: directory
-        mode: "0755"
-
-    - name: Run the script at each start
-      ansible.builtin.template:
-        src: wifi.conf.j2
-        dest: /etc/systemd/system/{{ agent_unit }}.d/wifi.conf
-        mode: "0644"
-      notify: Restart the agent
-
-- name: Leave Wi-Fi alone
-  ansible.builtin.file:
-    path: /etc/systemd/system/{{ agent_unit }}.d/wifi.conf
-    state: absent
-  when: freshslot_wifi | length == 0
-  notify: Restart the agent
+  ansible.builtin.import_role:
+    name: common
+    tasks_from: wifi.yaml
+  vars:
+    unit: "{{ agent_unit }}"
+    restart: Restart the agent
+    script: "{{ '' if freshslot_babel else freshslot_wifi }}"
 
 - name: Install the service
   ansible.builtin.import_role:

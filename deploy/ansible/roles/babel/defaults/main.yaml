@@ -1,0 +1,2 @@
+freshslot_wifi: ""
+freshslot_babel: ""

@@ -1,0 +1,1 @@
+babel_unit: freshslot-babel@{{ freshslot_babel }}.service

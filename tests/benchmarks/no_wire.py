@@ -1,0 +1,45 @@
+"""Measured age with the control path over babeld, against a wired one. Needs root.
+
+Both run side by side, so that they meet the same load: no_wire.py [SECONDS] [SLOT] [FOLDER]
+"""
+
+import itertools
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from support.no_wire import NAMES, lossy_line
+
+COLUMNS = ("slots", "unknown_slots", "delivered", "lost", "missed", "unknown")
+
+
+def scenario(slot):
+    links = (f"{{between: [{a}, {b}], reliability: 0.9}}" for a, b in itertools.pairwise(NAMES))
+    flows = (f"{{source: {name}, to: all}}" for name in NAMES)
+    settings = f"slot: {slot}\npolicy: timetable\nlease: 10min\npacking: true\n"
+    return f"{settings}links: [{', '.join(links)}]\nflows: [{', '.join(flows)}]\n"
+
+
+def main(seconds=300, slot="20ms", kept=None):
+    with ExitStack() as stack:
+        root, daemons = Path(kept or stack.enter_context(tempfile.TemporaryDirectory())), {}
+        for name in ("babeld", "wired"):
+            (root / name).mkdir(parents=True)
+            flags = ("--duration", f"{seconds}s")
+            line = lossy_line(root / name, scenario(slot), *flags, wired=name == "wired")
+            daemons[name] = stack.enter_context(line)[2]
+        began_s, ages_s = time.monotonic(), {}
+        for name, daemon in daemons.items():
+            daemon.wait(float(seconds) + 180)
+            summary = daemon.summary()
+            ages_s[name] = statistics.fmean(p["measured_age_seconds"] for p in summary["pairs"])
+            counts = ", ".join(f"{summary[key]} {key}" for key in COLUMNS)
+            print(f"{name}: measured age {ages_s[name] * 1e3:.1f} ms; {counts}")
+        print(f"ratio {ages_s['babeld'] / ages_s['wired']:.3f}, in {time.monotonic() - began_s:.0f} s")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
