@@ -41,8 +41,9 @@ echo 1 >"$ipv4/conf/$interface/forwarding"
 echo 0 >"$ipv4/conf/all/send_redirects"
 echo 0 >"$ipv4/conf/$interface/send_redirects"
 echo 0 >"$ipv4/conf/$interface/accept_redirects"
-# A loss here is no sign of congestion, so a quiet connection need not back off.
+# A loss here is no sign of congestion, so a quiet connection need not back off. With BBR it would.
 echo 1 >"$ipv4/tcp_thin_linear_timeouts"
+if grep -q bbr "$ipv4/tcp_congestion_control"; then echo reno >"$ipv4/tcp_congestion_control"; fi
 
 echo "routing $subnet over $interface"
 # With a random id, a node that has restarted is believed at once, and needs no state file.

@@ -87,3 +87,13 @@ def test_a_backlog_of_pongs_does_not_lengthen_the_round_trip():
     for sent_us in range(pinger.local_us + 250_000, healed_us, 200_000):
         pinger.estimate.add(sent_us, pinger.controller_us(healed_us), healed_us + 100, GUARD_US)
     assert pinger.estimate.round_trip_us() < 1000
+
+
+def test_a_few_quick_trips_keep_the_error_small_while_most_are_retransmitted():
+    estimate, rng = ClockEstimate(), random.Random(0)
+    for number in range(30):
+        out, back = (200 + 200_000 * (number % 4 in lost) for lost in ((1, 3), (2, 3)))
+        sent_us = number * 850_000 + rng.randrange(1000)
+        estimate.add(sent_us, sent_us + out, sent_us + out + back, GUARD_US)
+    assert estimate.synced
+    assert abs(estimate.offset_us(sent_us)) <= estimate.error_us(sent_us) < GUARD_US

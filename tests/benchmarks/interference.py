@@ -10,6 +10,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from support.ns3.distance import by_distance
+
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import Interference
 from freshslot.study._graphs import random_mesh
@@ -20,7 +22,6 @@ from support.harness.interference import (
     survey_interference,
     told_the_truth,
 )
-from support.ns3.distance import by_distance
 from support.ns3.scheduled import Ns3Bed
 
 FRAMES = 100

@@ -7,13 +7,12 @@ import itertools
 import statistics
 import sys
 import tempfile
-import time
 from contextlib import ExitStack
 from pathlib import Path
 
 from support.no_wire import NAMES, lossy_line
 
-COLUMNS = ("slots", "unknown_slots", "delivered", "lost", "missed", "unknown")
+COLUMNS = ("slots", "delivered", "lost", "missed", "unknown")
 
 
 def scenario(slot):
@@ -31,14 +30,15 @@ def main(seconds=300, slot="20ms", kept=None):
             flags = ("--duration", f"{seconds}s")
             line = lossy_line(root / name, scenario(slot), *flags, wired=name == "wired")
             daemons[name] = stack.enter_context(line)[2]
-        began_s, ages_s = time.monotonic(), {}
+        ages_s = {}
         for name, daemon in daemons.items():
             daemon.wait(float(seconds) + 180)
             summary = daemon.summary()
             ages_s[name] = statistics.fmean(p["measured_age_seconds"] for p in summary["pairs"])
             counts = ", ".join(f"{summary[key]} {key}" for key in COLUMNS)
-            print(f"{name}: measured age {ages_s[name] * 1e3:.1f} ms; {counts}")
-        print(f"ratio {ages_s['babeld'] / ages_s['wired']:.3f}, in {time.monotonic() - began_s:.0f} s")
+            untold = statistics.fmean(p["unknown_slots"] for p in summary["pairs"])
+            print(f"{name}: {ages_s[name] * 1e3:.1f} ms, {untold:.0f} slots untold; {counts}")
+        print(f"ratio {ages_s['babeld'] / ages_s['wired']:.3f}")
 
 
 if __name__ == "__main__":

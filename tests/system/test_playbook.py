@@ -203,9 +203,7 @@ def test_babeld_takes_the_wifi_over_from_the_agent_until_it_is_turned_off(instal
 
     def deploy(**variables):
         play(target, folder, {"pi": AGENTS["pi"] | variables}, "--limit=agents")
-        return [
-            file.parent.name for file in target.path("/etc/systemd/system").glob("*/wifi.conf")
-        ]
+        return [file.parent.name for file in target.path("/etc/systemd/system").glob("*/wifi.conf")]
 
     assert deploy(**wifi, freshslot_babel="wlan0") == [f"{unit}.d"]
     assert unit in enabled_units(target)

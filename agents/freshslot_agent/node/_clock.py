@@ -136,7 +136,8 @@ class ClockEstimate:
         trips = [sample.round_trip_us for sample in self._samples]
         quickest_us = min(trips)
         jitter_us = min(_jitter_us(trips), _jitter_us(trips[-_ROUND_TRIPS_KEPT:]))
-        noise_us = max(_LEAST_NOISE_US, jitter_us / 4)
+        # Even if most trips wait for a retransmission, none is off by more than half its length.
+        noise_us = max(_LEAST_NOISE_US, min(jitter_us / 4, quickest_us / 2))
         origin_us, base_us, _ = self._samples[-1]
         total = sum_x = sum_y = sum_xx = sum_xy = sum_yy = 0.0
         for local_us, offset_us, round_trip_us in self._samples:

@@ -36,7 +36,8 @@ log = logging.getLogger("freshslot.agent")
 
 _HELLO_US = 200_000
 _PINGS_PER_STATUS = 4
-_RECONNECT_US = 2_500_000
+_RECONNECT_US, _LEASED_RECONNECT_US = 2_500_000, 15_000_000
+"""A node on lease can wait, and on a lossy path TCP recovers sooner than a handshake ends."""
 _MOST_QUICK_PINGS = 24
 
 
@@ -426,7 +427,11 @@ class NodeLogic:
     def _contact(self, now_us: int) -> None:
         slots = self.slots
         ping_us = slots.config.welcome.ping_us if slots else _HELLO_US
-        if now_us - self._last_heard_us > max(_RECONNECT_US, 4 * ping_us):
+        patience_us = max(_RECONNECT_US, 4 * ping_us)
+        if slots and self._air_clock and self.standing is not Standing.JOINING:
+            lease_us = slots.config.welcome.lease_us
+            patience_us = max(patience_us, min(_LEASED_RECONNECT_US, lease_us // 4))
+        if now_us - self._last_heard_us > patience_us:
             if self.standing is not Standing.JOINING:
                 log.warning("%r: the controller is silent; reconnecting", self.name)
             self._happen(NodeEvent.CUT_OFF)

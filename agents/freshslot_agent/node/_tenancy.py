@@ -62,7 +62,7 @@ class Tenancy:
         self._next_from = 0
         self._awake_us = self._cut_us = self._renewed_us = now_us
         self._deaf_until_slot = 0
-        self._has_more_pages = self._was_unsynced = False
+        self._has_more_pages = self._was_unsynced = self._is_unanswered = False
         self._silence = ""
         """Why the node sends nothing by itself, as last logged."""
 
@@ -70,7 +70,7 @@ class Tenancy:
         """Returns whether the controller is waiting for an answer."""
         slots, journal, air_clock = self._slots, self.journal, self.air_clock
         journal.acknowledge(lease.page)
-        self._renewed_us, self._silence = now_us, ""
+        self._renewed_us, self._silence, self._is_unanswered = now_us, "", False
         if lease.serial <= self.serial:
             return False
         self.serial, self._terms = lease.serial, lease.terms[:_MOST_TERMS]
@@ -174,7 +174,9 @@ class Tenancy:
 
     def summary(self, status: wire.StatusReport, clock: ClockEstimate, now_us: int) -> wire.Summary:
         journal, welcome, air_clock = self.journal, self._slots.config.welcome, self.air_clock
-        pages = journal.oldest_pages()
+        # Repeating them behind a summary that is held up would choke a lossy path.
+        pages = () if self._is_unanswered else journal.oldest_pages()
+        self._is_unanswered |= bool(pages)
         self._has_more_pages = len(pages) < len(journal.pages)
         if self._has_more_pages:  # the latest stamps would hide the deliveries before
             status = status._replace(held=())

@@ -500,7 +500,8 @@ class Controller:
         if self.pacer.started and (lag.lag, lag.batch) != (before, batch_before):
             self.pacer.plan_next_decision()
             batches = f", in batches of {lag.batch}" if lag.batch > 1 else ""
-            log.info("lag is now %d, was %d%s", lag.lag, before, batches)
+            if self.tables is None:
+                log.info("lag is now %d, was %d%s", lag.lag, before, batches)
         if lag.needed > lag.lag and self.tables is None:
             advice = "lag %d is too small for a loop of %.1f ms; lengthen the slot or raise --lag"
             self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
