@@ -1,14 +1,24 @@
-"""Many seeds of the fault harness: python tests/benchmarks/fault_seeds.py FIRST END [tables]."""
+"""Many seeds of the fault harness: python tests/benchmarks/fault_seeds.py FIRST END [KIND].
+
+KIND is `grants`, which is the default, `tables` or `leases`.
+"""
 
 import logging
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.harness.seeds import run_seed
 from support.harness.table_seeds import run_table_seed
+
+KINDS = {
+    "grants": run_seed,
+    "tables": partial(run_table_seed, is_leased=False),
+    "leases": partial(run_table_seed, is_leased=True),
+}
 
 
 def main(first, end, run):
@@ -25,4 +35,4 @@ def main(first, end, run):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:3]), run_table_seed if sys.argv[3:] else run_seed))
+    sys.exit(main(*map(int, sys.argv[1:3]), KINDS[(*sys.argv, "grants")[3]]))

@@ -1,4 +1,4 @@
-"""One seed of the fault harness under a timetable, mostly with a lease, and with longer faults."""
+"""One seed of the fault harness under a timetable, with longer faults and some of its own."""
 
 import random
 
@@ -10,6 +10,8 @@ from support.harness.seeds import keep_publishing, publish_once
 from support.harness.testbed import Bed, Radio
 
 TIMETABLE = "timetable:effort=0.01"
+_SLOTS_US = {5000: 1, 10_000: 2, 20_000: 6, 50_000: 21}
+"""With their shares of the seeds."""
 _END_US = 24_000_000
 _MTU = 96
 
@@ -86,9 +88,9 @@ FAULTS = (
 )
 
 
-def _bed(seed, rng):
-    slot_us = rng.choice([5000, 10_000, 20_000, 20_000, 50_000, 50_000])
-    settings = {"lease_s": rng.choice([None, None, 6.0, 30.0, 30.0, 3600.0])}
+def _bed(seed, rng, is_leased):
+    (slot_us,) = rng.choices(list(_SLOTS_US), list(_SLOTS_US.values()))
+    settings = {"lease_s": rng.choice([6.0, 6.0, 30.0, 30.0, 3600.0]) if is_leased else None}
     settings["packing"] = rng.random() < 0.4
     scenario = with_policy(random_scenario(rng, slot_us), TIMETABLE).model_copy(update=settings)
     delay = rng.choice([100, 100, 2_000, 30_000])
@@ -102,10 +104,10 @@ def _bed(seed, rng):
     return bed, slot_us
 
 
-def run_table_seed(seed):
+def run_table_seed(seed, is_leased):
     """Raises BrokenRule, or returns the referee's counts."""
     rng = random.Random(seed)
-    bed, slot_us = _bed(seed, rng)
+    bed, slot_us = _bed(seed, rng, is_leased)
     keep_publishing(bed, _END_US)
     kinds = rng.sample(FAULTS, rng.randint(1, 6))
     for _ in range(rng.randint(3, 10)):
