@@ -4,9 +4,9 @@ A beacon bounds the time from below for all who hear it, and its echoes bound it
 those whose own beacons they answer. The controller is one more neighbour, heard through pings.
 
 An era is one anchor's term of office. The anchor vouches for it while it hears the controller, or
-at least half of its witnesses, and nobody sends on a time that has not been vouched for lately. So
-a controller that has won over the other witnesses knows when an era has fallen silent. Until
-then, the next anchor's bounds cover the old era's time too.
+at least half of its witnesses, and nobody sends or takes an update on a time that has not been
+vouched for lately. So a controller that has won over the other witnesses knows when an era has
+fallen silent. Until then, the next anchor's bounds cover the old era's time too.
 """
 
 from __future__ import annotations
@@ -113,8 +113,8 @@ class AirClock:
             bounds = self._bounds
             if self._line is not None:
                 line = self._line
-            elif self.synced:
-                line = _Line(local_us, sum(bounds.at(local_us)) / 2, bounds.rate(local_us))
+            elif self.synced:  # the latest that it can be, or old stamps would look fresher
+                line = _Line(local_us, bounds.at(local_us)[1], bounds.rate(local_us))
             elif office.is_first:
                 line = _Line(local_us, offset_us, 0.0)
             else:

@@ -15,30 +15,25 @@ from freshslot_agent._version import __version__
 from freshslot_agent.node._air_clock import AirClock
 from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._config import Margins, RadioLimits, RunConfig
+from freshslot_agent.node._contact import Contact
 from freshslot_agent.node._duty import DutyKeeper
 from freshslot_agent.node._outputs import Configured, Output, Reconnect, Transmit
 from freshslot_agent.node._slots import Slots
 from freshslot_agent.node._sources import Sources
 from freshslot_agent.node._states import (
     REPORTED_AS,
-    STAMPS_AFTER,
     STANDING_AFTER,
     NodeEvent,
     Stamps,
     Standing,
 )
 from freshslot_agent.node._tenancy import Tenancy
+from freshslot_agent.node._timebase import Timebase
 from freshslot_agent.node._timer_trial import TimerTrial
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.protocol import _messages as wire
 
 log = logging.getLogger("freshslot.agent")
-
-_HELLO_US = 200_000
-_PINGS_PER_STATUS = 4
-_RECONNECT_US, _LEASED_RECONNECT_US = 2_500_000, 15_000_000
-"""A node on lease can wait, and on a lossy path TCP recovers sooner than a handshake ends."""
-_MOST_QUICK_PINGS = 24
 
 
 class NodeLogic:
@@ -53,26 +48,20 @@ class NodeLogic:
         self.name = name
         self.outputs: deque[Output] = deque()
         self.deadline_us = now_us
-        self.standing, self.stamps = Standing.JOINING, Stamps.SOUND
+        self.standing = Standing.JOINING
         self.session = rng.getrandbits(62)
         self.simulated, self.radio_ok = simulated, True
-        self.clock = ClockEstimate()
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
         self.tenancy: Tenancy | None = None
-        self._air_clock: AirClock | None = None
         self._is_page_cut = False
         self._leases_end_us: int | None = None
         """Of all nodes, once the run has ended."""
         self.counters: Counter[str] = Counter()
         self._radio, self._rng = radio, rng
-        self._former_offset_us = 0
-        self._former_clocks: deque[int] = deque(maxlen=8)
-        self._trusted_us = 0
-        """The controller's time when the clock was last in sync."""
-        self._last_call_us = self._last_heard_us = self._next_contact_us = now_us
-        self._pings = self._quick_pings = self._told_round_trip_us = 0
+        self._timebase, self._contact = Timebase(), Contact(rng, now_us)
+        self._last_call_us, self._told_round_trip_us = now_us, 0
         self._complaint = ""
         self._told_address = ""
         self._trial = TimerTrial.at_start(now_us)
@@ -82,7 +71,16 @@ class NodeLogic:
     @property
     def time(self) -> ClockEstimate | AirClock:
         """The clock of slots and stamps."""
-        return self._air_clock or self.clock
+        return self._timebase.current
+
+    @property
+    def clock(self) -> ClockEstimate:
+        """The controller's."""
+        return self._timebase.pings
+
+    @property
+    def stamps(self) -> Stamps:
+        return self._timebase.stamps
 
     def sending_us(self) -> int:
         """When its next frame is due. All else that sets `deadline_us` could wait a little."""
@@ -104,7 +102,7 @@ class NodeLogic:
             self._handle(message, now_us)
         except wire.MalformedError:
             self.counters["malformed_messages"] += 1
-        self._last_heard_us = now_us
+        self._contact.heard_us = now_us
         # Grants come in every slot, and mostly change nothing but the deadline.
         if isinstance(message, wire.Grants) and self.clock.synced and self.tenancy is None:
             self._set_deadline(self.clock.offset_us(now_us))
@@ -114,11 +112,12 @@ class NodeLogic:
         self.advance(now_us)
 
     def on_frame(self, data: bytes, now_us: int) -> None:
-        slots, air_clock = self.slots, self._air_clock
+        slots, air_clock = self.slots, self._timebase.air
         if slots is not None and self.time.synced:
             offset_us = self.time.offset_us(now_us)
             if air_clock is not None:
                 slots.doubt_us = air_clock.error_us(now_us)
+                slots.takes_updates = air_clock.is_vouched_for(now_us)
             probe = slots.receive(data, now_us + offset_us, offset_us)
             if probe is not None and air_clock is not None:
                 air_clock.hear(slots.config, probe, now_us)
@@ -159,7 +158,8 @@ class NodeLogic:
         self._last_call_us = now_us
         if now_us >= self._trial.deadline_us:
             self._advance_trial(now_us)
-        if self._air_clock is not None and self._air_clock.has_stepped:
+        air_clock = self._timebase.air
+        if air_clock is not None and air_clock.has_stepped:
             self._note_step(now_us)
         slots, tenancy, time = self.slots, self.tenancy, self.time
         offset_us = time.offset_us(now_us)
@@ -168,7 +168,7 @@ class NodeLogic:
             self._follow_condition(slots, now_us, controller_us)
             if time.synced:
                 slots.clock_error_us = time.error_us(now_us)
-                slots.doubt_us = doubt_us = slots.clock_error_us if self._air_clock else 0
+                slots.doubt_us = doubt_us = slots.clock_error_us if air_clock else 0
                 if controller_us - doubt_us >= self.sources.deadline_us(slots.epoch_us):
                     self._take_samples(slots, controller_us - doubt_us, offset_us - doubt_us)
                 if tenancy is not None:
@@ -178,8 +178,8 @@ class NodeLogic:
                 slots.abandon()
                 if tenancy is not None:
                     tenancy.note_unsynced()
-        if now_us >= self._next_contact_us:
-            self._contact(now_us)
+        if now_us >= self._contact.due_us:
+            self._make_contact(now_us)
         self._set_deadline(offset_us)
 
     def _advance_trial(self, now_us: int) -> None:
@@ -192,7 +192,7 @@ class NodeLogic:
                 self._report_status(slots, now_us)
 
     def _set_deadline(self, offset_us: int) -> None:
-        self.deadline_us = min(self._next_contact_us, self._trial.deadline_us)
+        self.deadline_us = min(self._contact.due_us, self._trial.deadline_us)
         if (slots := self.slots) is not None and self.time.synced:
             sample_us = self.sources.deadline_us(slots.epoch_us) + slots.doubt_us
             self.deadline_us = min(
@@ -203,7 +203,6 @@ class NodeLogic:
 
     def _happen(self, event: NodeEvent) -> None:
         self.standing = STANDING_AFTER[self.standing].get(event, self.standing)
-        self.stamps = STAMPS_AFTER[self.stamps].get(event, self.stamps)
 
     def _handle(self, message: object, now_us: int) -> None:
         slots = self.slots
@@ -219,7 +218,7 @@ class NodeLogic:
             self._give_up(message.explain(), now_us)
         elif isinstance(message, wire.Who) and self.standing is not Standing.JOINING:
             self._happen(NodeEvent.CUT_OFF)
-            self._next_contact_us = now_us
+            self._contact.due_us = now_us
 
     def _is_outdated(self, welcome: wire.Welcome) -> bool:
         known = self.slots.config.welcome if self.slots else welcome
@@ -236,7 +235,8 @@ class NodeLogic:
         elif isinstance(message, wire.Pong) and self.tenancy is None:
             if message.epoch_us >= 0:
                 slots.epoch_us = message.epoch_us
-            if self._time_ping(slots, message.ping_local_us, message.time_us, now_us):
+            self._time_ping(slots, message.ping_local_us, message.time_us, now_us)
+            if self.clock.synced:
                 self._trust_clock(slots, message.time_us, now_us)
         elif isinstance(message, wire.NewAddress) and message.node in peers:
             if message.revision > slots.config.welcome.revision:
@@ -250,85 +250,52 @@ class NodeLogic:
             self._happen(NodeEvent.CUT_OFF)
 
     def _lease(self, slots: Slots, tenancy: Tenancy, lease: wire.Lease, now_us: int) -> None:
-        timed = [
-            self._time_ping(slots, us, lease.time_us, now_us) for us in lease.ping_local_us[:1]
-        ]
-        if tenancy.take(lease, self.clock, now_us):
-            self._next_contact_us = now_us
-        if self._air_clock is None:
-            if any(timed):
+        for sent_us in lease.ping_local_us[:1]:
+            self._time_ping(slots, sent_us, lease.time_us, now_us)
+        clock, air = self.clock, self._timebase.air
+        if tenancy.take(lease, clock, now_us):
+            self._contact.due_us = now_us
+        if air is None:
+            if lease.ping_local_us and clock.synced:
                 self._trust_clock(slots, lease.time_us, now_us)
-        elif self._air_clock.synced and self.clock.synced and not self._air_clock.has_stepped:
-            self._trust_clock(slots, now_us + self._air_clock.offset_us(now_us), now_us)
+        elif air.synced and clock.synced and not air.has_stepped:
+            self._trust_clock(slots, now_us + air.offset_us(now_us), now_us)
 
-    def _time_ping(self, slots: Slots, sent_us: int, controller_us: int, now_us: int) -> bool:
-        """Returns whether the clock of the pings is in sync."""
-        before_us, air_clock = self.clock.offset_us(now_us), self._air_clock
-        has_stepped = self.clock.add(sent_us, controller_us, now_us, slots.config.guard_us)
-        # The time from the air outlasts a step that a change of the control path could explain.
-        is_small = abs(self.clock.offset_us(now_us) - before_us) <= now_us - sent_us
-        if has_stepped and not (air_clock and is_small):
-            self._lose_air_time()
+    def _time_ping(self, slots: Slots, sent_us: int, controller_us: int, now_us: int) -> None:
+        if self._timebase.take_ping(sent_us, controller_us, now_us, slots.config.guard_us):
             self._note_step(now_us)
-        if self._quick_pings <= _MOST_QUICK_PINGS:
-            self._next_contact_us = min(
-                self._next_contact_us, now_us + self._pause_us(slots, now_us)
-            )
-        self._quick_pings = 0 if self.clock.synced else self._quick_pings + 1
-        if self.clock.synced and self._margins is None:
-            self._margins = Margins(tuple(self._trial.lateness_us), self.clock.error_us(now_us))
+        clock = self.clock
+        span_us = clock.span_us()
+        if self.tenancy is not None and self._timebase.air is not None:
+            span_us = min(span_us, now_us - self.tenancy.settling_since_us)
+        self._contact.after_pong(slots.config, clock, span_us, now_us)
+        if clock.synced and self._margins is None:
+            self._margins = Margins(tuple(self._trial.lateness_us), clock.error_us(now_us))
             try:
                 slots.config.fit(self._margins)
             except InputError as error:
                 self._decline(error, now_us)
-        return self.clock.synced
-
-    def _lose_air_time(self) -> None:
-        if self._air_clock is not None:
-            self._air_clock.forget()
 
     def _note_step(self, now_us: int) -> None:
         self.duty.distrust_clock(now_us)
         self.counters["clock_steps"] += 1
-        self._happen(NodeEvent.CLOCK_STEP)
+        self._timebase.note_step()
         if self.tenancy is not None:
             self.tenancy.lose_time()
 
     def _trust_clock(self, slots: Slots, time_us: int, now_us: int) -> None:
-        if self.stamps is Stamps.FORMER_CLOCK:
-            # Less the error, so that redating never makes an update look fresher.
-            offset_us = self.time.offset_us(now_us)
-            shift_us = offset_us - self._former_offset_us - self.time.error_us(now_us)
-            slots.store = slots.store.shifted(shift_us, now_us + offset_us)
-        elif self.stamps is Stamps.STEPPED:
-            own = [i for i, flow in slots.config.flows.items() if flow.source == self.name]
-            if slots.store.distrust(own, self._trusted_us):
-                self._renew_session(now_us)
+        if self.stamps is Stamps.STEPPED:
             self.sources.restart_sampling()
-        self._happen(NodeEvent.RESYNCED)
-        self._trusted_us = time_us
+        if self._timebase.trust(slots, time_us, now_us):
+            self._renew_session(now_us)
         # The lag rests on this figure, and every slot is missed until the lag has risen.
-        has_risen = (
-            self.clock.round_trip_us() > self._told_round_trip_us + slots.config.slot_us // 4
-        )
-        if has_risen and self.tenancy is None:
+        risen_us = self.clock.round_trip_us() - self._told_round_trip_us
+        if risen_us > slots.config.slot_us // 4 and self.tenancy is None:
             self._report_status(slots, now_us)
-
-    def _pause_us(self, slots: Slots, now_us: int) -> int:
-        """Pings start quick and slow down, so that the drift is never extrapolated far."""
-        if self.clock.settled and not self.clock.synced:
-            return 0  # the node is silent until an outlier has been explained
-        span_us = self.clock.span_us()
-        if self.tenancy is not None and self._air_clock is not None:
-            span_us = min(span_us, now_us - self.tenancy.settling_since_us)
-        pause_us = max(slots.config.welcome.ping_us // 25, span_us // 4)
-        if slots.config.welcome.usual_ping_us:
-            pause_us = min(pause_us, slots.config.ping_us)
-        return int(pause_us * self._rng.uniform(0.7, 1.0))
 
     def _renew_session(self, now_us: int) -> None:
         """Only this makes the controller drop the stamps that it has been told."""
-        self.session, self._next_contact_us = self._rng.getrandbits(62), now_us
+        self.session, self._contact.due_us = self._rng.getrandbits(62), now_us
         self._happen(NodeEvent.CUT_OFF)
         self.outputs.append(Reconnect())
 
@@ -345,56 +312,44 @@ class NodeLogic:
         self.outputs.append(Configured(config))
         self.sources.configure(config)
         self._happen(NodeEvent.WELCOME)
-        self._pings = self._quick_pings = 0
-        self._next_contact_us, self._complaint = now_us, ""
-        old = self.slots
+        self._contact.after_welcome(now_us)
+        self._complaint = ""
+        old, timebase = self.slots, self._timebase
         former_clock = old.config.welcome.clock if old else welcome.clock
         if old is not None and old.config.run == config.run:
             old.reconfigure(config)
             if self.tenancy is not None and former_clock != welcome.clock:  # from a checkpoint
                 self.tenancy.serial = 0
-                self._change_clock(former_clock, welcome.clock, now_us)
-            return
+        else:
+            self._join_run(config, former_clock, now_us)
+        if former_clock != welcome.clock and timebase.change_controller(
+            former_clock, welcome.clock
+        ):
+            self._renew_session(now_us)
+
+    def _join_run(self, config: RunConfig, former_clock: int, now_us: int) -> None:
+        old, timebase, welcome = self.slots, self._timebase, config.welcome
         if welcome.timing_us:
             self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
         log.info("%r: joined run %06x", self.name, frames.short_run(config.run))
         self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng, self.duty)
         if old is not None:
             self.slots.inherit(old)
-            if former_clock != welcome.clock or self._air_clock or welcome.is_timed_by_air:
-                self._leave_time(self.slots, now_us)
-            if former_clock != welcome.clock:
-                self._change_clock(former_clock, welcome.clock, now_us)
+            if former_clock != welcome.clock or timebase.air or welcome.is_timed_by_air:
+                timebase.leave(self.slots, now_us)
         is_tabled, self._leases_end_us = welcome.lease_us > 0, None
         self.tenancy = Tenancy(self.name, self.slots, self.outputs, now_us) if is_tabled else None
-        self._air_clock = self.tenancy.air_clock if self.tenancy else None
+        timebase.follow(self.tenancy.air_clock if self.tenancy else None)
 
     def _decline(self, error: InputError, now_us: int) -> None:
         self.leave(str(error))
         self._give_up(f"node {self.name!r}: {error}", now_us)
 
-    def _leave_time(self, slots: Slots, now_us: int) -> None:
-        if self.stamps is not Stamps.FORMER_CLOCK:
-            if not self.time.synced:
-                slots.store.held.clear()
-            self._former_offset_us = self.time.offset_us(now_us) + self.time.error_us(now_us)
-        self._happen(NodeEvent.NEW_CLOCK)
-
-    def _change_clock(self, former_clock: int, clock: int, now_us: int) -> None:
-        self.clock = ClockEstimate()
-        self._former_clocks.append(former_clock)
-        if clock in self._former_clocks:  # a stale welcome led it astray
-            self._renew_session(now_us)
-
     def _forget_clock(self, now_us: int) -> None:
-        """The local clock ran backwards, so every local time remembered is void."""
-        self._lose_air_time()
+        self._timebase.forget(self.slots)
         self._note_step(now_us)
-        self.clock = ClockEstimate()
         self._trial.stop()
-        self._last_heard_us = self._next_contact_us = now_us
-        if self.slots is not None and self.stamps is Stamps.FORMER_CLOCK:
-            self.slots.store.held.clear()
+        self._contact.heard_us = self._contact.due_us = now_us
 
     def _give_up(self, reason: str, now_us: int) -> None:
         # A node that has worked before is probably unattended, and the next run may suit it.
@@ -403,7 +358,8 @@ class NodeLogic:
         if reason != self._complaint:
             log.error("%s; trying again", reason)
         self._happen(NodeEvent.CUT_OFF)
-        self._next_contact_us, self._complaint = now_us + 5 * _HELLO_US, reason
+        self._contact.after_refusal(now_us)
+        self._complaint = reason
 
     def _follow_condition(self, slots: Slots, now_us: int, controller_us: int) -> None:
         is_well = self.radio_ok and self.time.synced
@@ -424,39 +380,31 @@ class NodeLogic:
             news = flow, sample.stamp_us, sample.origin, next_slot, len(sample.payload)
             slots.reporter.add(wire.Sampled(slots.config.run, *news), slots.slot_at(controller_us))
 
-    def _contact(self, now_us: int) -> None:
-        slots = self.slots
-        ping_us = slots.config.welcome.ping_us if slots else _HELLO_US
-        patience_us = max(_RECONNECT_US, 4 * ping_us)
-        if slots and self._air_clock and self.standing is not Standing.JOINING:
-            lease_us = slots.config.welcome.lease_us
-            patience_us = max(patience_us, min(_LEASED_RECONNECT_US, lease_us // 4))
-        if now_us - self._last_heard_us > patience_us:
-            if self.standing is not Standing.JOINING:
+    def _make_contact(self, now_us: int) -> None:
+        slots, tenancy, contact = self.slots, self.tenancy, self._contact
+        is_joined = self.standing is not Standing.JOINING
+        if contact.is_lost(slots.config if slots else None, is_joined, now_us):
+            if is_joined:
                 log.warning("%r: the controller is silent; reconnecting", self.name)
             self._happen(NodeEvent.CUT_OFF)
-            self._last_heard_us = now_us
+            contact.heard_us = now_us
             self.outputs.append(Reconnect())
         if slots is None or self.standing is Standing.JOINING:
-            if self.tenancy is not None and self.tenancy.is_page_due(now_us):
-                self._cut_page(self.tenancy, now_us)
+            if tenancy is not None and tenancy.is_page_due(now_us):
+                self._cut_page(tenancy, now_us)
             self.outputs.append(self._hello())
-            self._next_contact_us = now_us + _HELLO_US
+            contact.after_hello(now_us)
             return
-        if self.tenancy is not None:
-            self._is_page_cut = not self._is_page_cut and self.tenancy.wants_page(now_us)
+        if tenancy is not None:
+            self._is_page_cut = not self._is_page_cut and tenancy.wants_page(now_us)
             if self._is_page_cut:  # in a call of its own, or its work would delay the ping
-                self._cut_page(self.tenancy, now_us)
-                self._next_contact_us = now_us + 1
+                self._cut_page(tenancy, now_us)
+                contact.due_us = now_us + 1
                 return
         if self.radio_ok and self._address() != slots.config.known_address:
             self.outputs.append(self._hello())
         self._ping(slots, now_us)
-        # Jitter keeps nodes that joined together from pinging together.
-        self._next_contact_us = now_us + int(ping_us * self._rng.uniform(0.7, 1.0))
-        self._pings += 1
-        pings_per_status = _PINGS_PER_STATUS * ping_us // slots.config.ping_us
-        if self._pings % pings_per_status == 0 and self.tenancy is None:
+        if contact.after_ping(slots.config, now_us) and tenancy is None:
             self._report_status(slots, now_us)
 
     def _ping(self, slots: Slots, now_us: int) -> None:

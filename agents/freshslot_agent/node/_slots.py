@@ -50,6 +50,8 @@ class Slots:
         self.clock_error_us = 0
         self.doubt_us = 0
         """Samples are dated this much earlier, and arrivals later, so that no age is flattered."""
+        self.takes_updates = True
+        """Not while their stamps may be on another clock."""
         self.probe_body: bytes | None = None
         self.airtime_us = 0
         """Of the latest frame sent."""
@@ -240,6 +242,8 @@ class Slots:
             self._counters["replayed"] += 1
             return None
         if frame.item.flow < frames.PACKED_FLOW and frame.item.flow not in config.flows:
+            return None
+        if not self.takes_updates and frame.item.flow != frames.PROBE_FLOW:
             return None
         if config.imposed is not None and self._rng.random() >= config.imposed.get(frame.sender, 0):
             return None

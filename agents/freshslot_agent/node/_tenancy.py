@@ -110,11 +110,12 @@ class Tenancy:
         slot, error_us = slots.slot_at(network_us), slots.clock_error_us
         if journal.end_slot is None:  # an agent before this one may have sent until now
             journal.end_slot = slots.slot_at(network_us + error_us) + 1
-        if now_us - self._awake_us > READING_DELAY_US or error_us > config.slot_us:
-            self._deaf_until_slot = slots.slot_at(network_us + error_us) + 1
-        self._awake_us = now_us
         if self.air_clock is not None and not self.air_clock.is_vouched_for(now_us):
             slots.clock_error_us = config.slot_us
+        has_stalled = now_us - self._awake_us > READING_DELAY_US
+        if has_stalled or slots.clock_error_us >= config.slot_us or not slots.takes_updates:
+            self._deaf_until_slot = slots.slot_at(network_us + error_us) + 1
+        self._awake_us, slots.takes_updates = now_us, True
         self._skip_to(journal.end_slot)
         for _ in range(_MOST_SKIPPED_CELLS * self._was_unsynced):
             if self._next is None or (due := self._next[0]) >= slot:

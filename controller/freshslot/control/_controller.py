@@ -12,21 +12,26 @@ import logging
 import random
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, get_args
 
-from freshslot.accounting._feed import Change, Note, Sink, Status
+from freshslot.accounting._feed import Change, Note, Sink
+from freshslot.control._bulletin import Bulletin
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Gate, Identity
 from freshslot.control._grants import address_grants
 from freshslot.control._measuring import Measuring
 from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
+from freshslot.control._reports import take_slot_report
+from freshslot.control._requests import screen
+from freshslot.control._roll_call import USUAL_WAIT_US, RollCall
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
 from freshslot.control.tables._holdover import Holdover
 from freshslot.control.tables._saved import SavedRun, read_saved
-from freshslot.control.tables._timetabling import Save, Timetabling
+from freshslot.control.tables._saver import Save
+from freshslot.control.tables._timetabling import Timetabling
 from freshslot.planner._planner import Planner
 from freshslot_agent._internal import RateLimitedLog, wire
 
@@ -37,8 +42,6 @@ _MOST_SLOTS_PER_CHORE = 10
 """Closing more slots at once would hold up the next decision."""
 _STATUS_US = 250_000
 _REPORT_TIMEOUT_US = 400_000
-_USUAL_WAIT_US = 5_000_000
-_REJOIN_WAIT_US = 500_000
 _REPORTS = get_args(wire.Report)
 
 
@@ -76,22 +79,19 @@ class Controller:
         self.pacer = Pacer(config.slot_us, self.lag, settings.slots)
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
         self._log = RateLimitedLog(log)
-        self._ready_us = self._chores_us = self._status_us = now_us
-        self._first_rejoin_us = wire.NEVER
+        self._chores_us = self._status_us = now_us
+        self._roll_call = RollCall(now_us, settings.wait_us)
+        self._bulletin = Bulletin(self.sessions, self.gate)
         self._slots_unmaintained = 0
-        self._decision_times_s: list[float] = []
-        self._reload_failures, self._last_reload_ok = 0, True
         self._pending_change: tuple[Configuration, Planner, str] | None = None
-        self._awaited: list[Session] | None = None
-        """The nodes that slot 0 waits for, if not all."""
         self.measuring: Measuring | None = None
         """Under `slot: auto`, until `take_slot`."""
         if config.scenario.slot_is_auto:
-            wait_us = _USUAL_WAIT_US if settings.wait_us is None else settings.wait_us
+            wait_us = USUAL_WAIT_US if settings.wait_us is None else settings.wait_us
             self.measuring = Measuring(wait_us, stopwatch)
         self.tables: Timetabling | None = None
         self.holdover = Holdover()
-        self.save: Save | None = None
+        self.save: Save = lambda: lambda: True
         """Set by a shell that keeps a checkpoint."""
         self._now_us, self._is_stopping, self._checkpoint = now_us, False, checkpoint
         scheduler, saved = Scheduler(config, planner, settings.links), None
@@ -160,14 +160,13 @@ class Controller:
         self.horizon_us = self.sessions.horizon_us = horizon_us(config.slot_us, lag)
         self.lag = LagChooser(config.slot_us, lag)
         self.pacer = Pacer(config.slot_us, self.lag, 0 if is_stopped else slots)
-        self.measuring, self._ready_us = None, now_us
-        self._awaited, self._now_us = self.sessions.await_new_status(), now_us
+        self.measuring, self._now_us = None, now_us
+        self._roll_call = RollCall(now_us, USUAL_WAIT_US, self.sessions.await_new_status())
         scheduler = Scheduler(config, planner, self._settings.links)
         if self._checkpoint is not None:
             scheduler.import_state(self._checkpoint)
         self._adopt(scheduler, is_new_run=True)
         self._expect_earlier_leases()
-        self._settings = replace(self._settings, wait_us=_USUAL_WAIT_US)
         text = config.scenario.slot_choice.describe()
         log.info("slot: auto chose %s", text)
         self._note("slot", text)
@@ -179,9 +178,8 @@ class Controller:
         self._note("paused" if paused else "resumed", "")
 
     def note_reload(self, failure: str | None) -> None:
-        self._last_reload_ok = failure is None
+        self._bulletin.note_reload(failure is None)
         if failure is not None:
-            self._reload_failures += 1
             self._note("reload-failed", failure)
 
     def stop(self) -> None:
@@ -247,22 +245,9 @@ class Controller:
             self.deadline_us = now_us
 
     def _take_slot_report(self, node: int, report: wire.SlotReport, now_us: int) -> None:
-        scheduler = self.scheduler
         if self.tables is not None and isinstance(report, wire.Sent | wire.Heard):
             self.tables.take_report(node, report, now_us)
-        if isinstance(report, wire.HeardPacked):
-            if scheduler.note_heard_packed(node, report, now_us):
-                self.lag.count_late_report()
-        elif isinstance(report, wire.Heard):
-            if scheduler.note_heard(node, report, now_us):
-                self.lag.count_late_report()
-        elif isinstance(report, wire.Sampled):
-            scheduler.note_sampled(node, report, now_us)
-        elif isinstance(report, wire.SentPacked):
-            if scheduler.note_sent_packed(node, report) and report.result == wire.GRANT_LATE:
-                self.lag.count_late_grant()
-        elif scheduler.note_sent(node, report) and report.result == wire.GRANT_LATE:
-            self.lag.count_late_grant()
+        take_slot_report(self.scheduler, self.lag, node, report, now_us)
 
     def _take_late(self, receiver: int, late: wire.Late, now_us: int) -> None:
         is_past = self.pacer.started and late.slot <= self.pacer.slot_at(now_us)
@@ -310,8 +295,6 @@ class Controller:
                 if message.earlier_lease_us and not (is_known or self.pacer.started):
                     names = self.scheduler.config.names
                     self.holdover.expect(names, now_us + message.earlier_lease_us)
-            case wire.OtherProtocol(shape=wire.Hello):
-                raise Refusal("protocol", message.explain())
             case wire.Bye():
                 if session is not None:
                     if message.reason:
@@ -320,20 +303,12 @@ class Controller:
                     if self.tables is not None:
                         self.tables.let_go(session)
                     sessions.leave(session)
-            case wire.Echo():
-                outbox.append((peer, wire.Reply(True, "")))
-            case wire.Command() if identity is not None and identity.role != "operator":
-                why = (
-                    f"the key of node {identity.name!r} cannot give commands; use an operator's key"
-                )
-                self.gate.reject("wrong_key", now_us, why)
-                outbox.append((peer, wire.Reply(False, why)))
-            case wire.Command():
-                self.commands.append((peer, message))
-            case wire.OtherProtocol(shape=wire.Command):
-                outbox.append((peer, wire.Reply(False, message.explain())))
-            case _ if message is not None:
-                raise wire.MalformedError("only a controller sends this kind")
+            case _:
+                answer = screen(message, identity, self.gate, now_us)
+                if isinstance(answer, wire.Command):
+                    self.commands.append((peer, answer))
+                elif answer is not None:
+                    outbox.append((peer, answer))
 
     def _follow_sessions(self) -> None:
         """Tell the scheduler, the sink and the log of nodes that have come, gone or restarted."""
@@ -360,7 +335,7 @@ class Controller:
             if not is_idle and self._pending_change is None:
                 start_s = self._stopwatch()
                 chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot(), self.lag.lead)
-                self._decision_times_s.append(self._stopwatch() - start_s)
+                self._bulletin.decision_times_s.append(self._stopwatch() - start_s)
                 self.lag.count_slot(len(chosen))
                 grants += chosen
             pacer.step()
@@ -460,20 +435,13 @@ class Controller:
     def _start_if_ready(self, now_us: int) -> None:
         if self.measuring is not None:
             return
-        if self.sessions.earlier_horizon_us:
-            self._first_rejoin_us = min(self._first_rejoin_us, now_us)
-        if self._settings.wait_us is not None:
-            given_up_us = self._ready_us + self._settings.wait_us
-        else:
-            rejoined_us = self._first_rejoin_us + _REJOIN_WAIT_US
-            given_up_us = min(self._ready_us + _USUAL_WAIT_US, rejoined_us)
+        is_overdue = self._roll_call.is_overdue(self.sessions, now_us)
         if now_us < self.old_grants_end_us() or self.pacer.end_slot == 0:
             return
-        if self.tables is not None and not self.tables.is_ready(now_us >= given_up_us, now_us):
+        if self.tables is not None and not self.tables.is_ready(is_overdue, now_us):
             return
-        awaited = self.sessions.by_node if self._awaited is None else self._awaited
-        is_complete = all(session.up for session in awaited)
-        if (now_us < given_up_us and not is_complete) or self.holdover.holds(now_us):
+        is_called = is_overdue or self._roll_call.is_complete(self.sessions)
+        if not is_called or self.holdover.holds(now_us):
             return
         self._follow_round_trips(now_us)
         self.pacer.start(now_us)
@@ -488,7 +456,7 @@ class Controller:
         everyone = list(filter(Session.is_ready, self.sessions.by_node))
         carriers = self.sessions.carriers(self.scheduler.take_carriers(), now_us)
         ready = list(filter(Session.is_ready, carriers))
-        times_s = sorted(self._decision_times_s) or [0.0]
+        times_s = sorted(self._bulletin.decision_times_s) or [0.0]
         lag, before, batch_before = self.lag, self.lag.lag, self.lag.batch
         lag.update(
             now_us,
@@ -507,31 +475,11 @@ class Controller:
             self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
 
     def _report_status(self) -> None:
-        planner = self.scheduler.planner
-        times_s, self._decision_times_s = self._decision_times_s, []
-        collisions = self.scheduler.collisions
-        while collisions.news:
-            self._note("collision", collisions.news.pop(0))
-        self._sink.status(
-            Status(
-                "paused" if self.paused else "running" if self.pacer.started else "waiting",
-                self.lag.lag,
-                [session.status() for session in self.sessions.by_node],
-                list(self.scheduler.estimates.reliabilities),
-                planner.routes(),
-                planner.debts(),
-                planner.targets(),
-                planner.reachable(),
-                times_s,
-                dict(self.gate.rejected),
-                self._reload_failures,
-                self._last_reload_ok,
-                self.lag.batch,
-                collisions=collisions.reported,
-                collided_frames=collisions.collided_frames,
-                table_slots=self.tables.period_slots() if self.tables else 0,
-            )
-        )
+        while self.scheduler.collisions.news:
+            self._note("collision", self.scheduler.collisions.news.pop(0))
+        phase = "paused" if self.paused else "running" if self.pacer.started else "waiting"
+        table_slots = self.tables.period_slots() if self.tables else 0
+        self._sink.status(self._bulletin.status(phase, self.scheduler, self.lag, table_slots))
 
     def _change_if_possible(self) -> None:
         if self._pending_change is None:
@@ -572,21 +520,15 @@ class Controller:
             self._follow_sessions()
 
     def _begin_run(self, scheduler: Scheduler, saved: SavedRun | None) -> None:
-        planner, sessions, pacer, now_us = (
-            scheduler.planner,
-            self.sessions,
-            self.pacer,
-            self._now_us,
-        )
+        planner, sessions, pacer = scheduler.planner, self.sessions, self.pacer
         is_tabled = self._is_tabled(planner)
         resumed = None if saved is None else (saved.run, bytes.fromhex(saved.key))
         sessions.begin_run(scheduler.config, planner.needs_channel_state, is_tabled, resumed)
         self.tables, pacer.is_deciding = None, True
         if is_tabled:
-            timing = pacer, self.lag
+            outputs = self.outbox, self._note, lambda: self.save()
             self.tables = Timetabling(
-                scheduler, sessions, timing, self.outbox, self._note, saved, now_us
+                scheduler, sessions, (pacer, self.lag), outputs, saved, self._now_us
             )
-            self.tables.save = lambda: self.save() if self.save else lambda: True
         if pacer.started:
             pacer.plan_next_decision()

@@ -14,6 +14,7 @@ from freshslot.accounting._feed import RunInfo
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._controller import Controller, Settings
 from freshslot.control._measuring import Measuring
+from freshslot.control.tables._saved import at_saved_slot
 from freshslot.daemon._checkpoint import read_checkpoint
 from freshslot.daemon._job_process import JobProcess
 from freshslot.daemon._loop import Loop
@@ -109,7 +110,7 @@ def serve(
     hangups: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
     checkpoint = read_checkpoint(options.checkpoint) if options.checkpoint else None
-    stated = scenario
+    stated = at_saved_slot(scenario, checkpoint, options.impose)
     scenario, planner = options.prepare(stated, options.lag or 0)
     slots = options.slots(scenario)
     links = "fixed" if options.fixed_links else "estimated"

@@ -23,7 +23,9 @@ class JobRunner(Protocol):
 
 
 class Replanning:
-    def __init__(self, controller: Controller, counters: Counters, runner: JobRunner) -> None:
+    def __init__(
+        self, controller: Controller, counters: Callable[[], Counters], runner: JobRunner
+    ) -> None:
         self._controller, self._counters, self._runner = controller, counters, runner
         self._asker: Rule | None = None
         self._charged: tuple[Rule, int, list[tuple[float, int]]] | None = None
@@ -44,8 +46,9 @@ class Replanning:
             self._runner.start(job)
 
     def _charge(self, rule: Rule) -> None:
-        controller, slot = self._controller, self._counters.slot
-        sums = [(math.fsum(pair.costs(slot)), pair.untold_slots) for pair in self._counters.pairs]
+        controller, counters = self._controller, self._counters()
+        slot = counters.slot
+        sums = [(math.fsum(pair.costs(slot)), pair.untold_slots) for pair in counters.pairs]
         last, self._charged = self._charged, (rule, slot, sums)
         if last is not None and last[0] is rule and slot > last[1] and not controller.paused:
             reachable = controller.scheduler.planner.reachable()

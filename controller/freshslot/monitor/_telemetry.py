@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from freshslot._text import host_and_port, printable
+from freshslot.accounting._counters import Counters
 from freshslot.accounting._diagnosis import MOST_FINDINGS, Reason
 from freshslot.accounting._feed import Batch, Change, NodeStatus, Note, RunInfo, Status
 from freshslot.accounting._figures import RunFigures
@@ -168,7 +169,6 @@ class Telemetry:
         self._run = run
         self._run_id = os.urandom(8).hex()
         self._figures = RunFigures(run)
-        self.counters = self._figures.counters
         self._logged: set[Reason] = set()
         # The port belongs to this process, so it stays ours while an observer is replaced.
         self._listener = _listen(metrics, fallback_port) if metrics else None
@@ -193,6 +193,9 @@ class Telemetry:
             if self._listener:
                 self._listener.close()
             raise
+
+    def counters(self) -> Counters:
+        return self._figures.counters
 
     def start_over(self, run: RunInfo) -> None:
         """Before slot 0, once `slot: auto` has been settled. The record begins only now."""

@@ -69,7 +69,12 @@ class TableReferee(Referee):
         if len(self._on_air) > 1 and all(trusted for _, trusted in self._on_air):
             self.counts["simultaneous"] += 1
             spoilt = [each.sender for each, _ in self._on_air if each.spoilt]
-            self._require(not spoilt, "overlap", f"{what} and spoilt the frames of {spoilt}")
+            is_foreseeable = self.bed.scenario.air is None
+            self._require(
+                not (spoilt and is_foreseeable),
+                "overlap",
+                f"{what} and spoilt the frames of {spoilt}",
+            )
 
     def landed(self, agent, frame):
         super().landed(agent, frame)
@@ -81,7 +86,7 @@ class TableReferee(Referee):
 
     def closed(self, daemon, batch):
         tables = daemon.logic.tables
-        first = tables._reader.books.first_slot if tables and tables.has_started else 0
+        first = tables.first_slot if tables else 0
         grants = [grant._replace(slot=grant.slot + first) for grant in batch.grants]
         if tables and self.may_clocks_err:  # a page may then be of other slots than it says
             run = short_run(daemon.logic.sessions.run)
@@ -90,7 +95,7 @@ class TableReferee(Referee):
 
     def _stamp_offset(self, daemon):
         tables = daemon.logic.tables
-        ahead = tables and tables._ahead_us(daemon.clock())
+        ahead = tables and tables.clock.ahead_us(daemon.clock())
         return daemon.offset + (sum(ahead) if ahead else 0)
 
     def _check_ages(self):

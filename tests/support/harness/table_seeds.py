@@ -20,7 +20,7 @@ def change_table(bed, rng, name, span):
     """The same slots in another order, so that the old table and the new collide."""
     if bed.daemon is not None and (rule := bed.daemon.logic.scheduler.planner.rule).table:
         rule.table = (*rule.table[1:], rule.table[0], *rule.table[: rng.randrange(2)])
-        bed.daemon.logic.tables._is_urgent = True
+        bed.daemon.logic.tables.changes.is_urgent = True
 
 
 def change_table_unheard(bed, rng, name, span):
@@ -110,12 +110,17 @@ def run_table_seed(seed, is_leased):
     bed, slot_us = _bed(seed, rng, is_leased)
     keep_publishing(bed, _END_US)
     kinds = rng.sample(FAULTS, rng.randint(1, 6))
+    kinds += [change_table_unheard] * rng.randint(0, 2)
     for _ in range(rng.randint(3, 10)):
         start = rng.randrange(600_000, _END_US - 100_000)
         span = rng.randrange(50_000, min(rng.choice([4_000_000, _END_US]), _END_US - start))
         fault = rng.choice(kinds)
         bed.world.at(start, fault, bed, rng, rng.choice(sorted(bed.paths)), span)
         bed.referee.counts[fault.__name__] += 1
+    if is_leased and rng.random() < 0.7:  # which also makes the seed cheaper
+        start = rng.randrange(2_000_000, _END_US // 2)
+        bed.world.at(start, bed.kill_daemon)
+        bed.world.at(rng.randrange(start + 4_000_000, _END_US), bed.start_daemon)
     bed.referee.may_clocks_err = faults.step_clock in kinds
     if not {faults.step_clock, faults.delay, faults.duplicate}.intersection(kinds):
         bed.referee.stamp_allowance_us = 1000 + bed.paths["n0"].jitter

@@ -12,6 +12,7 @@ from freshslot.accounting._feed import RunInfo
 from freshslot.accounting._ledger import Ledger
 from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
+from freshslot.control.tables._saved import at_saved_slot
 from freshslot.daemon._replanning import Replanning
 from freshslot.policies._registry import make_planner
 from freshslot.scenario._auto_slot import as_chosen
@@ -77,15 +78,17 @@ class Daemon(Process):
     def __init__(self, bed, settings):
         super().__init__(bed.world, -bed.world.now, 0.0)
         self.bed = bed
-        self.ledger = Ledger(RunInfo(bed.scenario, "", 0, settings.slots))
+        checkpoint = json.loads(bed.checkpoint or "null")
+        scenario = at_saved_slot(bed.scenario, checkpoint, settings.impose)
+        self.ledger = Ledger(RunInfo(scenario, "", 0, settings.slots))
         self.grants, self.fresh, self.notes, self.latest = [], [], [], None
         rng = random.Random(bed.world.rng.random())
-        planner = make_planner(bed.scenario, STAND_IN if bed.scenario.slot_is_auto else None)
-        config, checkpoint = Configuration(bed.scenario), json.loads(bed.checkpoint or "null")
+        planner = make_planner(scenario, STAND_IN if scenario.slot_is_auto else None)
+        config = Configuration(scenario)
         self.logic = Controller(config, planner, settings, self, rng, 0, checkpoint=checkpoint)
         self.logic.save = self.save
-        self.counters = Counters(bed.scenario)
-        self._replanning = Replanning(self.logic, self.counters, _Jobs(bed.world))
+        self.counters = Counters(scenario)
+        self._replanning = Replanning(self.logic, lambda: self.counters, _Jobs(bed.world))
         self.handle(self.advance)
 
     def receive(self, peer, data):
@@ -120,7 +123,7 @@ class Daemon(Process):
         scenario, policy = resolve(scenario, scenario.policy, lag=choice.lag)
         scenario = scenario.model_copy(update={"policy": policy})
         self.ledger = Ledger(RunInfo(scenario, "", 0, settings.slots))
-        self.counters.adopt(scenario)
+        self.counters = Counters(scenario)
         planner = make_planner(scenario)
         self.logic.take_slot(Configuration(scenario), planner, settings.slots, self.clock())
 

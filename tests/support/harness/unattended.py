@@ -1,4 +1,4 @@
-"""A leased network in virtual time, judged by what its destinations truly hold."""
+"""A timetabled network in virtual time, judged by what its destinations truly hold."""
 
 from freshslot.scenario._cost import cost_at
 from freshslot.scenario._load import load_scenario
@@ -8,7 +8,7 @@ from support.harness.testbed import Bed, Radio
 _LOOK_US = 7_001
 
 
-def leased(scenario, lease_s=3600.0, policy="timetable:effort=0.02"):
+def tabled(scenario, lease_s=None, policy="timetable:effort=0.02"):
     return with_policy(scenario, policy).model_copy(update={"lease_s": lease_s})
 
 
@@ -26,7 +26,7 @@ def true_cost(bed, seconds):
 
 def with_and_without_controller(example, with_s, without_s, policy="timetable", seed=0):
     """Returns the two true costs at 5 ms slots, and the bed."""
-    scenario = leased(load_scenario(example, slot_s=0.005), policy=policy)
+    scenario = tabled(load_scenario(example, slot_s=0.005), 3600.0, policy)
     bed = Bed(scenario, seed, radio=Radio(0.0015, scenario.frame_bytes)).start().run(8)
     attended = true_cost(bed, with_s)
     bed.kill_daemon()

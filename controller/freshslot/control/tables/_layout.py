@@ -66,18 +66,22 @@ class Probes:
         self.round_slots = len(self._slots) * (self._gap + 1)
 
     def added_to(self, table: Sequence[Slot]) -> list[Slot]:
-        """Between its slots, so that no flow loses a turn."""
-        table = table or [()]
-        if not self._slots:
-            return list(table)
-        one_round = len(self._slots) * self._gap
-        length = len(table) * math.ceil(one_round / len(table))
-        probes = self._slots * (length // one_round)
-        slots, turns = [], cycle(table)
-        for index, probe in enumerate(probes):
-            gap = (index + 1) * length // len(probes) - index * length // len(probes)
-            slots += [*(next(turns) for _ in range(gap)), probe]
-        return slots
+        return interspersed(table, self._slots, self._gap)
+
+
+def interspersed(table: Sequence[Slot], extra: Sequence[Slot], gap: int) -> list[Slot]:
+    """Between the table's slots, so that no flow loses a turn, and at least `gap` apart."""
+    table = table or [()]
+    if not extra:
+        return list(table)
+    one_round = len(extra) * gap
+    length = len(table) * math.ceil(one_round / len(table))
+    rounds = [*extra] * (length // one_round)
+    slots, turns = [], cycle(table)
+    for index, slot in enumerate(rounds):
+        before = (index + 1) * length // len(rounds) - index * length // len(rounds)
+        slots += [*(next(turns) for _ in range(before)), slot]
+    return slots
 
 
 def _probe_slots(config: Configuration, disturbers: Mapping[int, set[int]]) -> Iterator[Slot]:

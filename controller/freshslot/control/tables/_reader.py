@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 from freshslot._text import seconds
 from freshslot.accounting._feed import Batch, GrantOutcome
@@ -42,7 +43,8 @@ class SummaryReader:
             if whose != session.id or page.number > last:
                 self._last_pages[node] = session.id, page.number
                 for absence in page.absences[:1]:
-                    self._note("absence", self._account_of(session.name, absence))
+                    log.info("%s", account := self._account_of(session.name, absence))
+                    self._note("absence", account)
                 if self.books is not None and now_us is not None:
                     self._read_page(self.books, node, page, now_us)
         for flow, count in zip(summary.fragments[::2], summary.fragments[1::2], strict=False):
@@ -52,6 +54,18 @@ class SummaryReader:
                 scheduler.note_sampled(node, sample, now_us)
             for held in summary.status.held:
                 scheduler.note_held(node, held, now_us)
+
+    def take_report(
+        self, node: int, report: wire.Sent | wire.Heard, succession: Succession, slot: int
+    ) -> None:
+        """From an agent that gets ordinary grants."""
+        if self.books is not None:
+            self.books.take_report(node, report, slot + 1)
+        if isinstance(report, wire.Sent):
+            for _, _, layout in succession.allowed(report.slot, report.slot + 1):
+                for cell in layout.slots[report.slot % len(layout.slots)]:
+                    if cell.sender == node:
+                        self.scheduler.note_fragments(cell.flow, node, report.fragments)
 
     def close(
         self, succession: Succession, sessions: Sequence[Session], slots: tuple[int, int], lag: int
@@ -94,12 +108,16 @@ class SummaryReader:
                 if warning := self.scheduler.lateness.take(node, late, now_us):
                     log.warning("%s", warning)
                     self._note("late", warning)
-        for slot, flow, origin, after_us, age_us in rows.inflate(rows.UPDATE, page.updates):
+        updates = list(rows.inflate(rows.UPDATE, page.updates))
+        # Of those in closed slots, the last says how old the flow is when the books go on.
+        closed = books.closed_through - page.first_slot
+        too_late = {row[1]: row for row in updates if row[0] < closed}
+        in_time = (row for row in updates if closed <= row[0] <= latest - page.first_slot)
+        for slot, flow, origin, after_us, age_us in chain(too_late.values(), in_time):
             slot += page.first_slot
-            if books.closed_through <= slot <= latest:
-                arrived_us = self._epoch_us + slot * slot_us + after_us
-                held = flow, max(arrived_us - age_us, wire.NO_TIME), arrived_us, origin
-                note_held(node, held, now_us, slot - books.first_slot)
+            arrived_us = self._epoch_us + slot * slot_us + after_us
+            held = flow, max(arrived_us - age_us, wire.NO_TIME), arrived_us, origin
+            note_held(node, held, now_us, max(slot - books.first_slot, -1))
 
     def _account_of(self, name: str, absence: wire.Absence) -> str:
         flows = self.scheduler.config.scenario.flows

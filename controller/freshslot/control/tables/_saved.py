@@ -1,6 +1,7 @@
 """What a checkpoint holds of a run under a lease, so that the next controller can carry it on."""
 
 import hashlib
+from contextlib import suppress
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, ValidationError
@@ -9,6 +10,9 @@ from freshslot.control._configuration import Configuration, Impose
 from freshslot.control.tables._layout import TableLayout
 from freshslot.control.tables._timekeeper import Office
 from freshslot.planner._transmission import Transmission
+from freshslot.scenario._auto_slot import as_chosen
+from freshslot.scenario._model import Scenario, SlotChoice
+from freshslot_agent import InputError
 from freshslot_agent._internal import wire
 
 _Whole = Annotated[int, Field(ge=0, lt=1 << 46)]
@@ -41,6 +45,7 @@ class SavedLayout(BaseModel):
 
 class SavedRun(BaseModel):
     settings: str
+    slot_choice: SlotChoice | None
     run: _Whole
     key: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     epoch_us: _Whole
@@ -58,16 +63,10 @@ class SavedRun(BaseModel):
 def settings_of(config: Configuration, impose: Impose) -> str:
     """A digest of all that must be unchanged for the nodes' tables and stamps to hold."""
     flows = [config.flows_at(node, False) for node in range(len(config.names))]
-    told = config.slot_us, config.guard_us, config.lease_us, config.packs, flows, impose
-    text = repr(
-        (
-            config.names,
-            config.ends,
-            config.scenario.interference,
-            config.scenario.carrier_sense,
-            told,
-        )
-    )
+    scenario = config.scenario
+    told = config.guard_us, config.lease_us, config.packs, scenario.slot_choice, flows, impose
+    apart = scenario.interference, scenario.carrier_sense, scenario.disturbs, config.duty_shares
+    text = repr((config.names, config.ends, config.slot_us, apart, told))
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
@@ -88,3 +87,16 @@ def read_saved(state: Any, config: Configuration, impose: Impose) -> SavedRun | 
     fits = 0 <= min(nodes) <= max(nodes) < len(config.names)
     fits &= -1 <= min(flows) <= max(flows) < len(config.flows)
     return saved if fits and saved.settings == settings_of(config, impose) else None
+
+
+def at_saved_slot(
+    scenario: Scenario, checkpoint: dict[str, Any] | None, impose: Impose
+) -> Scenario:
+    """Under `slot: auto`, nodes on lease keep their slot, since to measure them would end it."""
+    state = checkpoint and checkpoint.get("lease")
+    if state and scenario.slot_is_auto and scenario.policy.name in ("timetable", "auto"):
+        with suppress(ValueError, ArithmeticError, InputError):
+            if choice := SavedRun.model_validate(state).slot_choice:
+                chosen = as_chosen(scenario, choice)
+                return chosen if read_saved(state, Configuration(chosen), impose) else scenario
+    return scenario

@@ -99,10 +99,10 @@ class Timekeeper:
         """`may_send` are the nodes whose leases have not run out."""
         for office in self.offices[:-1]:
             won = {node for node, era in self.eras.items() if era > office.era}
-            if office.is_defeated(won):
+            if office.is_defeated(won) or won.issuperset(may_send):
                 self._silent_us.setdefault(office.era, now_us + self.patience_us * 101 // 100)
             is_over = now_us >= self._silent_us.get(office.era, wire.NEVER)
-            if self.era > office.era and (is_over or won.issuperset(may_send)):
+            if self.era > office.era and (is_over or len(won) == len(self._config.names)):
                 self.offices.remove(office)
                 self._silent_us.pop(office.era, None)
 

@@ -1,0 +1,161 @@
+"""Nodes on lease, without their controller and when it returns. The referee checks every frame."""
+
+import json
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from freshslot.control._configuration import Configuration
+from freshslot.control.tables._saved import at_saved_slot, read_saved
+from freshslot_agent.node._journal import _PAGES_KEPT
+from freshslot_agent.protocol._frame import PROBE_FLOW, parse
+from support.harness.networks import line
+from support.harness.table_seeds import is_anchor
+from support.harness.testbed import Bed, Radio
+from support.harness.unattended import tabled, true_cost
+
+
+def running(lease_s=600.0, names="abcde", slot="50ms", seconds=4, **options):
+    bed = Bed(tabled(line(names, slot=slot), lease_s), **options)
+    bed.checkpoint = ""
+    return bed.start().run(seconds)
+
+
+def frames_within(bed, seconds):
+    before = bed.referee.counts["frames"]
+    return bed.run(seconds).referee.counts["frames"] - before
+
+
+def senders_within(bed, seconds):
+    senders, radiate = set(), bed.radiate
+    bed.radiate = lambda agent, *rest: (senders.add(agent.name), radiate(agent, *rest))
+    bed.run(seconds).radiate = radiate
+    return "".join(sorted(senders))
+
+
+def test_five_hops_stay_as_fresh_without_the_controller_in_bounded_memory():
+    bed = running(names="abcdef", slot="20ms")
+    attended = true_cost(bed, 3)
+    bed.kill_daemon()
+    assert true_cost(bed.run(45), 3) == pytest.approx(attended, rel=0.05)
+    drifts = [agent.drift for agent in bed.agents.values()]
+    assert (max(drifts) - min(drifts)) * 50 > 0.004, "left alone, the clocks would have parted"
+    assert {len(each.logic.tenancy.journal.pages) for each in bed.agents.values()} == {_PAGES_KEPT}
+
+
+def test_nodes_fall_silent_when_the_lease_ends(caplog):
+    bed = running(10.0)
+    bed.kill_daemon()
+    assert frames_within(bed.run(8), 1) > 15
+    assert frames_within(bed.run(1.1), 4) == 0
+    assert "'a' falls silent: its lease has ended" in caplog.text
+
+
+def test_an_orderly_stop_ends_the_lease_of_those_that_hear_it():
+    bed = running(slot="20ms")
+    bed.paths["a"].cut_until = bed.world.now + 10**9
+    bed.finish()
+    bed.kill_daemon()
+    assert senders_within(bed, 3) == "a"
+    assert senders_within(bed.run(60), 5) == ""
+
+
+def test_of_two_islands_only_the_anchors_goes_on():
+    bed = running(seconds=30)
+    assert is_anchor(bed.agents["c"])
+    bed.kill_daemon()
+    bed.islands = dict.fromkeys("ab", "cut off")
+    assert senders_within(bed.run(140), 7) == "cde"
+    bed.islands = {}
+    assert senders_within(bed.run(20), 7) == "abcde"
+
+
+def test_a_dead_anchor_is_replaced_without_a_pause():
+    flows = [{"source": "a", "to": "b"}]
+    bed = Bed(tabled(line("abcde", slot="20ms", flows=flows), 600.0)).start().run(4)
+    bed.kill_agent("c")
+    assert true_cost(bed, 40) < 2
+    assert sum(map(is_anchor, bed.agents.values())) >= 1
+
+
+@pytest.mark.parametrize("delay_us", [300, 4000, 200_000])
+def test_beacons_that_are_held_up_and_replayed_move_no_clock_beyond_its_bound(delay_us):
+    bed = running(names="abc", slot="20ms")
+    agent = bed.agents["a"]
+    hear = agent.hear
+
+    def hear_late(frame):
+        is_beacon = parse(frame).item.flow == PROBE_FLOW
+        for after_us in (delay_us, 3 * delay_us) if is_beacon else (0,):
+            bed.world.at(bed.world.now + after_us, agent.handle, hear, frame)
+
+    agent.hear = hear_late
+    bed.kill_daemon()
+    for _ in range(40):
+        bed.run(0.25)
+        assert abs(bed.referee._error(agent)) <= agent.logic.time.error_us(agent.clock())
+    assert agent.logic.counters["replayed"] > 3
+
+
+@pytest.mark.parametrize(("slot", "airtime_s"), [("20ms", 0.006), ("auto", 0.015)])
+def test_a_controller_with_its_checkpoint_carries_on_and_accounts_for_the_gap(slot, airtime_s):
+    bed = running(names="abc", slot=slot, seconds=8, radio=Radio(airtime_s))
+    rate, run = frames_within(bed, 2) / 2, bed.daemon.logic.sessions.run
+    bed.kill_daemon()
+    bed.run(20).start_daemon()
+    assert min(frames_within(bed, 0.5) for _ in range(12)) >= rate / 2 - 1
+    assert bed.daemon.logic.sessions.run == run
+    told = {note.subject[0]: note.subject for note in bed.daemon.notes if note.kind == "absence"}
+    span_s, updates = re.match(r"c: (\S+) s .* a: (\d+) updates, mean age", told["c"]).groups()
+    assert len(told) == 3 and 20 < float(span_s) < 24
+    assert int(updates) == pytest.approx(float(span_s) * rate / 2, rel=0.06)
+    summary = bed.finish()
+    assert summary["lost"] == summary["missed"] == 0 < summary["delivered"]
+
+
+def test_a_controller_without_it_sends_nothing_while_a_node_may_be_on_lease(caplog):
+    bed = running(20.0, names="abc")
+    bed.paths["a"].cut_until, bed.checkpoint = bed.world.now + 10**9, ""
+    bed.start_daemon()
+    assert senders_within(bed.run(4), 10) == "a"
+    assert "while a may be on an earlier run's lease" in caplog.text
+    assert senders_within(bed.run(14), 4) == "bc"
+
+
+def test_a_checkpoint_of_a_run_that_the_nodes_have_forgotten_starts_another():
+    bed = running(names="abc")
+    run = bed.daemon.logic.sessions.run
+    bed.start()
+    assert frames_within(bed.run(9), 1) > 15 and bed.daemon.logic.sessions.run != run
+
+
+@pytest.fixture(scope="module")
+def saved():
+    bed = running(names="abc", slot="auto", seconds=6, radio=Radio(0.015))
+    return bed.scenario, bed.daemon.logic.scheduler.config.scenario, bed.checkpoint
+
+
+def test_a_checkpoint_is_resumed_only_under_the_same_settings(saved):
+    stated, chosen, text = saved
+    state = json.loads(text)
+    assert at_saved_slot(stated, state, None) == chosen
+    for change in ({"lease_s": 9.0}, {"packing": True}, {"duty_cycle": 0.1}, {"guard_s": 0.1}):
+        other = stated.model_copy(update=change)
+        assert at_saved_slot(other, state, None) is other
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_a_damaged_lease_in_a_checkpoint_is_usable_or_passed_over(saved, data):
+    stated, chosen, text = saved
+    state = json.loads(text)
+    holder, key = state, "lease"
+    while isinstance(inner := holder[key], dict | list) and inner and data.draw(st.integers(0, 5)):
+        keys = list(inner) if isinstance(inner, dict) else range(len(inner))
+        holder, key = inner, data.draw(st.sampled_from(keys))
+    holder[key] = data.draw(st.sampled_from([None, -5, 0, 3, 1 << 70, 0.5, "x", [], [[]], {}]))
+    at_saved_slot(stated, state, None)
+    if run := read_saved(state["lease"], Configuration(chosen), None):
+        assert all(each.layout().table_of(0).period for each in run.layouts)
