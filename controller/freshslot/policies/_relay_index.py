@@ -7,7 +7,7 @@ import numpy as np
 from freshslot.planner._core import LINEAR, Core, foreseen_cost
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
-from freshslot.scenario._numbering import channel_memory
+from freshslot.policies._bursts import Bursts, note_outcomes, odds_now, stated_bursts
 
 _UNDER_WAY = 2.0
 """An update on its way grows stale while it waits, and one at its source does not."""
@@ -16,10 +16,7 @@ _UNDER_WAY = 2.0
 class Index(Struct):
     price: Floats
     """Per pair: what its worth is multiplied by. Age debt moves it from 1."""
-    # Per link: how long a burst lasts, and the outcome of the last frame.
-    memory: Floats
-    last_arrived: Ints
-    last_slot: Ints
+    bursts: Bursts
     # Per arc.
     onward: Ints
     next_frame: Ints
@@ -162,30 +159,9 @@ def _weigh_multicast(c: Core, s: Index, flow: int) -> None:
         first = end
 
 
-@kernel
-def _note_outcomes(c: Core, s: Index) -> None:
-    for position in range(c.log.first, c.log.flying):
-        at = position & c.log.mask
-        if c.log.arc[at] >= 0 and c.log.chance[at] > 0:
-            link, stamp = c.arcs.link[c.log.arc[at]], c.cells.held[c.log.head[at]]
-            s.last_arrived[link] = (
-                stamp > c.log.offer[at] - 1 or stamp >= c.cells.held[c.log.tail[at]]
-            )
-            s.last_slot[link] = c.log.slot[at]
-
-
-@kernel
-def _odds_now(c: Core, s: Index, link: int) -> float:
-    """A bursty link's chance in this slot given its last outcome, over its usual chance."""
-    if s.memory[link] <= 0 or s.last_slot[link] < 0:
-        return 1.0
-    surprise = s.last_arrived[link] / c.links.reliability[link] - 1
-    return float(1 + surprise * math.pow(s.memory[link], c.slot - s.last_slot[link]))
-
-
 @entry
 def _weigh(c: Core, s: Index) -> int:
-    _note_outcomes(c, s)
+    note_outcomes(c, s.bursts)
     for flow in range(c.flows.count):
         if c.flows.first_pair[flow + 1] - c.flows.first_pair[flow] > 1:
             _weigh_multicast(c, s, flow)
@@ -194,7 +170,7 @@ def _weigh(c: Core, s: Index) -> int:
         for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
             c.arcs.tie[arc] = c.links.reliability[c.arcs.link[arc]] * c.arcs.gap[arc]
             if c.arcs.weight[arc] > 0:  # squared, as the worth of the expected gain is
-                c.arcs.weight[arc] *= _odds_now(c, s, c.arcs.link[arc]) ** 2
+                c.arcs.weight[arc] *= odds_now(c, s.bursts, c.arcs.link[arc]) ** 2
             if c.arcs.tail[arc] != c.flows.source_cell[flow]:
                 c.arcs.weight[arc] *= _UNDER_WAY
     return 0
@@ -206,13 +182,8 @@ class RelayIndex(Rule):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         core = setting.core
-        links = setting.network.scenario.links
         self.state = Index(
-            core.nodes,
-            price=np.ones(core.pairs.count),
-            memory=[channel_memory(link.reliability, link.burst) for link in links],
-            last_arrived=np.zeros(len(links)),
-            last_slot=np.full(len(links), -1),
+            core.nodes, price=np.ones(core.pairs.count), bursts=stated_bursts(setting)
         )
         setting.arcs.add_fields(self.state, ("onward", "next_frame"))
         core.weigh, core.weigh_state = _weigh.address, self.state.address

@@ -11,6 +11,7 @@ that may never happen, so its queue could otherwise rest at 0 while the pair mis
 from freshslot.planner._core import THRESHOLD, Core, cost_of, foreseen_cost
 from freshslot.planner.compiled._jit import Floats, Ints, Struct, entry, kernel
 from freshslot.policies._age_difference import age_difference
+from freshslot.policies._bursts import Bursts, note_outcomes, odds_now
 from freshslot.policies.age_debt._settling import (
     Settled,
     begin_settling,
@@ -26,6 +27,7 @@ WORTHWHILE_SHARE = 0.2
 
 class Debts(Struct):
     settled: Settled
+    bursts: Bursts
     any_forwarding: int
     """The paper's rule to the letter: any transmission is allowed, and no queue is lifted."""
     v: float
@@ -227,6 +229,7 @@ def _hold_back(c: Core, s: Debts, flow: int) -> None:
 
 @entry
 def weigh_by_drift(c: Core, s: Debts) -> int:
+    note_outcomes(c, s.bursts)
     _settle(c, s)
     _look_ahead(c, s)
     for flow in range(c.flows.count):
@@ -240,6 +243,7 @@ def weigh_by_drift(c: Core, s: Debts) -> int:
                     saving = chance * _delivery_saving(c, s, arc, pair)
                 for duty in range(s.first_duty[arc], s.end_duty[arc]):
                     saving += _forwarding_saving(c, s, arc, duty)
-                c.arcs.weight[arc] = saving
-                c.arcs.tie[arc] = chance * age_difference(c, arc) + _LEAST_TIE
+                odds = odds_now(c, s.bursts, c.arcs.link[arc]) if chance > 0 else 1.0
+                c.arcs.weight[arc] = odds * saving
+                c.arcs.tie[arc] = odds * chance * age_difference(c, arc) + _LEAST_TIE
     return 0

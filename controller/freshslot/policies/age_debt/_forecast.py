@@ -15,7 +15,7 @@ from freshslot.planner._rule import Setting
 from freshslot.planner.compiled._jit import Floats
 from freshslot.scenario._cost import cost_at, cost_sum
 from freshslot.scenario._model import Cost
-from freshslot.scenario._numbering import mean_sample_age
+from freshslot.scenario._numbering import channel_memory, mean_sample_age
 
 _PERIODS = np.unique(np.round(np.geomspace(1, 1e6, 100))).astype(int)
 _AIM = 0.85
@@ -94,6 +94,28 @@ def opening_prices(setting: Setting) -> tuple[Floats, Floats]:
         slot_prices = np.array(list(map(_worth, free_curves, choices))) / free_airtimes
         prices[[target is not None for target in targets]] *= np.median(slot_prices)
     return prices, periods
+
+
+def outage_debts(setting: Setting) -> Floats:
+    """Per pair: the cost that one outage of the burstiest link on its route adds up to.
+
+    The outage in which a given slot falls is on average twice as long as the mean.
+    """
+    network, links = setting.network, setting.network.scenario.links
+    debts = np.zeros(len(network.pairs))
+    for shape, route in zip(network.flows, setting.routes, strict=True):
+        longest = {shape.source: 0.0}
+        for link in route.onward:
+            memory = max(0.0, channel_memory(links[link].reliability, links[link].burst))
+            beyond_chance = memory and memory / (1 - memory) / links[link].reliability
+            longest[network.receiver[link]] = max(
+                longest.get(network.sender[link], 0.0), beyond_chance
+            )
+        for node, pair in zip(shape.destinations, shape.pairs, strict=True):
+            goal = network.pairs[pair][1]
+            if slots := round(2 * longest.get(node, 0.0)):
+                debts[pair] = goal.weight * cost_sum(goal.cost, 1, slots)
+    return debts
 
 
 def _worth(costs: Floats, choice: int) -> float:

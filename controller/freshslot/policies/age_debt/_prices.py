@@ -14,8 +14,9 @@ import numpy as np
 from freshslot.planner._core import Core, cost_of
 from freshslot.planner._rule import Rule, Setting
 from freshslot.planner.compiled._jit import Floats, Struct, call, entry, kernel
+from freshslot.policies._bursts import Bursts, note_outcomes, odds_now, stated_bursts
 from freshslot.policies._relay_index import RelayIndex
-from freshslot.policies.age_debt._forecast import forecast, opening_prices
+from freshslot.policies.age_debt._forecast import forecast, opening_prices, outage_debts
 from freshslot.policies.age_debt._saved import amount, save_entries, saved_entries
 from freshslot.policies.age_debt._settling import (
     Settled,
@@ -45,6 +46,7 @@ class Prices(Struct):
     weigh_state: int
     """The rule that goes by the prices."""
     settled: Settled
+    bursts: Bursts
     slots: int
     any_free: int
     # Per pair.
@@ -80,8 +82,22 @@ def _charge(c: Core, s: Prices, pair: int) -> None:
 
 
 @kernel
+def _odds_of_route(c: Core, s: Prices, pair: int) -> float:
+    """Of the worst link on which the pair waits. It is not starved while that is in an outage."""
+    flow, least = c.pairs.cell[pair] // c.nodes, 1.0
+    is_alone = c.flows.first_pair[flow + 1] - c.flows.first_pair[flow] == 1
+    for arc in range(c.flows.first_arc[flow], c.flows.end_arc[flow]):
+        if c.arcs.gap[arc] > 0 and (is_alone or c.arcs.head[arc] == c.pairs.cell[pair]):
+            odds = odds_now(c, s.bursts, c.arcs.link[arc])
+            least = odds if odds < least else least
+    return least
+
+
+@kernel
 def _price(c: Core, s: Prices, pair: int) -> float:
     waited = (c.slot - c.cells.predicted[c.pairs.cell[pair]]) / s.patience[pair]
+    if waited > 1 and s.bursts.any_link:
+        waited *= _odds_of_route(c, s, pair)
     price = 1.0 if waited < 1 else math.pow(between(1.0, waited, 100.0), _IMPATIENCE)
     if s.target[pair] >= 0:
         # While it is excused, no debt would lift a low price.
@@ -92,6 +108,7 @@ def _price(c: Core, s: Prices, pair: int) -> float:
 
 @entry
 def _weigh(c: Core, s: Prices) -> int:
+    note_outcomes(c, s.bursts)
     begin_settling(c, s.settled)
     while s.settled.through < c.known_through:
         settle_next(c, s.settled)
@@ -118,6 +135,7 @@ class Priced(Rule):
             weigh=core.weigh,
             weigh_state=core.weigh_state,
             price=self.state.price,
+            bursts=stated_bursts(setting),
             settled=nothing_settled(core),
             any_free=None in targets,
             target=[-1 if target is None else target for target in targets],
@@ -139,7 +157,8 @@ class Priced(Rule):
             self._forecast_costs = usual.cost.tolist()
             # The first step of a threshold or a table is felt in full, however rare it is.
             steps = [goal.weight * _first_step(goal.cost) for _, goal in self.setting.network.pairs]
-            prices.unit = _UNIT_PERIODS * np.maximum(prices.target * periods, steps).clip(1e-30)
+            lumps = np.array([prices.target * periods, steps, outage_debts(self.setting)])
+            prices.unit = _UNIT_PERIODS * lumps.max(axis=0).clip(1e-30)
 
     def debts(self) -> list[float]:
         return [float(debt) for debt in self.prices.debt]

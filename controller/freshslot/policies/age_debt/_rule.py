@@ -8,6 +8,7 @@ import numpy as np
 
 from freshslot.planner._core import Segments
 from freshslot.planner._rule import Rule, Setting
+from freshslot.policies._bursts import stated_bursts
 from freshslot.policies.age_debt._drift import Debts, weigh_by_drift
 from freshslot.policies.age_debt._forecast import forecast
 from freshslot.policies.age_debt._saved import amount, save_entries, saved_entries
@@ -53,6 +54,7 @@ class AgeDebt(Rule):
         self.every_link = str(setting.parameters.get("routing")).lower() == "any"
         self.state = state = Debts(
             pairs,
+            bursts=stated_bursts(setting),
             settled=nothing_settled(setting.core),
             any_forwarding=self.every_link,
             spacing=np.zeros(len(network.flows)),
