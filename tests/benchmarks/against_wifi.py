@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from freshslot.scenario._load import scenario_from_data
 from support.ns3.networks import EXAMPLE_NAMES, TRACE_SOURCES, Case
 from support.ns3.plain import PlainWifi
-from support.ns3.scheduled import SETTINGS, Ns3Bed
+from support.ns3.scheduled import SETTINGS, CautiousRadio, Ns3Bed
 
 DOCS = Path(__file__).parents[2] / "docs"
 NETWORKS = (*EXAMPLE_NAMES, *TRACE_SOURCES)
@@ -46,11 +46,11 @@ def mean_ms(results):
     return 1e3 * statistics.fmean(result.mean_s for result in results)
 
 
-def play(case, seeds, seconds, cache=None):
+def play(case, seeds, seconds, cache=None, radio=None):
     air, times = case.air(), (seconds / 3, seconds)
     wifi, match = PlainWifi(case.scenario(), air, cache), Match(case, [], [], [])
     for seed in seeds:
-        with Ns3Bed(scenario_from_data(case.data | SETTINGS), air, seed) as bed:
+        with Ns3Bed(scenario_from_data(case.data | SETTINGS), air, seed, radio=radio) as bed:
             match.ours.append(bed.measure(*times))
         match.tuned.append(wifi.run(case.tuned_hertz(), True, seed, *times))
         match.untuned.append(wifi.untuned(seed, *times))
@@ -149,6 +149,9 @@ def main():
     add("--payload", type=int, choices=SECONDS, help="only this size of update")
     add("--seeds", type=int, default=3, help="how many (default: 3)")
     add("--tune", action="store_true", help="first search for Wi-Fi's best rates, and keep them")
+    add(
+        "--back-off", action="store_true", help="size slots for the longest back-off, as `udp` does"
+    )
     add("--cache", type=Path, metavar="FOLDER", help="keep plain Wi-Fi's runs here, and reuse them")
     add("--chart", type=Path, metavar="FILE", help="draw the results here")
     add("--write", action="store_true", help="put the tables and the chart into the docs")
@@ -156,16 +159,17 @@ def main():
     known = NETWORKS if args.trace else EXAMPLE_NAMES
     if unknown := set(args.networks) - set(known):
         parser.error(f"no network {min(unknown)!r}; those of Grenoble need --trace")
-    if args.write and (args.networks or args.payload or not args.trace):
+    if args.write and (args.networks or args.payload or args.back_off or not args.trace):
         parser.error("the docs are for all networks and sizes, and need --trace")
     by_payload = {payload: [] for payload in SECONDS if args.payload in (None, payload)}
+    seeds, radio = range(1, args.seeds + 1), CautiousRadio() if args.back_off else None
     for payload, matches in by_payload.items():
         for name in args.networks or known:
             case = Case.of(name, payload, args.trace)
             if args.tune:
                 wifi = PlainWifi(case.scenario(), case.air(), args.cache)
                 case.keep_tuned(wifi.tune(SECONDS[payload] / 2))
-            matches.append(play(case, range(1, args.seeds + 1), SECONDS[payload], args.cache))
+            matches.append(play(case, seeds, SECONDS[payload], args.cache, radio))
             print(row(matches[-1]), file=sys.stderr, flush=True)
         print(table(payload, matches), end="\n\n", flush=True)
     if args.chart:

@@ -14,6 +14,8 @@ from freshslot.study._simulate import SimulationResult, simulate
 _ARC_VISITS = 10_000_000
 """The work of one long trial: a few tenths of a second."""
 _SET_SEARCH_FACTOR = 6
+_PACKING_FACTOR = 4
+"""With packing, a flow is weighed on every link that leads nearer, and not only on its route."""
 _MOST_SLOTS = 200_000
 _LEAST_SLOTS = 3_000
 _SHORT_TRIAL_SHARE = 5
@@ -35,7 +37,7 @@ def trial_slots(scenario: Scenario) -> int:
         reached = [distance for _ in flow.destinations if (distance := next(found))]
         wide = flow.overhear or len(flow.destinations) > 1
         hops = sum(distance.hops for distance in reached) // fragment_count(scenario, flow)
-        arcs += len(scenario.links) if wide else hops
+        arcs += len(scenario.links) if wide else hops * (_PACKING_FACTOR if scenario.packing else 1)
         round_slots += max((distance.etx for distance in reached), default=0)
     if scenario.interference.type != "single":
         arcs *= _SET_SEARCH_FACTOR

@@ -7,6 +7,7 @@ import subprocess
 from collections import Counter
 from typing import NamedTuple
 
+from freshslot_agent.radios import _udp, _wifi
 from support.harness.testbed import Agent, Bed
 from support.ns3.air import program
 
@@ -33,6 +34,13 @@ class OfdmRadio:
         ip_udp_llc_and_mac, difs_us, preamble_us = 64, 34, 20
         symbols = math.ceil((22 + 8 * (size + ip_udp_llc_and_mac)) / 24)
         return (difs_us + preamble_us + 4 * symbols + 1) / 1e6
+
+
+class CautiousRadio(OfdmRadio):
+    """The same, with the airtime that the `udp` radio states on Wi-Fi until it is surveyed."""
+
+    def airtime_s(self, size):
+        return _udp._HOST_DELAY_S + _wifi.airtime_s(size + _udp._WIFI_BYTES, 6e6)
 
 
 class Unjudged:
@@ -82,8 +90,8 @@ class Outcome(NamedTuple):
 class Ns3Bed(Bed):
     """Use it in a `with` block. `air` may have any paths, whatever the scenario says."""
 
-    def __init__(self, scenario, air, seed=1, delay=CONTROL_DELAY_US, **settings):
-        super().__init__(scenario, seed, delay, OfdmRadio(), **settings)
+    def __init__(self, scenario, air, seed=1, delay=CONTROL_DELAY_US, radio=None, **settings):
+        super().__init__(scenario, seed, delay, radio or OfdmRadio(), **settings)
         self.referee, self.frames = Unjudged(), Counter()
         self.meters = {name: [] for name in air.names}
         for number, flow in enumerate(scenario.flows):
