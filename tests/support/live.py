@@ -232,11 +232,13 @@ class Lab:
         self.processes.append(process)
         return process
 
-    def run(self, file, *flags, program=FRESHSLOT, prefix=(), host=None, json=True):
+    def run(self, file, *flags, program=FRESHSLOT, prefix=(), host=None, json=True, wait=True):
         """Returns once it is ready for agents. Slot 0 waits for all of them, unless `--wait`."""
         words = ["run", file, "--bind", self.endpoint, "--metrics", "127.0.0.1:0", "--wait", "60s"]
         words += ["--json"] * json
         daemon = self.start("run", *program, *words, *flags, prefix=prefix, host=host, kind=Daemon)
+        if not wait:
+            return daemon
         daemon.wait_for_log("ready: ", timeout_s=COMPILE_PATIENCE_S)
         daemon.address = daemon.log().partition(" at http://")[2].partition("/")[0]
         daemon.host = host

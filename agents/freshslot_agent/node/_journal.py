@@ -30,7 +30,7 @@ class _Totals:
         """Updates, the time for which the age is known, and twice its integral."""
 
 
-class Journal(Reporter):
+class SlotJournal(Reporter):
     """Takes the place of a node's `Reporter`."""
 
     def __init__(self, config: RunConfig, outputs: deque[Output]) -> None:

@@ -12,7 +12,7 @@ from collections import deque
 
 from freshslot_agent.node._air_clock import AirClock
 from freshslot_agent.node._clock import ClockEstimate
-from freshslot_agent.node._journal import Journal
+from freshslot_agent.node._journal import SlotJournal
 from freshslot_agent.node._outputs import Output
 from freshslot_agent.node._slots import READING_DELAY_US, Slots
 from freshslot_agent.protocol import _messages as wire
@@ -51,7 +51,7 @@ class Tenancy:
 
     def __init__(self, name: str, slots: Slots, outputs: deque[Output], now_us: int) -> None:
         self.air_clock = AirClock() if slots.config.welcome.is_timed_by_air else None
-        self.journal = slots.reporter = Journal(slots.config, outputs)
+        self.journal = slots.reporter = SlotJournal(slots.config, outputs)
         self.serial = 0
         self.settling_since_us = now_us
         """Pings are quicker for a while after it."""
