@@ -6,7 +6,7 @@ The three packages are released together, so this is no promise to anybody else.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from freshslot_agent.node._bounds import Bounds
+from freshslot_agent.node._bounds import Bounds, coasting_us
 from freshslot_agent.node._clock import wander_us
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._delays import measured_airtime_us
@@ -24,6 +24,7 @@ __all__ = [
     "NodeTiming",
     "RunConfig",
     "Transmit",
+    "coasting_us",
     "duty_bucket",
     "frames",
     "measured_airtime_us",

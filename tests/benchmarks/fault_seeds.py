@@ -1,6 +1,6 @@
 """Many seeds of the fault harness: python tests/benchmarks/fault_seeds.py FIRST END [KIND].
 
-KIND is `grants`, which is the default, `tables` or `leases`.
+KIND is `grants`, which is the default, `tables`, `leases` or `duty`.
 """
 
 import logging
@@ -11,6 +11,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from support.harness.duty import run_duty_seed
 from support.harness.seeds import run_seed
 from support.harness.table_seeds import run_table_seed
 
@@ -18,6 +19,7 @@ KINDS = {
     "grants": run_seed,
     "tables": partial(run_table_seed, is_leased=False),
     "leases": partial(run_table_seed, is_leased=True),
+    "duty": run_duty_seed,
 }
 
 

@@ -15,7 +15,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from freshslot_agent.node._bounds import Bounds
+from freshslot_agent.node._bounds import SLOWEST_PACE, Bounds
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol import _rows as rows
@@ -171,7 +171,7 @@ class AirClock:
                 heard.shares.append(trip_us / max(1, own_airtime_us + beacon.airtime_us))
                 high_us = stamp_us - echo.ago_us + echo.slack_us - sent_us
         # A frame takes its airtime to arrive, unless quicker round trips show that it is less.
-        share = min(max(min(heard.shares, default=0.0), 0.0), 1.0)
+        share = min(max(min(heard.shares, default=0.0), 0.0), 1.0) * SLOWEST_PACE
         low_us = stamp_us + share * beacon.airtime_us - local_us
         high_us -= share * own_airtime_us
         slack_us = config.guard_us / 4

@@ -7,14 +7,22 @@ changes by at most 3 ppm a minute.
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from typing import NamedTuple
 
 _WIDEST_RATE = 1e-3
+SLOWEST_PACE = 1 - _WIDEST_RATE
+"""The least that the other clock advances in unit time."""
 _WANDER_PER_US = 3e-6 / 60e6
 _READINGS_KEPT = 16
 _WIDEST_SPACING_US = 8_000_000
 _ROUNDING_US = 2
+
+
+def coasting_us(error_us: int) -> float:
+    """How long the bounds take to widen by so much, through a change in rate alone."""
+    return math.sqrt(2 * error_us / _WANDER_PER_US)
 
 
 class _Reading(NamedTuple):

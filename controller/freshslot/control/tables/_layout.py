@@ -9,16 +9,17 @@ from functools import cached_property
 from itertools import cycle
 
 from freshslot.control._configuration import Configuration
-from freshslot.planner._budgets import PROBE_SHARE
+from freshslot.planner._budgets import PROBE_SHARE, with_rests
 from freshslot.planner._planner import Planner
 from freshslot.planner._transmission import Timetable, Transmission
-from freshslot_agent._internal import frames, wire
+from freshslot_agent._internal import coasting_us, frames, wire
 
 Slot = tuple[Transmission, ...]
 
 _USUAL_GAP_SLOTS = 64
 _LEAST_GAP_SLOTS = 24
 _BEACON_ROUND_US = 1_000_000
+_MOST_BEACON_SHARE = 0.1
 _LEAST_SHARE_FREE = 0.25
 
 
@@ -61,12 +62,22 @@ class Probes:
         if config.lease_us and self._slots:
             in_time = _BEACON_ROUND_US // (config.slot_us * len(self._slots))
             self._gap = min(max(in_time, _LEAST_GAP_SLOTS), _USUAL_GAP_SLOTS)
-        if self._slots and (rate := planner.budgets.rate.min()) < 1:
-            self._gap = max(self._gap, math.ceil(1 / (PROBE_SHARE * rate * len(self._slots))))
+        self._rates, self._depths = planner.budgets.rate.tolist(), planner.budgets.depth.tolist()
+        if self._slots and (rate := min(self._rates)) < 1:
+            round_slots = 1 / (PROBE_SHARE * rate)
+            if config.lease_us:  # the error adds up over rounds and hops
+                in_step = coasting_us(config.guard_us) / 4 / config.slot_us
+                round_slots = min(round_slots, max(in_step, 1 / (_MOST_BEACON_SHARE * rate)))
+            self._gap = max(self._gap, math.ceil(round_slots / len(self._slots)))
         self.round_slots = len(self._slots) * (self._gap + 1)
 
     def added_to(self, table: Sequence[Slot]) -> list[Slot]:
-        return interspersed(table, self._slots, self._gap)
+        if min(self._rates) == 1:
+            return interspersed(table, self._slots, self._gap)
+        # In one go, so that all who must then rest do so together.
+        table = table or ((),)
+        periods = max(1, math.ceil(len(self._slots) * self._gap / len(table)))
+        return list(with_rests((*self._slots, *(*table,) * periods), self._rates, self._depths))
 
 
 def interspersed(table: Sequence[Slot], extra: Sequence[Slot], gap: int) -> list[Slot]:

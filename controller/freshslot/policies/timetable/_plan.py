@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from freshslot.planner._budgets import with_rests
 from freshslot.planner._core import flatten
-from freshslot.planner._transmission import Timetable, Transmission
+from freshslot.planner._transmission import Timetable
 from freshslot.planner.compiled._jit import Ints
 from freshslot.policies.timetable._large import large_table
 from freshslot.policies.timetable._loads import Loads, Sizes
@@ -69,7 +70,7 @@ def make_plan(request: Request) -> Plan:
         parts.append((table, sum(pulls[pair] * cost for pair, cost in costs.items())))
     tables = [table for table, _ in parts] or [((),)]
     table = _interleave(*parts) if len(parts) == 2 else tables[0]
-    return _with_arcs(network, _rationed(table, sizes))
+    return _with_arcs(network, with_rests(table, sizes.rates, sizes.depths))
 
 
 def _interleave(*parts: tuple[Timetable, float]) -> Timetable:
@@ -80,22 +81,6 @@ def _interleave(*parts: tuple[Timetable, float]) -> Timetable:
         slots = table * min(round(rate / min(rates)), _MOST_COPIES)
         turns += [((at + 0.5) / len(slots), slot) for at, slot in enumerate(slots)]
     return tuple(slot for _, slot in sorted(turns, key=lambda turn: turn[0]))
-
-
-def _rationed(table: Timetable, sizes: Sizes) -> Timetable:
-    """With the idle slots that duty cycles need, so that a period ends with all savings full."""
-    slots: list[tuple[Transmission, ...]] = []
-    full_at = dict.fromkeys((node for node, rate in enumerate(sizes.rates) if rate < 1), 0.0)
-    for slot in table:
-        limited = [sent.sender for sent in slot if sent.sender in full_at]
-        ready = (full_at[node] - (sizes.depths[node] - 1) / sizes.rates[node] for node in limited)
-        slots += [()] * (math.ceil(max(ready, default=0)) - len(slots))
-        for node in limited:
-            full_at[node] = max(full_at[node], len(slots)) + 1 / sizes.rates[node]
-        slots.append(slot)
-    first_sent = {sent.sender: at for at in reversed(range(len(slots))) for sent in slots[at]}
-    period = max((full_at[node] - first_sent.get(node, 0) for node in full_at), default=0)
-    return (*slots, *[()] * (math.ceil(period) - len(slots)))
 
 
 def _with_arcs(network: Network, table: Timetable) -> Plan:
