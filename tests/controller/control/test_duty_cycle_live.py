@@ -1,6 +1,7 @@
 """The real controller and nodes under a duty cycle, in virtual time."""
 
 import logging
+from collections import Counter
 
 import pytest
 
@@ -13,6 +14,7 @@ from freshslot_agent.protocol import _messages as wire
 from support.harness.duty import AirtimeLog, run_duty_seed
 from support.harness.networks import line, with_policy
 from support.harness.referee import BrokenRule
+from support.harness.table_seeds import TIMETABLE
 from support.harness.testbed import Bed, Radio
 from support.random_scenarios import scenario_of
 
@@ -35,14 +37,17 @@ def with_own_limit(scenario, name, limit, **settings):
 
 
 def test_no_window_is_over_its_share_under_faults():
-    assert 0.007 < max(run_duty_seed(seed)[0] for seed in range(8)) <= 0.01
+    counts = sum(map(run_duty_seed, (0, 1, 2, 17)), Counter())
+    assert counts["nearly_full_windows"] >= 3
+    assert counts["crash_controller"] >= 8 and counts["tables"] > 0
 
 
 def test_the_nodes_hold_out_against_a_controller_that_ignores_the_limit(monkeypatch):
     monkeypatch.setattr(Planner, "ration", lambda *_: None)
-    used, counts = run_duty_seed(0)
-    assert used > 0.007
-    assert counts["missed"] > 5 * counts["delivered"]
+    bed = Bed(line("ab").model_copy(update={"duty_cycle": 0.01, "duty_window_s": 5}))
+    log = AirtimeLog(bed)
+    assert refused_share(bed.start().run(7).daemon) > 0.9
+    assert log.check(0.01, 5) > 0.007
 
 
 def start_full(budget, *args, init=_Bucket.__init__):
@@ -66,12 +71,23 @@ def test_a_broken_node_fails_the_check(sabotage, monkeypatch):
         log.check(0.01, 2.7)
 
 
-@pytest.mark.parametrize("policy", ["age-debt"])
+@pytest.mark.parametrize("policy", ["age-debt", TIMETABLE])
 def test_a_star_is_nearly_as_fresh_as_its_airtime_allows(policy):
-    bed = Bed(star(policy=policy, duty_cycle="1%"), radio=Radio(0.003)).start().run(60)
-    least = (30 + 1) / 2
+    bed = Bed(star(policy=policy, duty_cycle="1%"), radio=Radio(0.006), slots=9000).start().run(92)
+    least = (60 + 1) / 2
     assert 0.97 * least < bed.finish()["cost"] / 3 < 1.1 * least
     assert refused_share(bed.daemon) < 0.01
+
+
+def test_slow_radios_on_lease_spend_their_budget_in_step_without_a_controller():
+    settings = {"duty_cycle": 0.05, "duty_window_s": 600, "lease_s": 3600.0}
+    scenario = with_policy(line("abc", slot="500ms"), TIMETABLE).model_copy(update=settings)
+    bed = Bed(scenario, radio=Radio(0.3))
+    log = AirtimeLog(bed)
+    bed.start().run(100).kill_daemon()
+    log.starts_us.clear()
+    bed.run(650)
+    assert min(log.fullest(name, 600) for name in "ab") > 0.9 * log.check(0.05, 600) > 0.04
 
 
 @pytest.mark.parametrize("keys", [{"duty_cycle": 0.01, "duty_window_s": 10}, {}])

@@ -76,11 +76,14 @@ def _fit(hops: Hops, waves: list[tuple[float, list[int]]]) -> Slots:
     if hops.one_sender:
         return [[load] for _, each in waves for load in each]
     slots: Slots = []
+    senders = hops.sender.tolist()
     trial = Draft(len(hops.sent_in) + 1)
     trial.joins[1:] = 1
     make_room(hops, len(trial.load))
 
     def has_room(slot: list[int], load: int) -> bool:
+        if senders[load] in map(senders.__getitem__, slot):  # also if it has no hop to refuse
+            return False
         trial.length = len(slot) + 1
         trial.load[: len(slot) + 1] = [*slot, load]
         return not refusals.call(hops.address, trial.address)
