@@ -22,7 +22,7 @@ def test_the_limit_holds_through_a_restart_of_the_controller_and_shows_in_the_me
         limits = [daemon.metric("node_duty_cycle_ratio", node=name) for name in "ab"]
         assert limits == [0.01, 0.02]
         assert daemon.metric("missed_grants_total", cause="duty") < 5
-        assert "% of 1%" in lab.command("status", "--metrics", daemon.address, "--nodes").stdout
+        assert "% of 1%" in lab.command("status", "--metrics", daemon.address, "--all").stdout
     times_s = [seen.time_s for seen in tap.sent()]
     most_frames = max(sum(start <= each < start + 5 for each in times_s) for start in times_s)
     assert 0.005 < most_frames * FRAME_S / 5 <= 0.01
