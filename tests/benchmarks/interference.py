@@ -3,6 +3,7 @@
 python tests/benchmarks/interference.py meshes|large|wrong-rule|alarms|ns-3 [SEED...]
 """
 
+import itertools
 import logging
 import random
 import sys
@@ -13,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.ns3.distance import by_distance
 
 from freshslot.scenario._load import load_scenario
-from freshslot.scenario._model import Interference
+from freshslot.scenario._model import Interference, PolicyChoice
 from freshslot.study._graphs import random_mesh
 from support.harness.interference import (
     hidden_mesh,
@@ -94,11 +95,12 @@ def ns_3(seed):
         rule: surveyed.model_copy(update={"interference": Interference(type=rule), "disturbs": ()})
         for rule in ("single", "primary", "two-hop")
     }
-    for rule, scenario in rules.items():
-        with Ns3Bed(scenario, air, seed + 1, delay=100) as bed:
+    for policy, (rule, scenario) in itertools.product(("age-debt", "relay-index"), rules.items()):
+        chosen = scenario.model_copy(update={"policy": PolicyChoice(name=policy)})
+        with Ns3Bed(chosen, air, seed + 1, delay=100) as bed:
             bed.start().run(RUN_S / 2)
             print(
-                f"ns-3 {seed}, {rule}: cost {bed.finish()['cost']:.1f}, "
+                f"ns-3 {seed}, {policy}, {rule}: cost {bed.finish()['cost']:.1f}, "
                 f"{lost_share(bed.daemon.grants):.2%} lost, {len(warned_at_s(bed))} warnings"
             )
 
