@@ -40,6 +40,8 @@ class LinkEvidence:
         self.harmless = 0
         """The senders beside which a frame has arrived."""
         self.has_arrived = False
+        self.works_alone = False
+        """The latest frame that had no company arrived."""
         self.clean = self.clean_arrived = 0
         """Frames that had only harmless company."""
         self._frames: deque[tuple[int, bool, bool, bool]] = deque(maxlen=_FRAMES_KEPT)
@@ -51,6 +53,8 @@ class LinkEvidence:
         """Returns the senders that are due for a test."""
         is_trial, is_clean, strikes = self.has_arrived, not beside & ~self.harmless, self._strikes
         self.has_arrived = arrived
+        if not beside:
+            self.works_alone = arrived
         if is_clean:
             self.clean += 1
             self.clean_arrived += arrived

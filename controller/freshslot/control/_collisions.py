@@ -125,7 +125,7 @@ class Collisions:
         if (due := evidence.add(beside, arrived)) and not beside & self._disturbers[link]:
             self._test(link, due)
         elif not arrived and evidence.needs_probe():
-            self._estimates.suspected[link] = None
+            self._estimates.suspected[link] = evidence.works_alone
 
     def _test(self, link: int, due: int) -> None:
         evidence, config = self._evidence[link], self._config

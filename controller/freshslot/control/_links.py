@@ -15,6 +15,8 @@ from freshslot.planner._transmission import Transmission
 _SETTLED_TRIALS = 24.0
 _WORTH_TELLING = 0.04
 _LEAST_GAP_SLOTS = 20
+_COLLIDING_GAP_SLOTS = 3
+"""While links work alone and not in company, the other slots are mostly wasted anyway."""
 _IDLE_GAP_SLOTS = 100
 _LONGEST_DOUBT_GAP_SLOTS = 300
 _IDLE_AFTER_SLOTS = 500
@@ -31,8 +33,11 @@ class LinkEstimates:
         self.reliabilities = list(self._given)
         self.doubted: dict[int, int] = {}
         """Links that seem dead, much worse than given, or newly changed, and since which slot."""
-        self.suspected: dict[int, None] = {}
-        """Links that may be failing only in company, in the order in which to probe them."""
+        self.suspected: dict[int, bool] = {}
+        """Links that may be failing only in company, in the order in which to probe them.
+
+        True for those that still work alone.
+        """
 
     def learn(self, grants: Iterable[feed.GrantOutcome], disturbed: Container[int] = ()) -> None:
         """Nothing is learnt at the receivers in `disturbed`."""
@@ -122,7 +127,8 @@ class Prober:
 
     def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None:
         if not self._every_slot:
-            self.next_slot = slot + _LEAST_GAP_SLOTS
+            is_colliding = any(self._estimates.suspected.values())
+            self.next_slot = slot + (_COLLIDING_GAP_SLOTS if is_colliding else _LEAST_GAP_SLOTS)
         sender = None if self._every_slot else self._most_overdue_doubt(slot, up)
         if sender is None and (self._every_slot or slot >= self._next_idle_slot):
             self._next_idle_slot = slot + _IDLE_GAP_SLOTS
