@@ -11,8 +11,6 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from support.ns3.distance import by_distance
-
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import Interference, PolicyChoice
 from freshslot.study._graphs import random_mesh
@@ -23,6 +21,7 @@ from support.harness.interference import (
     survey_interference,
     told_the_truth,
 )
+from support.ns3.distance import by_distance
 from support.ns3.scheduled import Ns3Bed
 
 FRAMES = 100

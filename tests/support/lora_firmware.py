@@ -179,3 +179,11 @@ class MeshCore(Firmware):
         elif (kind, data[0]) == (6, 0x0B):
             return [b"\x06\x8b" + self.reported]
         return []
+
+
+def told_meshcore(**settings):
+    """As the `meshcore` profile leaves it: with no wait, and sending at once."""
+    firmware = MeshCore(**settings)
+    firmware.command(1, b"\0")
+    firmware.command(2, b"\xff")
+    return firmware

@@ -108,3 +108,14 @@ def test_no_pattern_of_losses_and_retries_is_taken_for_a_collision(link, beside)
 def test_a_disturber_that_begins_later_or_spares_some_frames_is_found(spoils):
     draw = random.Random(2)
     assert findings(Channel(draw, 0.8, 4), lambda *_: draw.random() < 0.4, spoils, 4000)
+
+
+def test_a_rule_that_is_wrong_for_many_links_at_once_is_soon_mended():
+    pairs = [(f"s{n}", f"r{n}") for n in range(4)]
+    disturbs = {sender: [r for s, r in pairs if s != sender] for sender, _ in pairs}
+    crowd = APART | {
+        "links": [{"from": sender, "to": receiver} for sender, receiver in pairs],
+        "flows": [{"source": sender, "to": receiver} for sender, receiver in pairs],
+        "air": {"interference": "primary", "disturbs": disturbs},
+    }
+    assert not collides(Bed(scenario_from_data(crowd)).start().run(10), 1)

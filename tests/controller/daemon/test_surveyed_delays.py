@@ -9,20 +9,13 @@ from freshslot.survey._sounding import summarise
 from freshslot_agent import InputError
 from freshslot_agent.node._delays import measured_airtime_us
 from support.harness.modems import ModemBed
-from support.lora_firmware import Firmware, MeshCore, RNode, UnstatedWait
+from support.lora_firmware import Firmware, RNode, UnstatedWait, told_meshcore
 
 PAIR = """
 policy: age-difference
 links: [{between: [a, b]}]
 flows: [{source: a, to: b, target: 20s}]
 """
-
-
-def told_meshcore():
-    firmware = MeshCore()
-    firmware.command(1, b"\0")
-    firmware.command(2, b"\xff")
-    return firmware
 
 
 @pytest.mark.parametrize(
