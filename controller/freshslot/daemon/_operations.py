@@ -152,6 +152,8 @@ class Operations:
 
     def _follow_lag(self, now_us: int) -> None:
         """`targets_from` and `auto` are settled again for a lag that has come to stay."""
+        if not self._controller.lag.loop_us:  # no node has told its round trip
+            return
         lag = self._controller.lag.lag
         if lag != self._lag:
             self._lag, self._lag_since_us = lag, now_us

@@ -183,10 +183,11 @@ class SlotChoice(NamedTuple):
             "processor": f"the processor of {whose}",
             "round-trip": f"the round trip of {whose}, to keep the lag down",
         }[self.limit]
+        batches = f" in batches of {self.batch}" if self.batch > 1 else ""
         return (
             f"a slot of {self.slot_us / 1e3:g} ms, with {self.airtime_us / 1e3:g} ms for a frame "
             f"of {self.frame_bytes} bytes, {self.spare_us / 1e3:g} ms to wake late and guards of "
-            f"{self.guard_us / 1e3:g} ms, at lag {self.lag} in batches of {self.batch}. "
+            f"{self.guard_us / 1e3:g} ms, at lag {self.lag}{batches}. "
             f"It is limited by {cause}"
         )
 

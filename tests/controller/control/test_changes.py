@@ -144,3 +144,20 @@ def test_auto_chooses_at_the_lag_in_force(caplog):
     daemon = Operated(with_policy(line("ab", reliability=0.5), "auto"), delay=30_000)
     daemon.run(4)
     assert caplog.text.count("costs at lag 6") == 1
+
+
+def test_auto_is_not_settled_for_the_lag_of_nodes_that_have_yet_to_join(caplog):
+    caplog.set_level("INFO")
+    stated = with_policy(line("ab", reliability=0.5, slot="auto"), "auto")
+    options, bed = DaemonOptions(""), Bed(stated, delay=10_000).start()
+    daemon = bed.daemon
+    daemon.choose_slot = lambda *_: None
+    operations = Operations(daemon.logic, stated, lambda: stated, options.prepare, None)
+    operations.choose_slot_with(
+        options.choose, lambda *chosen: daemon.logic.take_slot(*chosen, None, daemon.clock())
+    )
+    while daemon.logic.pacer.next_slot < 100:
+        operations.tick(bed.run(0.05).daemon.clock())
+        operations._builder.jobs.join()
+    assert daemon.logic.lag.lag > 10
+    assert caplog.text.count("costs at lag") == 1
