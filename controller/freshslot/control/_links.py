@@ -3,6 +3,7 @@
 Missed, late and unknown outcomes never count.
 """
 
+import math
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
@@ -39,16 +40,28 @@ class LinkEstimates:
         True for those that still work alone.
         """
 
-    def learn(self, grants: Iterable[feed.GrantOutcome], disturbed: Container[int] = ()) -> None:
-        """Nothing is learnt at the receivers in `disturbed`."""
-        link_between = self._config.link_between
+    def learn(
+        self,
+        grants: Iterable[feed.GrantOutcome],
+        disturbed: Container[int] = (),
+        enough: float = math.inf,
+    ) -> None:
+        """Nothing is learnt at the receivers in `disturbed`.
+
+        After `enough` of a link's outcomes, the next delivery is the last that is taken.
+        """
+        link_between, taken, sated = self._config.link_between, dict[int, int](), {-1}
         for grant in grants:
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=True):
-                link = link_between.get((grant.sender, receiver))
-                is_telling = outcome in (feed.DELIVERED, feed.LOST) and receiver not in disturbed
-                if link is not None and is_telling:
+                link = link_between.get((grant.sender, receiver), -1)
+                if link in sated:
+                    continue
+                if outcome in (feed.DELIVERED, feed.LOST) and receiver not in disturbed:
                     self._estimates[link].add(grant.slot, outcome == feed.DELIVERED)
                     self._publish(link, grant.slot)
+                    taken[link] = count = taken.get(link, 0) + 1
+                    if count >= enough and outcome == feed.DELIVERED:
+                        sated.add(link)
 
     def start_again(self, link: int, arrived: int, frames: int, slot: int) -> None:
         """From the scenario's figure and these outcomes, since the others were not the link's."""

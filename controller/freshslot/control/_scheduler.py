@@ -1,6 +1,7 @@
 """Turns one scenario's planner into grants, and reports into what that planner knows."""
 
 import logging
+import math
 from collections.abc import Callable, Container, Sequence
 from typing import Any, Protocol
 
@@ -18,6 +19,9 @@ from freshslot.planner._transmission import Transmission
 from freshslot_agent._internal import frames, wire
 
 log = logging.getLogger("freshslot.daemon")
+
+_TABLED_OUTCOMES_PER_S = 10
+"""Of a link. Tables change slowly, and learning from more would be most of a controller's work."""
 
 
 class Sounder(Protocol):
@@ -303,16 +307,17 @@ class Scheduler:
     def close_with(self, grants: list[GrantOutcome], end_slot: int, lag: int) -> Batch:
         """Under a timetable, whose books are kept elsewhere."""
         first_slot, self.outcomes.closed_through = self.outcomes.closed_through, end_slot
-        self._learn(grants, end_slot)
+        span_s = (end_slot - first_slot) * self.config.slot_us / 1e6
+        self._learn(grants, end_slot, _TABLED_OUTCOMES_PER_S * span_s)
         return Batch(end_slot, lag, grants, self.holdings.take_fresh(first_slot, end_slot), 0)
 
-    def _learn(self, grants: list[GrantOutcome], end_slot: int) -> None:
+    def _learn(self, grants: list[GrantOutcome], end_slot: int, enough: float = math.inf) -> None:
         self.lateness.mark(grants, end_slot)
         sifted = self.collisions.sift(grants)
         if self._feedback:
             self._feedback.tell_closed(grants)
         if self.is_estimating:
-            self.estimates.learn(sifted, self.lateness.disturbed())
+            self.estimates.learn(sifted, self.lateness.disturbed(), enough)
         self.collisions.act(end_slot if self.is_estimating else None)
 
     def _tell_channel_state(self, slot: int) -> None:

@@ -6,7 +6,6 @@ from support.harness.referee import Referee
 
 # Clocks differ by up to 400 ppm, and an age is measured on one of them.
 _PACE = 1 - 500e-6
-_CHECK_AGES_EVERY_US = 130_000
 
 
 class TableReferee(Referee):
@@ -14,7 +13,7 @@ class TableReferee(Referee):
         super().__init__(bed)
         self.may_clocks_err = False
         """Whether a fault can put a clock out by more than its node can know."""
-        self.age_allowance_us = 20
+        self.age_allowance_us, self.age_checks_apart_us = 20, 130_000
         self._heard_of_lease, self._anchors, self._daemon_of_run = {}, {}, {}
         bed.world.at(0, self._check_ages)
 
@@ -101,7 +100,7 @@ class TableReferee(Referee):
     def _check_ages(self):
         """Under a lease, no update may look younger to its holder than it is."""
         world = self.bed.world
-        world.at(world.now + _CHECK_AGES_EVERY_US, self._check_ages)
+        world.at(world.now + self.age_checks_apart_us, self._check_ages)
         for agent in self.bed.agents.values():
             logic, local = agent.logic, agent.clock()
             is_sound = logic.stamps.name == "SOUND" and not self.may_clocks_err

@@ -131,8 +131,10 @@ class Daemon(Process):
         for peer, message in self.logic.outbox:
             if agent := self.bed.peers.get(peer):
                 self.bed.referee.controller_sent(self, message)
+                data = wire.encode(message)
                 self.bed.messages[agent.name, "down"] += 1
-                self.bed.paths[agent.name].carry(agent, agent.receive, wire.encode(message))
+                self.bed.message_bytes[agent.name, "down"] += len(data)
+                self.bed.paths[agent.name].carry(agent, agent.receive, data)
             else:
                 self.logic.on_undeliverable(peer, message)
         self.logic.outbox.clear()
@@ -231,6 +233,7 @@ class Agent(Process):
     def send_control(self, message):
         daemon = self.bed.daemon
         self.bed.messages[self.name, "up"] += 1
+        self.bed.message_bytes[self.name, "up"] += len(message)
         if daemon is not None:
             self.bed.paths[self.name].carry(daemon, daemon.receive, self.peer, message)
 
@@ -285,7 +288,7 @@ class Bed:
         self._senders = {}
         self.islands = {}
         """A frame reaches only nodes with the same entry here. It disturbs all the same."""
-        self.messages = Counter()
+        self.messages, self.message_bytes = Counter(), Counter()
         """On the control paths, by node and by "up" or "down"."""
         self.overhearing = 0.5
         """The chance that a frame also reaches a neighbour that it is not meant for."""

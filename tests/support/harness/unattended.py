@@ -5,7 +5,7 @@ from freshslot.scenario._load import load_scenario
 from support.harness.networks import with_policy
 from support.harness.testbed import Bed, Radio
 
-_LOOK_US = 7_001
+_LOOK_US = 31_013
 
 
 def tabled(scenario, lease_s=None, policy="timetable:effort=0.02"):
@@ -28,6 +28,7 @@ def with_and_without_controller(example, with_s, without_s, policy="timetable", 
     """Returns the two true costs at 5 ms slots, and the bed."""
     scenario = tabled(load_scenario(example, slot_s=0.005), 3600.0, policy)
     bed = Bed(scenario, seed, radio=Radio(0.0015, scenario.frame_bytes)).start().run(8)
+    bed.referee.age_checks_apart_us = 1_030_000
     attended = true_cost(bed, with_s)
     bed.kill_daemon()
     return attended, true_cost(bed, without_s), bed

@@ -30,6 +30,7 @@ _RESUMING_US = 5_000_000
 _CLOSE_EVERY_US = 250_000
 _PINGS_AWAITED, _LEASED_PINGS_AWAITED = 3, 8
 _RELEASED_REPORTS_US = 450_000
+_LONGEST_LATENCY_US = 5_000_000
 
 
 class Timetabling:
@@ -252,7 +253,8 @@ class Timetabling:
     def _close_slots(self, succession: Succession, slot: int) -> Batch | None:
         everyone, slot_us = self._sessions.by_node, self._config.slot_us
         pings = _LEASED_PINGS_AWAITED if self._keeper else _PINGS_AWAITED
-        awaited_us = self._leases.round_trip_us() + max(each.radio_us for each in everyone)
+        radio_us = min(max(each.radio_us for each in everyone), slot_us + _LONGEST_LATENCY_US)
+        awaited_us = self._leases.round_trip_us() + radio_us
         overdue = slot - (pings * self._sessions.ping_us + awaited_us) // slot_us - 1
         if self._leases.released():
             slot -= (_RELEASED_REPORTS_US + awaited_us) // slot_us + 1
