@@ -203,7 +203,8 @@ def _cost_parameter(cost: Cost) -> float:
     return by_type.get(cost.type, len(cost.values))
 
 
-def build_core(network: Network) -> Core:
+def build_core(network: Network, most_lag: int | None = None) -> Core:
+    """Where the lag has a known limit, the log is no longer than that needs, and stays in cache."""
     scenario, flows = network.scenario, network.flows
     nodes, links = len(scenario.nodes), len(scenario.links)
     cells = len(flows) * nodes
@@ -213,6 +214,9 @@ def build_core(network: Network) -> Core:
     table_start = dict(zip(tables, accumulate(map(len, tables), initial=0), strict=False))
     samplings = [flow.sampling for flow in scenario.flows]
     log_size = 1 << max(16, (8 * links).bit_length())
+    if most_lag is not None:
+        arcs_a_slot = links * (len(flows) if network.packs else 1)
+        log_size = min(log_size, 1 << (2 * (most_lag + 2) * arcs_a_slot).bit_length())
     core = Core(
         nodes=nodes,
         room_bytes=np.full(nodes, scenario.frame_bytes - frames.PACKED_OVERHEAD_BYTES),

@@ -58,10 +58,11 @@ class Planner:
         rule: type[Rule],
         seed: int,
         budget_s: float | None,
+        most_lag: int | None = None,
     ) -> None:
         self.name = choice.name
         self.network = network = Network(scenario)
-        self.core = core = build_core(network)
+        self.core = core = build_core(network, most_lag)
         core.random_key = random_key(seed, "policy")
         self._arcs = Layout(core)
         self._selection = self._attach_selection(budget_s)

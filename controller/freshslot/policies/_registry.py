@@ -177,6 +177,7 @@ def make_planner(
     *,
     seed: int = 0,
     budget_s: float | None = None,
+    most_lag: int | None = None,
 ) -> "Planner":
     """A planner that is ready for slot 0. Raises InputError if the policy does not fit.
 
@@ -194,7 +195,7 @@ def make_planner(
         place = "age_debt._prices:PricedDebt"
     if dict(choice.parameters).get("look_ahead") and choice.name == "age-debt":
         place = "timetable._look_ahead:LookAhead"
-    return Planner(scenario, choice, _load(place), seed, budget_s)
+    return Planner(scenario, choice, _load(place), seed, budget_s, most_lag)
 
 
 def _goes_by_prices(scenario: Scenario, parameters: Mapping[str, Any]) -> bool:

@@ -23,7 +23,7 @@ from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import channel_memory
 from freshslot.study._assumptions import assumptions
 from freshslot.study._draws import SharedGenerators
-from freshslot.study._tails import new_tally, read_tails, with_room
+from freshslot.study._tails import new_tally, read_tally, with_room
 from freshslot.study._world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
 from freshslot_agent import InputError
 
@@ -112,7 +112,7 @@ class Simulation:
         if is_plugin(choice):
             self._generators = SharedGenerators(plugin_class(choice), seed).lent
         with self._generators():
-            self.planner = make_planner(scenario, choice, seed=seed)
+            self.planner = make_planner(scenario, choice, seed=seed, most_lag=lag)
         self.scenario, self.slots, self.seed, self.lag = scenario, slots, seed, lag
         self._world = _build_world(self.planner, slots, seed, lag)
         self._world.tally = new_tally(self.ages())
@@ -230,7 +230,7 @@ class Simulation:
             self.slot - self._charged_slot, [c if ok else None for c, ok in reached]
         )
         if is_warm:
-            world.age_sum[:] = world.cost_sum[:] = 0
+            world.cost_sum[:] = 0
             world.warmup_slots = self.slot
         self._charged, self._charged_slot = world.cost_sum.copy(), self.slot
 
@@ -247,13 +247,14 @@ class Simulation:
     def result(self) -> SimulationResult:
         world, pairs = self._world, self.scenario.pairs
         counted = max(1, self.slot - world.warmup_slots)
-        ages, costs = (world.age_sum / counted).tolist(), (world.cost_sum / counted).tolist()
+        tallied, costs = read_tally(world.tally, self.ages()), (world.cost_sum / counted).tolist()
+        ages = [total / counted for total, _, _ in tallied]
         debts: Sequence[float | None] = self.planner.debts() or [None] * len(pairs)
         slot_us, name = round(self.scenario.slot_s * 1e6), self.planner.name
-        figures = zip(pairs, ages, costs, debts, read_tails(world.tally, self.ages()), strict=True)
+        figures = zip(pairs, ages, costs, debts, tallied, strict=True)
         results = tuple(
             PairResult(flow.name, to.node, age, cost, to.target, debt, age * slot_us / 1e6, *tails)
-            for (flow, to), age, cost, debt, tails in figures
+            for (flow, to), age, cost, debt, (_, *tails) in figures
         )
         idle = f"policy {name} left the channel idle in every slot"
         if is_plugin(self.choice):
@@ -287,6 +288,5 @@ def _build_world(planner: Planner, slots: int, seed: int, lag: int) -> World:
         period_slots=[sampling.period_slots for sampling in samplings],
         probability=[sampling.probability for sampling in samplings],
         stamp=np.full(len(core.cells.held), EMPTY),
-        age_sum=np.zeros(core.pairs.count),
         cost_sum=np.zeros(core.pairs.count),
     )

@@ -7,17 +7,21 @@ past its end, so its running sum over a pair's ages is their histogram.
 import numpy as np
 
 from freshslot.accounting._tails import tails
-from freshslot.planner.compiled._jit import Ints, Struct, kernel
+from freshslot.planner.compiled._jit import Ints, Struct, entry, kernel
 
-_AGE_BITS = 44
-_GOLDEN = -0x61C8864680B583EB
+_LEAST_PLACES = 2048
+_STRIDE = 0x9E3779B1
+"""Odd, and long enough to leave the crowd of small ages."""
 
 
 class AgeSteps(Struct):
-    """A hash table with open addressing. A key is never 0, as no age is."""
+    """A hash table with open addressing, in which small ages never collide.
 
+    A key is age × pairs + pair, which is never 0.
+    """
+
+    pairs: int
     mask: int
-    shift: int
     used: int
     keys: Ints
     steps: Ints
@@ -25,53 +29,61 @@ class AgeSteps(Struct):
 
 @kernel
 def add_step(t: AgeSteps, pair: int, age: int, step: int) -> None:
-    key = pair << _AGE_BITS | age
-    at = key * _GOLDEN >> t.shift & t.mask
+    key = age * t.pairs + pair
+    at = key & t.mask
     while t.keys[at] != key:
         if t.keys[at] == 0:
             t.keys[at] = key
             t.used += 1
         else:
-            at = at + 1 & t.mask
+            at = at + _STRIDE + 2 * age & t.mask
     t.steps[at] += step
+
+
+@entry
+def _add_all(t: AgeSteps, old: AgeSteps) -> int:
+    for at in range(old.mask + 1):
+        if old.steps[at] != 0:
+            add_step(t, old.keys[at] % t.pairs, old.keys[at] // t.pairs, old.steps[at])
+    return 0
 
 
 def new_tally(ages: Ints) -> AgeSteps:
     """Counts from a slot in which the pairs have these ages."""
-    return _filled(_keys(ages), np.ones_like(ages), 0)
+    listed = AgeSteps(
+        pairs=len(ages),
+        mask=len(ages) - 1,
+        used=len(ages),
+        keys=_keys(ages),
+        steps=np.ones_like(ages),
+    )
+    return _larger(listed, 0)
 
 
 def with_room(tally: AgeSteps, keys: int) -> AgeSteps:
     """At most half full after so many more keys."""
-    if 2 * (tally.used + keys) <= tally.mask:
-        return tally
-    taken = tally.keys != 0
-    return _filled(tally.keys[taken], tally.steps[taken], keys)
+    return tally if 2 * (tally.used + keys) <= tally.mask else _larger(tally, keys)
 
 
-def read_tails(tally: AgeSteps, ages: Ints) -> list[tuple[int, int]]:
-    """Each pair's 99th percentile and peak, before a slot in which they would have these ages."""
+def read_tally(tally: AgeSteps, ages: Ints) -> list[tuple[int, int, int]]:
+    """Each pair's sum, 99th percentile and peak, before a slot in which it would have this age."""
     taken = tally.steps != 0
-    keys = np.concatenate([tally.keys[taken], _keys(ages)]).tolist()
-    steps = np.concatenate([tally.steps[taken], np.full(len(ages), -1)]).tolist()
-    by_pair: list[list[tuple[int, int]]] = [[] for _ in ages]
-    for key, step in zip(keys, steps, strict=True):
-        by_pair[key >> _AGE_BITS].append((key % (1 << _AGE_BITS), step))
-    return list(map(tails, by_pair))
+    by_pair = [[(age, -1)] for age in ages.tolist()]
+    for key, step in zip(tally.keys[taken].tolist(), tally.steps[taken].tolist(), strict=True):
+        by_pair[key % len(ages)].append((key // len(ages), step))
+    return [(_age_sum(steps), *tails(steps)) for steps in by_pair]
+
+
+def _age_sum(steps: list[tuple[int, int]]) -> int:
+    return -sum(step * age * (age - 1) for age, step in steps) // 2
 
 
 def _keys(ages: Ints) -> Ints:
-    return np.arange(len(ages), dtype=np.int64) << _AGE_BITS | ages
+    return ages * len(ages) + np.arange(len(ages), dtype=np.int64)
 
 
-def _filled(keys: Ints, steps: Ints, spare: int) -> AgeSteps:
-    bits = (8 * len(keys) + 2 * spare).bit_length()
-    tally = AgeSteps(2**bits, mask=2**bits - 1, shift=64 - bits, used=len(keys))
-    places = keys * _GOLDEN >> tally.shift & tally.mask
-    while len(keys):
-        free = tally.keys[places] == 0
-        tally.keys[places[free]] = keys[free]
-        won = tally.keys[places] == keys
-        tally.steps[places[won]] = steps[won]
-        keys, steps, places = keys[~won], steps[~won], places[~won] + 1 & tally.mask
+def _larger(old: AgeSteps, spare: int) -> AgeSteps:
+    size = max(1 << (8 * old.used + 2 * spare).bit_length(), _LEAST_PLACES)
+    tally = AgeSteps(size, pairs=old.pairs, mask=size - 1)
+    _add_all.call(tally.address, old.address)
     return tally

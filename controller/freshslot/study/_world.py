@@ -42,7 +42,6 @@ class World(Struct):
 
     stamp: Ints
     """Per cell, the truth."""
-    age_sum: Floats
     cost_sum: Floats
     """Per pair."""
     tally: AgeSteps
@@ -101,7 +100,6 @@ def _begin_slot(c: Core, w: World) -> None:
         for pair in range(c.pairs.count):
             stamp = w.stamp[c.pairs.cell[pair]]
             age = float(w.slot - (-1 if stamp == EMPTY else stamp))
-            w.age_sum[pair] += age
             w.cost_sum[pair] += cost_of(c, pair, age)
 
 

@@ -103,8 +103,13 @@ class EntryKernel:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function, at the types of its annotations, for other kernels to call."""
-    compiled = _compile(_numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    """Compile a function, at the types of its annotations, for other kernels to call.
+
+    It is always inlined, since a call would cost as much as most kernels' work.
+    """
+    compiled = _compile(
+        _numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
+    )
     compiled.kernel_version = function.__qualname__
     return cast(_Function, compiled)
 
@@ -130,7 +135,7 @@ def _compile(decorator: Any, function: Callable[..., Any], **options: bool) -> A
     callees = [each.kernel_version for each in used if hasattr(each, "kernel_version")]
     constants = [each for each in used if isinstance(each, int | float)]
     inputs = (code.co_code, code.co_consts, code.co_names, str(signature), callees, constants)
-    function.__qualname__ += f"_{_digest(inputs)}"
+    function.__qualname__ += f"_{_digest((inputs, options))}"
 
     def build(cached: bool) -> Any:
         return decorator(signature, cache=cached, error_model="numpy", **options)(function)
