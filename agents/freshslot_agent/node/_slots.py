@@ -113,7 +113,7 @@ class Slots:
 
     def advance(self, now_us: int, offset_us: int) -> None:
         to_send, order, reporter = self.to_send, self._listening_order, self.reporter
-        self._arrivals.note_awake(now_us)
+        self._arrivals.note_awake(now_us - self.doubt_us)
         while to_send and now_us >= self.opens_us(to_send[0][0]):
             _, granted_us, grant = heapq.heappop(to_send)
             self._send(grant, granted_us, now_us, offset_us)
@@ -235,7 +235,8 @@ class Slots:
         newest = (now_us - self.epoch_us) // config.slot_us + 1
         slot = newest - (newest - frame.slot) % frames.SLOT_MODULUS
         is_stamped = frame.item.flow != frames.PACKED_FLOW
-        due_us = self._silent_at_us(slot) + self.clock_error_us + self.doubt_us
+        due_us = self._silent_at_us(slot) + self.clock_error_us
+        now_us -= 2 * self.doubt_us  # a frame is late only if it is by the earliest time
         if self._arrivals.is_replay(frame.sender, slot, due_us, now_us) or (
             is_stamped and frame.item.stamp_us >= self._start_us(slot + 1)
         ):

@@ -80,6 +80,13 @@ def test_a_dead_anchor_is_replaced_without_a_pause():
     assert sum(map(is_anchor, bed.agents.values())) >= 1
 
 
+def test_a_stalled_node_takes_no_frame_for_late():
+    bed = running(names="abc", seconds=2)
+    bed.agents["c"].stall(14_000_000)
+    assert bed.run(16).agents["c"].logic.counters["late_frames"] == 0
+    assert bed.agents["c"].logic.counters["frames_heard"] > 100
+
+
 @pytest.mark.parametrize("delay_us", [300, 4000, 200_000])
 def test_beacons_that_are_held_up_and_replayed_move_no_clock_beyond_its_bound(delay_us):
     bed = running(names="abc", slot="20ms")
