@@ -179,6 +179,8 @@ def run_replay(args: argparse.Namespace) -> int:
             figures = what_if(result, policy, args.seed, progress)
     as_text = _format_estimate if policy else format_summary
     print(_as_json(figures, result) if args.json else as_text(figures))
+    if result.record.run.simulated and not args.json:
+        print("the record is of a simulation, so nothing in it was measured on radios")
     return 1 if result.disagreements else 0
 
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -23,6 +24,7 @@ from freshslot.policies._registry import check_choice
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import PolicyChoice
 from freshslot.scenario._policy import parse_policy
+from freshslot.scenario._problems import counted
 from freshslot.scenario._save import check_writable, save_text
 from freshslot_agent import InputError
 
@@ -94,7 +96,7 @@ def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
     targets = sum(pair.target is not None for pair in pairs)
     columns = 8 if targets else 6
     policy = printable(result.policy) + (" (chosen by auto)" if chosen else "")
-    run = f"{result.slots:,} slots, lag {result.lag}, seed {result.seed}"
+    run = f"{counted(result.slots, 'slot')}, lag {result.lag}, seed {result.seed}"
     lines = [
         f"{printable(name)}: {policy}, {run}",
         "",
@@ -125,7 +127,7 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
         "--policy",
         action="append",
         metavar="P",
-        help="a policy as `simulate` takes it, or names joined by commas; may be repeated "
+        help="a policy as `simulate` takes it, or several joined by commas; may be repeated "
         "(default: every built-in policy that fits)",
     )
     _add_slots(parser, "slots in each run")
@@ -192,6 +194,11 @@ def run_compare(args: argparse.Namespace) -> int:
     _check_outputs(args)
     texts = [each for text in args.policy or () for each in _separate(text)]
     choices = [parse_policy(text) for text in texts] or None
+    if not os.path.lexists(args.file) and "nodes" not in str(args.vary):
+        from freshslot.study._graphs import SHAPES
+
+        if args.file in SHAPES:
+            raise InputError(f"a generated {args.file} needs a size; add --vary nodes=9")
     if args.vary:
         return _run_sweep(args, choices)
     scenario = load_scenario(args.file, slot_s=args.slot)
@@ -261,8 +268,8 @@ def _put_out(args: argparse.Namespace, data: object, text: str, csv: Callable[[]
 
 
 def _separate(text: str) -> list[str]:
-    """Commas part names, unless they part one policy's parameters."""
-    return [text] if "=" in text else text.split(",")
+    """Commas part policies, unless a further parameter follows."""
+    return re.split(r",(?![^,:=]*=)", text)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

@@ -60,10 +60,10 @@ def plugin_class(choice: PolicyChoice) -> type[Policy]:
         else:
             found = _import(name) if ":" in name else installed_policies()[name].load()
     except Exception as error:
-        raise InputError(
-            f"policy {name} cannot be loaded: {describe(error)}; its module must be installed, "
-            "on PYTHONPATH or in the current directory"
-        ) from error
+        remedy = "its module must be installed, on PYTHONPATH or in the current directory"
+        if ".py:" in name:
+            remedy = "name the module, without `.py`"
+        raise InputError(f"policy {name} cannot be loaded: {describe(error)}; {remedy}") from error
     if not (isinstance(found, type) and issubclass(found, Policy)):
         raise InputError(
             f"policy {name} is not a subclass of freshslot.Policy; derive it from that"

@@ -50,8 +50,14 @@ class PluginRule(Rule):
         error = self._error
         if not isinstance(error, Exception):
             return error
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = "" if frame.filename == __file__ else f" at {frame.filename}, line {frame.lineno}"
+        # The user's own last line says more than one deep in a library, or in this package.
+        steps = list(traceback.walk_tb(error.__traceback__))
+        homes = [frame.f_globals.get("__name__", "") for frame, _ in steps]
+        own = next((home for home in homes if not home.startswith("freshslot.")), None)
+        place = ""
+        for home, (frame, line) in zip(homes, steps, strict=True):
+            if home == own:
+                place = f" at {frame.f_code.co_filename}, line {line}"
         failure = RunError(
             f"policy {self.setting.name} failed in slot {self.setting.core.slot}{place}: "
             f"{describe(error)}"
@@ -120,6 +126,8 @@ class PluginRule(Rule):
 
     def set_weights(self, given: Iterable[float]) -> None:
         """For the candidates last listed."""
+        if not isinstance(given, Iterable) and not hasattr(given, "__getitem__"):
+            raise ValueError(f"weigh gave {given!r}; return a weight for each candidate")
         core, arcs, weights = self.setting.core, self._arcs, [float(weight) for weight in given]
         if len(weights) != len(arcs):
             raise ValueError(f"weigh gave {len(weights)} weights for {len(arcs)} candidates")

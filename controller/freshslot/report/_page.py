@@ -101,6 +101,8 @@ def warnings(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         replay = run.digest.replay
         sentences = list(replay.warnings())
+        if replay.record.run.simulated:
+            sentences.append("This is a simulation's record: what it calls measured was simulated.")
         if not run.summary["slots"]:
             sentences.append("The run stopped before its first slot, so there are no figures.")
         elif starved := [pair for pair in run.summary["pairs"] if not pair["updates"]]:

@@ -1,6 +1,6 @@
 """What a simulation takes for granted in its own favour."""
 
-from freshslot._text import printable, some_of
+from freshslot._text import printable, seconds, some_of
 from freshslot.scenario._model import Scenario
 
 
@@ -13,6 +13,11 @@ def without_a_rate(scenario: Scenario) -> list[str]:
 def assumptions(scenario: Scenario, knows_channel: bool) -> tuple[str, ...]:
     """Each completes "assumes that"."""
     found = ["a frame fits in its slot, no grant is missed, and reports return within the lag"]
+    if scenario.slot_is_auto:
+        found.append(
+            f"`slot: auto` comes to {seconds(scenario.slot_s)}, though no node was timed; "
+            "give the --slot and --lag that it chooses in a live run"
+        )
     if flows := without_a_rate(scenario):
         found.append(
             f"the application always has a fresh sample for {printable(some_of(flows))}; "

@@ -16,6 +16,7 @@ from freshslot.policies._registry import BUILT_IN, check_choice, misfit
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._numbering import has_fragments
 from freshslot.scenario._policy import policy_text
+from freshslot.scenario._problems import counted
 from freshslot.study._bound import has_steady_links, lower_bound
 from freshslot.study._resolve import resolve
 from freshslot.study._runs import Journal, Run, Workers, run_all
@@ -31,7 +32,6 @@ CSV_COLUMNS: dict[str, type] = {
     **dict.fromkeys(("age_half_width_seconds", "p99_age"), float),
     "max_age": int,
 }
-_LOGARITHMIC_SPREAD = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,7 +230,7 @@ def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:
 
 def as_table(comparison: Comparison, why_no_bound: str | None) -> str:
     rows = without_empty_columns(figure_cells(comparison))
-    lines = [printable(_title(comparison)), "", *table(rows, "<".ljust(len(rows[0]), ">"))]
+    lines = [printable(title(comparison)), "", *table(rows, "<".ljust(len(rows[0]), ">"))]
     if comparison.bound is None:
         lines += ["", f"no lower bound: {why_no_bound}"]
     else:
@@ -288,7 +288,7 @@ def as_csv(comparison: Comparison) -> str:
 
 
 def plot(comparison: Comparison, path: Path) -> None:
-    from freshslot.study._plots import look_of, new_figure, save
+    from freshslot.study._plots import look_of, new_figure, save, scale_of
 
     rows = comparison.policies
     figure, (axes,) = new_figure(8.5, 1.4 + 0.36 * len(rows))
@@ -304,13 +304,12 @@ def plot(comparison: Comparison, path: Path) -> None:
         label = f"lower bound, {number(comparison.bound)}"
         axes.axvline(comparison.bound, color="#333333", linestyle="--", linewidth=1, label=label)
         figure.legend(loc="outside lower right", frameon=False, fontsize=9)
-    if min(costs) > 0 and max(costs) > _LOGARITHMIC_SPREAD * min(costs):
-        axes.set_xscale("log")
+    axes.set_xscale(scale_of(costs))
     labels = [clip(printable(_label(row)), 44) for row in rows]
     axes.set_yticks(range(len(rows)), labels, parse_math=False)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.set_xlabel("cost, with its 95% interval" if len(comparison.seeds) > 1 else "cost")
-    axes.set_title(printable(_title(comparison)), loc="left", size=11, parse_math=False)
+    axes.set_title(printable(title(comparison)), loc="left", size=11, parse_math=False)
     save(figure, path)
 
 
@@ -335,7 +334,6 @@ def _label(row: PolicyResult) -> str:
     return f"{row.policy} ({row.chosen})" if row.chosen else row.policy
 
 
-def _title(comparison: Comparison) -> str:
-    seeds = f"{len(comparison.seeds)} seed{'s' * (len(comparison.seeds) > 1)}"
-    name = clip(comparison.scenario, 40)
-    return f"{name}: {seeds} of {comparison.slots:,} slots, lag {comparison.lag}"
+def title(comparison: Comparison, with_lag: bool = True) -> str:
+    runs = f"{counted(len(comparison.seeds), 'seed')} of {counted(comparison.slots, 'slot')}"
+    return f"{clip(comparison.scenario, 40)}: {runs}" + f", lag {comparison.lag}" * with_lag

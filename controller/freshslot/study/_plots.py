@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 BOUND = "lower bound"
+_LOGARITHMIC_SPREAD = 20
 
 
 class Look(NamedTuple):
@@ -47,6 +48,10 @@ def distinct_looks(policies: Iterable[str]) -> dict[str, Look]:
     )
     spare = map(Look, itertools.cycle(colors), itertools.cycle("PXph<>d"))
     return {name: looks.get(name) or next(spare) for name in names}
+
+
+def scale_of(values: Collection[float]) -> str:
+    return "log" if 0 < _LOGARITHMIC_SPREAD * min(values) < max(values) else "linear"
 
 
 def new_figure(

@@ -4,7 +4,7 @@ import io
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from freshslot.study._compare import (
     labelled,
     notes,
     tidy_rows,
+    title,
     without_empty_columns,
 )
 from freshslot.study._runs import Journal, Workers, run_all
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LOGARITHMIC_SPREAD = 20
 _PANELS_ACROSS = 3
 _MOST_PANELS = 24
 
@@ -164,10 +164,7 @@ def as_csv(result: Sweep) -> str:
 
 
 def _title(result: Sweep) -> str:
-    first = result.comparisons[0]
-    seeds = f"{len(first.seeds)} seed{'s' * (len(first.seeds) > 1)}"
-    lag = "" if "lag" in result.vary else f", lag {first.lag}"
-    return f"{clip(result.scenario, 40)}: {seeds} of {first.slots:,} slots{lag}"
+    return title(replace(result.comparisons[0], scenario=result.scenario), "lag" not in result.vary)
 
 
 def _chart(result: Sweep) -> "Figure":
@@ -231,12 +228,13 @@ def _places(values: Sequence[Value]) -> tuple[dict[Value, float], str | None]:
 def _scale(axes: "Axes", places: Mapping[Value, float], unit: str | None, ys: list[float]) -> None:
     from matplotlib.ticker import MaxNLocator
 
+    from freshslot.study._plots import scale_of
+
     xs = list(places.values())
     if unit is None:
         axes.set_xticks(xs, [printable(as_text(value)) for value in places], parse_math=False)
-    elif min(xs) > 0 and max(xs) > _LOGARITHMIC_SPREAD * min(xs):
+    elif scale_of(xs) == "log":
         axes.set_xscale("log")
     elif all(isinstance(value, int) for value in places):
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
-    if min(ys) > 0 and max(ys) > _LOGARITHMIC_SPREAD * min(ys):
-        axes.set_yscale("log")
+    axes.set_yscale(scale_of(ys))

@@ -25,7 +25,8 @@ _PLAIN_KEYS = [
     key for key in TOP_KEYS if key not in ("version", "name", "nodes", "links", "flows", "policy")
 ]
 _NUMBER = r"[-+]?[0-9]{1,18}(?:\.[0-9]{1,18})?"
-_RANGE = re.compile(rf"({_NUMBER})\.\.({_NUMBER})(?:\.\.({_NUMBER}))?")
+_AMOUNT = rf"({_NUMBER}) ?([^\W\d]*|%)"
+_RANGE = re.compile(rf"{_AMOUNT}\.\.{_AMOUNT}(?:\.\.{_AMOUNT})?")
 _GOAL_KEYS = ("weight", "cost", "target")
 _LINK_KEYS = ("reliability", "burst")
 _FLOW_KEYS = (*_GOAL_KEYS, "overhear", "payload", "sampling")
@@ -62,14 +63,20 @@ def parse_vary(texts: Iterable[str]) -> dict[str, list[Value]]:
 
 def _values(word: str) -> list[Value]:
     if found := _RANGE.fullmatch(word):
-        first, last, step = (Decimal(number) for number in found.groups("1"))
+        first, last, step = (Decimal(number or 1) for number in found.groups()[::2])
+        unit, *others = set(filter(None, found.groups()[1::2])) or {""}
+        if others:
+            raise InputError(
+                f"--vary: the range {word} mixes units; use one, like 500us..2000us..500us"
+            )
         if step <= 0 or not 0 <= (last - first) / step < MOST_POINTS:
             raise InputError(
                 f"--vary: the range {word} must rise, in fewer than {MOST_POINTS:,} steps; "
                 "write FIRST..LAST or FIRST..LAST..STEP"
             )
         count = int((last - first) / step) + 1
-        return [value for index in range(count) for value in _values(f"{first + index * step:f}")]
+        words = (f"{first + index * step:f}{unit}" for index in range(count))
+        return [value for each in words for value in _values(each)]
     if re.fullmatch(rf"{_NUMBER}(e[-+]?[0-9]{{1,2}})?", word):
         return [int(word) if word.lstrip("+-").isdecimal() else float(word)]
     return [{"true": True, "false": False}.get(word.lower(), word)]
@@ -108,8 +115,7 @@ def points(
         if key not in ("lag", "nodes", *_PLAIN_KEYS) and not re.match(
             r"(links|flows|policy)\..", key
         ):
-            known = ["lag", "nodes", *_PLAIN_KEYS, "links.KEY", "flows.KEY", "policy.PARAMETER"]
-            raise InputError(f"{quote(key)} cannot be varied; {suggest(key, known, 'keys')}")
+            raise InputError(f"{quote(key)} cannot be varied; {_remedy(key)}")
     found = []
     for combination in itertools.product(*listed):
         values = dict(zip(vary, combination, strict=True))
@@ -118,6 +124,15 @@ def points(
         except InputError as error:
             raise InputError(f"at {describe(values)}: {error}") from None
     return found
+
+
+def _remedy(key: str) -> str:
+    if key == "policy":
+        return "every point compares the policies that are given, and policy.PARAMETER tunes them"
+    if key in (*_LINK_KEYS, *_FLOW_KEYS):
+        return f"write {'links' if key in _LINK_KEYS else 'flows'}.{key}"
+    known = ["lag", "nodes", "links.KEY", "flows.KEY", "policy.PARAMETER", *_PLAIN_KEYS]
+    return suggest(key, known, "keys")
 
 
 def describe(values: Mapping[str, Value]) -> str:

@@ -156,6 +156,18 @@ def test_live_outcomes_are_those_of_the_record(kind):
         assert sum(prompt) > 0.95 * len(prompt)
 
 
+@pytest.mark.parametrize(
+    ("weigh", "message"),
+    [
+        (lambda *_: random.choice([]), r"test_learning.py, line \d+: IndexError"),
+        (lambda *_: None, "slot 0: ValueError: weigh gave None; return a weight"),
+    ],
+)
+def test_a_failure_names_the_users_own_line_and_no_other(weigh, message):
+    with pytest.raises(freshslot.RunError, match=message):
+        freshslot.simulate("line-8", type("Mine", (Oldest,), {"weigh": weigh})(None))
+
+
 def test_a_failure_on_an_outcome_says_where():
     class Deaf(Oldest):
         def on_outcome(self, outcome):

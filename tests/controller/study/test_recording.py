@@ -80,7 +80,8 @@ def test_a_simulated_record_serves_the_other_commands(tmp_path, monkeypatch, cap
     for pair in again["pairs"]:
         assert pair["measured_age_seconds"] == pytest.approx(pair["mean_age_seconds"], rel=0.01)
     assert main(["report", "run.fsr", "--no-simulation"]) == main(["export", "run.fsr"]) == 0
-    assert "the record is of a simulation" in (tmp_path / "run.html").read_text()
+    assert "what it calls measured was simulated" in (tmp_path / "run.html").read_text()
+    assert main(["replay", "run.fsr"]) == 0 and "of a simulation" in capsys.readouterr().out
     assert (tmp_path / "run-tables/grants.csv").read_text().count("\n") == 1001
 
 

@@ -118,6 +118,18 @@ def test_the_table_is_tidy_and_the_plot_has_a_panel_and_a_band_for_each(capsys):
         assert top == ages[1] + slow["age_half_width_seconds"] > ages[1]
 
 
+def test_ranges_have_units_and_listed_policies_have_parameters(capsys):
+    vary = ["--vary", "slot=auto,2ms..3ms", "--vary", "duty_cycle=20..60%..40%"]
+    policies = ["age-debt-flow:v=3,alpha_max=90", "relay-index", "age-difference:routing=any"]
+    words = ["line-8", *vary, "--policy", ",".join(policies), "--slots", "200", "--seeds", "1"]
+    assert main(["compare", *words, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["vary"] == {"slot": ["auto", "2ms", "3ms"], "duty_cycle": ["20%", "60%"]}
+    assert {row["policy"] for row in printed["rows"]} == set(policies)
+    owned_up = ["`slot: auto`" in str(each["assumptions"]) for each in printed["comparisons"]]
+    assert owned_up == [True] * 2 + [False] * 4
+
+
 def interrupt_at(count):
     def progress(done, total):
         if done == count:
@@ -164,6 +176,11 @@ def test_kept_runs_serve_a_wider_sweep_until_the_plug_in_changes(made, tmp_path,
         ("mesh-9 --vary lag=1,", "KEY=VALUE"),
         ("mesh-9 --vary lags=1", "did you mean 'lag'"),
         ("mesh-9 --vary lag=4..1", "must rise"),
+        ("mesh-9 --vary slot=500us..2ms", "mixes units"),
+        ("mesh-9 --vary reliability=1", "write links.reliability"),
+        ("mesh-9 --vary policy=whittle", "policy.PARAMETER"),
+        ("grid", "--vary nodes="),
+        ("grid --vary lag=1", "--vary nodes="),
         ("mesh-9 --vary lag=0.5", "at lag=0.5: 0.5 is not a whole number"),
         ("mesh-9 --vary lag=1 --vary lag=2", "twice"),
         ("mesh-9 --vary lag=1 --vary frame=99 --vary slot=1ms", "one thing or two"),
