@@ -33,12 +33,16 @@ def ready_made(policy: Policy) -> ReadyMade:
     return ReadyMade(name=f"{kind.__module__}:{kind.__name__}", instance=Instance(policy))
 
 
-def unused_copy(choice: PolicyChoice) -> PolicyChoice:
-    """So that what a ready-made policy learns in one run reaches no other."""
+def unused_copy(choice: PolicyChoice, parts: dict[int, Any] | None = None) -> PolicyChoice:
+    """So that what a ready-made policy learns in one run reaches no other.
+
+    `parts` gets every object of the copy.
+    """
     if not isinstance(choice, ReadyMade):
         return choice
     try:
-        return ReadyMade(name=choice.name, instance=Instance(copy.deepcopy(choice.instance.policy)))
+        policy = copy.deepcopy(choice.instance.policy, parts)
+        return ReadyMade(name=choice.name, instance=Instance(policy))
     except Exception as error:
         raise InputError(
             f"policy {choice.name} cannot be copied for each run: {describe(error)}; "

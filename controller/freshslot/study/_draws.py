@@ -3,7 +3,7 @@
 import os
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from freshslot.policies._plugin import Policy
 
+_GENERATORS = random.Random, np.random.Generator, np.random.RandomState
 _turn = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: globals().update(_turn=threading.RLock()))
@@ -44,13 +45,20 @@ class SharedGenerators:
         self._states = list(map(_exchange, self._generators, self._states))
 
 
+def reseed(parts: Iterable[Any], seed: int) -> None:
+    """The generators in a copied instance would otherwise give every run the same draws."""
+    for place, generator in enumerate(each for each in parts if type(each) in _GENERATORS):
+        entropy = np.random.SeedSequence(seed, spawn_key=(place,))
+        _exchange(generator, _seeded_state(generator, entropy))
+
+
 def _kept_by(kind: type) -> Iterator[tuple[str, Any]]:
     for cls in kind.__mro__:
         methods = [each for each in vars(cls).values() if isinstance(each, FunctionType)]
         homes: dict[str, Any] = {each.__module__: each.__globals__ for each in methods}
         for home, variables in [(cls.__name__, vars(cls)), *homes.items()]:
             for name, value in list(variables.items()):
-                if type(value) in (random.Random, np.random.Generator, np.random.RandomState):
+                if type(value) in _GENERATORS:
                     yield f"{home}.{name}", value
 
 

@@ -19,6 +19,7 @@ from freshslot.policies._registry import is_plugin
 from freshslot.scenario._model import PolicyChoice, Scenario
 from freshslot.scenario._write import dump_scenario
 from freshslot.study._batch import Progress, run_jobs, stop_if_cancelled
+from freshslot.study._draws import reseed
 from freshslot.study._simulate import PairResult, SimulationResult, simulate
 from freshslot_agent import InputError, __version__
 
@@ -41,7 +42,9 @@ class Run:
         return _arrive, (vars(self), plugin_class(self.choice) if is_local else None)
 
     def __call__(self) -> SimulationResult:
-        choice = unused_copy(self.choice)
+        parts: dict[int, Any] = {}
+        choice = unused_copy(self.choice, parts)
+        reseed(parts.values(), self.seed)
         return simulate(
             self.scenario, choice, self.slots, self.seed, self.lag, progress=stop_if_cancelled
         )

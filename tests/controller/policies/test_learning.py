@@ -64,6 +64,23 @@ def test_draws_depend_on_the_seed_alone(source):
     assert alone.seed_costs[2] == freshslot.simulate(lossless, policy, slots=300, seed=2).cost
 
 
+@pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState, random.Random])
+def test_the_copies_of_an_instance_do_not_repeat_its_draws(make):
+    class Holding(freshslot.Policy):
+        def __init__(self):
+            self.model = {"dice": make()}
+
+        def weigh(self, slot, candidates):
+            return [self.model["dice"].random() for _ in candidates]
+
+    lossless = star({}, {}, {"weight": 1.37})
+    alone, together = (
+        freshslot.compare(lossless, [Holding()], slots=300, seeds=4, workers=count).policies[0]
+        for count in (1, 2)
+    )
+    assert alone == together and len(set(alone.seed_costs)) == 4
+
+
 def test_a_run_leaves_the_users_generators_as_they_were():
     before = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
     freshslot.simulate("line-8", Dice, slots=100)
