@@ -1,6 +1,7 @@
 """Has several nodes probe at once, to find who may really send together."""
 
 import logging
+import math
 import random
 from collections import defaultdict
 from collections.abc import Container, Sequence
@@ -23,8 +24,8 @@ log = logging.getLogger("freshslot.survey")
 USUAL_FRAMES = 400
 """For finding the links. With more, the tests may take longer in proportion."""
 _FRAMES_ALONE = 100
-_SLOTS_PER_NODE = 320
-_LEAST_SLOTS = 2000
+_SLOTS_PER_ROOT_OF_NODES = 2800
+"""A larger network has more tests, but also runs more of them in a slot."""
 _LINK_VISITS = 500
 """Bounds the search for one slot's senders."""
 _CANDIDATES = 12
@@ -59,7 +60,7 @@ class InterferenceTests(Stage):
         """With `sensing`, linked nodes never send together anyway, so they are not tried."""
         reliabilities = alone.tally.reliabilities()
         self.scenario, nodes = scenario, len(scenario.nodes)
-        self._allowed = round(max(_LEAST_SLOTS, _SLOTS_PER_NODE * nodes) * effort)
+        self._allowed = round(_SLOTS_PER_ROOT_OF_NODES * math.sqrt(nodes) * effort)
         self._present = sum(1 << node for node in {end for ends in reliabilities for end in ends})
         self._senses = sensed_nodes(nodes, reliabilities if sensing else ())
         self._due_us = {node: _due_us(each) for node, each in alone.delays_us.items() if each}
@@ -98,14 +99,16 @@ class InterferenceTests(Stage):
         alive = sum(1 << node for node, is_up in enumerate(up) if is_up) & self._present
         draw, candidates = self._draw, list(members(alive))
         draw.shuffle(candidates)
-        for sender in candidates:
-            links = [k for k in self._open_from[sender] if up[k.receiver] and k.open & alive]
-            if links:
-                other = draw.choice(list(members(draw.choice(links).open & alive)))
+        links: list[LinkTrials] = []
+        for node in candidates:
+            links += [k for k in self._open_from[node] if up[k.receiver] and k.open & alive]
+            if len(links) > _LINK_VISITS // 10:
                 break
-        else:
+        if not links:
             self._idle_slots += 1
             return ()
+        (link,) = draw.choices(links, [each.priority for each in links])
+        sender, other = link.sender, draw.choice(list(members(link.open & alive)))
         senders = 1 << sender | 1 << other
         best, visits = self._listeners(senders, alive), 0
         draw.shuffle(candidates)
@@ -148,7 +151,7 @@ class InterferenceTests(Stage):
         for sender in members(senders):
             for link in self._open_from[sender]:
                 if link.open & senders and free >> link.receiver & 1:
-                    worth = link.worth(senders)
+                    worth = link.priority * link.worth(senders)
                     if worth > chosen.get(link.receiver, (0,))[0]:
                         chosen[link.receiver] = worth, sender
         listeners: dict[int, list[int]] = defaultdict(list)

@@ -27,6 +27,8 @@ class LinkTrials:
         self.open = self._others = others
         self.guilty = self.passed = 0
         """`passed` has the senders beside which a frame has arrived."""
+        self.priority = reliability**2
+        """Routes prefer the strong links, and their tests end sooner."""
         usual = min(reliability, _BEST_RELIABILITY)
         self._steps = [
             (math.log(share), math.log((1 - share * usual) / (1 - usual)))
