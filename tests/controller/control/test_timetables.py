@@ -113,6 +113,18 @@ def test_a_hidden_sender_is_found_and_kept_apart_even_in_probes():
     assert updates_within(bed, 6) > 80 and bed.air.counts["collisions"] == collisions
 
 
+def test_under_a_lease_a_table_that_collides_is_replaced_without_a_rest():
+    air = {"interference": "primary", "disturbs": {"c": "b"}}
+    links = {"a-b": 0.8, "c-d": 0.8, "b-x": 1, "x-y": 1, "y-d": 1}
+    flows = [{"source": "a", "to": "b"}, {"source": "c", "to": "d"}]
+    scenario = scenario_of(links, flows, slot="20ms", interference="primary", air=air)
+    bed = Bed(tabled(scenario, 60)).start().run(1)
+    while not bed.daemon.latest.collisions:
+        assert bed.run(1).world.now < 60e6
+    collisions = bed.run(9).air.counts["collisions"]
+    assert bed.run(2).air.counts["collisions"] == collisions
+
+
 def test_late_frames_are_counted_apart_and_need_no_message_of_their_own():
     scenario = tabled(line("ab", slot="250ms"))
     bed = ModemBed(scenario, {"a": UnstatedWait(0.7), "b": Firmware()}, {}).start().run(10)

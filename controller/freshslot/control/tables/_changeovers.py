@@ -35,7 +35,7 @@ class ChangeOvers:
         self._adapted: tuple[Timetable, object, Timetable] | None = None
         self._proposed: Timetable | None = None
         self._unconfirmed: set[int] = set()
-        self._noted, self._collisions = -1, len(scheduler.collisions.reported)
+        self._noted = -1
 
     @property
     def is_confirmed(self) -> bool:
@@ -86,7 +86,6 @@ class ChangeOvers:
         self._unconfirmed = self._leases.promises.reaching(first_slot) - layout.kept
         if not self._unconfirmed:
             self._laid_out, self._proposed, self.is_urgent = self._proposed, None, False
-            self._collisions = len(self._scheduler.collisions.reported)
         elif now_us >= decide_by_us:
             succession.proposal = None
             self._leases.tell(self._sessions.by_node, now_us)
@@ -132,7 +131,7 @@ class ChangeOvers:
             config.link_between,
         )
         return (
-            len(scheduler.collisions.reported) != self._collisions
+            layout.collides(links, scheduler.planner.network.disturbers)
             or not reach(layout.slots) >= reach(self._table(), config.pair_index)
             or any(
                 not (up[sender] and up[receiver] and reliabilities[links[sender, receiver]])

@@ -37,6 +37,22 @@ class TableLayout:
         )
         return wire.Table(self.number, len(self.slots), tuple(rows))
 
+    def collides(
+        self, links: Mapping[tuple[int, int], int], disturbers: Mapping[int, set[int]]
+    ) -> bool:
+        """Whether a link shares a slot with one of its disturbers."""
+        return bool(disturbers) and any(
+            other.sender in disturbers.get(links.get((cell.sender, node), -1), ())
+            for slot in self._shared_slots
+            for cell in slot
+            for node in cell.receivers
+            for other in slot
+        )
+
+    @cached_property
+    def _shared_slots(self) -> set[Slot]:
+        return {slot for slot in self.slots if len(slot) > 1}
+
     @cached_property
     def hops(self) -> set[tuple[int, int]]:
         """The senders and receivers of its flows."""
