@@ -89,7 +89,8 @@ def with_times(scenario: Scenario, recount: _Recount) -> Scenario:
 
     def goal(goal: Destination) -> Destination:
         weight = goal.weight
-        goal = timed(goal, "target", goal.target_time, lambda n: _spelling.readable(weight * n))
+        if goal.cost.type == "linear":  # which a change in Python may have ended
+            goal = timed(goal, "target", goal.target_time, lambda n: _spelling.readable(weight * n))
         cost = timed(goal.cost, "threshold", goal.cost.time, lambda n: max(1, math.ceil(n)))
         return goal if cost is goal.cost else goal.model_copy(update={"cost": cost})
 

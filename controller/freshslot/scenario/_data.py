@@ -49,7 +49,8 @@ def checked(scenario: Scenario) -> Scenario:
 def to_data(scenario: Scenario) -> dict[str, Any]:
     """Laid out like a file, with each link and flow at its own position and each flow named."""
     try:
-        data = _plain(parse_yaml(dump_scenario(scenario.model_copy(update={"links": ()}))))
+        text = dump_scenario(scenario.model_copy(update={"links": ()}), keep_times=True)
+        data = _plain(parse_yaml(text))
     except Problem as problem:
         # Its line is in a text that the user never saw.
         cause = re.sub(r", first on line \d+.*", "; remove one", problem.message)

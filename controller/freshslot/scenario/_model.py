@@ -101,7 +101,7 @@ class Sampling(_Frozen):
             return self.type
         if self.probability < 1:
             return "random"
-        return "periodic" if self.period_slots > 1 else "on-demand"
+        return "on-demand" if self.period_slots == 1 else "periodic"
 
 
 class Flow(_Frozen):

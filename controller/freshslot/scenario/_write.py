@@ -30,14 +30,15 @@ class _Verbatim(str):
     """Text that is already YAML."""
 
 
-def dump_scenario(scenario: Scenario) -> str:
-    return "".join(f"{line}\n" for line in _lines(as_written(scenario)))
+def dump_scenario(scenario: Scenario, *, keep_times: bool = False) -> str:
+    """Times are kept while the slot is open, and otherwise become slots unless asked for."""
+    if keep_times or scenario.slot_is_auto:
+        scenario = as_written(scenario)
+    return "".join(f"{line}\n" for line in _lines(scenario))
 
 
 def as_written(scenario: Scenario) -> Scenario:
-    """For writing only. While the slot is open, what was given as a time is that time's text."""
-    if not scenario.slot_is_auto:
-        return scenario
+    """For writing only. What was given as a time is that time's text."""
     return with_times(scenario, lambda seconds, _: _Verbatim(time_text(seconds)))
 
 

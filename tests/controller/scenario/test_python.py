@@ -119,9 +119,9 @@ def test_a_graph_is_not_a_scenario_yet():
 
 def test_keys_replace_those_of_a_file_data_or_a_scenario(tmp_path):
     (tmp_path / "lab.yaml").write_text(str(DATA | {"Slot": "1s"}))
-    for source, target in ((tmp_path / "lab.yaml", 100), (DATA, 100), (LINE, 20)):
+    for source in (tmp_path / "lab.yaml", DATA, LINE):
         scenario = load_scenario(source, slot="2ms", policy={"name": "lab:Rule", "v": 1e-7})
-        assert (scenario.slot_s, scenario.pairs[0][1].target) == (0.002, target)
+        assert (scenario.slot_s, scenario.pairs[0][1].target) == (0.002, 100)
         assert load_scenario(scenario, name="other").policy.parameters == (("v", 1e-7),)
 
 
@@ -209,3 +209,24 @@ def test_every_field_is_documented():
     fields = {name for part in (schema, *schema["$defs"].values()) for name in part["properties"]}
     missing = {name for name in fields if f"`{name}`" not in PAGE}
     assert not missing, "add these to the Fields of docs/reference/python-scenarios.md"
+
+
+def test_a_time_stays_that_time_when_the_slot_changes(tmp_path):
+    flow = {"source": "a", "to": "b", "weight": 3, "target": "60ms"}
+    flow["sampling"] = {"type": "application", "period": "100ms"}
+    counted = {"source": "b", "to": "a", "sampling": {"type": "periodic", "period": 4}}
+    link = {"between": ["a", "b"], "reliability": 0.8, "burst": "50ms", "changes": {"2s": 0.6}}
+    data = {"links": [link], "flows": [flow, counted]}
+    loaded, wanted = load_scenario(data), load_scenario(data, slot="2ms")
+    assert [each.sampling.period_slots for each in wanted.flows] == [50, 4]
+    freshslot.save_scenario(loaded, tmp_path / "saved.yaml")
+    graph = freshslot.to_networkx(loaded)
+    for source in (loaded, loaded.model_copy(), tmp_path / "saved.yaml", from_networkx(graph)):
+        assert load_scenario(source, slot="2ms") == wanted
+
+
+def test_a_target_that_was_a_time_is_a_plain_cost_once_the_cost_is_changed():
+    (flow,) = LINE.flows
+    goal = flow.destinations[0].model_copy(update={"cost": {"type": "power"}})
+    scenario = changed(flows=[flow.model_copy(update={"destinations": [goal]})])
+    assert load_scenario(scenario).pairs[0][1].target == 20
