@@ -8,8 +8,9 @@ from freshslot.control.tables._promises import Promises
 from freshslot_agent.node._air_clock import AirClock
 from freshslot_agent.node._tenancy import Tenancy
 from freshslot_agent.protocol import _messages as wire
+from support.harness import faults
 from support.harness.referee import BrokenRule
-from support.harness.table_seeds import run_table_seed
+from support.harness.table_seeds import change_table_unheard, run_table_seed
 
 
 def for_ever(take, tenancy, lease, *rest):
@@ -17,19 +18,40 @@ def for_ever(take, tenancy, lease, *rest):
     return take(tenancy, lease._replace(terms=terms), *rest)
 
 
-# Each is the rules that it may break, a function, and a stand-in that is handed that one first.
+def lose_checkpoint_unseen(bed, rng, name, span):
+    bed.checkpoint = ""
+    faults.crash_controller_unseen(bed, rng, name, span)
+
+
+CHANGES = (change_table_unheard,)
+# Each is the rules that it may break, the faults that show it soonest, a function, and a stand-in
+# that is handed that one first.
 SABOTAGE = {
-    "a lease never ends": ("lease overlap books", Tenancy, "take", for_ever),
-    "a change-over awaits nobody": ("overlap books", Promises, "reaching", lambda *_: set()),
+    "a lease never ends": ("lease overlap books", (faults.partition,), Tenancy, "take", for_ever),
+    "a change-over awaits nobody": (
+        "overlap books",
+        CHANGES,
+        Promises,
+        "reaching",
+        lambda *_: set(),
+    ),
     "an absent node's cells are given away": (
         "overlap books",
+        CHANGES,
         _succession,
         "woven",
         lambda _, new, old, absent: new,
     ),
-    "an earlier run's leases are not waited out": ("overlap", Holdover, "holds", lambda *_: False),
+    "an earlier run's leases are not waited out": (
+        "overlap",
+        (lose_checkpoint_unseen,),
+        Holdover,
+        "holds",
+        lambda *_: False,
+    ),
     "a clock understates its error": (
         "age clock",
+        (),
         AirClock,
         "error_us",
         lambda error_us, *args: error_us(*args) // 8,
@@ -39,12 +61,13 @@ SABOTAGE = {
 
 @pytest.mark.parametrize("sabotage", SABOTAGE)
 def test_breaking_the_lease_or_the_change_over_fails_the_seeds(sabotage, monkeypatch):
-    rules, owner, name, stand_in = SABOTAGE[sabotage]
+    rules, only, owner, name, stand_in = SABOTAGE[sabotage]
     method = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *args: stand_in(method, *args))
     with pytest.raises(BrokenRule) as caught:
         for seed in range(200):
-            print(seed)
-            run_table_seed(seed, is_leased=True)
-    print(caught.value)
+            run_table_seed(seed, True, only)
     assert caught.value.rule in rules.split()
+    monkeypatch.undo()
+    run_table_seed(seed, True, only)
+    print(f"{sabotage}: seed {seed}: {caught.value}")

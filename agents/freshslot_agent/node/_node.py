@@ -326,6 +326,9 @@ class NodeLogic:
             former_clock, welcome.clock
         ):
             self._renew_session(now_us)
+        if self.slots is not None and self.stamps is Stamps.FORMER_CLOCK and self.time.synced:
+            # Back on the controller's clock. Later, new stamps would be redated with the old.
+            timebase.trust(self.slots, now_us + self.time.offset_us(now_us), now_us)
 
     def _join_run(self, config: RunConfig, former_clock: int, now_us: int) -> None:
         old, timebase, welcome = self.slots, self._timebase, config.welcome

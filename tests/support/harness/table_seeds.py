@@ -104,20 +104,21 @@ def _bed(seed, rng, is_leased):
     return bed, slot_us
 
 
-def run_table_seed(seed, is_leased):
-    """Raises BrokenRule, or returns the referee's counts."""
+def run_table_seed(seed, is_leased, only=()):
+    """Raises BrokenRule, or returns the referee's counts. `only` narrows the kinds of fault."""
     rng = random.Random(seed)
     bed, slot_us = _bed(seed, rng, is_leased)
     keep_publishing(bed, _END_US)
     kinds = rng.sample(FAULTS, rng.randint(1, 6))
     kinds += [change_table_unheard] * rng.randint(0, 2)
+    kinds = only or kinds
     for _ in range(rng.randint(3, 10)):
         start = rng.randrange(600_000, _END_US - 100_000)
         span = rng.randrange(50_000, min(rng.choice([4_000_000, _END_US]), _END_US - start))
         fault = rng.choice(kinds)
         bed.world.at(start, fault, bed, rng, rng.choice(sorted(bed.paths)), span)
         bed.referee.counts[fault.__name__] += 1
-    if is_leased and rng.random() < 0.7:  # which also makes the seed cheaper
+    if is_leased and not only and rng.random() < 0.7:  # which also makes the seed cheaper
         start = rng.randrange(2_000_000, _END_US // 2)
         bed.world.at(start, bed.kill_daemon)
         bed.world.at(rng.randrange(start + 4_000_000, _END_US), bed.start_daemon)
