@@ -114,6 +114,15 @@ def updates_per_frame(summary: dict[str, Any]) -> float:
     return float(summary["carried"] / frames) if frames else 1.0
 
 
+def unknown_ages(summary: dict[str, Any]) -> str:
+    """Empty unless a destination on a timetable went unheard."""
+    pairs = [pair for pair in summary["pairs"] if pair.get("unknown_slots")]
+    if not pairs:
+        return ""
+    most = max(pair["unknown_slots"] for pair in pairs)
+    return f"age unknown in up to {most:,} slots, left out: {some_of([*map(pair_name, pairs)])}"
+
+
 def format_summary(summary: dict[str, Any]) -> str:
     policy, slots, slot_s = printable(summary["policy"]), summary["slots"], summary["slot_seconds"]
     if not slots:
@@ -142,9 +151,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(f"changes of scenario or policy during the run: {summary['changes']}")
     if missed := [pair_name(pair) for pair in summary["pairs"] if pair["target_met"] is False]:
         lines.append(printable(f"target missed: {some_of(missed)}"))
-    if unknown := [pair for pair in summary["pairs"] if pair.get("unknown_slots")]:
-        most, names = max(pair["unknown_slots"] for pair in unknown), map(pair_name, unknown)
-        lines.append(printable(f"age unknown in up to {most:,} slots, left out: {some_of(names)}"))
+    if unknown := unknown_ages(summary):
+        lines.append(printable(unknown))
     if starved := [pair_name(pair) for pair in summary["pairs"] if not pair["updates"]]:
         lines.append(printable(f"no update ever arrived: {some_of(starved)}"))
     return "\n".join(lines)

@@ -6,7 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from importlib.resources import files
 
-from freshslot._text import in_batches, number, printable, seconds, some_of, updates_per_frame
+from freshslot._text import (
+    in_batches,
+    number,
+    printable,
+    seconds,
+    some_of,
+    unknown_ages,
+    updates_per_frame,
+)
 from freshslot.accounting._feed import FATES
 from freshslot.records._digest import Digest, Expectation, Names, Simulated
 from freshslot.records._reader import Replay
@@ -177,6 +185,10 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         who = [run.label for run in runs if run.expectation.remark == remark]
         if remark:
             prefix = f"{', '.join(who)}: " if len(who) < len(runs) else ""
+            yield tag("p", printable(prefix + remark), class_="note")
+    for run in runs:
+        if remark := unknown_ages(run.digest.replay.summary):
+            prefix = f"{run.label}: " if len(runs) > 1 else ""
             yield tag("p", printable(prefix + remark), class_="note")
 
 

@@ -132,3 +132,19 @@ def test_parquet_without_pyarrow_names_the_extra(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     assert main(["export", "run.fsr", "-o", "a.parquet"]) == 2
     assert ".[parquet]" in capsys.readouterr().err
+
+
+def test_ages_that_are_unknown_are_left_out_of_every_view(tmp_path, capsys):
+    feed = SyntheticFeed(LINE, planned_slots=400)
+    known, unheard = feed.batch(100), feed.batch(200)
+    back, last = feed.batch(10), feed.batch(90)
+    back = back._replace(fresh=[unheard.fresh[-1]._replace(slot=300), *back.fresh])
+    events = known, unheard._replace(fresh=[], untold=[0]), back, last
+    (pair,) = write_record(tmp_path / "gap.fsr", feed.run, events)["pairs"]
+    assert pair["unknown_slots"] == 200 and pair["max_age"] < 50
+    assert main(["export", "gap.fsr", "--table", "ages", "-o", "ages.csv"]) == 0
+    empty = [int(row["slot"]) for row in rows_of("ages.csv") if not row["age"]]
+    assert empty == list(range(100, 300))
+    assert main(["replay", "gap.fsr"]) == main(["report", "gap.fsr", "-o", "gap.html"]) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "gap.html").read_text()):
+        assert "age unknown in up to 200 slots" in text
