@@ -75,6 +75,10 @@ class TableReferee(Referee):
                 f"{what} and spoilt the frames of {spoilt}",
             )
 
+    def delivered(self, agent, flow, payload, age_us):
+        """Under a lease, time runs at the anchor's pace, which is not the true one."""
+        super().delivered(agent, flow, payload, age_us / _PACE if self._anchors else age_us)
+
     def landed(self, agent, frame):
         super().landed(agent, frame)
         logic, key = agent.logic, (frame.run, frame.slot, frame.sender, agent.name)
