@@ -61,6 +61,9 @@ class Agent(Station):
                 self._apps.close()
             self.close()
 
+    def on_readable(self) -> None:
+        """Left to the loop, so that no slot is found silent while its frame waits to be read."""
+
     def configure(self, config: RunConfig) -> None:
         self._describe_radio(config.run)
         if self._apps is None:

@@ -148,7 +148,8 @@ class Slots:
             self._receive_packed(frame, now_us, offset_us)
             return None
         flow = wire.PROBE if item.flow == frames.PROBE_FLOW else item.flow
-        update = None if flow == wire.PROBE else self.store.receive(frame.sender, item, now_us)
+        is_kept = flow in self.config.flows
+        update = self.store.receive(frame.sender, item, now_us) if is_kept else None
         held = self.store.held.get(flow)
         if held and item.from_application and not held.from_application:
             held = None  # or its stamp would suggest that no fragment is missing
@@ -242,7 +243,9 @@ class Slots:
         ):
             self._counters["replayed"] += 1
             return None
-        if frame.item.flow < frames.PACKED_FLOW and frame.item.flow not in config.flows:
+        # In place of a packed frame a fragment may come, and tells of the link whatever its flow.
+        is_for_others = frame.item.flow < frames.PACKED_FLOW and frame.item.flow not in config.flows
+        if is_for_others and (slot, frame.sender) not in self._listening:
             return None
         if not self.takes_updates and frame.item.flow != frames.PROBE_FLOW:
             return None

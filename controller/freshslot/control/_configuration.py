@@ -76,7 +76,7 @@ class Configuration(Network):
 
     def _only_from(self, flow: int, node: int) -> int:
         path = self.flows[flow].path
-        if not path or node not in path[1:] or self.scenario.flows[flow].overhear:
+        if not path or node not in path[1:] or self.flows[flow].wide:
             return -1
         return path[path.index(node) - 1]
 
@@ -88,7 +88,7 @@ class Configuration(Network):
             self.members,
             self.duty_shares,
             self.duty_window_us,
-            self.packs and [(flow.path, flow.overhear) for flow in scenario.flows],
+            self.packs and [(flow.path, flow.wide) for flow in self.flows],
             [(node.address, node.delays) for node in scenario.nodes],
             [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],
             impose == "loss" and [link.reliability for link in scenario.links],

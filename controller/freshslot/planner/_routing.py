@@ -66,7 +66,7 @@ class Router:
         return Route(frames, onward, reached)
 
     def _is_wide(self, shape: FlowShape) -> bool:
-        return shape.wide or (self._overhearing and shape.fragments == 1)
+        return shape.wide or (self._overhearing and shape.fragments == 1 and shape.path is None)
 
     def _usable(self, links: Iterable[int], allowed: set[int] | None) -> list[int]:
         reliability = self._reliability
@@ -108,9 +108,8 @@ class Router:
                 node = network.receiver[next_link[node]]
 
         follow(shape.source)
-        if self._is_wide(
-            shape
-        ):  # a closer neighbour that overhears the path can carry the update on
+        # A closer neighbour that overhears the path can carry the update on.
+        if self._is_wide(shape):
             for sender in list(next_link):
                 for link in self._usable(network.links_from[sender], allowed):
                     node = network.receiver[link]

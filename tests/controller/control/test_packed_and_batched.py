@@ -163,3 +163,27 @@ def test_a_reload_that_needs_packing_tells_such_an_agent_and_the_operator(monkey
     assert told == {"freshslot.agent", "freshslot.daemon"}
     bed.reload(line("abc"))
     assert bed.run(4).daemon.logic.sessions.by_node[1].up
+
+
+@pytest.mark.parametrize("policy", ["relay-index", "age-debt", "timetable", "look-ahead"])
+@pytest.mark.parametrize("to", [["d"], ["b", "d"]])
+def test_a_packed_flow_with_a_path_past_a_short_cut_costs_what_was_simulated(policy, to):
+    links = [{"between": list(ends)} for ends in ("ab", "bc", "cd", "ad")]
+    flows = [{"source": "a", "to": to, "path": list("abcd")}]
+    scenario = load_scenario({"links": links, "flows": flows}, packing=True, policy=policy)
+    simulated = simulate(scenario, slots=1000).pairs[-1].mean_age
+    live = Bed(scenario, slots=1000).start().run(11).finish()["pairs"][-1]["mean_age"]
+    assert live == pytest.approx(simulated, rel=0.2)
+    assert simulated > 3 or len(to) > 1
+
+
+def test_a_fragment_in_place_of_a_packed_frame_is_no_loss_to_the_other_flows_receivers():
+    links = [{"between": ["a", end]} for end in "bc"]
+    flows = [
+        {"name": "large", "source": "a", "to": "b", "path": ["a", "b"], "weight": 100},
+        {"name": "small", "source": "a", "to": "c"},
+    ]
+    scenario = load_scenario({"links": links, "flows": flows}, packing=True)
+    bed = Bed(scenario, lag=24, radio=Radio(0.003, 150)).start().run(2)
+    bed.agents["a"].publish_marked("large", 200)
+    assert bed.run(1).finish()["lost"] == 0

@@ -31,6 +31,7 @@ class Process:
         self.alive = True
         self.logic = None
         self._stalled_until = 0
+        self._backlog = []
         self._wake_at = None
         self._idle_wakes = 0
 
@@ -44,7 +45,13 @@ class Process:
         if not self.alive:
             return
         if self.world.now < self._stalled_until:
-            self.world.at(self._stalled_until, self.handle, action, *args)
+            if not self._backlog:
+                self.world.at(self._stalled_until, self._catch_up)
+            self._backlog.append((action, args))
+            return
+        if self._backlog:
+            self._backlog.append((action, args))
+            self._catch_up()
             return
         action(*args)
         self.flush()
@@ -52,6 +59,12 @@ class Process:
         if wake_at != self._wake_at:
             self._wake_at = wake_at
             self.world.at(wake_at, self._wake, wake_at)
+
+    def _catch_up(self):
+        """In order, but the radio first, as the real agent does."""
+        backlog, self._backlog = self._backlog, []
+        for action, args in sorted(backlog, key=lambda each: each[0].__name__ != "hear"):
+            self.handle(action, *args)
 
     def _wake(self, wake_at):
         if wake_at == self._wake_at:
