@@ -39,6 +39,8 @@ class _Neighbour:
         self.slot = self.stamp_us = self.heard_local_us = 0
         self.echoed_slot = -1
         self.disagrees = False
+        self.confirmed_local_us = wire.NO_TIME
+        """When its echo last bore the time out. Beacons alone may merely have been held up."""
         self.shares: deque[float] = deque(maxlen=_ROUND_TRIPS_KEPT)
         """The latest round trips, each as a share of the airtime that the two radios state."""
 
@@ -96,7 +98,8 @@ class AirClock:
             return
         elif not self._bounds.allows(local_us, low_us, high_us):
             # Pings mislead when one way is slower, and beacons do not.
-            if any(n.shares and not n.disagrees for n in self._heard_lately(local_us)):
+            oldest_us, neighbours = local_us - self.patience_us // 2, self._neighbours.values()
+            if any(n.confirmed_local_us > oldest_us and not n.disagrees for n in neighbours):
                 return
             self.forget()
             self.has_stepped = True
@@ -185,6 +188,8 @@ class AirClock:
                 self.forget()
                 self.has_stepped = True
             return
+        if high_us < math.inf:
+            heard.confirmed_local_us = local_us
         if self._line is None:
             self._narrow(local_us, low_us, sent_us, high_us)
             self.vouched_us = max(self.vouched_us, stamp_us - 1000 * beacon.vouched_ago_ms)

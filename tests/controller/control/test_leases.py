@@ -80,6 +80,17 @@ def test_a_dead_anchor_is_replaced_without_a_pause():
     assert sum(map(is_anchor, bed.agents.values())) >= 1
 
 
+def test_a_clock_that_stepped_ahead_without_a_controller_is_set_right_by_the_next():
+    bed = running(names="abc", slot="20ms")
+    bed.referee.may_clocks_err = True
+    bed.kill_daemon()
+    agent = bed.run(1).agents["c"]
+    agent.offset += 2_000_000
+    bed.run(1).start_daemon()
+    bed.run(20)
+    assert agent.logic.time.synced and abs(bed.referee._error(agent)) < 1000
+
+
 def test_a_stalled_node_takes_no_frame_for_late():
     bed = running(names="abc", seconds=2)
     bed.agents["c"].stall(14_000_000)

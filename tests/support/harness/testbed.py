@@ -347,7 +347,7 @@ class Bed:
         """Stop the run and return its summary."""
         daemon = self.daemon
         daemon.handle(daemon.logic.stop)
-        for _ in range(100):
+        for _ in range(200):  # late frames alone may be awaited for 10 s
             if not daemon.logic.finished:
                 self.run(0.1)
         self.referee.finished(daemon)
