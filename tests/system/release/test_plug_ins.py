@@ -26,7 +26,13 @@ def test_the_study_prints_the_same(release, tree, tmp_path):
     save_documented(tmp_path, "compare.md", "import freshslot", "study")
     old, new = (output_of(version.python, tmp_path / "study.py") for version in (release, tree))
     assert "Oldest" in old
-    assert new == old
+    # The first two lines are ages under age debt with a target, which has since been improved.
+    old, new = old.splitlines(), new.splitlines()
+    assert new[2:] == old[2:]
+    for (flow, age), (was, before) in zip(
+        map(str.split, new[:2]), map(str.split, old), strict=False
+    ):
+        assert (flow, float(age)) == (was, pytest.approx(float(before), rel=0.05))
 
 
 def test_the_radio_carries_a_payload(tree_run):

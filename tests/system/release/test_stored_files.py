@@ -76,10 +76,11 @@ def test_its_keys_are_kept_as_they_are(release_run, tree, tmp_path):
 
 
 def test_its_checkpoint_is_restored_as_it_restores_it(release_run, release, tree, tmp_path):
-    def after_one_empty_slot(version, checkpoint):
+    def after_one_empty_slot(version, checkpoint, policy="age-debt:v=1000"):
         file = tmp_path / f"{version.name}.json"
         file.write_text(checkpoint)
         flags = ("--checkpoint", file, "--wait=0s", "--duration=40ms", "--lag=0")
+        flags += ("--policy", policy)
         with Lab(tmp_path) as lab:
             scenario = release_run.folder / "scenario.yaml"
             assert lab.run(scenario, *flags, program=version.freshslot).wait() == 0
@@ -91,3 +92,10 @@ def test_its_checkpoint_is_restored_as_it_restores_it(release_run, release, tree
     assert old["policy"] != after_one_empty_slot(release, "")["policy"], "too like a fresh start"
     del old["version"]
     assert differences(old, new) == []
+
+    # Under prices, relays have no debts of their own.
+    priced = after_one_empty_slot(tree, stored, "age-debt")
+    for pairs in old["policy"]["age_debt"].values():
+        for entry in pairs.values():
+            del entry["relays"]
+    assert differences(old, priced) == []
