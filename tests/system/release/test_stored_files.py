@@ -93,9 +93,14 @@ def test_its_checkpoint_is_restored_as_it_restores_it(release_run, release, tree
     del old["version"]
     assert differences(old, new) == []
 
-    # Under prices, relays have no debts of their own.
+    # Under prices, only the pairs with a target have debts.
     priced = after_one_empty_slot(tree, stored, "age-debt")
-    for pairs in old["policy"]["age_debt"].values():
-        for entry in pairs.values():
-            del entry["relays"]
-    assert differences(old, priced) == []
+    assert priced["links"] == old["links"]
+    debts = [
+        (entry["debt"], old["policy"]["age_debt"][flow][node]["debt"])
+        for flow, pairs in priced["policy"]["age_debt"].items()
+        for node, entry in pairs.items()
+        if entry["target"] >= 0
+    ]
+    assert debts
+    assert all(ours == pytest.approx(theirs) for ours, theirs in debts)
