@@ -6,6 +6,8 @@ import json
 import re
 import shutil
 
+import pytest
+
 from support.live import Lab
 from support.release_surface import differences
 
