@@ -190,6 +190,7 @@ _SUMMARY: dict[str, type] = {
     "target": float,
     "target_met": bool,
     "judged_cost": float,
+    "unknown_slots": int,
 }
 
 
