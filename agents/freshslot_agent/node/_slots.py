@@ -148,6 +148,7 @@ class Slots:
             self._receive_packed(frame, now_us, offset_us)
             return None
         flow = wire.PROBE if item.flow == frames.PROBE_FLOW else item.flow
+        # Another node's fragment may come in place of a packed frame, and still tells of the link.
         is_kept = flow in self.config.flows
         update = self.store.receive(frame.sender, item, now_us) if is_kept else None
         held = self.store.held.get(flow)
@@ -242,10 +243,6 @@ class Slots:
             is_stamped and frame.item.stamp_us >= self._start_us(slot + 1)
         ):
             self._counters["replayed"] += 1
-            return None
-        # In place of a packed frame a fragment may come, and tells of the link whatever its flow.
-        is_for_others = frame.item.flow < frames.PACKED_FLOW and frame.item.flow not in config.flows
-        if is_for_others and (slot, frame.sender) not in self._listening:
             return None
         if not self.takes_updates and frame.item.flow != frames.PROBE_FLOW:
             return None

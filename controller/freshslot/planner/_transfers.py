@@ -86,7 +86,8 @@ class Transfers:
             state.fragments[cell] = count
         before = int(state.expected[cell])
         expected = max(count, before + is_first * (-before // _SHRINKING_UPDATES))
-        if expected != before:
+        # The flow's count may have been taken while this sender was on no route.
+        if expected != before or count > self._core.flows.fragments[flow]:
             self._expect(flow, cell, expected)
 
     def take_over(self, old: "Transfers") -> None:

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from freshslot import simulate
+from freshslot.policies._registry import make_planner
 from freshslot_agent.node._node import NodeLogic
 from freshslot_agent.protocol import _frame as frames
 from freshslot_agent.radios._sim import SimRadio
@@ -82,3 +83,14 @@ def test_simulated_radios_take_the_scenarios_frame(radio, frame):
     bed.start(without="b").run(0.2)
     expected = frame if radio.mtu == 1400 else min(frame, 1000)
     assert bed.agents["a"].logic.slots.config.capacity == expected - frames.OVERHEAD_BYTES
+
+
+def test_a_sender_that_was_on_no_route_when_the_count_was_taken_raises_it_again():
+    planner = make_planner(line("abc"))
+    transfers = planner.allow_fragments()
+    transfers.note_count(0, 0, 0, 3, is_first=True)
+    for is_up, sender, count in ((False, 1, 1), (True, 0, 3)):
+        planner.set_node_up(0, is_up)
+        planner.maintain()
+        transfers.note_count(0, sender, 0, count, is_first=True)
+        assert transfers.is_cut(0) == is_up
