@@ -50,6 +50,7 @@ def test_the_choice_shows_everywhere_and_outlasts_a_reload(tmp_path):
 
         again = lab.run(lab.scenario(SCENARIO), "--checkpoint", checkpoint)
         again.wait_for_log("restored debts and link estimates")
+        again.wait_for_log("slot 0:")  # the observer starts again with the chosen slot
         again.wait_for_updates()
 
 

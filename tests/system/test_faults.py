@@ -183,7 +183,7 @@ def test_a_killed_controller_gets_back_its_agents_ages_debts_and_estimates(tmp_p
         # With the relay gone no slot is granted, so all that this one knows came from before.
         agents[1].kill()
         debt, estimate = saved()
-        third = lab.run(file, "--checkpoint", checkpoint)
+        third = lab.run(file, "--checkpoint", checkpoint, "--wait=2s")
         third.wait_for_slots(1)
         metrics = third.metrics()
         assert metrics("debt") == pytest.approx(debt, rel=0.2)

@@ -71,8 +71,10 @@ def test_replay_gives_the_live_summary_exactly(run):
 
 
 def test_replay_estimates_another_policy(run):
-    estimate = json.loads(run.command("replay", "run-2.fsr", "--policy=age-debt", "--json").stdout)
-    assert estimate["policy"] == "age-debt"
+    estimate = json.loads(
+        run.command("replay", "run-2.fsr", "--policy=relay-index", "--json").stdout
+    )
+    assert estimate["policy"] == "relay-index"
     assert len(estimate["pairs"]) == 3
     assert 0.2 < estimate["cost"] / estimate["recorded"]["simulated_cost"] < 5
     assert "The run's pauses are not simulated." in estimate["caveats"]

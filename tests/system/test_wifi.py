@@ -119,4 +119,5 @@ def test_radios_notice_their_cell_their_carrier_and_a_changed_monitor(vm):
         "another mode": "wlan has no carrier",
         "made again": "the index of wlan went from",
     }
-    assert all(words in seen[change] for change, words in expected.items()), seen
+    for change, words in expected.items():
+        assert words in seen[change], change

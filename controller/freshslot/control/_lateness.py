@@ -1,7 +1,7 @@
 """Frames that arrive after their slot: their fate, whose they are, and the slot that would hold.
 
-A radio that overruns also spoils frames that nobody then hears. So while a node's frames keep
-coming late, no link learns from what reaches that node or its neighbours.
+A radio that overruns also spoils frames that nobody then hears. So while many of a node's frames
+come late, no link learns from what reaches that node or its neighbours.
 """
 
 import math
@@ -18,6 +18,8 @@ from freshslot.scenario._delays import allowance_us
 from freshslot_agent._internal import NodeTiming, shortest_slot, wire
 
 _LATELY_FRAMES, _LATELY_SLOTS = 40, 2000
+_SPOILING_SHARE = 0.2
+"""Fewer late frames spoil too few others to be worth leaving links unmeasured."""
 _FRAMES_BEFORE_A_QUEUE = 8
 """After so many, a frame that waited behind another says more of the queue than of the radio."""
 _PATIENCE_IN_AIRTIMES = 12
@@ -38,6 +40,8 @@ class _Overrun:
     arrived_us: int = wire.NO_TIME
     frames: int = 0
     in_time_since: int = 0
+    late_share: float = 1.0
+    """Of its latest frames that were heard."""
 
     def is_habit(self) -> bool:
         """One late frame may be a host's doing."""
@@ -133,8 +137,10 @@ class Lateness:
         for at, grant in enumerate(grants):
             if receivers := self._late.get((grant.slot, grant.sender)):
                 grants[at] = _marked(grant, receivers)
-            elif overrun := self._overruns.get(grant.sender):
-                overrun.in_time_since += grant.fate == feed.DELIVERED
+            overrun = self._overruns.get(grant.sender)
+            if overrun and (receivers or grant.fate == feed.DELIVERED):
+                overrun.in_time_since += not receivers
+                overrun.late_share += (bool(receivers) - overrun.late_share) / (_LATELY_FRAMES / 2)
         self._late = {key: each for key, each in self._late.items() if key[0] >= end_slot}
         self._doubted_until = {n: end for n, end in self._doubted_until.items() if end > end_slot}
         self._overruns = {
@@ -150,7 +156,11 @@ class Lateness:
 
     def disturbed(self) -> set[int]:
         """The receivers from whose outcomes no link may learn."""
-        habits = (node for node, each in self._overruns.items() if each.is_habit())
+        habits = (
+            node
+            for node, each in self._overruns.items()
+            if each.is_habit() and each.late_share > _SPOILING_SHARE
+        )
         return {near for node in habits for near in self._near(node)}.union(self._doubted_until)
 
     def _doubt_replays(self, session: Session, slot: int, now_us: int) -> bool:

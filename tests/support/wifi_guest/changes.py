@@ -36,7 +36,7 @@ if __name__ == "__main__":
     changes = {
         "an untouched monitor": "true",
         "down": "ip link set wlan down",
-        "another mode": SET_TYPE.format("managed"),
+        "another mode": SET_TYPE.format("managed") + "; sleep 1.1",  # the carrier follows late
         "made again": "iw dev wlan del; iw phy phy2 interface add wlan type monitor; "
         "ip link set wlan up",
     }
