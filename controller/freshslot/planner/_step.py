@@ -19,8 +19,11 @@ def _replay_flight(c: Core, first: int) -> None:
         while end < c.log.end and c.log.slot[end & c.log.mask] == slot:
             at = end & c.log.mask
             flow = c.log.flow[at]
-            if c.log.tail[at] != c.flows.source_cell[flow] and c.flows.fragments[flow] == 1:
-                c.log.offer[at] = c.cells.predicted[c.log.tail[at]]
+            held = c.cells.predicted[c.log.tail[at]]
+            # A transfer keeps to the update that it began with, if that ever reached the relay.
+            is_settled = c.flows.fragments[flow] > 1 and c.log.offer[at] <= held
+            if c.log.tail[at] != c.flows.source_cell[flow] and not is_settled:
+                c.log.offer[at] = held
             end += 1
         while first < end:
             at = first & c.log.mask

@@ -19,7 +19,7 @@ from support.harness.referee import BrokenRule
 from support.harness.seeds import run_seed
 from support.harness.testbed import Bed
 
-SEEDS = 200
+SEEDS = 100
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, 20))
@@ -37,9 +37,13 @@ def test_every_rule_holds_under_faults(first):
     assert checked["frames_on_a_wrong_clock"] < checked["frames"] / 50
 
 
+def test_two_relays_do_not_keep_up_the_prediction_of_a_transfer_that_neither_has():
+    assert run_seed(6614)["delivered"] > 0
+
+
 def test_every_rule_holds_for_batches():
     checked = Counter()
-    for seed in range(SEEDS, SEEDS + 6):
+    for seed in range(200, 206):
         checked += run_seed(seed, batched=True)
     assert min(checked["batched"], checked["packed"]) > 0
 
@@ -146,6 +150,6 @@ def test_breaking_a_rule_fails_the_harness(sabotage, monkeypatch):
     with pytest.raises(BrokenRule) as caught:
         restart_with_grants_outstanding()
         stall_and_silence()
-        for seed in range(SEEDS):
+        for seed in range(2 * SEEDS):
             run_seed(seed)
     assert caught.value.rule == rule

@@ -124,3 +124,15 @@ def test_forgetting_keeps_the_losses_from_before():
     assert estimate.reliability() < before - 0.1
     estimate.forget_losses(100)
     assert estimate.reliability() == pytest.approx(before, abs=0.02)
+
+
+class NowAndThenSlow(Firmware):
+    def _start_s(self, now_s):
+        return self._free_s(now_s + 0.3 * (len(self.bursts) % 15 == 0))
+
+
+def test_a_few_late_frames_do_not_keep_a_link_from_being_measured():
+    bed = bed_of(NowAndThenSlow()).start().run(20)
+    bed._truth["a", "b"] = 0.5
+    assert bed.run(100).daemon.logic.scheduler.estimates.reliabilities[0] < 0.7
+    assert bed.finish()["late"] > 10
