@@ -28,7 +28,6 @@ _HALF_WIDTH_IN_BIT_RATES = 0.65
 _USABLE_SHARE_OF_RATE = 0.45
 _SYNC_ERRORS_ALLOWED = 3
 _LONGEST_QUEUE_S = 0.25
-_LONGEST_SLEEP_MS = 2
 
 log = logging.getLogger("modem")
 
@@ -108,9 +107,6 @@ class Transmitter(gr.hier_block2):
         self._amplifier = blocks.multiply_const_cc(_AMPLITUDE)
         self._samples_per_bit = samples_per_bit
         stream = pdu.pdu_to_tagged_stream(gr.types.byte_t, LENGTH_TAG)
-        # A block that misses its wake-up otherwise sleeps for 250 ms. Early 3.10 lacks the setting.
-        if hasattr(stream, "set_blkd_input_timer_value"):
-            stream.set_blkd_input_timer_value(_LONGEST_SLEEP_MS)
         self.message_port_register_hier_in("pdus")
         self.msg_connect(self, "pdus", self._framer, "pdus")
         self.msg_connect(self._framer, "out", stream, "pdus")
