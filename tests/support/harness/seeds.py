@@ -32,12 +32,16 @@ def _bed(seed, rng, batched):
         lag=rng.choice(lags) if rng.random() < 0.4 and not batched else None,
         wait_us=rng.choice([None, 100_000, 1_000_000]),
     )
+    start_in_any_order(bed, rng, min(delay, slot_us) // 5)
+    return bed, slot_us
+
+
+def start_in_any_order(bed, rng, jitter_us):
     for name, path in bed.paths.items():
-        path.jitter = path.usual_jitter = min(delay, slot_us) // 5
+        path.jitter = path.usual_jitter = jitter_us
         bed.addresses[name] = f"{name}.0"
         bed.world.at(rng.randrange(500_000), bed.start_agent, name)
     bed.world.at(rng.randrange(500_000), bed.start_daemon)
-    return bed, slot_us
 
 
 def keep_publishing(bed, until_us):

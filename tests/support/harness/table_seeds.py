@@ -6,7 +6,7 @@ from freshslot_agent.protocol import _frame as frames
 from support.harness import faults
 from support.harness.networks import random_scenario, with_policy
 from support.harness.referee import BrokenRule
-from support.harness.seeds import keep_publishing, publish_once
+from support.harness.seeds import keep_publishing, publish_once, start_in_any_order
 from support.harness.testbed import Bed, Radio
 
 TIMETABLE = "timetable:effort=0.01"
@@ -96,11 +96,7 @@ def _bed(seed, rng, is_leased):
     delay = rng.choice([100, 100, 2_000, 30_000])
     bed = Bed(scenario, seed, delay=delay, radio=Radio(scenario.slot_s * 0.5, _MTU))
     bed.checkpoint = ""
-    for name, path in bed.paths.items():
-        path.jitter = path.usual_jitter = min(delay, slot_us) // 5
-        bed.addresses[name] = f"{name}.0"
-        bed.world.at(rng.randrange(500_000), bed.start_agent, name)
-    bed.world.at(rng.randrange(500_000), bed.start_daemon)
+    start_in_any_order(bed, rng, min(delay, slot_us) // 5)
     return bed, slot_us
 
 
