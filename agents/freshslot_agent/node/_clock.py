@@ -11,12 +11,13 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from freshslot_agent.protocol._messages import LONGEST_ROUND_TRIP_US
+
 _SAMPLES_KEPT = 48
 _LEAST_SAMPLES_TO_SYNC = 6
 _MOST_SAMPLES_TO_SYNC = 18
 _ROUND_TRIPS_KEPT = 12
 _OUTLIERS_THAT_MEAN_A_STEP = 3
-_LONGEST_ROUND_TRIP_US = 1_000_000
 _LEAST_NOISE_US = 10.0
 _LIKELY_DRIFT = 150e-6
 _DRIFT_WANDER = 3e-6
@@ -59,7 +60,7 @@ class ClockEstimate:
         round_trip_us = now_local_us - sent_local_us
         if self._is_backlog(sent_local_us, now_local_us):
             return False
-        if not 0 <= round_trip_us <= _LONGEST_ROUND_TRIP_US:
+        if not 0 <= round_trip_us <= LONGEST_ROUND_TRIP_US:
             return False
         middle_us = sent_local_us + round_trip_us // 2
         sample = _Sample(middle_us, controller_us - middle_us, round_trip_us)

@@ -38,6 +38,8 @@ PACKED = -2
 """In place of a fragment: pack the freshest updates of the grant's flows."""
 NO_ERA = -1
 LONGEST_SPAN_US = 3_600_000_000
+LONGEST_ROUND_TRIP_US = 1_000_000
+"""A node takes no time from a slower ping."""
 LARGEST_BATCH = 256
 OPEN_SLOT_US = 60_000_000
 """Stands in while `slot: auto` is open, as it holds a frame of any radio."""

@@ -106,8 +106,7 @@ class Change(NamedTuple):
 
 
 class Note(NamedTuple):
-    """An event worth keeping: `up`, `down`, `restarted`, `paused`, `resumed`, `reload-failed`,
-    `timetable`, `anchor`, `absence`."""
+    """An event worth keeping. The record's reference lists the kinds."""
 
     slot: int
     kind: str

@@ -359,10 +359,10 @@ class Controller:
     def _run_tables(self, tables: Timetabling, now_us: int) -> None:
         for session, status in tables.read_summaries(self.gate, now_us):
             self._take_report(session, status, now_us)
-        if tables.cannot_resume(now_us):
-            log.warning("no node keeps the time of the checkpoint's run; starting another")
-            self._end_run()
-            self._adopt(self.scheduler, is_new_run=True)
+        if why := tables.why_over(now_us):
+            log.warning("%s; starting another run", why)
+            self._note("new-run", why)
+            self._adopt(self._successor(self.scheduler.config, self.scheduler.planner, True), True)
             return
         if self.pacer.started and not tables.has_started and tables.is_ready(True, now_us):
             self._start_slots(now_us)
@@ -490,15 +490,20 @@ class Controller:
         if is_new_run and (old.outcomes.open or (self.tables and not self.tables.is_idle())):
             return
         self._pending_change = None
+        scheduler = self._successor(config, planner, is_new_run)
+        self._sink.change(Change(config.scenario, planner.name, reason))
+        self._adopt(scheduler, is_new_run)
+
+    def _successor(self, config: Configuration, planner: Planner, is_new_run: bool) -> Scheduler:
         if is_new_run:
             self._end_run()
         scheduler = Scheduler(config, planner, self._settings.links)
-        is_by_air = self.sessions.is_timed_by_air or (is_tabled and config.lease_us > 0)
-        scheduler.take_over(old, is_new_run, has_new_clock=is_new_run and is_by_air)
-        if is_new_run and is_by_air and self.pacer.started:
+        is_leased = self._is_tabled(planner) and config.lease_us > 0
+        has_new_clock = is_new_run and (self.sessions.is_timed_by_air or is_leased)
+        scheduler.take_over(self.scheduler, is_new_run, has_new_clock)
+        if has_new_clock and self.pacer.started:
             scheduler.start(self.pacer.epoch_us)
-        self._sink.change(Change(config.scenario, planner.name, reason))
-        self._adopt(scheduler, is_new_run)
+        return scheduler
 
     def _adopt(self, scheduler: Scheduler, is_new_run: bool, saved: SavedRun | None = None) -> None:
         self.scheduler, config = scheduler, scheduler.config

@@ -91,6 +91,21 @@ def test_a_clock_that_stepped_ahead_without_a_controller_is_set_right_by_the_nex
     assert agent.logic.time.synced and abs(bed.referee._error(agent)) < 1000
 
 
+def test_a_controller_that_learns_the_time_from_a_stepped_clock_starts_afresh():
+    bed = running(names="abc", slot="20ms")
+    bed.referee.may_clocks_err = True
+    bed.kill_daemon()
+    bed.islands = {"c": "alone"}
+    bed.agents["c"].offset += 700_000_000
+    bed.paths["a"].cut_until = bed.paths["b"].cut_until = bed.world.now + 3_000_000
+    bed.start_daemon()
+    bed.run(3).islands = {}
+    assert frames_within(bed.run(6), 1) > 40
+    assert [note.kind for note in bed.daemon.notes].count("new-run") == 1
+    summary = bed.finish()
+    assert summary["slots"] < 11 / 0.02 and summary["delivered"] > 100
+
+
 def test_a_stalled_node_takes_no_frame_for_late():
     bed = running(names="abc", seconds=2)
     bed.agents["c"].stall(14_000_000)

@@ -64,10 +64,9 @@ class Books:
                 by_slot.setdefault(slot, {})[teller | other] = kind
                 if other != node and slot > heard_slots[other]:
                     heard_slots[other] = slot
-        end_slot = min(page.end_slot, latest_slot)
-        if end_slot > max(first, closed):
-            self._spans[node].append((first, end_slot, page.hearing_from))
-        self.told_through[node] = max(self.told_through[node], end_slot)
+        if page.end_slot > max(first, closed):
+            self._spans[node].append((first, page.end_slot, page.hearing_from))
+        self.told_through[node] = max(self.told_through[node], page.end_slot)
 
     def take_report(self, node: int, report: wire.Sent | wire.Heard, latest_slot: int) -> None:
         """From an agent that gets ordinary grants."""

@@ -9,8 +9,6 @@ from freshslot.control.tables._timekeeper import Timekeeper
 from freshslot_agent._internal import wire
 
 _GRANTS_AHEAD_US = 250_000
-_LONGEST_ROUND_TRIP_US = 1_000_000
-"""A node keeps no longer one, so more is a lie that would hold up all the others."""
 _EARLIER_CONTROLLER_US = 2_000_000
 """For how much longer than a lease an earlier controller's promises are presumed to run."""
 _ROUNDS_UNHEARD, _LEAST_UNHEARD_US = 6, 5_000_000
@@ -51,8 +49,9 @@ class Leases:
             self._send(session, now_us, (), 0, is_urgent)
 
     def round_trip_us(self) -> int:
+        """Capped, or one node's lie would hold up all the others."""
         alive = (each.round_trip_us or 0 for each in self._sessions.by_node if each.alive)
-        return min(max(alive, default=0), _LONGEST_ROUND_TRIP_US)
+        return min(max(alive, default=0), wire.LONGEST_ROUND_TRIP_US)
 
     def slot_after(self, notice_us: int, now_us: int) -> int:
         """The first in which what the nodes do can still be changed."""

@@ -39,6 +39,8 @@ class Timekeeper:
         """The latest, after those whose eras may not have fallen silent yet."""
         self.eras: dict[int, int] = {}
         """What each node that has been heard from last said."""
+        self.has_jumped = False
+        """Whether an anchor has told of a time that no control path could explain."""
         self._config = config
         neighbours = [config.neighbours(node) for node in range(len(config.names))]
         self._reach = max(hops_from(0, neighbours).values())
@@ -76,24 +78,31 @@ class Timekeeper:
         self.eras[node] = summary.era
         if not self.offices:
             return False
-        office, was_known = self.offices[-1], self.bounds.is_known
+        office = self.offices[-1]
         is_anchor = node == office.anchor and summary.is_anchor and summary.era == office.era
         if node == office.anchor and self.era == office.era:
             self._has_resigned = not is_anchor
-        for era, at_us, ahead_us, error_us, vouched_us in summary.time[:1]:
-            if era == office.era != self.era:
-                self.era, self.bounds, self._vouched_us = era, Bounds(), wire.NO_TIME
-                was_known = False
-            if era != self.era or at_us > now_us + error_us:
-                continue
-            if not self.bounds.allows(at_us, ahead_us - error_us, ahead_us + error_us):
-                if not is_anchor:
-                    continue
-                self.bounds = Bounds()
-            self.bounds.at_least(at_us, ahead_us - error_us)
-            self.bounds.at_most(at_us, ahead_us + error_us)
-            self._vouched_us = max(self._vouched_us, min(vouched_us, at_us + ahead_us + error_us))
-        return self.bounds.is_known and not was_known
+        for time in summary.time[:1]:
+            if time.era in (self.era, office.era) and time.at_us <= now_us + time.error_us:
+                return self._take_time(time, is_anchor)
+        return False
+
+    def _take_time(self, time: wire.TimeRow, is_anchor: bool) -> bool:
+        era, at_us, ahead_us, error_us, vouched_us = time
+        low_us, high_us = ahead_us - error_us, ahead_us + error_us
+        is_news = era != self.era or not self.bounds.is_known
+        if is_news or not self.bounds.allows(at_us, low_us, high_us):
+            if not (is_news or is_anchor):
+                return False
+            slack_us = wire.LONGEST_ROUND_TRIP_US
+            if not self.bounds.allows(at_us, low_us - slack_us, high_us + slack_us):
+                self.has_jumped = True
+                return False
+            self.era, self.bounds, self._vouched_us = era, Bounds(), wire.NO_TIME
+        self.bounds.at_least(at_us, low_us)
+        self.bounds.at_most(at_us, high_us)
+        self._vouched_us = max(self._vouched_us, min(vouched_us, at_us + high_us))
+        return is_news
 
     def retire_old_eras(self, may_send: Iterable[int], now_us: int) -> None:
         """`may_send` are the nodes whose leases have not run out."""

@@ -132,8 +132,15 @@ class Timetabling:
         is_timed = all(session.up for session in everyone if session.alive)
         return keeper.bounds.is_known and (is_timed or now_us > self._timed_us + _SYNCING_US)
 
-    def cannot_resume(self, now_us: int) -> bool:
-        """Whether the checkpoint's run is over, for no node has its time any more."""
+    def why_over(self, now_us: int) -> str | None:
+        """Why the run must give way to a new one, if it must."""
+        if self._keeper is not None and self._keeper.has_jumped:
+            return "the network's time has jumped, so some node's clock has stepped"
+        if self._cannot_resume(now_us):
+            return "no node keeps the time of the checkpoint's run"
+        return None
+
+    def _cannot_resume(self, now_us: int) -> bool:
         keeper = self._keeper
         if self._saved is None or keeper is None or self.has_started or keeper.bounds.is_known:
             return self._is_outdated
