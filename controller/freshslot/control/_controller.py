@@ -19,11 +19,10 @@ from freshslot.accounting._feed import Change, Note, Sink
 from freshslot.control._bulletin import Bulletin
 from freshslot.control._configuration import Configuration, Impose
 from freshslot.control._gate import Gate, Identity
-from freshslot.control._grants import address_grants
+from freshslot.control._granting import Granting
 from freshslot.control._measuring import Measuring
 from freshslot.control._mismatches import take_profile
 from freshslot.control._pacing import LagChooser, Pacer, horizon_us
-from freshslot.control._reports import take_slot_report
 from freshslot.control._requests import screen
 from freshslot.control._roll_call import USUAL_WAIT_US, RollCall
 from freshslot.control._scheduler import Scheduler
@@ -33,7 +32,7 @@ from freshslot.control.tables._saved import SavedRun, read_saved
 from freshslot.control.tables._saver import Save
 from freshslot.control.tables._timetabling import Timetabling
 from freshslot.planner._planner import Planner
-from freshslot_agent._internal import RateLimitedLog, wire
+from freshslot_agent._internal import wire
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -41,7 +40,6 @@ _CHORES_US = 50_000
 _MOST_SLOTS_PER_CHORE = 10
 """Closing more slots at once would hold up the next decision."""
 _STATUS_US = 250_000
-_REPORT_TIMEOUT_US = 400_000
 _REPORTS = get_args(wire.Report)
 
 
@@ -78,11 +76,9 @@ class Controller:
         self.lag = LagChooser(config.slot_us, settings.lag)
         self.pacer = Pacer(config.slot_us, self.lag, settings.slots)
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
-        self._log = RateLimitedLog(log)
         self._chores_us = self._status_us = now_us
         self._roll_call = RollCall(now_us, settings.wait_us)
         self._bulletin = Bulletin(self.sessions, self.gate)
-        self._slots_unmaintained = 0
         self._pending_change: tuple[Configuration, Planner, str] | None = None
         self.measuring: Measuring | None = None
         """Under `slot: auto`, until `take_slot`."""
@@ -127,17 +123,17 @@ class Controller:
 
     def on_undeliverable(self, peer: bytes, message: wire.FromController) -> None:
         if isinstance(message, wire.Grants) and peer in self.sessions.by_peer:
-            self._give_up_on(self.sessions.by_peer[peer], message)
+            self._granting.give_up_on(self.sessions.by_peer[peer], message)
+            self._follow_sessions()
 
     def advance(self, now_us: int) -> None:
         self._now_us = now_us
         if now_us >= self.pacer.decide_at_us:
-            self._grant_due_slots(now_us)
+            self._granting.grant_due_slots(self._is_halted(now_us) or bool(self.tables), now_us)
+            self._follow_sessions()
             self.deadline_us = now_us  # the rest can wait until the grants have left
             return
-        while self._slots_unmaintained:
-            self._slots_unmaintained -= 1
-            self.scheduler.planner.maintain()
+        self._granting.maintain_planner()
         if now_us >= self._chores_us:
             self._do_chores(now_us)
         # Chores are best done just after a grant, and wake the loop only if none comes.
@@ -247,7 +243,7 @@ class Controller:
     def _take_slot_report(self, node: int, report: wire.SlotReport, now_us: int) -> None:
         if self.tables is not None and isinstance(report, wire.Sent | wire.Heard):
             self.tables.take_report(node, report, now_us)
-        take_slot_report(self.scheduler, self.lag, node, report, now_us)
+        self._granting.take_report(node, report, now_us)
 
     def _take_late(self, receiver: int, late: wire.Late, now_us: int) -> None:
         is_past = self.pacer.started and late.slot <= self.pacer.slot_at(now_us)
@@ -325,36 +321,8 @@ class Controller:
                 log.info("node %r %s", name, "is up" if kind == "up" else "has left")
         self.sessions.changes.clear()
 
-    def _grant_due_slots(self, now_us: int) -> None:
-        pacer, grants = self.pacer, []
-        skipped = pacer.skip_missed_slots(now_us)
-        is_idle = self.paused or self.tables is not None or self.holdover.holds(now_us)
-        if skipped and not is_idle:
-            self.scheduler.outcomes.note_stall(skipped)
-        while now_us >= pacer.decide_at_us:
-            if not is_idle and self._pending_change is None:
-                start_s = self._stopwatch()
-                chosen = self.scheduler.plan(pacer.next_slot, pacer.awaited_slot(), self.lag.lead)
-                self._bulletin.decision_times_s.append(self._stopwatch() - start_s)
-                self.lag.count_slot(len(chosen))
-                grants += chosen
-            pacer.step()
-            self._slots_unmaintained = min(self._slots_unmaintained + 1, self.lag.batch)
-        self._send_grants(grants)
-
-    def _send_grants(self, grants: list[wire.Grant]) -> None:
-        messages = address_grants(grants, self.sessions, self.pacer.epoch_us, self.lag.batch)
-        for session, message in messages:
-            if session.peer is None:
-                self._give_up_on(session, message)
-            else:
-                self.outbox.append((session.peer, message))
-
-    def _give_up_on(self, session: Session, unsent: wire.Grants) -> None:
-        self.sessions.give_up_on(session)
-        self._follow_sessions()
-        for grant in unsent.grants:
-            self.scheduler.note_undeliverable(session.node, grant.slot)
+    def _is_halted(self, now_us: int) -> bool:
+        return self.paused or self._pending_change is not None or self.holdover.holds(now_us)
 
     def _run_tables(self, tables: Timetabling, now_us: int) -> None:
         for session, status in tables.read_summaries(self.gate, now_us):
@@ -368,8 +336,7 @@ class Controller:
             self._start_slots(now_us)
         if self._is_stopping:
             tables.stop(now_us)
-        is_halted = self.paused or self._pending_change is not None or self.holdover.holds(now_us)
-        batch = tables.advance(is_halted, now_us)
+        batch = tables.advance(self._is_halted(now_us), now_us)
         if batch is not None:
             self._sink.batch(batch)
             for _ in range(_MOST_SLOTS_PER_CHORE):
@@ -394,8 +361,9 @@ class Controller:
             self._chores_us = now_us + _CHORES_US
         if stalled:  # what was said meanwhile may still be unread
             self.sessions.excuse_silence(now_us)
-        elif pacer.started and pacer.is_deciding:
-            self._close_slots(now_us)
+        elif pacer.started and pacer.is_deciding and (batch := self._granting.close_slots(now_us)):
+            self._sink.batch(batch)
+            self._follow_sessions()
         if self.measuring is not None:
             self.measuring.advance(self.sessions.by_node, self.scheduler.config.probe_bytes, now_us)
         elif not pacer.started:
@@ -408,7 +376,7 @@ class Controller:
             self.sessions.check_liveness(now_us)
             self._follow_sessions()
             if self.measuring is None:
-                self._follow_round_trips(now_us)
+                self._granting.follow_round_trips(self.tables is not None, now_us)
             slot = pacer.next_slot
             for warning in self.scheduler.lateness.follow(self.sessions.by_node, slot, now_us):
                 self._warn_of_lateness(warning)
@@ -419,18 +387,6 @@ class Controller:
                 self.sessions.run, self.tables.lease_left_us(now_us) if self.tables else 0
             )
             self.outbox += [(peer, end) for peer in self.sessions.by_peer]
-
-    def _close_slots(self, now_us: int) -> None:
-        pacer, reported_us = self.pacer, now_us - self.lag.loop_us
-        ended = min(pacer.slot_at(reported_us - _CHORES_US), pacer.next_slot)
-        overdue = pacer.slot_at(reported_us - _REPORT_TIMEOUT_US)
-        awaited = pacer.slot_at(reported_us - self.scheduler.lateness.patience_us)
-        batch = self.scheduler.close(ended, overdue, awaited, self.lag.lag, self.lag.batch)
-        if batch is not None:
-            self._sink.batch(batch)
-            for _ in range(self.sessions.rest_failing_senders(batch.grants, now_us)):
-                self.lag.note_rest()
-            self._follow_sessions()
 
     def _start_if_ready(self, now_us: int) -> None:
         if self.measuring is not None:
@@ -443,7 +399,7 @@ class Controller:
         is_called = is_overdue or self._roll_call.is_complete(self.sessions)
         if not is_called or self.holdover.holds(now_us):
             return
-        self._follow_round_trips(now_us)
+        self._granting.follow_round_trips(self.tables is not None, now_us)
         self.pacer.start(now_us)
         self._start_slots(now_us)
         self.deadline_us = self._chores_us = self._status_us = now_us
@@ -451,28 +407,6 @@ class Controller:
         log.info("slot 0: %d nodes up, lag %d", sum(self.scheduler.up), self.lag.lag)
         if absent:
             log.warning("starting without %s, which may join later", ", ".join(absent[:10]))
-
-    def _follow_round_trips(self, now_us: int) -> None:
-        everyone = list(filter(Session.is_ready, self.sessions.by_node))
-        carriers = self.sessions.carriers(self.scheduler.take_carriers(), now_us)
-        ready = list(filter(Session.is_ready, carriers))
-        times_s = sorted(self._bulletin.decision_times_s) or [0.0]
-        lag, before, batch_before = self.lag, self.lag.lag, self.lag.batch
-        lag.update(
-            now_us,
-            max((session.round_trip_us or 0 for session in ready), default=0),
-            max((session.radio_us for session in ready), default=0),
-            int(times_s[len(times_s) // 2] * 1e6),
-        )
-        lag.reach(max((session.round_trip_us or 0 for session in everyone), default=0))
-        if self.pacer.started and (lag.lag, lag.batch) != (before, batch_before):
-            self.pacer.plan_next_decision()
-            batches = f", in batches of {lag.batch}" if lag.batch > 1 else ""
-            if self.tables is None:
-                log.info("lag is now %d, was %d%s", lag.lag, before, batches)
-        if lag.needed > lag.lag and self.tables is None:
-            advice = "lag %d is too small for a loop of %.1f ms; lengthen the slot or raise --lag"
-            self._log.warn("short", now_us, advice, lag.lag, lag.loop_us / 1e3)
 
     def _report_status(self) -> None:
         while self.scheduler.collisions.news:
@@ -507,6 +441,8 @@ class Controller:
 
     def _adopt(self, scheduler: Scheduler, is_new_run: bool, saved: SavedRun | None = None) -> None:
         self.scheduler, config = scheduler, scheduler.config
+        timing, outputs = (self.pacer, self.lag, self._stopwatch), (self.outbox, self._bulletin)
+        self._granting = Granting(scheduler, self.sessions, timing, outputs)
         self.pacer.guard_us = config.guard_us
         busiest_source = max(Counter(config.sources).values(), default=0)
         self.gate.node_messages_per_s = 1000 + (6 + 2 * busiest_source) * 10**6 // config.slot_us
