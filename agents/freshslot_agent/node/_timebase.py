@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import deque
 
 from freshslot_agent.node._air_clock import AirClock
+from freshslot_agent.node._bounds import SLOWEST_PACE
 from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._slots import Slots
 from freshslot_agent.node._states import STAMPS_AFTER, NodeEvent, Stamps
@@ -19,7 +20,7 @@ class Timebase:
         self.air: AirClock | None = None
         self.current: ClockEstimate | AirClock = self.pings
         self.stamps = Stamps.SOUND
-        self._former_offset_us = 0
+        self._former_offset_us = self._left_us = 0
         self._former_clocks: deque[int] = deque(maxlen=8)
         self._trusted_us = 0
         """The time on the current clock when it was last in sync."""
@@ -56,6 +57,7 @@ class Timebase:
             if not self.current.synced:
                 slots.store.held.clear()
             self._former_offset_us = self.current.offset_us(now_us) + self.current.error_us(now_us)
+            self._left_us = now_us
         self._happen(NodeEvent.NEW_CLOCK)
 
     def change_controller(self, former_clock: int, clock: int) -> bool:
@@ -68,9 +70,10 @@ class Timebase:
         """The clock is in sync. Returns whether stamps that the controller knows were wrong."""
         were_wrong = False
         if self.stamps is Stamps.FORMER_CLOCK:
-            # Less the error, so that redating never makes an update look fresher.
+            # Less the error and any drift since, so that no update is made to look fresher.
             offset_us = self.current.offset_us(now_us)
-            shift_us = offset_us - self._former_offset_us - self.current.error_us(now_us)
+            drift_us = int((now_us - self._left_us) * (1 - SLOWEST_PACE))
+            shift_us = offset_us - self._former_offset_us - self.current.error_us(now_us) - drift_us
             slots.store = slots.store.shifted(shift_us, now_us + offset_us)
         elif self.stamps is Stamps.STEPPED:
             were_wrong = slots.store.distrust(sorted(slots.config.own_flows), self._trusted_us)

@@ -103,6 +103,19 @@ def test_a_new_controller_learns_the_ages_from_the_agents():
     assert -5_005_000 < sampled_us <= -5_000_000
 
 
+def test_a_slow_clock_between_two_controllers_makes_no_update_look_fresher():
+    bed = Bed(line("ab", sampling="application")).start()
+    bed.agents["b"].drift = -200e-6
+    bed.run(1).agents["a"].publish("a", b"only")
+    bed.run(1).start_daemon()
+    while bed.agents["b"].logic.stamps.name == "SOUND":
+        bed.run(0.001)
+    bed.kill_daemon()
+    bed.run(60).start_daemon()
+    bed.run(3)
+    assert bed.agents["b"].logic.slots.store.held[0].stamp_us - bed.daemon.offset <= 1_000_000
+
+
 def test_a_second_agent_of_one_name_is_refused_and_disturbs_nothing():
     """A ROUTER would ignore it silently, had the name been its identity."""
     bed = Bed(line("ab")).start().run(1)
