@@ -6,7 +6,7 @@ import logging
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from os.path import realpath
 from pathlib import Path
@@ -340,26 +340,44 @@ def run_survey(args: argparse.Namespace) -> int:
     if args.output != "-":
         check_writable(args.output, args.output, force=args.force)
     from freshslot.scenario._load import load_scenario
-    from freshslot.survey._survey import SurveyOptions, log, survey, surveyed_scenario
+    from freshslot.survey._survey import SurveyOptions, log, survey
+    from freshslot.survey._surveyed import slot_advice, surveyed_scenario
 
     configure_logging(False)
     key = key_for(args.key, "controller")
     given = load_scenario(args.file, require_flows=False) if args.file else None
     endpoint = checked_endpoint(args.bind, key is not None, args.insecure)
     asked = SurveyOptions(**options.named(args, *SurveyOptions._fields))
-    text, notes = surveyed_scenario(given, *survey(asked, given, endpoint, key, stop))
+    nodes, tally, payload_bytes = survey(asked, given, endpoint, key, stop)
+    text, notes = surveyed_scenario(given, nodes, tally, payload_bytes)
     for note in notes:
         log.info("%s", note)
-    failure = None
+    _save_survey(text, args.output, args.force)
     if args.output != "-":
+        log.info("wrote %s", args.output)
+    if tally.timings and not stop.requested:
+        log.info("trying slots for these radios; the survey is saved, so you need not wait")
+        with suppress(KeyboardInterrupt, InputError, OSError):  # the advice is only an extra
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, signal.default_int_handler)
+            log.info("%s", advice := slot_advice(text, tally.timings))
+            if args.output == "-":
+                save_text(f"# {advice}\n", "-", force=False)
+            elif Path(args.output).is_file():  # appended, since it may have been edited meanwhile
+                with open(args.output, "a", encoding="utf-8") as file:
+                    file.write(f"# {advice}\n")
+    return 0
+
+
+def _save_survey(text: str, output: str, force: bool) -> None:
+    failure = None
+    if output != "-":
         try:
-            save_text(text, args.output, force=args.force)
-            log.info("wrote %s", args.output)
-            return 0
+            save_text(text, output, force=force)
+            return
         except (InputError, OSError) as error:
             failure = error
     with _never_losing(text):
         save_text(text, "-", force=False)
     if failure is not None:
         raise RunError(f"{failure}; the survey went to standard output instead")
-    return 0

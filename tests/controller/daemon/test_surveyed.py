@@ -1,9 +1,11 @@
 import pytest
 
 from freshslot.accounting import _feed as feed
+from freshslot.cli._main import main
 from freshslot.scenario._load import scenario_from_text
 from freshslot.scenario._model import Node
-from freshslot.survey._survey import Tally, surveyed_scenario
+from freshslot.survey._counting import Tally
+from freshslot.survey._surveyed import slot_advice, surveyed_scenario
 from freshslot_agent._internal import NodeTiming
 
 # a - b - c, where a and c do not hear each other.
@@ -81,5 +83,26 @@ flows: [{source: a, to: c, path: [a, c]}]
 @pytest.mark.parametrize(("airtime_us", "slot"), [(300, "0.45 ms"), (90_000, "90.15 ms")])
 def test_the_advice_follows_the_airtime_and_not_the_round_trip(airtime_us, slot):
     nodes = [Node(name=name) for name in "ab"]
-    _, notes = surveyed_scenario(None, nodes, tally_of({(0, 1): 100}, airtime_us), 32)
-    assert f"would now choose a slot of {slot}" in notes[-1]
+    tally = tally_of({(0, 1): 100}, airtime_us)
+    text, _ = surveyed_scenario(None, nodes, tally, 32)
+    assert f"would now choose a slot of {slot}" in slot_advice(text, tally.timings)
+
+
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_the_file_is_saved_before_the_slow_advice(tmp_path, monkeypatch, is_interrupted):
+    file = tmp_path / "lab.yaml"
+
+    def advise(text, timings):
+        assert file.read_text() == text
+        if is_interrupted:
+            raise KeyboardInterrupt
+        return "advice"
+
+    measured = [Node(name=name) for name in "abc"], tally_of(LINE), 32
+    monkeypatch.setattr("freshslot.survey._survey.survey", lambda *_: measured)
+    monkeypatch.setattr("freshslot.survey._surveyed.slot_advice", advise)
+    monkeypatch.setattr("freshslot.cli._live.configure_logging", lambda _: None)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    assert main(["survey", "-o", str(file)]) == 0
+    assert len(links(scenario_from_text(file.read_text()))) == 4
+    assert file.read_text().endswith("# advice\n") != is_interrupted

@@ -8,7 +8,8 @@ from freshslot.control._configuration import Configuration
 from freshslot.control._controller import Controller, Settings
 from freshslot.policies._registry import make_planner
 from freshslot.scenario._load import scenario_from_text
-from freshslot.survey._survey import SurveyOptions, measure, surveyed_scenario
+from freshslot.survey._survey import SurveyOptions, measure
+from freshslot.survey._surveyed import surveyed_scenario
 from freshslot_agent.radios._kiss import KissRadio
 from support.harness.testbed import Bed, Daemon
 from support.harness.world import Process
