@@ -23,6 +23,7 @@ class TableReferee(Referee):
             names = {each.id: each.name for each in daemon.logic.sessions.by_node}
             self._heard_of_lease[names.get(message.session)] = self.bed.world.now
             self.counts["tables"] += len(message.tables)
+        elif isinstance(message, wire.Welcome):
             self._daemon_of_run[message.run] = daemon
 
     def _error(self, agent):

@@ -101,7 +101,7 @@ class SummaryReader:
     def _read_page(self, books: Books, node: int, page: wire.Page, now_us: int) -> None:
         slot_us, note_held = self.scheduler.config.slot_us, self.scheduler.note_held
         latest = (now_us - self._epoch_us) // slot_us + 1
-        if page.end_slot > latest:  # its clock has stepped, so it may be of any slots
+        if page.end_slot >= latest:  # only a clock that has stepped tells of unfinished slots
             return
         books.take_page(node, page, latest)
         for slot, sender, delay_us in page.late:
