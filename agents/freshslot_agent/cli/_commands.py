@@ -156,8 +156,8 @@ def run_doctor(args: argparse.Namespace) -> int:
 
 
 def _lines(finding: Finding) -> list[str]:
-    indent = " " * 20
-    lines = [f"{finding.status:<8}{finding.check:<12}{finding.detail}"]
+    indent = " " * 23
+    lines = [f"{finding.status:<8}{finding.check:<15}{finding.detail}"]
     for remedy in finding.remedies:
         lines += textwrap.wrap(
             remedy, 100, initial_indent=f"{indent}- ", subsequent_indent=f"{indent}  "
