@@ -26,6 +26,7 @@ from freshslot_agent.runtime._process import (
     add_process_options,
     allow_open_files,
     freeze_heap,
+    host_digest,
     key_for,
     tune_process,
 )
@@ -57,6 +58,7 @@ __all__ = [
     "close_monitor",
     "configure_logging",
     "freeze_heap",
+    "host_digest",
     "is_local",
     "key_for",
     "key_text",

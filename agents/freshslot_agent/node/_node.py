@@ -50,7 +50,7 @@ class NodeLogic:
         self.deadline_us = now_us
         self.standing = Standing.JOINING
         self.session = rng.getrandbits(62)
-        self.simulated, self.radio_ok = simulated, True
+        self.simulated, self.radio_ok, self.host = simulated, True, 0
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
@@ -440,6 +440,7 @@ class NodeLogic:
             earlier_run=last.run if last else 0,
             earlier_lease_us=lease_us,
             repairs=True,
+            host=self.host,
         )
 
     def _report_status(self, slots: Slots, now_us: int) -> None:

@@ -73,6 +73,8 @@ class Hello(NamedTuple):
     earlier_run: int = 0
     earlier_lease_us: _Time = 0
     """For how long from now other nodes may still be keeping to that run's timetable."""
+    host: _Whole = 0
+    """A digest of its machine's name, or 0."""
 
 
 class FlowRow(NamedTuple):

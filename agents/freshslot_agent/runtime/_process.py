@@ -7,7 +7,9 @@ import contextlib
 import gc
 import os
 import signal
+import socket
 import time
+import zlib
 
 from freshslot_agent._errors import InputError, RunError
 from freshslot_agent.runtime._keys import Key, load_key
@@ -35,6 +37,10 @@ class StopRequest:
             self._first_s = time.monotonic()
         elif number == signal.SIGINT and time.monotonic() > self._first_s + _INSISTING_AFTER_S:
             os._exit(1)
+
+
+def host_digest() -> int:
+    return zlib.crc32(os.fsencode(socket.gethostname()))
 
 
 def add_access_options(parser: argparse.ArgumentParser, whose: str) -> None:

@@ -11,6 +11,7 @@ from freshslot_agent.node._outputs import Configured, Deliver, Reconnect, Transm
 from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.runtime._keys import Key
 from freshslot_agent.runtime._link import ControlLink
+from freshslot_agent.runtime._process import host_digest
 from freshslot_agent.runtime._reactor import Reactor, monotonic_us
 
 
@@ -24,6 +25,7 @@ class Station(ABC):
     ) -> None:
         self.link = ControlLink(endpoint, key, reactor, self.on_readable)
         self.node = NodeLogic(name, radio, random.Random(), self.now_us(), self.simulated)
+        self.node.host = host_digest()
 
     def now_us(self) -> int:
         return monotonic_us() + self.clock_offset_us

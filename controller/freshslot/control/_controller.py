@@ -51,6 +51,8 @@ class Settings:
     """How long slot 0 waits for absent nodes. By default a restart waits less than a start."""
     impose: Impose = None
     links: str = "estimated"
+    host: int | None = None
+    """The controller's own, as in a hello."""
 
 
 class Controller:
@@ -72,7 +74,7 @@ class Controller:
         self.horizon_us = horizon_us(config.slot_us, settings.lag)
         self.gate = Gate()
         self.sessions = Sessions(self.outbox, rng, self.horizon_us, settings.impose)
-        self.sessions.is_survey = settings.links == "surveyed"
+        self.sessions.is_survey, self.sessions.host = settings.links == "surveyed", settings.host
         self.lag = LagChooser(config.slot_us, settings.lag)
         self.pacer = Pacer(config.slot_us, self.lag, settings.slots)
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch

@@ -51,6 +51,8 @@ class Session:
     leased: bool = False
     """Whether it would go on by itself, were it out of touch."""
     simulated: bool = False
+    shares_host: bool = False
+    """With the controller, so that the two may die together."""
     address: str = ""
     revision: int = 0
     """Of the last change that concerns this node. It is welcomed until its pings name it."""
@@ -113,6 +115,7 @@ class Sessions:
         self.by_peer: dict[bytes, Session] = {}
         self.changes: list[NodeChange] = []
         self.is_survey = False
+        self.host: int | None = None
         self.earlier_horizon_us = 0
         """The longest horizon of the earlier controllers that nodes have come from."""
         self._outbox, self._rng, self.horizon_us, self._impose = outbox, rng, horizon_us, impose
@@ -343,7 +346,7 @@ class Sessions:
         self.by_peer[peer], session.mtu, session.repairs = session, hello.mtu, hello.repairs
         session.peer, session.id, session.simulated = peer, hello.session, hello.simulated is True
         session.abilities = frozenset(wire.ABILITIES).intersection(hello.abilities)
-        session.heard_us, session.alive = now_us, True
+        session.heard_us, session.alive, session.shares_host = now_us, True, hello.host == self.host
         self._refresh(session, "restarted" if restarted else None)
         if (address := hello.address[: wire.LONGEST_ADDRESS]) != session.address:
             self._announce(session, address)

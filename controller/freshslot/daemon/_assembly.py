@@ -27,7 +27,7 @@ from freshslot.scenario._load import SlotAsked, load_scenario
 from freshslot.scenario._model import Scenario, SlotChoice
 from freshslot.scenario._policy import parse_policy
 from freshslot_agent import InputError
-from freshslot_agent._internal import StopRequest, key_for
+from freshslot_agent._internal import StopRequest, host_digest, key_for
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -115,7 +115,7 @@ def serve(
     slots = options.slots(scenario)
     links = "fixed" if options.fixed_links else "estimated"
     wait_us = None if options.wait_s is None else int(options.wait_s * 1e6)
-    settings = Settings(slots, options.lag, wait_us, options.impose, links)
+    settings = Settings(slots, options.lag, wait_us, options.impose, links, host_digest())
     policy = scenario.policy.name if scenario.slot_is_auto else planner.name
     run = RunInfo(scenario, policy, options.seed, slots)
     telemetry = Telemetry(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from freshslot.control._configuration import Configuration
 from freshslot.control.tables._saved import at_saved_slot, read_saved
+from freshslot.scenario._load import scenario_from_data
 from freshslot_agent.node._journal import _PAGES_KEPT
 from freshslot_agent.protocol._frame import PROBE_FLOW, parse
 from support.harness.networks import line
@@ -78,6 +79,20 @@ def test_a_dead_anchor_is_replaced_without_a_pause():
     bed.kill_agent("c")
     assert true_cost(bed, 40) < 2
     assert sum(map(is_anchor, bed.agents.values())) >= 1
+
+
+def test_the_network_outlives_the_machine_of_the_controller_and_its_central_node():
+    links = [{"between": list(pair)} for pair in ("ab", "ac", "ad", "bc", "cd")]
+    flows = [{"source": "b", "to": "d", "path": list("bcd")}]
+    scenario = scenario_from_data({"slot": "50ms", "links": links, "flows": flows})
+    bed = Bed(tabled(scenario, 600.0), host=7)
+    for name in "abcd":
+        bed.start_agent(name)
+    bed.agents["a"].logic.host = 7
+    bed.start_daemon()
+    bed.run(4).kill_daemon()
+    bed.kill_agent("a")
+    assert senders_within(bed.run(90), 7) == "bcd"
 
 
 def test_a_clock_that_stepped_ahead_without_a_controller_is_set_right_by_the_next():

@@ -138,9 +138,9 @@ class Timekeeper:
         ]
         fit.sort(key=lambda session: -len(neighbours[session.node]))
 
-        def remoteness(session: Session) -> tuple[int, int]:
+        def remoteness(session: Session) -> tuple[int, bool, int]:
             hops = hops_from(session.node, neighbours)
-            return -len(hops), sum(hops.values())
+            return -len(hops), session.shares_host, sum(hops.values())
 
         heir = min(fit[:_MOST_CANDIDATES], key=remoteness, default=None)
         if heir is None or heir.id is None:
