@@ -78,6 +78,14 @@ class Slots:
             if (flow.name, flow.source) in numbers and flow.number in old.store.held:
                 self.store.held[numbers[flow.name, flow.source]] = old.store.held[flow.number]
 
+    def drop_updates_after(self, time_us: int) -> bool:
+        """Returns whether there were any."""
+        if all(update.stamp_us <= time_us for update in self.store.held.values()):
+            return False
+        self.store = self.store.shifted(0, time_us)
+        self._delivered_us = {flow: us for flow, us in self._delivered_us.items() if us <= time_us}
+        return True
+
     def accept(self, message: wire.Grants, now_us: int) -> None:
         self.epoch_us, self.reporter.batch = message.epoch_us, message.batch
         for grant in message.grants:

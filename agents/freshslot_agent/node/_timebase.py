@@ -12,6 +12,7 @@ from freshslot_agent.node._bounds import SLOWEST_PACE
 from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._slots import Slots
 from freshslot_agent.node._states import STAMPS_AFTER, NodeEvent, Stamps
+from freshslot_agent.protocol._messages import LONGEST_ROUND_TRIP_US
 
 
 class Timebase:
@@ -68,15 +69,18 @@ class Timebase:
 
     def trust(self, slots: Slots, time_us: int, now_us: int) -> bool:
         """The clock is in sync. Returns whether stamps that the controller knows were wrong."""
-        were_wrong = False
+        were_wrong, offset_us = False, self.current.offset_us(now_us)
+        error_us = self.current.error_us(now_us)
         if self.stamps is Stamps.FORMER_CLOCK:
             # Less the error and any drift since, so that no update is made to look fresher.
-            offset_us = self.current.offset_us(now_us)
             drift_us = int((now_us - self._left_us) * (1 - SLOWEST_PACE))
-            shift_us = offset_us - self._former_offset_us - self.current.error_us(now_us) - drift_us
+            shift_us = offset_us - self._former_offset_us - error_us - drift_us
             slots.store = slots.store.shifted(shift_us, now_us + offset_us)
         elif self.stamps is Stamps.STEPPED:
             were_wrong = slots.store.distrust(sorted(slots.config.own_flows), self._trusted_us)
+        # A step that went unnoticed shows only in its stamps, which would hide every later sample.
+        latest_us = now_us + offset_us + error_us + LONGEST_ROUND_TRIP_US
+        were_wrong |= slots.drop_updates_after(latest_us)
         self._happen(NodeEvent.RESYNCED)
         self._trusted_us = time_us
         return were_wrong

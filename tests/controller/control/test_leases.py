@@ -121,6 +121,18 @@ def test_a_controller_that_learns_the_time_from_a_stepped_clock_starts_afresh():
     assert summary["slots"] < 11 / 0.02 and summary["delivered"] > 100
 
 
+def test_a_sample_dated_by_an_unnoticed_step_hides_no_later_one():
+    bed = Bed(tabled(line("ab", slot="50ms", sampling="application"), 600.0)).start().run(4)
+    bed.referee.may_clocks_err = True
+    source = bed.agents["a"]
+    held = source.logic.slots.store.held
+    source.publish("a", b"stepped!")
+    held[0] = held[0]._replace(stamp_us=held[0].stamp_us + 600_000_000)
+    bed.run(5)
+    source.publish("a", b"the next")
+    assert bed.run(3).agents["b"].deliveries[-1][1] == b"the next"
+
+
 def test_a_stalled_node_takes_no_frame_for_late():
     bed = running(names="abc", seconds=2)
     bed.agents["c"].stall(14_000_000)
