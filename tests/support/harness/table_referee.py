@@ -15,6 +15,8 @@ class TableReferee(Referee):
         """Whether a fault can put a clock out by more than its node can know."""
         self.age_allowance_us, self.age_checks_apart_us = 20, 130_000
         self._heard_of_lease, self._anchors, self._daemon_of_run = {}, {}, {}
+        self._last_unleased_frame = -1
+        """Samples from before it were dated by pings, and so are held to a looser rule."""
         bed.world.at(0, self._check_ages)
 
     def controller_sent(self, daemon, message):
@@ -45,6 +47,8 @@ class TableReferee(Referee):
 
     def transmitted(self, agent, frame, signal):
         logic, now = agent.logic, self.bed.world.now
+        if logic.time is logic.clock:
+            self._last_unleased_frame = now
         if logic.tenancy is None:
             super().transmitted(agent, frame, signal)
             return
@@ -112,6 +116,8 @@ class TableReferee(Referee):
             if logic.time is not logic.clock and logic.time.synced and is_sound:
                 latest = local + logic.time.offset_us(local) + logic.time.error_us(local)
                 for flow, update in logic.slots.store.held.items():
+                    if agent.sampled_at(flow) <= self._last_unleased_frame:
+                        continue
                     age = (world.now - agent.sampled_at(flow)) * _PACE
                     flattery = age - (latest - update.stamp_us)
                     self.counts["ages"] += 1
