@@ -191,7 +191,9 @@ class Controller:
         if not self.pacer.started:
             return None
         state = self.scheduler.export_state()
-        if self.tables is not None and not self.finished:
+        if holdover := self.holdover.left_us(self._now_us):
+            state["holdover"] = holdover
+        elif self.tables is not None and not self.finished:
             state["lease"] = self.tables.export_state(self._settings.impose)
         return state
 
@@ -202,6 +204,9 @@ class Controller:
     def _expect_earlier_leases(self) -> None:
         """A controller before this one may have left some. `--wait` vouches against long ones."""
         config = self.scheduler.config
+        for name, left_us in (self._checkpoint or {}).get("holdover", {}).items():
+            if name in config.node_index:
+                self.holdover.expect([name], left_us)
         if self.tables is not None and not (config.lease_us and self._settings.wait_us is not None):
             self.holdover.expect(config.names, self.sessions.lease_us)
 
@@ -475,3 +480,5 @@ class Controller:
             )
         if pacer.started:
             pacer.plan_next_decision()
+            if self.holdover.holds(self._now_us):
+                self.save()

@@ -6,9 +6,9 @@ import logging
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat
 
 from freshslot._files import whole_file
 from freshslot.scenario._problems import Problem
@@ -33,6 +33,8 @@ class _State(BaseModel):
     """A sender, the receiver that it disturbs, and the one link's sender if it is only that."""
     lease: Any = None
     """What a controller needs to carry on a run whose nodes are on lease."""
+    holdover: dict[str, Annotated[int, Field(ge=0, lt=1 << 46)]] = {}
+    """In its place: for how many microseconds each node may be on an earlier run's lease."""
 
 
 def read_checkpoint(path: Path) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ from freshslot.control.tables._saved import at_saved_slot, read_saved
 from freshslot.scenario._load import scenario_from_data
 from freshslot_agent.node._journal import _PAGES_KEPT
 from freshslot_agent.protocol._frame import PROBE_FLOW, parse
-from support.harness.networks import line
+from support.harness.networks import line, with_policy
 from support.harness.table_seeds import is_anchor
 from support.harness.testbed import Bed, Radio
 from support.harness.unattended import tabled, true_cost
@@ -182,6 +182,17 @@ def test_a_controller_without_it_sends_nothing_while_a_node_may_be_on_lease(capl
     assert senders_within(bed.run(4), 10) == "a"
     assert "while a may be on an earlier run's lease" in caplog.text
     assert senders_within(bed.run(14), 4) == "bc"
+
+
+@pytest.mark.parametrize("policy", ["timetable", "age-debt"])
+def test_the_wait_for_an_earlier_runs_lease_outlasts_a_restart(policy):
+    bed = running(30.0, names="abc")
+    bed.paths["a"].cut_until = bed.world.now + 10**9
+    flows = [bed.scenario.flows[0].model_copy(update={"payload_bytes": 20})]
+    bed.reload(with_policy(bed.scenario, policy).model_copy(update={"flows": tuple(flows)}))
+    bed.run(10).start_daemon()
+    assert senders_within(bed, 8) == "a"
+    assert senders_within(bed.run(40), 5).startswith("b")
 
 
 def test_a_checkpoint_of_a_run_that_the_nodes_have_forgotten_starts_another():

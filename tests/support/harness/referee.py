@@ -175,9 +175,15 @@ class Referee:
                 self._require(truth is not None and believed <= truth, "belief", f"{what}: {truth}")
                 # Under a lease, ages are judged at their holders, on a clock that drifts from this.
                 if self.stamp_allowance_us is not None and not logic.sessions.is_timed_by_air:
-                    flattery = believed - self._stamp_offset(daemon) - agent.sampled_at(flow)
+                    sampled = agent.sampled_at(flow)
+                    flattery = believed - self._stamp_offset(daemon) - sampled
+                    flattery -= self._anchor_drift_us(world.now - sampled)
                     detail = f"{what}, which is {flattery} µs after it was sampled"
                     self._require(flattery <= self.stamp_allowance_us, "belief", detail)
+
+    def _anchor_drift_us(self, age_us):
+        """Of an age that was partly counted in an anchor's seconds."""
+        return 0
 
     def _stamp_offset(self, daemon):
         """How far the clock of the stamps is ahead of true time."""

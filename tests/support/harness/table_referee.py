@@ -101,6 +101,9 @@ class TableReferee(Referee):
             grants = [g for g in grants if self._sent.get((run, g.slot, g.sender), True)]
         super().closed(daemon, batch._replace(grants=grants))
 
+    def _anchor_drift_us(self, age_us):
+        return age_us * (1 - _PACE) if self._anchors else 0
+
     def _stamp_offset(self, daemon):
         tables = daemon.logic.tables
         ahead = tables and tables.clock.ahead_us(daemon.clock())

@@ -47,6 +47,9 @@ class Holdover:
             silent_us, self._offices = now_us + self._patience_us * 101 // 100, ()
             self._until_us = {each: min(us, silent_us) for each, us in self._until_us.items()}
 
+    def left_us(self, now_us: int) -> dict[str, int]:
+        return {name: us - now_us for name, us in self._until_us.items() if us > now_us}
+
     def holds(self, now_us: int) -> bool:
         if not self._until_us:
             return False
