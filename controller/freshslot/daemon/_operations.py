@@ -30,6 +30,8 @@ _CHECKPOINT_US = 2_000_000
 _MOST_WAITING_CHANGES = 8
 _NOTABLE_CHANGE_OF_FEEDBACK = 0.02
 _FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 250_000, 300_000_000
+_MEASURED_PATIENCE_US = 8_000_000
+"""After `slot: auto`, which has measured the lag. The trials themselves can raise it a while."""
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
 """Returns the new scenario, and the change in words."""
@@ -103,7 +105,7 @@ class Operations:
             except BaseException as error:
                 self._done.put(partial(_raise, error))
 
-        self._choose_slot = build
+        self._choose_slot, self._patience_us = build, _MEASURED_PATIENCE_US
 
     def reload(self, peer: bytes | None = None) -> None:
         @cache
