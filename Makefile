@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: install demo test test-system lint
+.PHONY: install demo test test-system system-live system-computing lint
 
 install: $(VENV)/.product
 
@@ -15,7 +15,14 @@ test: $(VENV)/.tools
 
 # Needs root and the Debian packages that .ci/run installs.
 test-system: $(VENV)/.tools
-	$(BIN)/pytest --quiet --durations 10 tests/system
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going system-live system-computing
+
+system-live:
+	$(BIN)/pytest --quiet --durations 10 -m 'not computing' tests/system
+
+# Live tests mostly wait. These take only the time that they leave idle.
+system-computing:
+	tests/support/when_idle.sh $(BIN)/pytest --quiet --timeout 1200 -m computing tests/system
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

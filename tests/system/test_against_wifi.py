@@ -9,6 +9,8 @@ from support.ns3.networks import Case
 from support.ns3.plain import PlainWifi
 from support.ns3.scheduled import SETTINGS, Ns3Bed, OfdmRadio
 
+pytestmark = pytest.mark.computing
+
 LINK = {"links": [{"between": ["a", "b"]}], "flows": [{"source": "a", "to": "b", "payload": 1000}]}
 
 

@@ -1,5 +1,9 @@
+import pytest
+
 from freshslot.bench import _decisions
 from freshslot.policies._registry import make_planner
+
+pytestmark = pytest.mark.computing
 
 
 def test_every_row_is_measured_and_those_free_of_timing_are_met(monkeypatch):

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.computing
+
 TESTS = Path(__file__).parents[1]
 FOLDERS = ("planner", "policies", "study/test_simulate.py", "study/test_sizes.py")
 OVERRUN = """
@@ -45,8 +47,9 @@ def test_an_overrun_is_caught(tmp_path, statement, index):
     assert done.stdout == f"inside\na kernel used index {index} of an array of 3\n"
 
 
-@pytest.mark.timeout(600)
 def test_no_kernel_leaves_its_arrays(tmp_path):
     folders = [TESTS / "controller" / folder for folder in FOLDERS]
-    done = checked(tmp_path, "-m", "pytest", "-xqs", "-p", "support.bounds_checks", *folders)
+    # At idle priority a live run may meet no slot at all.
+    flags = "-xqs", "-p", "support.bounds_checks", "-k", "not runs_live"
+    done = checked(tmp_path, "-m", "pytest", *flags, *folders)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]

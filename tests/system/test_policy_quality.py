@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks import policy_quality as quality
 
+pytestmark = pytest.mark.computing
+
 
 @pytest.mark.parametrize(
     ("part", "slots", "goals"),

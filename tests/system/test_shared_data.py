@@ -8,6 +8,8 @@ import pytest
 from freshslot.cli._main import main
 from freshslot.scenario._load import load_scenario
 
+pytestmark = pytest.mark.computing
+
 SHARED = Path(__file__).parents[3] / "shared"
 
 

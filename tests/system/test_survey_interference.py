@@ -1,5 +1,7 @@
 """`survey --interference`: as real processes on the simulated air, and on the air of ns-3."""
 
+import pytest
+
 from freshslot.scenario._load import load_scenario
 from freshslot.scenario._model import Interference, PolicyChoice
 from support.harness.interference import lost_share, survey_interference
@@ -27,6 +29,7 @@ def test_a_survey_of_a_fleet_writes_its_hidden_sender(tmp_path):
     assert [(each.sender, each.receiver) for each in load_scenario(found).disturbs] == [("d", "b")]
 
 
+@pytest.mark.computing
 def test_wifi_that_is_not_known_to_sense_the_carrier_loses_and_defers_nothing_once_surveyed():
     given, air = by_distance(12, 6, seed=1)
     given = given.model_copy(update={"carrier_sense": False, "policy": RELAY_INDEX})

@@ -12,6 +12,8 @@ from support.harness import faults
 from support.harness.referee import BrokenRule
 from support.harness.table_seeds import change_table_unheard, run_table_seed
 
+pytestmark = pytest.mark.computing
+
 
 def for_ever(take, tenancy, lease, *rest):
     terms = (*lease.terms[:-1], *(term._replace(end_slot=wire.NEVER) for term in lease.terms[-1:]))
