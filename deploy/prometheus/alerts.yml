@@ -19,6 +19,7 @@ groups:
         expr: |
           (
             increase(freshslot_updates_total[2m]) == 0
+              unless increase(freshslot_unknown_age_seconds_total[2m]) > 0
             or freshslot_pairs{condition="starved"} > 0
               and on (job, instance) freshslot_omitted{kind="pair"} > 0
           ) and on (job, instance) freshslot_phase{phase="running"} == 1
@@ -27,6 +28,16 @@ groups:
         annotations:
           summary: '{{ if $labels.flow }}{{ $labels.flow }} -> {{ $labels.destination }}{{ else }}A pair{{ end }} gets no updates'
           description: '`freshslot status` and the log say why, and so does freshslot_starved_pairs.'
+      - alert: FreshslotAgeUnknown
+        expr: |
+          rate(freshslot_unknown_age_seconds_total[1m]) > 0.5
+          or rate(freshslot_network_unknown_age_seconds_total[1m]) > 0.5
+            unless on (job, instance) rate(freshslot_unknown_age_seconds_total[1m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The age of {{ if $labels.flow }}{{ $labels.flow }} -> {{ $labels.destination }}{{ else }}a pair{{ end }} is unknown'
+          description: The destination's reports do not arrive. Mend its control path before its lease ends.
       - alert: FreshslotDestinationUnreachable
         expr: |
           (

@@ -1,12 +1,12 @@
-# Each mean divides an integral by the run's own time, which comes from the same slots. So the
-# moment of a scrape adds no error.
+# Each mean divides an integral by the time that it covers, which comes from the same slots. So the
+# moment of a scrape adds no error, and an age that is unknown gives no mean.
 groups:
   - name: freshslot-means
     rules:
       - record: pair:freshslot_age_seconds:mean1m
         expr: |
           rate(freshslot_age_seconds_integral_total[1m])
-            / on (job, instance) group_left () (rate(freshslot_run_seconds_total[1m]) > 0)
+            / (rate(freshslot_known_age_seconds_total[1m]) > 0)
       - record: pair:freshslot_age_slots:mean1m
         expr: |
           pair:freshslot_age_seconds:mean1m
@@ -14,7 +14,7 @@ groups:
       - record: pair:freshslot_measured_age_seconds:mean1m
         expr: |
           rate(freshslot_measured_age_seconds_integral_total[1m])
-            / on (job, instance) group_left () (rate(freshslot_run_seconds_total[1m]) > 0)
+            / (rate(freshslot_known_age_seconds_total[1m]) > 0)
       # A huge cost is counted in layers, so that an outage cannot drown the ordinary cost.
       - record: pair:freshslot_cost:mean5m
         expr: |
@@ -22,7 +22,7 @@ groups:
             rate(freshslot_cost_overflow_integral_total[5m])
               or rate(freshslot_cost_integral_total[5m])
           )
-            / on (job, instance) group_left () (rate(freshslot_run_seconds_total[5m]) > 0)
+            / (rate(freshslot_known_age_seconds_total[5m]) > 0)
       # What a target is held against, since a target follows its pair's weight.
       - record: pair:freshslot_cost_at_weight:mean5m
         expr: |
@@ -38,6 +38,7 @@ groups:
               or rate(freshslot_network_cost_integral_total[1m])
           )
             / (rate(freshslot_run_seconds_total[1m]) > 0)
+            unless rate(freshslot_network_unknown_age_seconds_total[1m]) > 0
       # A sender with nothing to send is no fault of timing.
       - record: instance:freshslot_missed_grants:ratio_rate1m
         expr: |

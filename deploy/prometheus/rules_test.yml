@@ -8,6 +8,7 @@ tests:
     interval: 10s
     input_series:
       - {series: 'freshslot_run_seconds_total', values: 0+10x12}
+      - {series: 'freshslot_known_age_seconds_total{flow="f"}', values: 0+10x12}
       - {series: 'freshslot_slot_duration_seconds', values: 0.125+0x12}
       - {series: 'freshslot_age_seconds_integral_total{flow="f"}', values: 0+5x12}
       - {series: 'freshslot_measured_age_seconds_integral_total{flow="f"}', values: 0+2.5x12}
@@ -21,11 +22,32 @@ tests:
           - {labels: 'pair:freshslot_measured_age_seconds:mean1m{flow="f"}', value: 0.25}
           - {labels: 'instance:freshslot_cost:mean1m', value: 8}
 
-  - name: a target missed by more than 5%
+  - name: an unknown age flatters no mean, and is not taken for starvation
     interval: 10s
     input_series:
       - {series: 'freshslot_phase{phase="running"}', values: 1+0x30}
       - {series: 'freshslot_run_seconds_total', values: 0+10x30}
+      - {series: 'freshslot_network_cost_integral_total', values: 0+80x30}
+      - {series: 'freshslot_network_unknown_age_seconds_total', values: 0+12x30}
+      - {series: 'freshslot_age_seconds_integral_total{flow="mostly"}', values: 0+4x30}
+      - {series: 'freshslot_known_age_seconds_total{flow="mostly"}', values: 0+8x30}
+      - {series: 'freshslot_unknown_age_seconds_total{flow="mostly"}', values: 0+2x30}
+      - {series: 'freshslot_age_seconds_integral_total{flow="never"}', values: 9+0x30}
+      - {series: 'freshslot_known_age_seconds_total{flow="never"}', values: 9+0x30}
+      - {series: 'freshslot_unknown_age_seconds_total{flow="never"}', values: 0+10x30}
+      - {series: 'freshslot_updates_total{flow="never"}', values: 7+0x30}
+    promql_expr_test:
+      - expr: '{__name__=~".*:mean1m"}'
+        eval_time: 4m
+        exp_samples: [{labels: 'pair:freshslot_age_seconds:mean1m{flow="mostly"}', value: 0.5}]
+      - expr: count by (alertname, flow) (ALERTS)
+        eval_time: 4m
+        exp_samples: [{labels: '{alertname="FreshslotAgeUnknown", flow="never"}', value: 1}]
+
+  - name: a target missed by more than 5%
+    interval: 10s
+    input_series:
+      - {series: 'freshslot_phase{phase="running"}', values: 1+0x30}
       - {series: 'freshslot_cost_integral_total{flow="cam", destination="base"}', values: 0+440x30}
       - {series: 'freshslot_target{flow="cam", destination="base"}', values: 40+0x30}
       - {series: 'freshslot_cost_integral_total{flow="imu", destination="base"}', values: 0+410x30}
@@ -67,7 +89,7 @@ tests:
   - name: the cost is the sum of its layers in an outage, and true again after it
     interval: 10s
     input_series:
-      - {series: 'freshslot_run_seconds_total', values: 0+10x80}
+      - {series: 'freshslot_known_age_seconds_total{flow="f"}', values: 0+10x80}
       - {series: 'freshslot_cost_integral_total{flow="f"}', values: 0+1e10x40 400000000080+80x39}
       - {series: 'freshslot_cost_overflow_integral_total{flow="f", above="1e+09"}', values: 0+3e10x40 12e11+0x39}
       - {series: 'freshslot_cost_overflow_integral_total{flow="f", above="1e+27"}', values: 1e31+0x80}
@@ -119,11 +141,13 @@ tests:
       - {series: 'freshslot_pairs{condition="starved"}', values: 1+0x20}
       - {series: 'freshslot_pairs{condition="unreachable"}', values: 1+0x20}
       - {series: 'freshslot_pairs{condition="target-missed"}', values: 1+0x20}
+      - {series: 'freshslot_network_unknown_age_seconds_total', values: 0+10x20}
     promql_expr_test:
       - expr: *firing
         eval_time: 3m
         exp_samples:
           - {labels: '{alertname="FreshslotNodeDown"}', value: 1}
+          - {labels: '{alertname="FreshslotAgeUnknown"}', value: 1}
           - {labels: '{alertname="FreshslotFlowStarved", condition="starved"}', value: 1}
           - {labels: '{alertname="FreshslotDestinationUnreachable", condition="unreachable"}', value: 1}
           - {labels: '{alertname="FreshslotTargetMissed", condition="target-missed"}', value: 1}

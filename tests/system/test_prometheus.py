@@ -108,7 +108,7 @@ def test_the_mean_age_in_prometheus_is_the_summarys(site):
     window = f"{ours}[{round((last_s - first_s) * 1000) + 2}ms]"
     (mean,) = site.prometheus.query(
         f"rate(freshslot_age_seconds_integral_total{window})"
-        f" / on (job, instance) group_left () rate(freshslot_run_seconds_total{window})",
+        f" / rate(freshslot_known_age_seconds_total{window})",
         at=f"{last_s + 0.001:.3f}",
     )
     mean_age = float(mean["value"][1]) / SLOT_S

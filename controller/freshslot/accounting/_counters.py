@@ -57,10 +57,15 @@ class PairCounters:
         self._destination: Destination | None = None
         self._layer_ends: tuple[int, ...] = ()
         self._slot = self._time_us = self._stamp_us = 0
-        self._holds_update = False
-        self._age = self._twice_measured_us2 = 0
+        self._holds_update, self._untold_end = False, -1
+        self._known_slots = self._age = self._twice_measured_us2 = 0
         self._weight = 0.0
         self._costs = [0]
+
+    def known_slots(self, slot: int) -> int:
+        """Those that the other sums cover."""
+        first, last = self._open_ages(slot)
+        return self._known_slots + last + 1 - first
 
     def age(self, slot: int) -> int:
         first, last = self._open_ages(slot)
@@ -82,7 +87,9 @@ class PairCounters:
     def refresh(self, slot: int, stamp_us: int, arrived_us: int) -> None:
         if self._holds_update and stamp_us <= self._stamp_us:
             return
-        self.peaks_s.add(max(slot - 1 - self._stamp_us // self._slot_us, 0) * self._slot_us / 1e6)
+        if slot > self._untold_end:
+            peak = max(slot - 1 - self._stamp_us // self._slot_us, 0)
+            self.peaks_s.add(peak * self._slot_us / 1e6)
         self._settle(max(slot, self._slot), min(max(arrived_us, stamp_us), slot * self._slot_us))
         self._stamp_us, self._holds_update = stamp_us, True
         self.updates += 1
@@ -90,7 +97,7 @@ class PairCounters:
     def skip(self, first_slot: int, end_slot: int) -> None:
         self._settle(first_slot, first_slot * self._slot_us)
         self._slot, self._time_us = end_slot, end_slot * self._slot_us
-        self.untold_slots += end_slot - first_slot
+        self.untold_slots, self._untold_end = self.untold_slots + end_slot - first_slot, end_slot
 
     def price(self, slot: int, destination: Destination | None) -> None:
         """From this slot on; None while the pair is not in the scenario."""
@@ -123,6 +130,7 @@ class PairCounters:
 
     def _settle(self, slot: int, time_us: int) -> None:
         time_us = max(time_us, self._time_us)
+        self._known_slots = self.known_slots(slot)
         self._age, self._weight = self.age(slot), self.weight(slot)
         self._costs = self._exact_costs(slot)
         self._twice_measured_us2 = self.twice_measured_us2(time_us)
@@ -164,6 +172,9 @@ class Counters:
         costs = [pair.costs(self.slot) for pair in self._pairs_ever.values()]
         layers = range(len(LAYER_FLOORS))
         return [math.fsum(each[layer] for each in costs if layer < len(each)) for layer in layers]
+
+    def network_untold_slots(self) -> int:
+        return sum(pair.untold_slots for pair in self._pairs_ever.values())
 
     def batch(self, batch: Batch) -> None:
         # A report that comes late cannot take back the age that has been served meanwhile.

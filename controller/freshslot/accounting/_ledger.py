@@ -223,6 +223,14 @@ def pair_summary(account: AgeProcess, sums: Sums) -> dict[str, Any]:
     }
 
 
+def total_cost(pairs: Sequence[dict[str, Any]]) -> float | None:
+    """None if some pair's age was unknown throughout, since the rest would flatter the run."""
+    if any(pair["mean_cost"] is None and pair["unknown_slots"] for pair in pairs):
+        return None
+    costs = [pair["mean_cost"] for pair in pairs if pair["mean_cost"] is not None]
+    return math.fsum(costs) if costs else None
+
+
 def grant_counts(fates: Sequence[int], missed_by_cause: Sequence[int]) -> dict[str, Any]:
     return {
         "grants": sum(fates),
@@ -296,13 +304,12 @@ class Ledger:
     def summary(self) -> Summary:
         """A mean over no slots is None. `lag` and `batch` are those in force for most slots."""
         pairs = [pair_summary(each, each.read(self.slots)) for each in self.accounts]
-        costs = [pair["mean_cost"] for pair in pairs if pair["mean_cost"] is not None]
         by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
         return {
             "policy": self.policy,
             "slots": self.slots,
             "lag": max(by_lag, key=lambda lag: (by_lag[lag], lag), default=0),
-            "cost": math.fsum(costs) if costs else None,
+            "cost": total_cost(pairs),
             "pairs": pairs,
             **grant_counts(self.fates, self.missed_by_cause),
             "probes": self.probes,

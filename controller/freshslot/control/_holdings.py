@@ -136,6 +136,9 @@ class Holdings:
         """Deliveries that count by `end_slot`. One reported too late counts from `first_slot`."""
         due = sorted(fresh for fresh in self._fresh if fresh.slot <= end_slot)
         self._fresh[:] = [fresh for fresh in self._fresh if fresh.slot > end_slot]
+        if first_slot == 0:  # of the updates from before the run, a pair starts with the last
+            last = {fresh.pair: fresh for fresh in due if fresh.arrived_us < 0}
+            due = [f for f in due if f.arrived_us >= 0 or f is last[f.pair]]
         return [f if f.slot >= first_slot else f._replace(slot=first_slot) for f in due]
 
     def _holds(self, node: int, flow: int, stamp_us: int) -> bool:

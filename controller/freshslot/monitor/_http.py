@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import socket
 import sys
 import threading
@@ -16,7 +15,7 @@ from urllib.parse import parse_qs
 
 from freshslot._text import number, seconds
 from freshslot.accounting._feed import CAUSES, FATES
-from freshslot.accounting._ledger import finite, grant_counts
+from freshslot.accounting._ledger import finite, grant_counts, total_cost
 from freshslot.accounting._service import target_age
 from freshslot.monitor._live import (
     RECENT_S,
@@ -50,7 +49,6 @@ log = logging.getLogger("freshslot.telemetry")
 
 def state(live: LiveRun) -> Json:
     ledger, pairs = live.ledger, pair_figures(live)
-    costs = [cost for pair in pairs if (cost := pair.summary["mean_cost"]) is not None]
     statuses = live.latest.nodes if live.latest else [None] * len(ledger.scenario.nodes)
     return {
         "version": STATE_VERSION,
@@ -69,7 +67,7 @@ def state(live: LiveRun) -> Json:
         "carried": ledger.carried,
         "timetable_slots": live.latest.table_slots if live.latest else 0,
         "changes": ledger.changes,
-        "cost": finite(math.fsum(costs)) if costs else None,
+        "cost": finite(total_cost([pair.summary for pair in pairs])),
         **grant_counts(ledger.fates, ledger.missed_by_cause),
         "recent": {"seconds": RECENT_S, **grant_counts(*live.recent_counts())},
         "problems": [problem._asdict() for problem in find_problems(live, pairs)],

@@ -43,7 +43,7 @@ METRICS = {
     "run_info": _gauge("scenario policy version", "What is running; always 1."),
     "phase": _gauge("phase", "1 for the phase that the run is in."),
     "slots_total": _counter("", "Slots accounted for."),
-    "run_seconds_total": _counter("", "The same slots in seconds, to divide the integrals by."),
+    "run_seconds_total": _counter("", "The same slots in seconds."),
     "slot_duration_seconds": _gauge("", "The length of a slot."),
     "guard_seconds": _gauge("", "The silence at each end of a slot."),
     "slot_choice_info": _gauge("limit node", "What limits the slot that `slot: auto` chose; 1."),
@@ -61,6 +61,7 @@ METRICS = {
     "peak_age_seconds": _histogram(_PAIR, "That age in the slot before each update counts."),
     "measured_age_seconds": _gauge(_PAIR, "Time since the destination's sample was taken."),
     "measured_age_seconds_integral_total": _counter(_PAIR, "The measured age over time."),
+    "known_age_seconds_total": _counter(_PAIR, "Time that the integrals cover, to divide by."),
     "unknown_age_seconds_total": _counter(_PAIR, "Time that no integral covers, for lack of word."),
     "updates_total": _counter(_PAIR, "Fresher updates that reached the destination."),
     "cost": _gauge(_PAIR, "Weight times the cost of the age now."),
@@ -76,6 +77,7 @@ METRICS = {
     "reachable": _gauge(_PAIR, "1 if a route of live nodes and links exists."),
     "network_cost_integral_total": _counter("", "The sum of all pairs' cost integrals."),
     "network_cost_overflow_integral_total": _counter("above", "The sum of their overflows."),
+    "network_unknown_age_seconds_total": _counter("", "The sum of all pairs' unknown times."),
     "oldest_age_seconds": _gauge("", "The greatest age of any pair now."),
     "pairs": _gauge("condition", "All pairs, by their gravest condition."),
     "starved_pairs": _gauge("reason", "Pairs at which nothing arrives, by the reason."),
@@ -174,6 +176,7 @@ class Exposition(Collector):
         for reason in REASONS:
             self._set("starved_pairs", reasons[reason], reason)
         self._set_costs("network_", counters.network_costs(), slot_s)
+        self._set("network_unknown_age_seconds_total", counters.network_untold_slots() * slot_s)
         ages = (pair.age for index, pair in enumerate(pairs) if index not in live.untold)
         self._set("oldest_age_seconds", max(ages, default=0) * slot_s)
         # The choice must not depend on the figures, or series would come and go without bound.
@@ -188,6 +191,8 @@ class Exposition(Collector):
                 "age_seconds_integral_total": own.age(slot) * slot_s**2,
                 "measured_age_seconds": pair.measured_age_s,
                 "measured_age_seconds_integral_total": twice_measured_us2 / 2e12,
+                "known_age_seconds_total": own.known_slots(slot) * slot_s,
+                "unknown_age_seconds_total": own.untold_slots * slot_s,
                 "updates_total": own.updates,
                 "cost": pair.cost,
                 "mean_cost": pair.summary["mean_cost"],
@@ -199,8 +204,6 @@ class Exposition(Collector):
                 "target_met": pair.summary["target_met"],
                 "reachable": live.latest.reachable[index] if live.latest else None,
             }
-            if own.untold_slots:
-                values["unknown_age_seconds_total"] = own.untold_slots * slot_s
             if index in live.untold:
                 del values["age_seconds"], values["measured_age_seconds"], values["cost"]
             for name, value in values.items():

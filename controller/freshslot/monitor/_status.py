@@ -156,8 +156,9 @@ def _airtime(node: State) -> str:
 
 
 def _nodes_up(state: State) -> str:
-    up = sum(node["state"] == "up" for node in state["nodes"])
-    return f"{up} of {len(state['nodes'])} nodes up"
+    states = [node["state"] for node in state["nodes"]]
+    leased = f" and {states.count('on-lease')} on lease" if "on-lease" in states else ""
+    return f"{states.count('up')} of {len(states)} nodes up{leased}"
 
 
 def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:

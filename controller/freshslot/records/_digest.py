@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -50,6 +50,8 @@ class Series:
         self.age = [0] * bins
         self.peak_age = [0] * bins
         self.cost = [0.0] * bins
+        self.untold_bins: set[int] = set()
+        """Those whose cost lacks a slot in which an age was unknown."""
 
     def add(self, index: int, first_age: int, last_age: int, cost: float) -> None:
         slots = last_age - first_age + 1
@@ -61,6 +63,12 @@ class Series:
 
     def mean_ages(self) -> list[float | None]:
         return [total / n if n else None for total, n in zip(self.age, self.slots, strict=True)]
+
+    def mean_costs(self, widths: Sequence[int], weight: float) -> list[float | None]:
+        return [
+            None if index in self.untold_bins else weight * cost / width
+            for index, (cost, width) in enumerate(zip(self.cost, widths, strict=True))
+        ]
 
     def peak_ages(self) -> list[float | None]:
         return [age if n else None for age, n in zip(self.peak_age, self.slots, strict=True)]
@@ -148,6 +156,9 @@ class Sawtooth:
     def skip(self, first_slot: int, end_slot: int) -> None:
         self.settle(first_slot)
         self._slot = max(self._slot, end_slot)
+        first, last = map(self._timeline.bin_of, (first_slot, end_slot - 1))
+        for series in filter(None, (self._total, self.series)):
+            series.untold_bins.update(range(first, last + 1))
 
     def settle(self, end_slot: int) -> None:
         slot, born, destination = self._slot, self._born, self._destination

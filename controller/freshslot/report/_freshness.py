@@ -166,10 +166,7 @@ def _cost_chart(
     series: Sequence[tuple[RunView, Series, float]],
     levels: Sequence[tuple[float, str, str]],
 ) -> Markup:
-    costs = [
-        [weight * cost / n for cost, n in zip(sums.cost, run.digest.timeline.widths(), strict=True)]
-        for run, sums, weight in series
-    ]
+    costs = [sums.mean_costs(run.digest.timeline.widths(), weight) for run, sums, weight in series]
     y = fitting_axis("cost per slot", [*chain(*costs), *(level for level, _, _ in levels)])
     chart = time_chart([run for run, _, _ in series], y)
     for (run, _, _), values in zip(series, costs, strict=True):

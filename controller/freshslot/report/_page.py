@@ -244,7 +244,7 @@ def _share(run: RunView, fate: str) -> str:
 def _mean_age(run: RunView, in_seconds: bool = False) -> str:
     key = "measured_age_seconds" if in_seconds else "mean_age"
     ages = [pair[key] for pair in run.summary["pairs"] if pair[key] is not None]
-    if not ages:
+    if run.summary["cost"] is None:
         return "-"
     mean = sum(ages) / len(ages)
     return seconds(mean) if in_seconds else f"{number(mean)} slots"

@@ -7,7 +7,9 @@ import pytest
 
 from freshslot.accounting._feed import DELIVERED, LOST, PROBE, Batch, GrantOutcome, Note, RunInfo
 from freshslot.cli._main import main
+from freshslot.records._digest import Digest
 from freshslot.records._export import TABLES, spreadsheet_text
+from freshslot.records._reader import Record, replay
 from freshslot.scenario._load import load_scenario
 from support.records import (
     LINE,
@@ -17,7 +19,7 @@ from support.records import (
     synthetic_record,
     write_record,
 )
-from support.synthetic_feed import SyntheticFeed, line_scenario
+from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario
 
 NAMES = ("=1+1", 'ü,"x"', "@SUM(A1)")
 
@@ -148,3 +150,17 @@ def test_ages_that_are_unknown_are_left_out_of_every_view(tmp_path, capsys):
     assert main(["replay", "gap.fsr"]) == main(["report", "gap.fsr", "-o", "gap.html"]) == 0
     for text in (capsys.readouterr().out, (tmp_path / "gap.html").read_text()):
         assert "age unknown in up to 200 slots" in text
+
+
+def test_a_cost_that_lacks_a_pair_is_unknown_and_not_lower(tmp_path, capsys):
+    feed = SyntheticFeed(grid_scenario(2, 2), planned_slots=400)
+    known, unheard = feed.batch(20), feed.batch(380)
+    unheard = unheard._replace(fresh=[each for each in unheard.fresh if each.pair], untold=[0])
+    summary = write_record(tmp_path / "gap.fsr", feed.run, (known, unheard))
+    assert summary["cost"] is None and summary["pairs"][1]["mean_cost"] > 0
+    digest = Digest(replay(Record(tmp_path / "gap.fsr")))
+    costs = digest.total.mean_costs(digest.timeline.widths(), 1)
+    assert costs[0] > 0 and costs[-1] is None
+    for words in (["replay"], ["replay", "--policy", "round-robin"], ["report"], ["export"]):
+        assert main([*words, "gap.fsr"]) == 0
+    assert "cost - " in capsys.readouterr().out

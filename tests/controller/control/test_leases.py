@@ -175,6 +175,17 @@ def test_a_controller_with_its_checkpoint_carries_on_and_accounts_for_the_gap(sl
     assert summary["lost"] == summary["missed"] == 0 < summary["delivered"]
 
 
+@pytest.mark.parametrize("destination", "abc")
+def test_the_updates_of_the_gap_are_not_counted_as_the_new_controllers(destination):
+    flows = [{"source": "c" if destination == "b" else "b", "to": destination}]
+    bed = Bed(tabled(line("abc", slot="50ms", flows=flows), 600.0))
+    bed.checkpoint = ""
+    bed.start().run(4).kill_daemon()
+    bed.run(20).start_daemon()
+    summary = bed.run(3).finish()
+    assert 30 < summary["pairs"][0]["updates"] <= summary["delivered"] + 1
+
+
 def test_a_controller_without_it_sends_nothing_while_a_node_may_be_on_lease(caplog):
     bed = running(20.0, names="abc")
     bed.paths["a"].cut_until, bed.checkpoint = bed.world.now + 10**9, ""

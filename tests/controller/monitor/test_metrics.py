@@ -37,6 +37,18 @@ def test_the_rate_of_the_integral_is_the_mean_between_two_scrapes():
     assert after["grants_total", "lost"] == summary["lost"] > 0
 
 
+def test_time_in_which_an_age_is_unknown_is_in_no_integral_and_no_peak():
+    observed = Observed(line_scenario()).advance(4, {"fresh": [Fresh(4, 0, 20_000, 35_000)]})
+    assert scrape(observed)["unknown_age_seconds_total", "c", "a"] == 0
+    observed.advance(96, {"untold": [0], "fresh": []})
+    samples = scrape(observed.advance(2, {"fresh": [Fresh(100, 0, 980_000, 995_000)]}))
+    ages = [1, 2, 3, 4, 2, 3]
+    assert samples["age_seconds_integral_total", "c", "a"] == pytest.approx(sum(ages) * 0.01**2)
+    assert samples["known_age_seconds_total", "c", "a"] == pytest.approx(len(ages) * 0.01)
+    assert samples["network_unknown_age_seconds_total",] == pytest.approx(0.96)
+    assert samples["peak_age_seconds_sum", "c", "a"] == pytest.approx(0.04)
+
+
 def test_a_peak_is_the_age_in_the_slot_before_an_update():
     fresh = [Fresh(4, 0, 20_000, 35_000), Fresh(33, 0, 310_000, 325_000)]
     samples = scrape(Observed(line_scenario()).advance(40, {"fresh": fresh}))
@@ -109,7 +121,6 @@ def test_every_declared_metric_is_served_and_documented():
     observed = Observed(scenario.model_copy(update={"slot_choice": choice}))
     sometimes = {"holding_slot_s": 0.02, "duty_cycle": 0.01, "duty_used": 0.0}
     nodes = [node._replace(**sometimes) for node in observed.feed.status().nodes]
-    observed.advance(10, {"untold": [0], "fresh": []})
     served = {key[0] for key in scrape(observed.advance(50, nodes=nodes))}
     manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in _metrics.METRICS:

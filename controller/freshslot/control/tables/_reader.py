@@ -16,6 +16,8 @@ log = logging.getLogger("freshslot.daemon")
 
 _MOST_SLOTS_AT_ONCE = 4000
 _MOST_FLOWS_NOTED = 12
+_Update = tuple[int, tuple[int, int, int, int]]
+"""Its slot, and the fields of a `HeldRow`."""
 
 
 class SummaryReader:
@@ -38,6 +40,7 @@ class SummaryReader:
     def read(self, session: Session, summary: wire.Summary, now_us: int | None) -> None:
         """`now_us` is the latest that the time can be, if it is known."""
         node, scheduler = session.node, self.scheduler
+        updates: list[_Update] = []
         for page in summary.pages:
             whose, last = self._last_pages.get(node, (None, 0))
             if whose != session.id or page.number > last:
@@ -46,7 +49,9 @@ class SummaryReader:
                     log.info("%s", account := self._account_of(session.name, absence))
                     self._note("absence", account)
                 if self.books is not None and now_us is not None:
-                    self._read_page(self.books, node, page, now_us)
+                    updates += self._read_page(self.books, node, page, now_us)
+        if self.books is not None and now_us is not None:
+            self._take_updates(self.books, node, updates, now_us)
         for flow, count in zip(summary.fragments[::2], summary.fragments[1::2], strict=False):
             scheduler.note_fragments(flow, node, count)
         if now_us is not None:
@@ -98,11 +103,11 @@ class SummaryReader:
         batch = scheduler.close_with(grants, end - books.first_slot, lag)
         return batch._replace(untold=[pair for (_, node), pair in pairs if node in untold])
 
-    def _read_page(self, books: Books, node: int, page: wire.Page, now_us: int) -> None:
-        slot_us, note_held = self.scheduler.config.slot_us, self.scheduler.note_held
+    def _read_page(self, books: Books, node: int, page: wire.Page, now_us: int) -> list[_Update]:
+        slot_us = self.scheduler.config.slot_us
         latest = (now_us - self._epoch_us) // slot_us + 1
         if page.end_slot >= latest:  # only a clock that has stepped tells of unfinished slots
-            return
+            return []
         books.take_page(node, page, latest)
         for slot, sender, delay_us in page.late:
             if books.first_slot <= slot <= latest:
@@ -110,16 +115,20 @@ class SummaryReader:
                 if warning := self.scheduler.lateness.take(node, late, now_us):
                     log.warning("%s", warning)
                     self._note("late", warning)
-        updates = list(rows.inflate(rows.UPDATE, page.updates))
-        # Of those in closed slots, the last says how old the flow is when the books go on.
-        closed = books.closed_through - page.first_slot
-        too_late = {row[1]: row for row in updates if row[0] < closed}
-        in_time = (row for row in updates if closed <= row[0] <= latest - page.first_slot)
-        for slot, flow, origin, after_us, age_us in chain(too_late.values(), in_time):
-            slot += page.first_slot
-            arrived_us = self._epoch_us + slot * slot_us + after_us
-            held = flow, max(arrived_us - age_us, wire.NO_TIME), arrived_us, origin
-            note_held(node, held, now_us, max(slot - books.first_slot, -1))
+        updates = []
+        for slot, flow, origin, after_us, age_us in rows.inflate(rows.UPDATE, page.updates):
+            if (slot := slot + page.first_slot) <= latest:
+                arrived_us = self._epoch_us + slot * slot_us + after_us
+                stamp_us = max(arrived_us - age_us, wire.NO_TIME)
+                updates.append((slot, (flow, stamp_us, arrived_us, origin)))
+        return updates
+
+    def _take_updates(self, books: Books, node: int, updates: list[_Update], now_us: int) -> None:
+        """Of a flow's updates in closed slots only the last counts, as its age from there on."""
+        too_late = {held[0]: (slot, held) for slot, held in updates if slot < books.closed_through}
+        in_time = (update for update in updates if update[0] >= books.closed_through)
+        for slot, held in chain(too_late.values(), in_time):
+            self.scheduler.note_held(node, held, now_us, max(slot - books.first_slot, -1))
 
     def _account_of(self, name: str, absence: wire.Absence) -> str:
         flows = self.scheduler.config.scenario.flows
