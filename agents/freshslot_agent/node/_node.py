@@ -388,7 +388,9 @@ class NodeLogic:
         is_joined = self.standing is not Standing.JOINING
         if contact.is_lost(slots.config if slots else None, is_joined, now_us):
             if is_joined:
-                log.warning("%r: the controller is silent; reconnecting", self.name)
+                left_us = tenancy.left_us(now_us + self.time.offset_us(now_us)) if tenancy else 0
+                lease = f", and on lease for {left_us / 1e6:,.0f} s more" if left_us else ""
+                log.warning("%r: the controller is silent; reconnecting%s", self.name, lease)
             self._happen(NodeEvent.CUT_OFF)
             contact.heard_us = now_us
             self.outputs.append(Reconnect())

@@ -90,7 +90,9 @@ class Tenancy:
         time = air_clock or clock
         if time.synced:
             silence_us = _MISSED_PINGS_OF_ABSENCE * slots.config.welcome.ping_us
-            is_awaited |= journal.note_contact(now_us + time.offset_us(now_us), silence_us)
+            if journal.note_contact(now_us + time.offset_us(now_us), silence_us):
+                log.info("%r is in touch with the controller again", self._name)
+                is_awaited = True
         return is_awaited
 
     def end(self) -> None:
@@ -132,6 +134,12 @@ class Tenancy:
             slots.add_grant(grant, slots.opens_us(due))
             slots.advance(network_us, offset_us)
             self._skip_to(due + 1)
+
+    def left_us(self, network_us: int) -> int:
+        """Of the lease."""
+        slots = self._slots
+        end_slot = self._terms[-1].end_slot if self._terms else 0
+        return max(0, end_slot - slots.slot_at(network_us)) * slots.config.slot_us
 
     def next_slot(self) -> int | None:
         return self._next[0] if self._next else None

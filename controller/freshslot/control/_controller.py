@@ -97,6 +97,10 @@ class Controller:
             scheduler.import_state(checkpoint)
             if config.lease_us and self._is_tabled(planner):
                 saved = read_saved(checkpoint.get("lease"), config, settings.impose)
+            if saved is not None:
+                log.info("carrying on the checkpoint's run, with its nodes on lease")
+            elif checkpoint.get("lease"):
+                log.warning("the checkpoint's leases do not fit this scenario; starting a new run")
         self._adopt(scheduler, is_new_run=True, saved=saved)
         if saved is None:
             self._expect_earlier_leases()

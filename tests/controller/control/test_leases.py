@@ -54,6 +54,19 @@ def test_nodes_fall_silent_when_the_lease_ends(caplog):
     assert "'a' falls silent: its lease has ended" in caplog.text
 
 
+def test_the_logs_say_who_is_on_lease_and_whether_a_controller_carries_on(caplog):
+    caplog.set_level("INFO")
+    bed = running(names="ab")
+    bed.kill_daemon()
+    bed.run(20).start_daemon()
+    bed.run(2)
+    assert re.search("'a': the controller is silent; .* on lease for 58. s more", caplog.text)
+    assert "carrying on" in caplog.text and "'a' is in touch with the controller" in caplog.text
+    bed.scenario = tabled(bed.scenario, 60.0)
+    bed.start_daemon()
+    assert "leases do not fit this scenario" in caplog.text
+
+
 def test_an_orderly_stop_ends_the_lease_of_those_that_hear_it():
     bed = running(slot="20ms")
     bed.paths["a"].cut_until = bed.world.now + 10**9
