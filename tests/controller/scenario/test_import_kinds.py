@@ -332,6 +332,7 @@ def test_a_header_of_any_words_is_told_from_a_link(text, options, links):
         ("from,to,sent,received\na,b,10,0.5", "line 2: received: '0.5' is not a count"),
         ("from;to;sent;received\na;b;1.000;1", "could mark thousands"),
         ("a b {'weight': 0.9}\nc", "line 2: 'c' is not a link"),
+        ("a b {}\nnode a node b {'weight': 0.9}", "line 2: .*if labels hold spaces"),
         ("a b {'weight': 0,9}", "line 1: .*not a dict of attributes"),
         ("a b {'weight': len('ab')}", "no.* number"),
         ("graph [\nnode [ id 1 ]\n", "line 4: this is not valid GML"),

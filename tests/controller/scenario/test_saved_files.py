@@ -210,10 +210,7 @@ def test_tables_as_spreadsheets_save_them(name, way):
 # A matrix without names has only its shape to go by.
 RESHAPED = ("index column", "columns reversed", "header repeated", "units", "a note on two lines")
 UNCLEAR_MATRICES = {
-    "matrix.csv": {
-        "capital headings": "differ in capitals",
-        "columns reversed": "not read",
-    },
+    "matrix.csv": {"capital headings": "differ in capitals"},
     "unnamed.csv": dict.fromkeys(RESHAPED, "matrix|not read"),
 }
 

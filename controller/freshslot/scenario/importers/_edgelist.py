@@ -48,6 +48,11 @@ def read_edgelist(text: str, options: ReadOptions) -> Topology:
         match, where = _match(source), Where(line)
         if not match:
             raise where.problem(f"{quote(source)} is not a link; {_FORM}")
+        if re.match(r"[^{]+\{", match[3] or ""):
+            raise where.problem(
+                f"{quote(source)} has more than two labels; if labels hold spaces, part them by "
+                "tabs, as with write_edgelist(graph, path, delimiter='\\t')"
+            )
         sender, receiver = (where.read(_spelling.name, match[end]) for end in (1, 2))
         links.append(ListedLink(sender, receiver, _values(match[3] or "{}", where), where))
     return read_listed(links, options, "edge attribute")

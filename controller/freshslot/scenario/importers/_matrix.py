@@ -80,7 +80,7 @@ def matrix_in(rows: list[Row], *, trusted: bool) -> Matrix | None:
         # pandas and spreadsheets may number the rows, to the left of their names.
         if matrix is None and not any(block[0][1][:2]):
             matrix = _with_both_names([(line, cells[1:]) for line, cells in block])
-        if matrix:
+        if matrix := matrix or _with_names_elsewhere(block):
             return matrix
         # Only a title may be passed over, never a row of values.
         if any(map(NUMERIC.fullmatch, rows[start][1][1:])):
@@ -142,6 +142,13 @@ def _with_both_names(block: list[Row]) -> Matrix | None:
         if name not in row_names and not any(NUMERIC.fullmatch(cells[at]) for _, cells in rows)
     ]
     return Matrix(row_names, names, rows, corner, remarks=tuple(remarks))
+
+
+def _with_names_elsewhere(block: list[Row]) -> Matrix | None:
+    """The rows' names stand under the empty heading, or at the right."""
+    header = block[0][1]
+    at = header.index("") if "" in header else len(header) - 1
+    return _with_both_names([(n, [row[at], *row[:at], *row[at + 1 :]]) for n, row in block])
 
 
 def _with_some_names(block: list[Row], trusted: bool) -> Matrix | None:
