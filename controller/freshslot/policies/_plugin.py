@@ -9,7 +9,7 @@ from freshslot.scenario._model import Scenario
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-_GENERATOR = "_freshslot_rng"
+_SEED, _GENERATOR = "_freshslot_seed", "_freshslot_rng"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,7 +54,9 @@ class _RunGenerator:
         if policy is None:
             raise AttributeError("each instance has its own rng")
         if _GENERATOR not in vars(policy):
-            seed_policy(policy, 0)
+            import numpy as np
+
+            vars(policy)[_GENERATOR] = np.random.default_rng(vars(policy).get(_SEED, 0))
         generator: Generator = vars(policy)[_GENERATOR]
         return generator
 
@@ -84,6 +86,9 @@ class Policy:
 
 
 def seed_policy(policy: Policy, seed: int) -> None:
-    import numpy as np
+    vars(policy)[_SEED] = seed
+    vars(policy).pop(_GENERATOR, None)
 
-    vars(policy)[_GENERATOR] = np.random.default_rng(seed)
+
+def has_used_rng(policy: Policy) -> bool:
+    return _GENERATOR in vars(policy)

@@ -22,7 +22,7 @@ class PluginRule(Rule):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._policy = make_plugin(setting.choice, setting.network.scenario, setting.seed)
+        self.policy = make_plugin(setting.choice, setting.network.scenario, setting.seed)
         self._arcs: list[int] = []
         self._error: BaseException = RuntimeError()
         self._beyond: list[dict[int, tuple[float, int]]] = [{} for _ in setting.routes]
@@ -30,7 +30,7 @@ class PluginRule(Rule):
         self._callback = _Callback(lambda core, state: rule._weigh_guarded())
         setting.core.weigh = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         setting.core.assume_success = 1
-        if type(self._policy).on_outcome is not Policy.on_outcome:
+        if type(self.policy).on_outcome is not Policy.on_outcome:
             self.listener = lambda grant: rule._tell(grant)
 
     def rerouted(self, flow: int) -> None:
@@ -77,7 +77,7 @@ class PluginRule(Rule):
                 fate=FATES[fate],
             )
             try:
-                self._policy.on_outcome(outcome)
+                self.policy.on_outcome(outcome)
             except Exception as error:
                 self._error = error
                 raise self.failure() from error
@@ -85,7 +85,7 @@ class PluginRule(Rule):
     def _weigh_guarded(self) -> int:
         try:
             if not self.is_weighed_outside and (candidates := self.candidates()):
-                self.set_weights(self._policy.weigh(self.setting.core.slot, candidates))
+                self.set_weights(self.policy.weigh(self.setting.core.slot, candidates))
         except BaseException as error:  # nothing may unwind through compiled frames
             self._error = error
             return 1
@@ -133,5 +133,5 @@ class PluginRule(Rule):
             raise ValueError(f"weigh gave {len(weights)} weights for {len(arcs)} candidates")
         for arc, weight in zip(arcs, weights, strict=True):
             if math.isnan(weight):
-                raise ValueError("weigh gave a weight that is not a number")
+                raise ValueError("a weight is not a number")
             core.arcs.weight[arc] = min(weight, _HEAVIEST)

@@ -1,7 +1,12 @@
 """What a simulation takes for granted in its own favour."""
 
+from typing import TYPE_CHECKING
+
 from freshslot._text import printable, seconds, some_of
 from freshslot.scenario._model import Scenario
+
+if TYPE_CHECKING:
+    from freshslot.planner._planner import Planner
 
 
 def without_a_rate(scenario: Scenario) -> list[str]:
@@ -10,8 +15,9 @@ def without_a_rate(scenario: Scenario) -> list[str]:
     return [flow.name for flow in fed if flow.sampling.model == "on-demand"]
 
 
-def assumptions(scenario: Scenario, knows_channel: bool) -> tuple[str, ...]:
+def assumptions(planner: "Planner") -> tuple[str, ...]:
     """Each completes "assumes that"."""
+    scenario = planner.network.scenario
     found = ["a frame fits in its slot, no grant is missed, and reports return within the lag"]
     if scenario.slot_is_auto:
         found.append(
@@ -25,6 +31,9 @@ def assumptions(scenario: Scenario, knows_channel: bool) -> tuple[str, ...]:
         )
     if any(link.changes for link in scenario.links):
         found.append("the policy knows of each change in a link at once, without probing")
-    if knows_channel:
+    if planner.rule.table is not None:
+        share = "up to 1 in 25 under `lease`" if scenario.lease_s else "1 in 65"
+        found.append(f"a timetable gives no slot to probes, which live take {share}")
+    if planner.needs_channel_state:
         found.append("the policy knows which links will deliver in the slot that it chooses")
     return tuple(found)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from freshslot.policies._plugin import Policy
+from freshslot.policies._plugin import Policy, has_used_rng
 
 _GENERATORS = random.Random, np.random.Generator, np.random.RandomState
 _turn = threading.RLock()
@@ -40,6 +40,17 @@ class SharedGenerators:
                 yield
             finally:
                 self._swap()
+
+    def warnings(self, policy: Policy) -> tuple[str, ...]:
+        """Of the generators that its `__init__` has just made without the run's."""
+        return tuple(
+            f"the run's seed does not reach the generator in {type(policy).__name__}.{name}, so "
+            "either its draws are the same on every seed, which narrows intervals, or no run can "
+            "be repeated; draw from the `self.rng` that a policy is given"
+            for name, value in vars(policy).items()
+            if type(value) in _GENERATORS and value not in self._generators
+            if not has_used_rng(policy)
+        )
 
     def _swap(self) -> None:
         self._states = list(map(_exchange, self._generators, self._states))

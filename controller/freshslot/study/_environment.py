@@ -83,6 +83,10 @@ class Environment(gymnasium.Env[Array, Array]):
         self._run: _Stepped | None = None
         self._candidates: list[Candidate] = []
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An episode lives in compiled code's memory, so a copy starts without one."""
+        return Environment, (self._scenario, self._slots, self._lag)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:

@@ -16,7 +16,8 @@ from freshslot.planner._planner import Planner
 from freshslot.planner._step import plan_slot
 from freshslot.planner.compiled._jit import Ints
 from freshslot.planner.compiled._random import random_key
-from freshslot.policies._plugin_loading import plugin_class
+from freshslot.policies._plugin_loading import ReadyMade, plugin_class
+from freshslot.policies._plugin_rule import PluginRule
 from freshslot.policies._registry import is_plugin, make_planner
 from freshslot.scenario._limits import SIMULATED_LAG
 from freshslot.scenario._model import PolicyChoice, Scenario
@@ -108,11 +109,16 @@ class Simulation:
         if not 0 <= lag <= SIMULATED_LAG:
             raise InputError(f"cannot simulate a lag of {lag}; give 0 to {SIMULATED_LAG} slots")
         self.choice = choice = policy or scenario.policy
-        self._generators: Callable[[], AbstractContextManager[None]] = nullcontext
-        if is_plugin(choice):
-            self._generators = SharedGenerators(plugin_class(choice), seed).lent
+        shared = SharedGenerators(plugin_class(choice), seed) if is_plugin(choice) else None
+        self._generators: Callable[[], AbstractContextManager[None]] = (
+            shared.lent if shared else nullcontext
+        )
         with self._generators():
             self.planner = make_planner(scenario, choice, seed=seed, most_lag=lag)
+        self._warnings: tuple[str, ...] = ()
+        if shared and not isinstance(choice, ReadyMade):
+            assert isinstance(self.planner.rule, PluginRule)
+            self._warnings = shared.warnings(self.planner.rule.policy)
         self.scenario, self.slots, self.seed, self.lag = scenario, slots, seed, lag
         self._world = _build_world(self.planner, slots, seed, lag)
         self._world.tally = new_tally(self.ages())
@@ -262,8 +268,8 @@ class Simulation:
         return SimulationResult(
             *(name, self.slot, self.lag, self.seed, math.fsum(costs), results),
             slot_seconds=slot_us / 1e6,
-            assumptions=assumptions(self.scenario, self.planner.needs_channel_state),
-            warnings=() if self.planner.core.log.end else (idle,),
+            assumptions=assumptions(self.planner),
+            warnings=self._warnings if self.planner.core.log.end else (*self._warnings, idle),
         )
 
 

@@ -58,7 +58,7 @@ def test_late_frames_are_counted_apart_used_and_reported_with_a_slot_that_holds(
 
 def test_a_policy_is_not_told_that_a_late_frame_was_lost():
     bed = bed_of(UnstatedWait(0.7), more="policy: support.study_cases:Listener").start().run(20)
-    told = bed.daemon.logic.scheduler.planner.rule._policy.told
+    told = bed.daemon.logic.scheduler.planner.rule.policy.told
     assert len(told) > 40 and {outcome.fate for _, outcome in told} == {"late"}
 
 

@@ -1,7 +1,9 @@
 """Plug-ins that draw, learn or were trained, with the examples in the docs."""
 
+import copy
 import json
 import math
+import pickle
 import random
 import re
 import runpy
@@ -50,7 +52,7 @@ def examples(tmp_path, monkeypatch):
 
 def live(scenario, policy, **settings):
     bed = Bed(freshslot.load_scenario(scenario, policy=policy), **settings).start()
-    return bed, bed.daemon.logic.scheduler.planner.rule._policy
+    return bed, bed.daemon.logic.scheduler.planner.rule.policy
 
 
 @pytest.mark.parametrize("source", ["own", "numpy", "python", "module", "class"])
@@ -79,6 +81,18 @@ def test_the_copies_of_an_instance_do_not_repeat_its_draws(make):
         for count in (1, 2)
     )
     assert alone == together and len(set(alone.seed_costs)) == 4
+
+
+class OwnDice(Oldest):
+    def __init__(self, scenario, seed=None):
+        self.dice = np.random.default_rng(self.rng.integers(99) if seed is None else seed)
+
+
+def test_a_generator_that_the_seed_does_not_reach_is_warned_of():
+    with pytest.warns(UserWarning, match=r"does not reach the generator in OwnDice\.dice"):
+        result = freshslot.sweep("line-8", {"policy.seed": [7]}, [OwnDice], slots=10, seeds=2)
+    assert len(result.comparisons[0].warnings) == 1
+    assert not freshslot.compare("line-8", [OwnDice, Dice, OwnDice(None, 7)], slots=10).warnings
 
 
 def test_a_run_leaves_the_users_generators_as_they_were():
@@ -247,6 +261,15 @@ def test_the_environment_passes_the_checker_and_steps_the_simulator(kind):
     assert np.array_equal(ages, result.ages) and agent.rows == env.rows and told > 100
     with pytest.raises(gymnasium.error.ResetNeeded):
         env.step(agent.act(observation))
+
+
+def test_a_copy_of_an_environment_in_use_starts_its_own_episodes():
+    env = freshslot.make_env(KINDS["relayed"], lag=2)
+    first, _ = env.reset(seed=3)
+    for other in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
+        with pytest.raises(gymnasium.error.ResetNeeded):
+            other.step(first[:, 0])
+        assert np.array_equal(other.reset(seed=3)[0], first)
 
 
 def test_a_bad_action_is_explained_and_the_episode_goes_on():

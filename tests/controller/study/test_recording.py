@@ -103,6 +103,12 @@ def test_a_record_that_cannot_be_written_fails_the_run(tmp_path, monkeypatch):
         freshslot.simulate("line-8", slots=100, record=tmp_path / "run.fsr")
 
 
+@pytest.mark.parametrize("policy", ["timetable:effort=0.01", "age-debt"])
+def test_a_simulated_timetable_owns_up_to_its_beacons(policy):
+    result = freshslot.simulate(freshslot.load_scenario("line-8", lease="60s"), policy, slots=50)
+    assert ("1 in 25 under `lease`" in str(result.assumptions)) == (policy != "age-debt")
+
+
 def test_too_large_a_trace_is_refused():
     with pytest.raises(freshslot.InputError, match="fewer slots"):
         freshslot.simulate("star-10", slots=10**9, trace=True)
