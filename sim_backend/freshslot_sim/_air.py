@@ -102,12 +102,12 @@ class Air:
         self._signals.append(signal)
         self.deadline_us = min(self.deadline_us, signal.end_us)
 
-    def land(self, now_us: int) -> list[tuple[str, bytes]]:
-        """The receivers and frames of the signals that have ended and got through."""
+    def land(self, now_us: int) -> list[tuple[str, Signal]]:
+        """The signals that have ended, with each receiver that they got through to."""
         ended = [signal for signal in self._signals if signal.end_us <= now_us]
         self._signals = [signal for signal in self._signals if signal.end_us > now_us]
         self.deadline_us = min((signal.end_us for signal in self._signals), default=wire.NEVER)
-        return [(receiver, signal.frame) for signal in ended for receiver in self.reached(signal)]
+        return [(receiver, signal) for signal in ended for receiver in self.reached(signal)]
 
     def reached(self, signal: Signal) -> list[str]:
         receivers = []

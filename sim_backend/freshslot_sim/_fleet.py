@@ -154,8 +154,11 @@ class SimulatedStation(Station):
             if wake_us != sending_us:
                 self._set_alarm(self._fleet.chores, wake_us)
 
-    def on_frame(self, frame: bytes) -> None:
-        self.node.on_frame(frame, self.now_us())
+    def on_frame(self, frame: bytes, landed_us: int | None) -> None:
+        """Its receivers take turns on one core, and that wait is no part of the air's delay."""
+        now_us = monotonic_us()
+        waited_us = 0 if landed_us is None else now_us - landed_us
+        self.node.on_frame(frame, now_us + self.clock_offset_us, waited_us)
         self.service()
 
     def on_message(self, data: bytes) -> None:
@@ -303,13 +306,13 @@ class Fleet:
     def _move_frames(self, now_us: int) -> None:
         """Landings come first, or after a stall a frame would be given up on before it landed."""
         if self.air.deadline_us <= now_us:
-            for receiver, frame in self.air.land(now_us):
-                self._hand(receiver, frame)
+            for receiver, signal in self.air.land(now_us):
+                self._hand(receiver, signal.frame, signal.end_us)
         while self.sendings.due_us <= now_us:
             self.sendings.run_next()
 
-    def _hand(self, receiver: str, frame: bytes) -> None:
+    def _hand(self, receiver: str, frame: bytes, landed_us: int | None = None) -> None:
         if receiver in self.stations:
-            self.stations[receiver].on_frame(frame)
+            self.stations[receiver].on_frame(frame, landed_us)
         elif self.server is not None:
             self.server.deliver(receiver, frame)

@@ -16,7 +16,7 @@ def heard(rule, *hops, apart_us=0):
     for number, (sender, receiver) in enumerate(hops):
         start_us = number * apart_us
         air.transmit(Signal(sender, [receiver], sender.encode(), 0, 0, start_us, start_us + 100))
-    return [frame.decode() + receiver for receiver, frame in air.land(1000)], air.counts
+    return [signal.frame.decode() + node for node, signal in air.land(1000)], air.counts
 
 
 @pytest.mark.parametrize(

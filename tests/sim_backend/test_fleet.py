@@ -1,10 +1,17 @@
-"""The order in which a fleet does what is due, on a clock that only its actions move."""
+"""When a fleet does what is due, on a clock that only its actions move."""
 
+import itertools
 import random
+from collections import deque
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
+import pytest
+
+from freshslot_agent.node._outputs import Transmit
+from freshslot_agent.runtime import _station
 from freshslot_sim import _fleet
-from freshslot_sim._air import Air, InterferenceRule
+from freshslot_sim._air import Air, Channel, InterferenceRule, Signal
 
 
 def test_a_frame_waits_for_one_chore_and_not_for_all_that_are_overdue(monkeypatch):
@@ -22,3 +29,33 @@ def test_a_frame_waits_for_one_chore_and_not_for_all_that_are_overdue(monkeypatc
     fleet.run(stop)
     fleet.reactor.close()
     assert done == ["chore", "frame", "chore", "chore", "chore"]
+
+
+@pytest.fixture
+def station(monkeypatch):
+    """With a mock for its logic, and a clock that moves 10 µs at each reading."""
+    readings = itertools.count(1000, 10)
+    for module in (_fleet, _station):
+        monkeypatch.setattr(module, "monotonic_us", lambda: next(readings))
+    monkeypatch.setattr(_station, "ControlLink", MagicMock())
+    air = Air({("a", "b"): Channel(random.Random(0), 1.0)}, InterferenceRule())
+    fleet = _fleet.Fleet({"b": None}, "", air, random.Random(0))
+    station = fleet.stations["b"]
+    station.node, station.service, station.clock_offset_us = MagicMock(), lambda: None, 0
+    yield station
+    fleet.reactor.close()
+
+
+def test_a_node_is_told_how_long_a_frame_has_waited_for_its_turn(station):
+    station._fleet.air.transmit(Signal("a", ["b"], b"frame", 0, 0, 100, 300))
+    station._fleet._move_frames(1000)
+    frame, now_us, waited_us = station.node.on_frame.call_args.args
+    assert (frame, now_us - waited_us) == (b"frame", 300)
+
+
+def test_a_beacon_does_not_leave_before_its_date(station):
+    station.node.outputs = deque([Transmit(None, b"", [], 9000, 0, None, earliest_local_us=2000)])
+    station.transmit = lambda _: station.now_us()
+    station.flush()
+    _, sent_us, ready_us = station.node.on_transmitted.call_args.args
+    assert ready_us < 1100 and 2000 <= sent_us < 2050

@@ -6,11 +6,12 @@ from freshslot.control.tables import _succession
 from freshslot.control.tables._holdover import Holdover
 from freshslot.control.tables._promises import Promises
 from freshslot_agent.node._air_clock import AirClock
+from freshslot_agent.node._clock import ClockEstimate
 from freshslot_agent.node._tenancy import Tenancy
 from freshslot_agent.protocol import _messages as wire
 from support.harness import faults
 from support.harness.referee import BrokenRule
-from support.harness.table_seeds import change_table_unheard, run_table_seed
+from support.harness.table_seeds import change_table_unheard, restart_in_a_rush, run_table_seed
 
 pytestmark = pytest.mark.computing
 
@@ -50,6 +51,13 @@ SABOTAGE = {
         Holdover,
         "holds",
         lambda *_: False,
+    ),
+    "the first pings are trusted": (
+        "age clock",
+        (restart_in_a_rush,),
+        ClockEstimate,
+        "hidden_error_us",
+        lambda _, clock, guard_us: guard_us // 4 if clock.synced else None,
     ),
     "a clock understates its error": (
         "age clock",

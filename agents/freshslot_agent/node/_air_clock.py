@@ -34,6 +34,12 @@ class _Line(NamedTuple):
         return self.offset_us + self.rate * (local_us - self.local_us)
 
 
+class DatedBeacon(NamedTuple):
+    local_us: int
+    stamp_us: int
+    body: bytes
+
+
 class _Neighbour:
     def __init__(self) -> None:
         self.slot = self.stamp_us = self.heard_local_us = 0
@@ -52,6 +58,8 @@ class AirClock:
         self.has_stepped = False
         """Set when the local clock is found to have, for the owner to clear."""
         self._last_era = wire.NO_ERA
+        self._begun_us = 0
+        self._preparing_us: deque[int] = deque([0], maxlen=_OWN_BEACONS_KEPT)
         self.forget()
 
     def forget(self) -> None:
@@ -131,7 +139,11 @@ class AirClock:
             self._witnesses, self._cached = office.witnesses, None
             self.vouched_us = max(self.vouched_us, local_us + int(self._line.at(local_us)))
 
-    def beacon(self, config: RunConfig, slot: int, local_us: int) -> bytes:
+    def beacon(self, config: RunConfig, slot: int, now_us: int) -> DatedBeacon:
+        """It is dated ahead by the time that it takes to make, or every hop would add that."""
+        self._begun_us = now_us
+        usual_us = sorted(self._preparing_us)[len(self._preparing_us) // 2]
+        local_us = now_us + min(usual_us, config.guard_us)
         offset_us, error_us = self._reading(local_us)
         stamp_us, pace = local_us + offset_us - error_us, 1 + self._rate(local_us)
         echoes: list[rows.BeaconEcho] = []
@@ -153,7 +165,13 @@ class AirClock:
             del self._own[next(iter(self._own))]
         ago_ms = min(max(0, -((self.vouched_us - stamp_us) // 1000)), rows.LONGEST_FIELD)
         beacon = rows.Beacon(self.era % rows.ERAS, ago_ms, airtime_us, echoes)
-        return rows.pack_beacon(beacon).ljust(size, b"\0")
+        return DatedBeacon(local_us, stamp_us, rows.pack_beacon(beacon).ljust(size, b"\0"))
+
+    def note_ready(self, slot: int, local_us: int) -> None:
+        """The latest beacon could have left now, and not before."""
+        if own := self._own.get(slot % rows.SHORT_SLOTS):
+            self._own[slot % rows.SHORT_SLOTS] = max(own[0], local_us), own[1]
+            self._preparing_us.append(max(0, local_us - self._begun_us))
 
     def hear(self, config: RunConfig, frame: Frame, local_us: int) -> None:
         """Take an admitted probe."""

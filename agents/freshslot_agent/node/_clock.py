@@ -23,6 +23,7 @@ _LIKELY_DRIFT = 150e-6
 _DRIFT_WANDER = 3e-6
 _WEIGHT_OF_ASSUMED_NOISE = 3
 _OUTLIER_MARGIN_US = 200
+_LONGEST_RUSH_US = 1_000_000
 
 
 class _Sample(NamedTuple):
@@ -93,6 +94,20 @@ class ClockEstimate:
 
     def error_us(self, local_us: int) -> int:
         return int(self._offset_error_us + self._drift_error * abs(local_us - self._centre_us))
+
+    def hidden_error_us(self, guard_us: int) -> int | None:
+        """What a path that is slower one way may add to the error. None while it cannot be told.
+
+        That is half the quickest trip at worst. A slow path is taken to differ by half the guard,
+        and by the queueing that its quickest trip may still hold. But nodes that join together
+        queue one way only, in every trip, so that rush must be over first.
+        """
+        if not self.synced:
+            return None
+        quickest_us, _, third_us, *_ = sorted(sample.round_trip_us for sample in self._samples)
+        if self.span_us() < _LONGEST_RUSH_US:
+            return quickest_us // 2 if quickest_us <= guard_us else None
+        return min(quickest_us, guard_us // 2 + third_us - quickest_us) // 2
 
     def lasting_error_us(self, local_us: int, ping_us: int) -> int:
         """The error now, or at the end of a full set of pings this far apart if that is greater."""

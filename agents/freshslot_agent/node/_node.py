@@ -111,7 +111,8 @@ class NodeLogic:
                 return
         self.advance(now_us)
 
-    def on_frame(self, data: bytes, now_us: int) -> None:
+    def on_frame(self, data: bytes, now_us: int, waited_us: int = 0) -> None:
+        """It had arrived whole at least `waited_us` ago."""
         slots, air_clock = self.slots, self._timebase.air
         if slots is not None and self.time.synced:
             offset_us = self.time.offset_us(now_us)
@@ -120,13 +121,16 @@ class NodeLogic:
                 slots.takes_updates = air_clock.is_vouched_for(now_us)
             probe = slots.receive(data, now_us + offset_us, offset_us)
             if probe is not None and air_clock is not None:
-                air_clock.hear(slots.config, probe, now_us)
+                air_clock.hear(slots.config, probe, now_us - waited_us)
                 self.advance(now_us)
             else:
                 self._set_deadline(offset_us)
 
-    def on_transmitted(self, transmit: Transmit, result: int) -> None:
+    def on_transmitted(self, transmit: Transmit, result: int, ready_us: int) -> None:
+        """`ready_us` is when the shell took it up."""
         sent, slots = transmit.report, self.slots
+        if transmit.earliest_local_us and self._timebase.air is not None:
+            self._timebase.air.note_ready(sent.slot, ready_us)
         if result != sent.result:
             sent = sent._replace(result=result)
         if slots is None or slots.reporter.batch == 1:

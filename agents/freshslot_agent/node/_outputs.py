@@ -19,6 +19,8 @@ class Transmit(NamedTuple):
     airtime_us: int
     report: Sent | SentPacked
     """What to tell the controller if it is sent."""
+    earliest_local_us: int = 0
+    """A beacon is dated to when it should be ready, and must not leave sooner."""
 
 
 class Deliver(NamedTuple):

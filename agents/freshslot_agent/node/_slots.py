@@ -12,6 +12,7 @@ import heapq
 import random
 from collections import Counter, deque
 
+from freshslot_agent.node._air_clock import DatedBeacon
 from freshslot_agent.node._arrivals import Arrivals
 from freshslot_agent.node._config import RunConfig
 from freshslot_agent.node._duty import DutyKeeper
@@ -52,7 +53,8 @@ class Slots:
         """Samples are dated this much earlier, and arrivals later, so that no age is flattered."""
         self.takes_updates = True
         """Not while their stamps may be on another clock."""
-        self.probe_body: bytes | None = None
+        self.beacon: DatedBeacon | None = None
+        """In place of the next probe."""
         self.airtime_us = 0
         """Of the latest frame sent."""
         self.reporter = Reporter(config.run, outputs)
@@ -289,7 +291,9 @@ class Slots:
             peers = [config.peers[node] for node in receivers if node in config.peers]
             data = frames.seal(frame, config.welcome.key)
             latest_us -= offset_us
-            self._outputs.append(Transmit(frame, data, peers, latest_us, airtime_us, report))
+            dated_us = self.beacon.local_us if self.beacon and grant.flow == wire.PROBE else 0
+            transmit = Transmit(frame, data, peers, latest_us, airtime_us, report, dated_us)
+            self._outputs.append(transmit)
             return
         self.reporter.add(report._replace(result=result), slot)
 
@@ -315,8 +319,8 @@ class Slots:
     def _item_for(self, grant: wire.Grant, now_us: int) -> frames.Fragment | None:
         flow, size = grant.flow, self.config.capacity
         if flow == wire.PROBE:
-            filler = self.probe_body or bytes(self.config.probe_bytes)
-            return frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, filler)
+            _, stamp_us, body = self.beacon or (0, now_us, bytes(self.config.probe_bytes))
+            return frames.Fragment(frames.PROBE_FLOW, stamp_us, False, 0, 1, body)
         start_afresh = grant.fragment == wire.NEW_UPDATE
         if (start_afresh or flow not in self.store.held) and self._sources.is_on_demand(flow):
             self._sources.generate(self.store, flow, now_us)

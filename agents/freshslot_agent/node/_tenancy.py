@@ -129,7 +129,7 @@ class Tenancy:
         while self._next is not None and network_us >= slots.opens_us(self._next[0]):
             due, cell = self._next
             if cell.flow == wire.PROBE and self.air_clock is not None:
-                slots.probe_body = self.air_clock.beacon(config, due, now_us)
+                slots.beacon = self.air_clock.beacon(config, due, now_us)
             grant = wire.Grant(due, cell.flow, config.node, *cell[1:4])
             slots.add_grant(grant, slots.opens_us(due))
             slots.advance(network_us, offset_us)
@@ -194,8 +194,8 @@ class Tenancy:
             status = status._replace(
                 clock_error_us=min(air_clock.error_us(now_us), wire.LONGEST_SPAN_US)
             )
-            if clock.synced:
-                time = (air_clock.tell(now_us, *self._ping_reading(clock, now_us)),)
+            if reading := self._ping_reading(clock, now_us):
+                time = (air_clock.tell(now_us, *reading),)
         samples = tuple(journal.samples.values())
         journal.samples.clear()
         journal.told_us.clear()
@@ -221,17 +221,17 @@ class Tenancy:
             return
         for time in lease.time[:1]:
             local_us = time.at_us - clock.offset_us(now_us)
-            air_clock.take(time, *self._ping_reading(clock, min(local_us, now_us)))
+            if reading := self._ping_reading(clock, min(local_us, now_us)):
+                air_clock.take(time, *reading)
         for office in lease.office[:1]:
             sent_us = min(now_us, lease.time_us - clock.offset_us(now_us))
             air_clock.take_office(office, sent_us, clock.offset_us(sent_us))
 
-    def _ping_reading(self, clock: ClockEstimate, local_us: int) -> tuple[int, int]:
-        """The error allows for a path that is slower one way, by up to half the guard.
-
-        The time comes by two such paths, and must leave a node room to send its first beacon.
-        """
-        hidden_us = min(clock.round_trip_us(), self._slots.config.guard_us // 2) // 2
+    def _ping_reading(self, clock: ClockEstimate, local_us: int) -> tuple[int, int] | None:
+        """The offset and its whole error. Bounds only ever narrow, so a rash one would last."""
+        hidden_us = clock.hidden_error_us(self._slots.config.guard_us)
+        if hidden_us is None:
+            return None
         return clock.offset_us(local_us), clock.error_us(local_us) + hidden_us
 
     def _explain_silence(self, slot: int) -> None:

@@ -52,10 +52,12 @@ class Station(ABC):
         while outputs:
             output = outputs.popleft()
             if isinstance(output, Transmit):
-                in_time = self.now_us() <= output.latest_local_us
-                self.node.on_transmitted(
-                    output, self.transmit(output) if in_time else wire.WOKE_LATE
-                )
+                ready_us = now_us = self.now_us()
+                while now_us < output.earliest_local_us:  # too short a time to sleep
+                    now_us = self.now_us()
+                in_time = now_us <= output.latest_local_us
+                result = self.transmit(output) if in_time else wire.WOKE_LATE
+                self.node.on_transmitted(output, result, ready_us)
             elif isinstance(output, Deliver):
                 self.deliver(output)
             elif isinstance(output, Configured):

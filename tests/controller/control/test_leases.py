@@ -11,10 +11,12 @@ from freshslot.control._configuration import Configuration
 from freshslot.control.tables._saved import at_saved_slot, read_saved
 from freshslot.scenario._load import scenario_from_data
 from freshslot_agent.node._journal import _PAGES_KEPT
+from freshslot_agent.node._node import NodeLogic
+from freshslot_agent.protocol import _messages as wire
 from freshslot_agent.protocol._frame import PROBE_FLOW, parse
 from support.harness.networks import line, with_policy
 from support.harness.table_seeds import is_anchor
-from support.harness.testbed import Bed, Radio
+from support.harness.testbed import Agent, Bed, Radio
 from support.harness.unattended import tabled, true_cost
 
 
@@ -170,6 +172,39 @@ def test_beacons_that_are_held_up_and_replayed_move_no_clock_beyond_its_bound(de
         bed.run(0.25)
         assert abs(bed.referee._error(agent)) <= agent.logic.time.error_us(agent.clock())
     assert agent.logic.counters["replayed"] > 3
+
+
+def test_the_time_that_a_beacon_takes_to_make_adds_nothing_to_the_error(monkeypatch):
+    def transmit_later(agent, transmit):
+        """As the real shell does, on a host that takes this long."""
+        wait_us = max(400, transmit.earliest_local_us - agent.clock())
+        names = [name for name, _ in transmit.receivers]
+        agent.world.at(agent.world.now + wait_us, agent.bed.radiate, agent, transmit.data, names)
+        return wire.TRANSMITTED
+
+    told = NodeLogic.on_transmitted
+    monkeypatch.setattr(NodeLogic, "on_transmitted", lambda *args: told(*args[:3], args[3] + 400))
+    monkeypatch.setattr(Agent, "transmit", transmit_later)
+    bed = running(slot="20ms", seconds=10)
+    bed.kill_daemon()
+    for agent in bed.run(20).agents.values():
+        assert abs(bed.referee._error(agent)) <= agent.logic.time.error_us(agent.clock()) < 100
+
+
+@pytest.mark.parametrize("delay_us", [100, 30_000])
+def test_nodes_that_queue_at_a_returning_controller_do_not_mislead_it(delay_us):
+    bed = running(names="abc", slot="20ms", seconds=6, delay=delay_us)
+    bed.kill_daemon()
+    bed.run(3).start_daemon()
+    daemon, anchor = bed.daemon, bed.agents["b"]
+    daemon.queue_us = 12_000
+    bed.world.at(bed.world.now + 900_000, setattr, daemon, "queue_us", 0)
+    for _ in range(100):
+        bed.run(0.1)
+        if reading := daemon.logic.tables.clock.ahead_us(daemon.clock()):
+            true_us = anchor.clock() + anchor.logic.time.offset_us(anchor.clock()) - daemon.clock()
+            assert abs(reading[0] - true_us) <= reading[1]
+    assert is_anchor(anchor) and reading[1] < 3000
 
 
 @pytest.mark.parametrize(("slot", "airtime_s"), [("20ms", 0.006), ("auto", 0.015)])

@@ -58,6 +58,13 @@ def lose_checkpoint(bed, rng, name, span):
     faults.crash_controller(bed, rng, name, span)
 
 
+def restart_in_a_rush(bed, rng, name, span):
+    """All join at once and queue at the controller, so their first pings are slower one way."""
+    bed.start_daemon()
+    bed.daemon.queue_us = rng.randrange(2_000, 30_000)
+    bed.world.at(bed.world.now + min(span, 900_000), setattr, bed.daemon, "queue_us", 0)
+
+
 def hold_up_frames(bed, rng, name, span):
     """The node gets beacons late, and again later still."""
     if (agent := bed.agents.get(name)) is None:
@@ -105,7 +112,7 @@ def run_table_seed(seed, is_leased, only=()):
     rng = random.Random(seed)
     bed, slot_us = _bed(seed, rng, is_leased)
     keep_publishing(bed, _END_US)
-    kinds = rng.sample(FAULTS, rng.randint(1, 6))
+    kinds = rng.sample(FAULTS + (restart_in_a_rush,) * is_leased, rng.randint(1, 6))
     kinds += [change_table_unheard] * rng.randint(0, 2)
     kinds = only or kinds
     for _ in range(rng.randint(3, 10)):
@@ -119,7 +126,7 @@ def run_table_seed(seed, is_leased, only=()):
         bed.world.at(start, bed.kill_daemon)
         bed.world.at(rng.randrange(start + 4_000_000, _END_US), bed.start_daemon)
     bed.referee.may_clocks_err = faults.step_clock in kinds
-    if not {faults.step_clock, faults.delay, faults.duplicate}.intersection(kinds):
+    if {faults.step_clock, faults.delay, faults.duplicate, restart_in_a_rush}.isdisjoint(kinds):
         bed.referee.stamp_allowance_us = 1000 + bed.paths["n0"].jitter
 
     bed.run(_END_US / 1e6 + 1.5)

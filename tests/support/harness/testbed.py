@@ -246,7 +246,7 @@ class Agent(Process):
         while self.logic.outputs:
             match output := self.logic.outputs.popleft():
                 case Transmit():
-                    self.logic.on_transmitted(output, self.transmit(output))
+                    self.logic.on_transmitted(output, self.transmit(output), self.clock())
                 case Deliver(flow, payload, sampled_local_us):
                     self.deliveries.append((flow, payload, self.clock() - sampled_local_us))
                     self.bed.referee.delivered(self, *self.deliveries[-1])
@@ -369,8 +369,8 @@ class Bed:
                 self.world.at(end, self._hand, name, frame)
 
     def _land(self):
-        for name, frame in self.air.land(self.world.now):
-            self._hand(name, frame)
+        for name, signal in self.air.land(self.world.now):
+            self._hand(name, signal.frame)
 
     def _hand(self, name, frame):
         sender = self._senders[frame] if self.islands else None

@@ -30,6 +30,8 @@ class Process:
         self.world, self.offset, self.drift = world, offset, drift
         self.alive = True
         self.logic = None
+        self.queue_us = 0
+        """What each message waits before this process reads it."""
         self._stalled_until = 0
         self._backlog = []
         self._wake_at = None
@@ -101,4 +103,4 @@ class Path:
             return
         for _ in range(2 if self.duplication and rng.random() < self.duplication else 1):
             arrival = max(world.now, self.held_until) + self.delay + self.jitter * rng.random() ** 3
-            world.at(arrival, process.handle, action, *args)
+            world.at(arrival + process.queue_us, process.handle, action, *args)
