@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 from freshslot.scenario._load import scenario_from_data
 from support.ns3.networks import EXAMPLE_NAMES, TRACE_SOURCES, Case
 from support.ns3.plain import PlainWifi

@@ -7,6 +7,9 @@ is for one hop of 802.11a at 6 Mbit/s.
 import logging
 import math
 import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.harness.networks import line
 from support.harness.testbed import Bed

@@ -2,6 +2,10 @@
 
 import argparse
 import statistics
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.drawn import HELD_OUT, TUNING, debt_verdict, drawn, index_ratio, with_reachable_targets
 

@@ -1,6 +1,10 @@
 """Ages on a star at a duty cycle of 1%, over the least that the budget allows."""
 
 import statistics
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import freshslot
 from support.random_scenarios import scenario_of

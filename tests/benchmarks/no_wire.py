@@ -10,6 +10,8 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 from support.no_wire import NAMES, lossy_line
 
 COLUMNS = ("slots", "delivered", "lost", "missed", "unknown")

@@ -5,9 +5,12 @@ python tests/benchmarks/packed_quality.py [examples] [drawn] [scale] [--trace gr
 
 import argparse
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import freshslot
 from freshslot.cli._main import main as freshslot_main

@@ -19,6 +19,8 @@ from pathlib import Path
 
 from PIL import Image
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 import freshslot
 from freshslot.cli._main import main as freshslot_main
 from freshslot.policies.baselines.randomized._rule import closed_form_cost

@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 from statistics import median
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 from freshslot import load_scenario, simulate
 from freshslot.bench._live import run_bare, run_product
 from freshslot.policies._registry import make_planner

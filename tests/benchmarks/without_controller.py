@@ -5,6 +5,9 @@ In virtual time, with clocks that are off by up to 200 ppm. The referee checks e
 
 import logging
 import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.harness.unattended import with_and_without_controller
 

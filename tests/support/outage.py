@@ -33,6 +33,12 @@ def _updates_per_s(cam, base, is_over):
     return updates / (time.monotonic() - started_s)
 
 
+def absences_in(lab, record):
+    events = lab.command("export", record, "--table", "events", "-o", "-").stdout
+    rows = csv.DictReader(events.splitlines())
+    return [row["subject"] for row in rows if row["kind"] == "absence"]
+
+
 def kill_and_restart(lab, before_s, without_s):
     taps = [Tap(lab.folder, name, lab.radio, log_heard=False) for name in NAMES]
     sockets = [lab.folder / f"{name}.sock" for name in NAMES]
@@ -52,14 +58,12 @@ def kill_and_restart(lab, before_s, without_s):
         _updates_per_s(cam, base, lambda s: s > 2)
         summary, stopped_s = daemon.summary(), time.monotonic()
         _updates_per_s(cam, base, lambda s: s > 1)
-    events = lab.command("export", "second.fsr", "--table", "events", "-o", "-").stdout
-    rows = csv.DictReader(events.splitlines())
     frames = [seen.frame for seen in sorted(itertools.chain(*(tap.sent() for tap in taps)))]
     return Outage(
         tuple(rates),
         len({frame.run for frame in frames}),
         sum(later.slot <= earlier.slot for earlier, later in itertools.pairwise(frames)),
-        [row["subject"] for row in rows if row["kind"] == "absence"],
+        absences_in(lab, "second.fsr"),
         summary,
         sum(len(tap.sent(stopped_s)) for tap in taps),
     )

@@ -33,6 +33,7 @@ class TwoHops:
         self._daemon.wait_for_updates(1, _PATIENCE_S)
 
         cut()
+        self._daemon.wait_for_slots(20, _PATIENCE_S)  # until what was sent before has been counted
         # Once one hop seems dead the flow stops, and the other gets only a rare probe.
         wait_until(lambda: min(self._estimates()) < 0.15, "a hop to seem dead", _PATIENCE_S)
         delivered, lost = self._outcomes()
