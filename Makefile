@@ -11,7 +11,7 @@ demo: $(VENV)/.product
 	@$(BIN)/freshslot demo
 
 test: $(VENV)/.tools
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest --quiet -m 'not computing' --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Needs root and the Debian packages that .ci/run installs.
 test-system: $(VENV)/.tools
@@ -22,7 +22,7 @@ system-live:
 
 # Live tests mostly wait. These take only the time that they leave idle.
 system-computing:
-	tests/support/when_idle.sh $(BIN)/pytest --quiet --timeout 1200 -m computing tests/system
+	tests/support/when_idle.sh $(BIN)/pytest --quiet --timeout 1200 -m computing tests/controller tests/system
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

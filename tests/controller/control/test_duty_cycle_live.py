@@ -36,6 +36,7 @@ def with_own_limit(scenario, name, limit, **settings):
     return bed, AirtimeLog(bed)
 
 
+@pytest.mark.computing
 def test_no_window_is_over_its_share_under_faults():
     counts = sum(map(run_duty_seed, (0, 1, 2, 17)), Counter())
     assert counts["nearly_full_windows"] >= 3

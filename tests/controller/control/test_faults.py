@@ -22,7 +22,9 @@ from support.harness.testbed import Bed
 SEEDS = 100
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, 20))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.computing) for n in range(20, SEEDS, 20))]
+)
 def test_every_rule_holds_under_faults(first):
     checked = Counter()
     for seed in range(first, first + 20):
@@ -142,6 +144,7 @@ SABOTAGE = {
 }
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("sabotage", SABOTAGE)
 def test_breaking_a_rule_fails_the_harness(sabotage, monkeypatch):
     rule, owner, name, stand_in = SABOTAGE[sabotage]

@@ -92,6 +92,7 @@ def test_a_confused_controller_cannot_crash_a_node(messages, packing):
     assert_still_delivering(bed)
 
 
+@pytest.mark.computing
 @settings(max_examples=80)
 @given(st.data())
 def test_a_spoilt_handshake_is_survived_by_both_sides(data):

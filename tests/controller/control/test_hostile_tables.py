@@ -79,6 +79,7 @@ def assert_still_delivering(bed):
     )
 
 
+@pytest.mark.computing
 @FUZZ
 @given(st.randoms(use_true_random=True), st.sampled_from([None, 60.0]), st.booleans())
 def test_a_node_that_lies_in_its_summaries_cannot_stop_the_controller(rng, lease_s, packing):
@@ -94,6 +95,7 @@ def test_a_node_that_lies_in_its_summaries_cannot_stop_the_controller(rng, lease
     assert_still_delivering(bed)
 
 
+@pytest.mark.computing
 @FUZZ
 @given(st.randoms(use_true_random=True), st.sampled_from([None, 60.0]), st.booleans())
 def test_a_confused_lease_cannot_crash_a_node(rng, lease_s, packing):

@@ -39,6 +39,7 @@ def test_a_link_that_dies_is_noticed_each_time(mean, burst, slots):
         assert list(used(estimate, Channel(rng, 0), slots + 100))[slots - 1 :] == [0] * 101
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("is_stated", [True, False])
 def test_estimating_a_bursty_line_costs_no_more_than_knowing_it(is_stated):
     def bursty(**burst):

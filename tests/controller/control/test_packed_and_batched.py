@@ -42,6 +42,7 @@ def act_as_released(monkeypatch, names):
     monkeypatch.setattr(NodeLogic, "_hello", unable)
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("delay", [100, 10_000])
 @pytest.mark.parametrize("policy", ["age-difference", "relay-index"])
 def test_the_live_cost_with_packing_is_the_simulated_one(policy, delay):
@@ -165,6 +166,7 @@ def test_a_reload_that_needs_packing_tells_such_an_agent_and_the_operator(monkey
     assert bed.run(4).daemon.logic.sessions.by_node[1].up
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("policy", ["relay-index", "age-debt", "timetable", "look-ahead"])
 @pytest.mark.parametrize("to", [["d"], ["b", "d"]])
 def test_a_packed_flow_with_a_path_past_a_short_cut_costs_what_was_simulated(policy, to):

@@ -33,6 +33,7 @@ def test_flows_go_round_a_dead_node_and_come_back():
     assert kinds == ["up", "down", "restarted", "up"]
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cut_route_is_left_within_200_slots_and_taken_up_again(seed):
     bed = Bed(diamond(), seed).start().run(3)

@@ -46,6 +46,7 @@ def test_a_sample_leaves_in_the_slot_in_which_it_is_made(sampling):
     assert summary["cost"] == pytest.approx(simulate(scenario).cost, rel=0.1)
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_drawn_scenarios_cost_what_simulate_says(seed):
     assert compare_live(seed, slots=2500, most_runs=1).ratio == pytest.approx(1, abs=0.1)

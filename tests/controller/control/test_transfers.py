@@ -20,6 +20,7 @@ def live(scenario, lag, seconds=3, **options):
     return Bed(scenario, lag=lag, links="fixed", **options).start().run(1 + seconds).finish()
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize(
     "scenario",
     [

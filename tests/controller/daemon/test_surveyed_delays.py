@@ -18,6 +18,7 @@ flows: [{source: a, to: b, target: 20s}]
 """
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize(
     ("make", "options"),
     [

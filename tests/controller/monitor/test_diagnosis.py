@@ -121,6 +121,7 @@ def test_a_flow_waits_for_its_program_until_that_publishes(caplog):
     assert state(live)["problems"] == []
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize(
     "scenario",
     [

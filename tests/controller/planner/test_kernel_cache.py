@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 CALLEE = """
 from freshslot.planner.compiled._jit import kernel
 
@@ -36,6 +38,7 @@ def launcher(folder):
     return launch
 
 
+@pytest.mark.computing
 def test_the_cache_serves_an_install_that_cannot_be_written(tmp_path):
     launch, cache = launcher(tmp_path), tmp_path / "cache"
     (tmp_path / "__pycache__").write_text("a file in its place stops even root")
@@ -44,6 +47,7 @@ def test_the_cache_serves_an_install_that_cannot_be_written(tmp_path):
     assert launch(cache) == "21 loaded"
 
 
+@pytest.mark.computing
 def test_a_damaged_or_outdated_cache_is_replaced(tmp_path):
     launch, cache = launcher(tmp_path), tmp_path / "cache"
     launch(cache)

@@ -11,6 +11,7 @@ RING_21 = {a + b: 1 for a, b in zip("abcdefghijklmnopqrstu", "bcdefghijklmnopqrs
 BROADCAST = {"source": "a", "to": "all"}
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize(
     ("scenario", "policy", "reason"),
     [

@@ -40,6 +40,7 @@ def test_reliable_lines_have_their_known_optima(example, cost):
     assert freshslot.simulate(example, "optimal", slots=7000).cost == pytest.approx(cost)
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("name", SMALL)
 def test_the_solution_is_what_simulation_finds_and_no_policy_beats_it(name):
     """The solver and the simulator each have their own model of a slot."""

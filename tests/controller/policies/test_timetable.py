@@ -31,6 +31,7 @@ def senders(planner):
     return {planner.network.names[sent.sender] for slot in planner.rule.table for sent in slot}
 
 
+@pytest.mark.computing
 @pytest.mark.parametrize("packing", [False, True])
 @pytest.mark.parametrize("rule", RULES)
 def test_a_table_obeys_the_rule_and_serves_every_pair(rule, packing):
