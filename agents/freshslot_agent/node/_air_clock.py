@@ -180,7 +180,7 @@ class AirClock:
             return
         heard = self._neighbours.setdefault(frame.sender, _Neighbour())
         heard.slot, heard.stamp_us, heard.heard_local_us = frame.slot, stamp_us, local_us
-        sent_us, own_airtime_us, high_us = local_us, 0, math.inf
+        sent_us, own_airtime_us, high_us, trip_us = local_us, 0, math.inf, 0.0
         for echo in beacon.echoes:
             # The same low bits may have come round again, but not within a vouching.
             is_own = echo.node == config.node and echo.short_slot in self._own
@@ -207,7 +207,9 @@ class AirClock:
                 self.has_stepped = True
             return
         if high_us < math.inf:
-            heard.confirmed_local_us = local_us
+            # An echo from before a step of this clock is true, and looks merely slow.
+            waited_us = trip_us - own_airtime_us - beacon.airtime_us - 2 * config.latency_us
+            heard.confirmed_local_us = local_us if waited_us < config.slot_us else wire.NO_TIME
         if self._line is None:
             self._narrow(local_us, low_us, sent_us, high_us)
             self.vouched_us = max(self.vouched_us, stamp_us - 1000 * beacon.vouched_ago_ms)

@@ -110,14 +110,15 @@ def test_the_network_outlives_the_machine_of_the_controller_and_its_central_node
     assert senders_within(bed.run(90), 7) == "bcd"
 
 
-def test_a_clock_that_stepped_ahead_without_a_controller_is_set_right_by_the_next():
+@pytest.mark.parametrize("step_us", [35_000, 2_000_000])
+def test_a_clock_that_stepped_ahead_without_a_controller_is_set_right_by_the_next(step_us):
     bed = running(names="abc", slot="20ms")
     bed.referee.may_clocks_err = True
     bed.kill_daemon()
     agent = bed.run(1).agents["c"]
-    agent.offset += 2_000_000
+    agent.offset += step_us
     bed.run(1).start_daemon()
-    bed.run(20)
+    bed.run(3)
     assert agent.logic.time.synced and abs(bed.referee._error(agent)) < 1000
 
 
