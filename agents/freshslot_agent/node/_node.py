@@ -58,6 +58,8 @@ class NodeLogic:
         self._is_page_cut = False
         self._leases_end_us: int | None = None
         """Of all nodes, once the run has ended."""
+        self._former_leases_end_us = wire.NO_TIME
+        """Of the runs before, until a controller lets nodes send, and so has waited them out."""
         self.counters: Counter[str] = Counter()
         self._radio, self._rng = radio, rng
         self._timebase, self._contact = Timebase(), Contact(rng, now_us)
@@ -236,6 +238,7 @@ class NodeLogic:
                 self._lease(slots, self.tenancy, message, now_us)
         elif isinstance(message, wire.Grants) and self.tenancy is None:
             slots.accept(message, now_us + self.clock.offset_us(now_us))
+            self._former_leases_end_us = wire.NO_TIME
         elif isinstance(message, wire.Pong) and self.tenancy is None:
             if message.epoch_us >= 0:
                 slots.epoch_us = message.epoch_us
@@ -257,6 +260,8 @@ class NodeLogic:
         for sent_us in lease.ping_local_us[:1]:
             self._time_ping(slots, sent_us, lease.time_us, now_us)
         clock, air = self.clock, self._timebase.air
+        if lease.terms:
+            self._former_leases_end_us = wire.NO_TIME
         if tenancy.take(lease, clock, now_us):
             self._contact.due_us = now_us
         if air is None:
@@ -338,6 +343,7 @@ class NodeLogic:
         old, timebase, welcome = self.slots, self._timebase, config.welcome
         if welcome.timing_us:
             self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
+        self._former_leases_end_us = now_us + self._leases_left_us(now_us)
         log.info("%r: joined run %06x", self.name, frames.short_run(config.run))
         self.slots = Slots(config, self.sources, self.outputs, self.counters, self._rng, self.duty)
         if old is not None:
@@ -429,12 +435,16 @@ class NodeLogic:
     def _address(self) -> str:
         return (self._radio.address or "")[: wire.LONGEST_ADDRESS]
 
+    def _leases_left_us(self, now_us: int) -> int:
+        """For how long other nodes may go on with a timetable of this run or a former one."""
+        left_us = self.slots.config.welcome.lease_us if self.slots else 0
+        if self._leases_end_us is not None:
+            left_us = min(self._leases_end_us - now_us, left_us)
+        return min(max(left_us, self._former_leases_end_us - now_us, 0), wire.LATEST_TIME_US)
+
     def _hello(self) -> wire.Hello:
         last = self.slots.config.welcome if self.slots else None
         earlier = (last.clock, last.horizon_us) if last else (0, 0)
-        lease_us = last.lease_us if last else 0
-        if self._leases_end_us is not None:
-            lease_us = min(max(0, self._leases_end_us - self._last_call_us), lease_us)
         self._told_address = self._address()
         who = (__version__, self.name, self.session, self.simulated, self._told_address)
         return wire.Hello(
@@ -444,7 +454,7 @@ class NodeLogic:
             mtu=int(self._radio.mtu),
             abilities=wire.ABILITIES,
             earlier_run=last.run if last else 0,
-            earlier_lease_us=lease_us,
+            earlier_lease_us=self._leases_left_us(self._last_call_us),
             repairs=True,
             host=self.host,
         )

@@ -37,6 +37,7 @@ NEW_UPDATE = -1
 PACKED = -2
 """In place of a fragment: pack the freshest updates of the grant's flows."""
 NO_ERA = -1
+LATEST_TIME_US = (1 << 46) - 1
 LONGEST_SPAN_US = 3_600_000_000
 LONGEST_ROUND_TRIP_US = 1_000_000
 """A node takes no time from a slower ping."""
@@ -51,7 +52,7 @@ ABILITIES = (DUTY_CYCLE, TABLES, PACKING, BATCHES, TIMING)
 
 _Whole = Annotated[int, range(NEVER + 1)]
 _Number = Annotated[int, range(ANYONE)]
-_Time = Annotated[int, range(1 << 46)]
+_Time = Annotated[int, range(LATEST_TIME_US + 1)]
 _Span = Annotated[int, range(LONGEST_SPAN_US + 1)]
 _Signed = Annotated[int, range(-(1 << 47), 1 << 47)]
 _Size = Annotated[int, range(MAX_PAYLOAD_BYTES + 1)]
@@ -72,7 +73,7 @@ class Hello(NamedTuple):
     """It can make and use repairs, which stand in for any lost fragment."""
     earlier_run: int = 0
     earlier_lease_us: _Time = 0
-    """For how long from now other nodes may still be keeping to that run's timetable."""
+    """For how long from now other nodes may still be keeping to a timetable of any run."""
     host: _Whole = 0
     """A digest of its machine's name, or 0."""
 

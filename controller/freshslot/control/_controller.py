@@ -28,7 +28,7 @@ from freshslot.control._roll_call import USUAL_WAIT_US, RollCall
 from freshslot.control._scheduler import Scheduler
 from freshslot.control._sessions import Outbox, Refusal, Session, Sessions
 from freshslot.control.tables._holdover import Holdover
-from freshslot.control.tables._saved import SavedRun, read_saved
+from freshslot.control.tables._saved import SavedRun, read_saved, saved_lease_us
 from freshslot.control.tables._saver import Save
 from freshslot.control.tables._timetabling import Timetabling
 from freshslot.planner._planner import Planner
@@ -207,8 +207,10 @@ class Controller:
 
     def _expect_earlier_leases(self) -> None:
         """A controller before this one may have left some. `--wait` vouches against long ones."""
-        config = self.scheduler.config
-        for name, left_us in (self._checkpoint or {}).get("holdover", {}).items():
+        config, checkpoint = self.scheduler.config, self._checkpoint or {}
+        if lease_us := saved_lease_us(checkpoint.get("lease")):
+            self.holdover.expect(config.names, lease_us)
+        for name, left_us in checkpoint.get("holdover", {}).items():
             if name in config.node_index:
                 self.holdover.expect([name], left_us)
         if self.tables is not None and not (config.lease_us and self._settings.wait_us is not None):

@@ -252,7 +252,33 @@ def test_the_wait_for_an_earlier_runs_lease_outlasts_a_restart(policy):
     bed.reload(with_policy(bed.scenario, policy).model_copy(update={"flows": tuple(flows)}))
     bed.run(10).start_daemon()
     assert senders_within(bed, 8) == "a"
-    assert senders_within(bed.run(40), 5).startswith("b")
+    assert senders_within(bed.run(13), 12).startswith("b")
+
+
+@pytest.mark.parametrize("witness", ["nodes", "checkpoint"])
+def test_a_lease_is_remembered_through_a_controller_that_died_waiting_for_it(witness):
+    bed = running(30.0, names="abc")
+    bed.paths["a"].cut_until = bed.world.now + 10**9
+    flows = line("abc", slot="50ms", flows=[{"source": "b", "to": "c"}]).flows
+    bed.scenario = with_policy(bed.scenario, "age-debt").model_copy(update={"flows": flows})
+    bed.start_daemon()
+    bed.run(3)
+    if witness == "nodes":
+        bed.checkpoint = ""
+        bed.start_daemon()
+    else:
+        bed.start(without="a")
+    assert senders_within(bed, 12) == "a"
+    assert senders_within(bed.run(22), 2).startswith("b")
+
+
+def test_a_lease_that_has_been_waited_out_holds_up_no_later_controller():
+    bed = running(names="abc")
+    bed.reload(with_policy(bed.scenario, "age-debt"))
+    bed.run(4).kill_agent("c")
+    bed.checkpoint = ""
+    bed.start_daemon()
+    assert bed.run(3).daemon.logic.pacer.started
 
 
 def test_a_checkpoint_of_a_run_that_the_nodes_have_forgotten_starts_another():

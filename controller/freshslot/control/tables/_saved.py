@@ -53,6 +53,7 @@ class SavedRun(BaseModel):
     era: _Whole
     offices: Annotated[list[Office], Field(min_length=1)]
     patience_us: _Whole
+    lease_us: _Whole = 0
 
     def is_older_than(self, summary: wire.Summary) -> bool:
         """Whether the node was told more than reached the disk."""
@@ -87,6 +88,14 @@ def read_saved(state: Any, config: Configuration, impose: Impose) -> SavedRun | 
     fits = 0 <= min(nodes) <= max(nodes) < len(config.names)
     fits &= -1 <= min(flows) <= max(flows) < len(config.flows)
     return saved if fits and saved.settings == settings_of(config, impose) else None
+
+
+def saved_lease_us(state: Any) -> int:
+    """Whatever its scenario was."""
+    try:
+        return SavedRun.model_validate(state).lease_us
+    except ValidationError:
+        return 0
 
 
 def at_saved_slot(

@@ -60,4 +60,5 @@ class Saver:
             "era": keeper.era,
             "offices": list(keeper.offices),
             "patience_us": keeper.patience_us,
+            "lease_us": config.lease_us,
         }
