@@ -1,8 +1,9 @@
 """Writes what a survey has measured as a scenario."""
 
 import math
+import statistics
 import timeit
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import networkx as nx
 
@@ -82,9 +83,12 @@ def surveyed_scenario(
     return "".join(f"# {note}\n" for note in notes) + text, notes
 
 
-def slot_advice(text: str, timings: Sequence[NodeTiming]) -> str:
+def slot_advice(
+    text: str, timings: Sequence[NodeTiming], stopwatch: Callable[[], float] = timeit.default_timer
+) -> str:
     """Its trials can take minutes, so save the text first."""
-    work_us = round(timeit.timeit(rehearse, number=100) * 1e4)
+    work_s = timeit.repeat(rehearse, timer=stopwatch, repeat=100, number=1)
+    work_us = round(statistics.median(work_s) * 1e6)
     choice = choose_slot(scenario_from_text(text, slot_s=AUTO), timings, work_us)
     return f"`slot: auto` would now choose {choice.describe()}."
 

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 
 from freshslot.accounting import _feed as feed
@@ -81,11 +83,13 @@ flows: [{source: a, to: c, path: [a, c]}]
 
 
 @pytest.mark.parametrize(("airtime_us", "slot"), [(300, "0.45 ms"), (90_000, "90.15 ms")])
-def test_the_advice_follows_the_airtime_and_not_the_round_trip(airtime_us, slot):
+def test_the_advice_follows_the_airtime_and_not_the_round_trip_or_a_stall(airtime_us, slot):
     nodes = [Node(name=name) for name in "ab"]
     tally = tally_of({(0, 1): 100}, airtime_us)
     text, _ = surveyed_scenario(None, nodes, tally, 32)
-    assert f"would now choose a slot of {slot}" in slot_advice(text, tally.timings)
+    readings_s = itertools.accumulate(itertools.chain([0, 1.0], itertools.repeat(10e-6)))
+    advice = slot_advice(text, tally.timings, readings_s.__next__)
+    assert f"would now choose a slot of {slot}" in advice
 
 
 @pytest.mark.parametrize("is_interrupted", [False, True])
