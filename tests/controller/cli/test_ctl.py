@@ -19,7 +19,7 @@ links:
   - {between: [door, base]}
   - {between: [cam, door]}
 flows:
-  - {source: cam, to: [base, door], target: 30}
+  - {source: cam, to: [base, door], target: 8}
   - {source: door, to: base, target: 1}
 """
 THIRD_FLOW = "  - {source: base, to: cam}\n"
@@ -60,7 +60,7 @@ def ctl(lab, daemon, capsys):
     lab.scenario(SCENARIO)
     ctl("resume")
     ctl("reload")
-    wait_until(lambda: [pair["target"] for pair in daemon.state()["pairs"]] == [30, 30, 1])
+    wait_until(lambda: [pair["target"] for pair in daemon.state()["pairs"]] == [8, 8, 1])
 
 
 def pair(daemon, flow, destination="base"):
@@ -88,7 +88,7 @@ def test_policy_is_switched(daemon, ctl):
 def test_target_and_weight_reach_the_figures(daemon, ctl):
     ctl("target", "cam", "1s", "--to", "door")
     ctl("weight", "cam", "3")
-    wait_until(lambda: [p["target"] for p in daemon.state()["pairs"]] == [90, 60, 1])
+    wait_until(lambda: [p["target"] for p in daemon.state()["pairs"]] == [24, 60, 1])
     metrics, labels = daemon.metrics(), {"flow": "cam", "destination": "base"}
     assert metrics("cost", **labels) == pytest.approx(3 * metrics("age_seconds", **labels) / 0.05)
 
@@ -128,7 +128,7 @@ def test_sighup_adds_a_flow_and_keeps_ages_and_debts(lab, daemon, ctl):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (SCENARIO.replace("target: 30", "traget: 30"), "line 8"),
+        (SCENARIO.replace("target: 8", "traget: 8"), "line 8"),
         (SCENARIO.replace("50ms", "10ms"), "put it back to 50ms"),
     ],
     ids=["misspelt", "other slot"],

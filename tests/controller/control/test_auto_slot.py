@@ -7,6 +7,8 @@ from freshslot_agent.protocol._frame import OVERHEAD_BYTES
 from support.harness.networks import line
 from support.harness.testbed import Bed, Radio
 
+pytestmark = pytest.mark.computing
+
 
 class SizedRadio(Radio):
     """100 µs, and one more for each byte."""

@@ -18,6 +18,8 @@ from support.harness.table_seeds import TIMETABLE
 from support.harness.testbed import Bed, Radio
 from support.random_scenarios import scenario_of
 
+pytestmark = pytest.mark.computing
+
 
 def star(reliability=1, policy="relay-index", **keys):
     links = {f"s{k}-base": reliability for k in range(3)}
@@ -36,7 +38,6 @@ def with_own_limit(scenario, name, limit, **settings):
     return bed, AirtimeLog(bed)
 
 
-@pytest.mark.computing
 def test_no_window_is_over_its_share_under_faults():
     counts = sum(map(run_duty_seed, (0, 1, 2, 17)), Counter())
     assert counts["nearly_full_windows"] >= 3

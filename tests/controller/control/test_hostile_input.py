@@ -12,6 +12,8 @@ from support.harness.networks import line
 from support.harness.testbed import Bed
 from support.peers import raw
 
+pytestmark = pytest.mark.computing
+
 EDGES = [0, 1, 2, -1, 100, 4096, 65535, 1 << 32, 1 << 46, 1 << 62, (1 << 64) - 1, -(1 << 63)]
 numbers = st.sampled_from(EDGES) | st.integers(-2, 200) | st.integers(0, 3_000_000)
 values = st.recursive(
@@ -92,7 +94,6 @@ def test_a_confused_controller_cannot_crash_a_node(messages, packing):
     assert_still_delivering(bed)
 
 
-@pytest.mark.computing
 @settings(max_examples=80)
 @given(st.data())
 def test_a_spoilt_handshake_is_survived_by_both_sides(data):

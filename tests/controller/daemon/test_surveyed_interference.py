@@ -14,6 +14,8 @@ from freshslot_agent._internal import NodeTiming, frames
 from support.harness.interference import strict_bed, survey_interference
 from support.harness.testbed import Bed
 
+pytestmark = pytest.mark.computing
+
 # `a` and `c` share the neighbour `b`. `e` is nobody's neighbour there, and yet disturbs `b`.
 HIDDEN = {
     "policy": "age-difference",

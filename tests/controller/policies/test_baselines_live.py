@@ -8,6 +8,8 @@ from support.harness.networks import with_policy
 from support.harness.testbed import Bed
 from support.study_cases import under
 
+pytestmark = pytest.mark.computing
+
 LOSSY_LINE = under(_graphs.line(5, reliability=0.8), "two-hop")
 
 

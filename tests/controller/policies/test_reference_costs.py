@@ -9,6 +9,8 @@ from freshslot.study import _graphs
 from freshslot.study._resolve import with_targets
 from support.meshes import random_meshes
 
+pytestmark = pytest.mark.computing
+
 # Age difference, age debt and the best rule tried: at lag 0, then at lag 4.
 PROTOTYPE = {
     "star-10": ((36.8, 36.8, 34.5), (38.0, 37.9, 35.9)),

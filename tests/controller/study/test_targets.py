@@ -6,6 +6,8 @@ from freshslot.study._resolve import with_targets
 from freshslot.study._targets import describe_report
 from support.study_cases import network, star
 
+pytestmark = pytest.mark.computing
+
 
 def verdicts(report):
     return [pair.verdict for pair in report.pairs]
