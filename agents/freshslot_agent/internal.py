@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from freshslot_agent import quantities
 from freshslot_agent.node.bounds import Bounds, coasting_error_us, coasting_us
-from freshslot_agent.node.config import RunConfig, contention_of
+from freshslot_agent.node.config import RadioLimits, RunConfig, contention_of
 from freshslot_agent.node.delays import measured_airtime_us
 from freshslot_agent.node.duty import rate_and_depth as duty_bucket
 from freshslot_agent.node.outputs import Deliver, Transmit
@@ -19,29 +19,9 @@ from freshslot_agent.protocol import messages as wire
 from freshslot_agent.protocol.beacons import SHORTEST_BEACON_BYTES
 from freshslot_agent.radios.profile import CELL_SETTING
 
-__all__ = [
-    "CELL_SETTING",
-    "SHORTEST_BEACON_BYTES",
-    "Bounds",
-    "Deliver",
-    "NodeTiming",
-    "RunConfig",
-    "Transmit",
-    "coasting_error_us",
-    "coasting_us",
-    "contention_of",
-    "duty_bucket",
-    "frames",
-    "measured_airtime_us",
-    "quantities",
-    "shortest_slot",
-    "wander_us",
-    "wire",
-]
-
 # Reading or simulating a scenario needs neither ZeroMQ nor a cipher, so the rest loads later.
 if TYPE_CHECKING:
-    from freshslot_agent.internal_runtime import *  # noqa: F403
+    from freshslot_agent.internal_runtime import *
 else:
 
     def __getattr__(name):

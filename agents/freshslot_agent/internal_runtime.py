@@ -1,7 +1,6 @@
 """The names of `internal` that deal with sockets, radios, the cipher and the process."""
 
 from freshslot_agent.cli.main import main as agent_main
-from freshslot_agent.node.config import RadioLimits
 from freshslot_agent.node.node import NodeLogic
 from freshslot_agent.node.outputs import Configured, Reconnect
 from freshslot_agent.node.store import HeldUpdate, Store
@@ -50,61 +49,3 @@ from freshslot_agent.runtime.socket_events import close_monitor, open_monitor, t
 from freshslot_agent.runtime.station import Station
 from freshslot_agent.runtime.streams import name_argument
 from freshslot_agent.runtime.systemd import Notifier
-
-__all__ = [
-    "EVENTS",
-    "HANDSHAKE_MS",
-    "NOBLOCK",
-    "POLLIN",
-    "SIMULATED_MTU",
-    "SPARE_CORES",
-    "Caller",
-    "Configured",
-    "HeldUpdate",
-    "Key",
-    "KeyDirectory",
-    "NodeLogic",
-    "Notifier",
-    "RadioKeeper",
-    "RadioLimits",
-    "RateLimitedLog",
-    "Reactor",
-    "Receipts",
-    "Reconnect",
-    "Station",
-    "StopRequest",
-    "Store",
-    "add_access_options",
-    "add_process_options",
-    "agent_main",
-    "air_identity",
-    "allow_open_files",
-    "bind_for_user",
-    "checked_endpoint",
-    "close_monitor",
-    "configure_logging",
-    "freeze_heap",
-    "host_digest",
-    "is_credential",
-    "is_for_one_user",
-    "is_local",
-    "key_for",
-    "key_text",
-    "load_key",
-    "make_radio",
-    "monotonic_us",
-    "name_argument",
-    "new_key",
-    "open_monitor",
-    "positive_seconds",
-    "rehearse_report",
-    "require_unix",
-    "run_command",
-    "seconds",
-    "simulated_airtime_s",
-    "simulated_airtime_us",
-    "take_events",
-    "tune_process",
-    "uses_json",
-    "wifi_airtime",
-]

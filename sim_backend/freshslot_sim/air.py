@@ -6,9 +6,8 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
-from freshslot_agent.internal import wire
+from freshslot_agent.internal import RadioLimits, wire
 
 _STATES_KEPT = 256
 Ends = tuple[str, str]
@@ -91,22 +90,6 @@ class Signal:
     """The receivers that cannot get it, and why."""
 
 
-class StatedRadio(Protocol):
-    """This is the part of a `Radio` that describes it."""
-
-    mtu: int
-    latency_s: float
-    address: str | None
-    senses_carrier: bool
-    can_unicast: bool
-
-    def airtime_s(self, size: int) -> float: ...
-
-    def on_air_s(self, size: int) -> float: ...
-
-    def channel_s(self, size: int, is_unicast: bool) -> float: ...
-
-
 class Air(ABC):
     """Call `land` whenever `deadline_us` comes. Both `transmit` and `land` may move it."""
 
@@ -119,7 +102,7 @@ class Air(ABC):
         self.deadline_us = wire.NEVER
 
     @abstractmethod
-    def radio(self, node: str) -> StatedRadio:
+    def radio(self, node: str) -> RadioLimits:
         """Return what the node's radio says of itself."""
 
     @abstractmethod

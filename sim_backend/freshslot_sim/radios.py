@@ -15,6 +15,8 @@ class PiRadio:
     address: str | None = None
     senses_carrier = True
     can_unicast = True
+    is_lora = is_tnc = is_wired = False
+    simulated_mtu = 0
 
     def __init__(self, broadcast_rate: float) -> None:
         self._rate = broadcast_rate
@@ -34,6 +36,8 @@ class PiRadio:
 
 class AirRadio:
     """This is the model air's radio, within the limits of a real radio that it is bridged to."""
+
+    is_wired = False
 
     def __init__(
         self, bridge: Radio | None = None, node: str = "", users: Collection[str] = ()

@@ -36,10 +36,20 @@ class RadioLimits(Protocol):
     """The part of a `Radio` that node logic sees."""
 
     mtu: int
+    simulated_mtu: int
     latency_s: float
     address: str | None
+    is_lora: bool
+    is_tnc: bool
+    is_wired: bool
+    senses_carrier: bool
+    can_unicast: bool
 
     def airtime_s(self, size: int) -> float: ...
+
+    def on_air_s(self, size: int) -> float: ...
+
+    def channel_s(self, size: int, is_unicast: bool) -> float: ...
 
 
 def radio_airtime_us(radio: RadioLimits, frame_bytes: int) -> int:
@@ -47,21 +57,19 @@ def radio_airtime_us(radio: RadioLimits, frame_bytes: int) -> int:
 
 
 def contention_of(radio: RadioLimits) -> Contention:
-    channel_s = getattr(radio, "channel_s", lambda size, is_unicast: radio.airtime_s(size))
-
     def channel_time(is_unicast: bool) -> ChannelTime:
-        empty_us, full_us = (channel_s(size, is_unicast) * 1e6 for size in (0, radio.mtu))
+        empty_us, full_us = (radio.channel_s(size, is_unicast) * 1e6 for size in (0, radio.mtu))
         kilobyte_us = (full_us - empty_us) * 1000 / max(radio.mtu, 1)
         return ChannelTime(
             *(min(max(round(us), 0), LONGEST_SPAN_US) for us in (empty_us, kilobyte_us))
         )
 
     return Contention(
-        senses_carrier=bool(getattr(radio, "senses_carrier", False)),
-        can_unicast=bool(getattr(radio, "can_unicast", False)),
+        senses_carrier=bool(radio.senses_carrier),
+        can_unicast=bool(radio.can_unicast),
         unicast=channel_time(True),
         broadcast=channel_time(False),
-        is_wired=bool(getattr(radio, "is_wired", False)),
+        is_wired=bool(radio.is_wired),
     )
 
 
@@ -83,13 +91,13 @@ class RunConfig:
             or not all(0 < flow.probability <= 1 for flow in welcome.flows)
         ):
             raise MalformedError("a setting is out of range")
-        if welcome.encrypt is None and getattr(radio, "is_tnc", False):
+        if welcome.encrypt is None and radio.is_tnc:
             raise InputError(
                 "it has a KISS modem, which may be on an amateur band, where encryption is "
                 "forbidden; state `encrypt: false` in the scenario, or `encrypt: true` if your "
                 "band allows it"
             )
-        if welcome.needs_carrier_sense and not getattr(radio, "senses_carrier", False):
+        if welcome.needs_carrier_sense and not radio.senses_carrier:
             raise InputError(
                 "its radio does not sense the carrier, so this policy's frames would collide; "
                 "choose a policy with slots, such as age-debt, or insist with `csma:force=true` "
@@ -113,7 +121,7 @@ class RunConfig:
         self._airtime_us = partial(measured_airtime_us, welcome.delays, stated_us)
         self._simulated = simulated
         # A simulated radio takes the scenario's word, within limits.
-        self.mtu = min(welcome.frame_bytes, getattr(radio, "simulated_mtu", 0)) or radio.mtu
+        self.mtu = min(welcome.frame_bytes, radio.simulated_mtu) or radio.mtu
         self.fit(margins)
 
     def fit(self, margins: Margins) -> None:

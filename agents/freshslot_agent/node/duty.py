@@ -86,9 +86,9 @@ class DutyKeeper:
 
     def __init__(self, name: str, radio: RadioLimits, simulated: bool) -> None:
         self._name, self._simulated = name, simulated
-        self._on_air_s = getattr(radio, "on_air_s", radio.airtime_s)
+        self._on_air_s = radio.on_air_s
         self._broadcast = contention_of(radio).broadcast
-        self._needs_statement = getattr(radio, "is_lora", False)
+        self._needs_statement = radio.is_lora
         """Nearly every band in which LoRa is used has a limit, so silence cannot mean none."""
         self._own: list[_Bucket] = []
         self._buckets: list[_Bucket] = []

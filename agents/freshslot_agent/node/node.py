@@ -12,21 +12,20 @@ from collections import Counter, deque
 
 from freshslot_agent.errors import InputError
 from freshslot_agent.node.clock import Clock, Reading
-from freshslot_agent.node.config import Margins, RadioLimits, RunConfig, contention_of
-from freshslot_agent.node.contact import Contact
+from freshslot_agent.node.condition import ConditionTeller
+from freshslot_agent.node.config import Margins, RadioLimits, RunConfig
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.earlier_run import LeasesElsewhere
-from freshslot_agent.node.outputs import Configured, Output, Reconnect, Transmit
+from freshslot_agent.node.outputs import Configured, Output, Transmit
 from freshslot_agent.node.ping_clock import PingClock
 from freshslot_agent.node.run import NodeRun
+from freshslot_agent.node.session import NodeSession
 from freshslot_agent.node.slots import Slots
 from freshslot_agent.node.sources import Sources
-from freshslot_agent.node.states import REPORTED_AS, STANDING_AFTER, NodeEvent, Stamps, Standing
+from freshslot_agent.node.states import REPORTED_AS, NodeEvent, Stamps, Standing
 from freshslot_agent.node.timebase import Timebase
 from freshslot_agent.node.timer_trial import TimerTrial
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
-from freshslot_agent.version import __version__
 
 log = logging.getLogger("freshslot.agent")
 
@@ -47,18 +46,16 @@ class NodeLogic:
         self.name = name
         self.outputs: deque[Output] = deque()
         self.deadline_us = now_us
-        self.standing = Standing.JOINING
-        self.session = rng.getrandbits(62)
+        self.session = NodeSession(name, radio, rng, self.outputs, now_us, simulated, host)
         self.radio_ok = True
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
         self.counters: Counter[str] = Counter()
-        self._radio, self._rng, self._simulated, self._host = radio, rng, simulated, host
-        self._timebase, self._contact = Timebase(), Contact(rng, now_us)
-        self._leases_elsewhere = LeasesElsewhere()
-        self._last_call_us, self._told_round_trip_us = now_us, 0
-        self._complaint = ""
+        self._radio, self._rng, self._simulated = radio, rng, simulated
+        self._timebase = Timebase()
+        self._condition = ConditionTeller(self._timebase, self.sources, self.duty, self.counters)
+        self._last_call_us = now_us
         self._trial = TimerTrial.at_start(now_us)
         self._margins: Margins | None = None
         """They are fixed at the first sync, so that frames keep their size."""
@@ -101,7 +98,7 @@ class NodeLogic:
             self._handle(message, now_us)
         except wire.MalformedError:
             self.counters["malformed_messages"] += 1
-        self._contact.note_heard(now_us)
+        self.session.contact.note_heard(now_us)
         if not (isinstance(message, wire.Schedule) and self._can_sleep_on(now_us)):
             self.advance(now_us)
 
@@ -167,14 +164,14 @@ class NodeLogic:
                 slots.sender.note_unsynced()
             else:
                 slots.advance(self.clock, now)
-        if now_us >= self._contact.due_us:
+        if now_us >= self.session.contact.due_us:
             self._make_contact(now, now_us)
         self._set_deadline(now)
 
     def _can_sleep_on(self, now_us: int) -> bool:
         """A schedule may come in every slot, and mostly changes nothing but the deadline."""
         slots, now = self.slots, self._read_clock(now_us)
-        if slots is None or now is None or self.standing is not Standing.READY:
+        if slots is None or now is None or self.session.standing is not Standing.READY:
             return False
         self._set_deadline(now)
         if not self._last_call_us <= now_us < self.deadline_us:
@@ -188,7 +185,7 @@ class NodeLogic:
         return clock.read(now_us) if clock.synced else None
 
     def _set_deadline(self, now: Reading | None) -> None:
-        self.deadline_us = min(self._contact.due_us, self._trial.deadline_us)
+        self.deadline_us = min(self.session.contact.due_us, self._trial.deadline_us)
         if self.slots is not None and now is not None:
             run_us = self.slots.deadline_us(now)
             due_us = now.to_local_us(run_us)
@@ -197,9 +194,6 @@ class NodeLogic:
                 due_us = run_us - self.clock.offset_us(due_us)
             self.deadline_us = min(self.deadline_us, due_us)
 
-    def _happen(self, event: NodeEvent) -> None:
-        self.standing = STANDING_AFTER[self.standing].get(event, self.standing)
-
     # Messages from the controller.
 
     def _handle(self, message: object, now_us: int) -> None:
@@ -207,17 +201,17 @@ class NodeLogic:
             if self.slots is not None and message.run == self.slots.run.config.run:
                 self._handle_in_run(self.slots, message, now_us)
         elif isinstance(message, wire.Welcome):
-            if message.session == self.session and not self._is_outdated(message):
+            if message.session == self.session.number and not self._is_outdated(message):
                 self._welcome(message, now_us)
         elif isinstance(message, wire.Refused):
             self._take_refusal(message, now_us)
-        elif isinstance(message, wire.Who) and self.standing is not Standing.JOINING:
-            self._happen(NodeEvent.CUT_OFF)
-            self._contact.hurry(now_us)
+        elif isinstance(message, wire.Who) and self.session.is_joined:
+            self.session.happen(NodeEvent.CUT_OFF)
+            self.session.contact.hurry(now_us)
 
     def _take_refusal(self, refusal: wire.Refused, now_us: int) -> None:
         # A refusal that a welcome has overtaken is stale, or else comes again after a `Who`.
-        if self.standing is Standing.JOINING:
+        if not self.session.is_joined:
             if self.slots is not None:
                 self._stop_sending(self.slots)
             self._give_up(f"the controller refused node {self.name!r}: {refusal.reason}", now_us)
@@ -236,32 +230,34 @@ class NodeLogic:
             config.readdress(message.node, message.address)
         elif isinstance(message, wire.End):
             log.info("%r: the run has ended; waiting for the next", self.name)
-            self._leases_elsewhere.end_run(message.lease_left_us, now_us)
+            self.session.leases_elsewhere.end_run(message.lease_left_us, now_us)
             self._stop_sending(slots)
-            self._happen(NodeEvent.CUT_OFF)
+            self.session.happen(NodeEvent.CUT_OFF)
 
     def _take_schedule(self, slots: Slots, schedule: wire.Schedule, now_us: int) -> None:
         config, lease = slots.run.config, schedule.lease
-        if lease and (lease.clock, lease.session) != (config.welcome.clock, self.session):
+        if lease and (lease.clock, lease.session) != (config.welcome.clock, self.session.number):
             return
         if lease and schedule.serial > slots.sender.schedule.serial:
             is_new_term = self._timebase.take_lease(lease, config.guard_us, now_us)
             if is_new_term or lease.is_urgent:
-                self._contact.hurry(now_us)
+                self.session.contact.hurry(now_us)
             if self._timebase.is_timed_by_lease():
                 self._trust_clock(slots, now_us + self.clock.offset_us(now_us), now_us)
             if self._timebase.take_step():
                 self._note_step(now_us)
-        self._leases_elsewhere.take_schedule(schedule)
+        self.session.leases_elsewhere.take_schedule(schedule)
         if slots.take(schedule, self._read_clock(now_us), now_us):
-            self._contact.hurry(now_us)
+            self.session.contact.hurry(now_us)
 
     def _take_pong(self, slots: Slots, pong: wire.Pong, now_us: int) -> None:
         config, timebase = slots.run.config, self._timebase
         slots.run.set_epoch(pong.epoch_us)
         if timebase.take_ping(pong.ping_local_us, pong.time_us, now_us, config.guard_us):
             self._note_step(now_us)
-        self._contact.after_pong(config, self.pings, timebase.settled_span_us(now_us), now_us)
+        self.session.contact.after_pong(
+            config, self.pings, timebase.settled_span_us(now_us), now_us
+        )
         if self.pings.synced and self._margins is None:
             self._margins = Margins(tuple(self._trial.lateness_us), self.pings.error_us(now_us))
             try:
@@ -273,8 +269,7 @@ class NodeLogic:
         for schedule in pong.schedules:
             self._take_schedule(slots, schedule, now_us)
         # The lag rests on this figure, and every slot is missed until the lag has risen.
-        has_risen = self.pings.round_trip_us() - self._told_round_trip_us > config.slot_us // 4
-        if has_risen and self.pings.synced and config.welcome.pings_per_report > 1:
+        if self._condition.is_round_trip_news(config):
             self._report(slots, now_us)
 
     # Joining and leaving.
@@ -289,9 +284,7 @@ class NodeLogic:
             return
         self.outputs.append(Configured(config))
         self.sources.configure(config)
-        self._happen(NodeEvent.WELCOME)
-        self._contact.after_welcome(now_us)
-        self._complaint = ""
+        self.session.note_welcome(now_us)
         slots, timebase = self.slots, self._timebase
         former_clock = slots.run.config.welcome.clock if slots else welcome.clock
         is_new_controller = former_clock != welcome.clock
@@ -301,7 +294,7 @@ class NodeLogic:
             slots.run.reconfigure(config)
             slots.sender.schedule.carry_on(is_new_controller)
         if is_new_controller and timebase.change_controller(former_clock, welcome.clock):
-            self._renew_session(now_us)
+            self.session.renew(now_us)
         if self.stamps is Stamps.FORMER_CLOCK and self.clock.synced:
             # Later, new stamps would be redated along with the old.
             timebase.trust(slots.run, now_us + self.clock.offset_us(now_us), now_us)
@@ -314,7 +307,7 @@ class NodeLogic:
         if self.run is not None:
             run.inherit(self.run)
         self._timebase.begin_run(run, self.run is None, is_new_controller, now_us)
-        self._leases_elsewhere.begin_run(welcome, now_us)
+        self.session.leases_elsewhere.begin_run(welcome, now_us)
         self.slots = Slots(
             self.name, run, self.sources, self.duty, self.outputs, self.counters, self._rng
         )
@@ -332,18 +325,7 @@ class NodeLogic:
         # A node that has worked before is probably unattended, and the next run may suit it.
         if self.slots is None:
             raise InputError(reason)
-        if reason != self._complaint:
-            log.error("%s; trying again", reason)
-        self._happen(NodeEvent.CUT_OFF)
-        self._contact.after_refusal(now_us)
-        self._complaint = reason
-
-    def _renew_session(self, now_us: int) -> None:
-        """Only this makes the controller drop the stamps that it has been told."""
-        self.session = self._rng.getrandbits(62)
-        self._contact.hurry(now_us)
-        self._happen(NodeEvent.CUT_OFF)
-        self.outputs.append(Reconnect())
+        self.session.try_later(reason, now_us)
 
     # The clock.
 
@@ -358,14 +340,14 @@ class NodeLogic:
         if self.stamps is Stamps.STEPPED:
             self.sources.restart_sampling()
         if self._timebase.trust(slots.run, time_us, now_us):
-            self._renew_session(now_us)
+            self.session.renew(now_us)
 
     def _forget_clock(self, now_us: int) -> None:
         self._timebase.forget(self.run)
         self._note_step(now_us)
         self._trial.stop()
-        self._contact.note_heard(now_us)
-        self._contact.hurry(now_us)
+        self.session.contact.note_heard(now_us)
+        self.session.contact.hurry(now_us)
 
     def _advance_trial(self, now_us: int) -> None:
         trial, slots = self._trial, self.slots
@@ -387,60 +369,27 @@ class NodeLogic:
         else:
             slots.receiver.note_unable()
             event = NodeEvent.CLOCK_BAD if self.radio_ok else NodeEvent.RADIO_BAD
-        before = self.standing
+        before = self.session.standing
         if before is not Standing.READY or event is not NodeEvent.ALL_WELL:
-            self._happen(event)
-            if self.standing is not before:
+            self.session.happen(event)
+            if self.session.standing is not before:
                 self._report(slots, now_us)
 
     def _make_contact(self, now: Reading | None, now_us: int) -> None:
-        slots, contact = self.slots, self._contact
-        is_joined = self.standing is not Standing.JOINING
+        slots, session, contact = self.slots, self.session, self.session.contact
         if slots is not None and now is not None:
             slots.explain_silence(now)
-        if contact.is_lost(slots.run.config if slots else None, is_joined, now_us):
-            if is_joined:
-                left_s = slots.left_us(now) // 1_000_000 if slots and now else 0
-                lease = f", and on lease for {left_s:,} s more" if left_s else ""
-                log.warning("%r: the controller is silent; reconnecting%s", self.name, lease)
-            self._happen(NodeEvent.CUT_OFF)
-            contact.note_heard(now_us)
-            self.outputs.append(Reconnect())
-        if slots is None or self.standing is Standing.JOINING:
-            self.outputs.append(self._hello(now_us))
+        session.reconnect_if_lost(slots, now, now_us)
+        if slots is None or not session.is_joined:
+            session.say_hello(slots, now_us)
             contact.after_hello(now_us)
         elif now is not None and slots.prepare_report(now):
-            contact.hurry(
-                now_us + 1
-            )  # The ping gets a call of its own, or that work would skew it.
+            # The ping gets a call of its own, or that work would skew it.
+            contact.hurry(now_us + 1)
         else:
-            if self.radio_ok and self._address() != slots.run.config.welcome.address:
-                self.outputs.append(self._hello(now_us))
+            if self.radio_ok and session.address() != slots.run.config.welcome.address:
+                session.say_hello(slots, now_us)
             self._ping(slots, now_us, contact.after_ping(slots.run.config, now_us))
-
-    def _address(self) -> str:
-        return (self._radio.address or "")[: wire.LONGEST_ADDRESS]
-
-    def _hello(self, now_us: int) -> wire.Hello:
-        last = self.run.config.welcome if self.run else None
-        return wire.Hello(
-            protocol=wire.PROTOCOL,
-            version=__version__,
-            node=self.name,
-            session=self.session,
-            simulated=self._simulated,
-            address=self._address(),
-            mtu=int(self._radio.mtu),
-            host=self._host,
-            earlier_run=last.run if last else 0,
-            earlier_clock=last.clock if last else 0,
-            earlier_horizon_us=last.horizon_us if last else 0,
-            earlier_lease_us=self._leases_elsewhere.left_us(now_us),
-            earlier_nodes=self._leases_elsewhere.nodes(now_us),
-            earlier_holdover_us=self._leases_elsewhere.holdover_us,
-            may_send=self.slots is not None and self.slots.sender.schedule.end_slot > 0,
-            contention=contention_of(self._radio),
-        )
 
     def _ping(self, slots: Slots, now_us: int, is_with_report: bool) -> None:
         welcome = slots.run.config.welcome
@@ -452,36 +401,11 @@ class NodeLogic:
             self.outputs.append(report)
 
     def _full_report(self, slots: Slots, now_us: int, is_with_ping: bool) -> wire.Report | None:
-        config, state = slots.run.config, REPORTED_AS.get(self.standing)
+        config, state = slots.run.config, REPORTED_AS.get(self.session.standing)
         if state is None:
             return None
-        report = slots.reporter.report(self._condition(slots, state, now_us), is_with_ping)
+        report = slots.reporter.report(self._condition.tell(slots, state, now_us), is_with_ping)
         if config.welcome.timing_us and self._trial.is_over():
             self._trial.note_clock_error(self.pings.lasting_error_us(now_us, config.ping_us))
             return report._replace(timing=self._trial.report(config, self._radio))
         return report
-
-    def _condition(self, slots: Slots, state: int, now_us: int) -> wire.NodeCondition:
-        config, schedule = slots.run.config, slots.sender.schedule
-        clock = self.clock if self.clock.synced else self.pings
-        radio_us = max(slots.sender.airtime_us, config.airtime_us(config.probe_bytes))
-        if not config.welcome.delays:  # A measured delay includes the latency.
-            radio_us += config.latency_us
-        self._told_round_trip_us = self.pings.round_trip_us()
-        return wire.NodeCondition(
-            state=state,
-            clock_error_us=min(clock.error_us(now_us), wire.LONGEST_SPAN_US),
-            round_trip_us=self._told_round_trip_us,
-            radio_us=radio_us,
-            frame_bytes=config.frame_bytes,
-            counters=dict(self.counters),
-            duty=self.duty.report(config.probe_bytes, now_us),
-            held=tuple(
-                wire.HeldRow(flow, update.stamp_us, update.arrived_us, update.origin)
-                for flow, update in slots.run.store.held.items()
-                if self.stamps is not Stamps.FORMER_CLOCK and not self.sources.is_on_demand(flow)
-            ),
-            serial=schedule.serial,
-            tables=tuple(schedule.tables),
-            network_time=self._timebase.network_time(config.guard_us, now_us),
-        )

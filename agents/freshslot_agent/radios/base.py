@@ -51,6 +51,12 @@ class Radio(ABC):
     can_unicast: bool = False
     """This is true if `send_unicast` differs from `send`."""
 
+    is_wired: bool = False
+    """This is true if a cable or the loopback interface stands in for a radio."""
+
+    simulated_mtu: int = 0
+    """A simulated radio takes the scenario's frame size up to this. A real one leaves it at 0."""
+
     gives_receipts: bool = False
     """This is true if the device says of each frame whether it was sent. See `receipts`."""
 

@@ -10,7 +10,6 @@ A set of nodes is an integer, with a bit for each.
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 _FRAMES_KEPT = 256
@@ -18,12 +17,6 @@ _CONTROLS_PER_TRIAL = 3
 _LOSSES_TO_PROBE = 6
 _STRIKES = 6
 """A sender is worth the work of a test once this many trials in a row are lost beside it."""
-
-
-def members(nodes: int) -> Iterator[int]:
-    while nodes:
-        yield (nodes & -nodes).bit_length() - 1
-        nodes &= nodes - 1
 
 
 class Contrast(NamedTuple):

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from freshslot.accounting import feed
-from freshslot.control.collision_evidence import LinkEvidence, members
+from freshslot.control.collision_evidence import LinkEvidence
 from freshslot.control.configuration import Configuration
 from freshslot.control.interruption import Interruption
 from freshslot.control.links import LinkEstimates
+from freshslot.node_sets import members
 from freshslot.planner.planner import Planner
 from freshslot.scenario.model import Disturbance
 

@@ -68,7 +68,7 @@ class NetworkState:
     def export_state(self, across: Interruption) -> dict[str, Any]:
         """Return what is still true after the interruption. Its parts are shared, not copied."""
         state = {
-            "policy": self.planner.export_state(),
+            "policy": self.planner.rule.export_state(),
             **self.estimates.export_state(across),
             **self.collisions.export_state(across),
             **self.holdings.export_state(across),
@@ -93,7 +93,7 @@ class NetworkState:
         is_numbered_alike = "config" in state and self.config.is_numbered_like(state["config"])
         self.holdings.import_state(state, is_numbered_alike)
         self.lateness.import_state(state)
-        self.planner.import_state(state["policy"])
+        self.planner.rule.import_state(state["policy"])
         self.collisions.import_state(state, is_numbered_alike)
         if self.is_estimating:
             self.estimates.import_state(state, self.outcomes.closed_through)

@@ -16,6 +16,7 @@ from freshslot.control.configuration import Configuration, Impose
 from freshslot.control.controller import Controller, Settings
 from freshslot.control.measuring import Measuring
 from freshslot.control.tables.saved import at_saved_slot
+from freshslot.daemon.auto_settings import AutoSettings
 from freshslot.daemon.checkpoint import read_checkpoint
 from freshslot.daemon.checkpointing import CheckpointWriter
 from freshslot.daemon.job_process import JobProcess
@@ -157,9 +158,8 @@ class Daemon(Generic[S]):
         )
         if checkpoint is not None:
             log.info("restored debts and link estimates from %s", options.checkpoint)
-        self._operations = Operations(
-            self.controller, stated, load, prepare, options.warn_if_stale, platform
-        )
+        auto = AutoSettings(self.controller, stated, prepare, options.warn_if_stale, platform)
+        self._operations = Operations(self.controller, auto, load, platform)
         self._checkpoints = CheckpointWriter(self.controller, options.checkpoint, platform)
         self.controller.checkpoints.attach(self._checkpoints)
         self._replanning = Replanning(self.controller, self.sink.counters, platform.jobs)

@@ -10,17 +10,16 @@ from typing import NamedTuple
 from freshslot.control.configuration import Configuration
 from freshslot.control.controller import Controller
 from freshslot.control.measuring import Measuring
+from freshslot.daemon.auto_settings import AutoSettings
 from freshslot.daemon.edits import edited, why_targets_fail
 from freshslot.daemon.key_list import keep_keys
 from freshslot.daemon.platform import Platform
 from freshslot.daemon.reload_outcome import write_reload_outcome
-from freshslot.daemon.reported_radios import kinds_of, reported_radios
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import has_slots, needs_carrier_sense
-from freshslot.scenario.auto_slot import as_chosen, counts_slots
+from freshslot.scenario.auto_slot import as_chosen
 from freshslot.scenario.model import PolicyChoice, Scenario, SlotChoice
 from freshslot.scenario.write import time_text
-from freshslot.study.radios import Radios
 from freshslot.text import encryption_text, some_of
 from freshslot_agent import InputError
 from freshslot_agent.internal import wire
@@ -28,13 +27,6 @@ from freshslot_agent.internal import wire
 log = logging.getLogger("freshslot.daemon")
 
 _MOST_WAITING_CHANGES = 8
-_NOTABLE_CHANGE_OF_FEEDBACK = 0.02
-"""Two lags differ notably if 1 / (lag + 1) differs by this, as for 5 and 6, or 20 and 40."""
-_FIRST_PATIENCE_US, _LONGEST_PATIENCE_US = 250_000, 300_000_000
-"""A new lag must hold this long before `targets_from` and `auto` are settled again. The wait
-doubles each time, so that a wavering lag does not keep the trials running."""
-_MEASURED_PATIENCE_US = 8_000_000
-"""The first wait is longer after `slot: auto`, whose trials can raise the lag for a while."""
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
 """An edit returns the new scenario, and the change in words."""
@@ -53,11 +45,6 @@ def _slot_text(scenario: Scenario) -> str:
     return "auto" if scenario.slot_is_auto or scenario.slot_choice else time_text(scenario.slot_s)
 
 
-def _are_alike(lag: int, other: int) -> bool:
-    """A loss can be answered once in lag + 1 slots, so trials cannot tell long lags apart."""
-    return abs(1 / (lag + 1) - 1 / (other + 1)) < _NOTABLE_CHANGE_OF_FEEDBACK
-
-
 def _raise(error: BaseException) -> None:
     raise error
 
@@ -66,30 +53,16 @@ class Operations:
     def __init__(
         self,
         controller: Controller,
-        stated: Scenario,
+        auto: AutoSettings,
         load: Callable[[], Scenario],
-        prepare: Callable[[Scenario, int, Radios | None], tuple[Scenario, Planner]],
-        warn_if_stale: Callable[[Scenario, int, Radios], None],
         platform: Platform,
     ) -> None:
-        self._controller, self._load, self._prepare = controller, load, prepare
-        self._newest = controller.network.config.scenario
-        """The next edit applies to this scenario. Only the builder's thread touches it."""
-        self._stated = stated
-        """This is the same scenario, with `targets_from` and `auto` still to be settled."""
-        self._needs_simulation = stated != self._newest
-        self._lag = self._settled_lag = controller.lag.lag
-        self._lag_since_us, self._patience_us = 0, _FIRST_PATIENCE_US
+        self._controller, self._auto, self._load = controller, auto, load
         self._builder, self._writer = platform.builder, platform.writer
         self._freeze_heap, self._read_keys = platform.freeze_heap, platform.read_keys
         self._done: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._choose_slot: Callable[[Measuring], None] | None = None
         self._unanswered: list[_AcceptedChange] = []
-        self._radios: Radios | None = None
-        """The policy is settled for these radios."""
-        self._warn_if_stale, self._has_judged = warn_if_stale, False
-        self._announced = ""
-        self._announce(self._newest)
 
     def choose_slot_with(self, choose: ChooseSlot, take: TakeSlot) -> None:
         """Choose the slot once the nodes are measured. `tick` raises any failure, as no run can
@@ -97,14 +70,14 @@ class Operations:
 
         def build(measuring: Measuring) -> None:
             try:
-                planner = self._settle_slot(choose(self._stated, measuring))
+                planner = self._auto.settle_slot(choose(self._auto.stated, measuring))
                 self._freeze_heap()
-                self._done.put(partial(take, Configuration(self._newest), planner))
-                self._done.put(partial(self._announce, self._newest))
+                self._done.put(partial(take, Configuration(self._auto.newest), planner))
+                self._done.put(partial(self._auto.announce, self._auto.newest))
             except BaseException as error:
                 self._done.put(partial(_raise, error))
 
-        self._choose_slot, self._patience_us = build, _MEASURED_PATIENCE_US
+        self._choose_slot = build
 
     @property
     def is_idle(self) -> bool:
@@ -114,7 +87,7 @@ class Operations:
     def reload(self, peer: bytes | None = None) -> None:
         @cache
         def load() -> Scenario:
-            scenario, choice = self._load(), self._newest.slot_choice
+            scenario, choice = self._load(), self._auto.newest.slot_choice
             return as_chosen(scenario, choice) if choice and scenario.slot_is_auto else scenario
 
         self._change(peer, lambda _: (load(), "reload"), is_reload=True)
@@ -128,58 +101,15 @@ class Operations:
             self._answer_changes()
         measuring = self._controller.measuring
         if measuring is None:
-            self._follow_radios()
-            self._follow_lag(now_us)
+            is_handed_over = not self._builder.unfinished and self._done.empty()
+            if is_handed_over and self._auto.follow_radios():
+                self._settle_again("the nodes' radios")
+            if self._auto.follow_lag(now_us):
+                self._settle_again(f"lag {self._controller.lag.lag}")
         elif measuring.nodes and self._choose_slot:
-            self._radios = reported_radios(self._controller.sessions.by_node)
+            self._auto.read_radios()
             self._builder.submit(partial(self._choose_slot, measuring))
             self._choose_slot = None
-
-    def _settle_slot(self, choice: SlotChoice) -> Planner:
-        """If `auto` then takes pacing, a shorter slot counts ages and periods more finely.
-
-        No run can go back to slots from there, so the slot stays while any radio is unknown.
-        """
-        from freshslot.slot.choice import unit_of_accounts  # It is slow to load.
-
-        unsettled, radios = self._stated, self._radios
-        self._stated, self._settled_lag = as_chosen(unsettled, choice), choice.lag
-        self._newest, planner = self._prepare(self._stated, choice.lag, radios)
-        policy = self._newest.policy
-        is_paced = bool(policy.origin.auto_reason) and not has_slots(policy.name)
-        knows_all = radios is not None and len(radios.by_node) == len(unsettled.nodes)
-        if is_paced and knows_all and not counts_slots(unsettled):
-            self._stated = as_chosen(unsettled, unit_of_accounts(unsettled))
-            paced = self._stated.model_copy(update={"policy": policy})
-            self._newest, planner = self._prepare(paced, 0, radios)
-        self._needs_simulation = self._newest != self._stated
-        self._judge_named_policy(choice.lag)
-        return planner
-
-    def _follow_radios(self) -> None:
-        """Settle `auto` again when a new kind of radio joins, or judge the policy that is named."""
-        controller = self._controller
-        if self._builder.unfinished or not self._done.empty():
-            return
-        radios = reported_radios(controller.sessions.by_node)
-        controller.is_choosing = is_new = kinds_of(radios) != kinds_of(self._radios)
-        self._radios = radios
-        if is_new and self._stated.policy.name != "auto":
-            self._builder.submit(partial(self._judge_named_policy, controller.lag.lag))
-        elif is_new and not self._stated.slot_holds_no_frame:
-            self._change(None, lambda _: (self._stated, "the nodes' radios"), is_reload=False)
-
-    def _judge_named_policy(self, lag: int) -> None:
-        if self._radios and self._stated.policy.name != "auto" and not self._has_judged:
-            self._has_judged = True
-            self._warn_if_stale(self._newest, lag, self._radios)
-
-    def _announce(self, scenario: Scenario) -> None:
-        reason = scenario.policy.origin.auto_reason
-        if reason and reason != self._announced:
-            log.info("policy: auto chose %s", reason)
-            self._controller.status.note("policy", reason)
-        self._announced = reason
 
     def _command(self, peer: bytes, command: wire.Command) -> None:
         if command.action in ("pause", "resume"):
@@ -208,21 +138,8 @@ class Operations:
         log.warning("%s", outcome)
         return outcome
 
-    def _follow_lag(self, now_us: int) -> None:
-        """`targets_from` and `auto` are settled again for a lag that has come to stay."""
-        if not self._controller.lag.loop_us:  # No node has told its round trip.
-            return
-        if self._stated.slot_holds_no_frame:
-            return
-        lag = self._controller.lag.lag
-        if lag != self._lag:
-            self._lag, self._lag_since_us = lag, now_us
-        is_stale = self._needs_simulation and not _are_alike(lag, self._settled_lag)
-        is_idle = not self._builder.unfinished
-        if is_stale and is_idle and now_us - self._lag_since_us >= self._patience_us:
-            self._settled_lag = lag  # A failure is not tried again.
-            self._patience_us = min(2 * self._patience_us, _LONGEST_PATIENCE_US)
-            self._change(None, lambda _: (self._stated, f"lag {lag}"), is_reload=False)
+    def _settle_again(self, reason: str) -> None:
+        self._change(None, lambda _: (self._auto.stated, reason), is_reload=False)
 
     def _change(self, peer: bytes | None, edit: Edit, is_reload: bool) -> None:
         def build() -> None:
@@ -245,20 +162,20 @@ class Operations:
             self._refuse(peer, "too many changes are waiting; try again shortly", is_reload)
 
     def _build(self, edit: Edit) -> Callable[[bytes | None, bool], None]:
-        asked, reason = edit(self._newest)
-        if (_slot_text(asked), asked.slot_s) != (_slot_text(self._newest), self._newest.slot_s):
+        newest = self._auto.newest
+        asked, reason = edit(newest)
+        if (_slot_text(asked), asked.slot_s) != (
+            _slot_text(newest),
+            newest.slot_s,
+        ):
             raise InputError(
                 "the slot length cannot change during a run; put it back to "
-                f"{_slot_text(self._newest)}, or restart the daemon"
+                f"{_slot_text(newest)}, or restart the daemon"
             )
         self._check_can_switch(asked)
-        lag = self._controller.lag.lag
-        scenario, planner = self._prepare(asked, lag, self._radios)
+        scenario, planner = self._auto.settle(asked)
         config, warning = Configuration(scenario), why_targets_fail(scenario)
-        self._stated = edit(self._stated)[0]
-        self._newest, self._needs_simulation = scenario, scenario != self._stated
-        if scenario != asked:
-            self._settled_lag = lag
+        self._auto.adopt(edit(self._auto.stated)[0], scenario)
         return partial(self._apply, config, planner, reason, warning)
 
     def _check_can_switch(self, asked: Scenario) -> None:
@@ -293,7 +210,7 @@ class Operations:
     ) -> None:
         was_encrypted = self._controller.network.config.scenario.is_encrypted
         self._controller.change(config, planner, reason)
-        self._announce(config.scenario)
+        self._auto.announce(config.scenario)
         if is_reload:
             self._controller.status.note_reload(None)
             self._writer.submit(partial(write_reload_outcome, None))

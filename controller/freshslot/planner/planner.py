@@ -5,7 +5,7 @@ update was sampled, so its age in slot t is t - stamp. It is negative for a samp
 slot 0.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from freshslot.planner.budgets import Budgets
@@ -369,22 +369,6 @@ class Planner:
         """Return the links that each flow now uses."""
         return [list(route.onward) for route in self._routes]
 
-    def debts(self) -> list[float] | None:
-        """Return each pair's debt, or None if the policy keeps none."""
-        return self.rule.debts()
-
-    def targets(self) -> list[float | None]:
-        """Return each pair's given target, or the one that the policy now aims at."""
-        return self.rule.targets()
-
     def reachable(self) -> list[bool]:
         """Return whether each pair has a route of live nodes and links."""
         return [bool(each) for each in self.core.pairs.reachable.tolist()]
-
-    def export_state(self) -> dict[str, Any]:
-        """Return the debts and learnt targets, keyed by names, as plain JSON data."""
-        return self.rule.export_state()
-
-    def import_state(self, state: Mapping[str, Any]) -> None:
-        """Take over what still applies of any policy's exported state; ignore the rest."""
-        self.rule.import_state(state)

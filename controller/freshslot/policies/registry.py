@@ -27,7 +27,6 @@ class Parameter:
 
 @dataclass(frozen=True)
 class BuiltIn:
-    description: str
     rule: str | None
     """This is a `module:Class` in this package, or None if another policy is chosen instead."""
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
@@ -66,96 +65,78 @@ _AGE_DEBT_RULES = {
 
 BUILT_IN: Mapping[str, BuiltIn] = {
     "relay-index": BuiltIn(
-        "carries the update that saves most cost per transmission; no parameters",
         "relay_index:RelayIndex",
     ),
     "age-difference": BuiltIn(
-        "sends where weight × reliability × the difference in age is largest",
         "age_difference:AgeDifference",
         {"channel_state": _SWITCH, "routing": _ROUTING},
     ),
     "age-debt": BuiltIn(
-        "meets the given targets, and shares the rest among pairs that have none",
         "age_debt.rule:AgeDebt",
         {**_FLOW_CONTROL, "rule": _RULE, "targets_from": _POLICY, "look_ahead": _SWITCH},
     ),
-    "age-debt-flow": BuiltIn(
-        "age debt with every target set by flow control", "age_debt.rule:AgeDebt", _FLOW_CONTROL
-    ),
+    "age-debt-flow": BuiltIn("age_debt.rule:AgeDebt", _FLOW_CONTROL),
     "age-debt-gradient": BuiltIn(
-        "age debt with every target found by gradient descent",
         "age_debt.rule:AgeDebt",
         {"epoch": _SLOTS, "step": _POSITIVE, "threshold": _POSITIVE, "routing": _ROUTING},
     ),
     "randomized": BuiltIn(
-        "draws each slot from the best stationary distribution",
         "baselines.randomized.rule:Randomized",
         rations=False,
         packs=False,
         misfit="baselines.fit:randomized",
     ),
     "max-weight": BuiltIn(
-        "the one-hop rule of Kadota et al.",
         "baselines.one_hop:MaxWeight",
         packs=False,
         misfit="baselines.fit:max_weight",
     ),
     "whittle": BuiltIn(
-        "the one-hop Whittle index",
         "baselines.one_hop:Whittle",
         packs=False,
         misfit="baselines.fit:whittle",
     ),
     "mcds": BuiltIn(
-        "floods each source in turn through a smallest connected dominating set",
         "baselines.mcds:Mcds",
         rations=False,
         packs=False,
         misfit="baselines.fit:mcds",
     ),
-    "round-robin": BuiltIn(
-        "serves the flows in turn", "baselines.round_robin:RoundRobin", rations=False
-    ),
+    "round-robin": BuiltIn("baselines.round_robin:RoundRobin", rations=False),
     "optimal": BuiltIn(
-        "value iteration, for small cases",
         "baselines.optimal.rule:Optimal",
         rations=False,
         packs=False,
         misfit="baselines.fit:optimal",
     ),
     "timetable": BuiltIn(
-        "a repeating schedule, which needs no feedback and so suits long lags",
         "timetable.rule:TimetableRule",
         {"effort": _POSITIVE},
     ),
     "look-ahead": BuiltIn(
-        "with packing, goes on in each slot from the most promising place in a timetable",
         "timetable.look_ahead:LookAhead",
         {"effort": _POSITIVE},
         rations=False,
         misfit="baselines.fit:look_ahead",
     ),
     "paced": BuiltIn(
-        "without slots, on radios that sense the carrier, at rates tuned by measurement",
         "paced.rule:PacedRule",
         contends=True,
         has_slots=False,
     ),
     "csma": BuiltIn(
-        "plain Wi-Fi: unicasts into ordinary queues, at a fixed rate",
         "baselines.contention:RoutesOnly",
         {"rate": _RATE, "force": _SWITCH},
         contends=True,
         has_slots=False,
     ),
     "aloha": BuiltIn(
-        "slotted ALOHA: each node sends in each slot with a fixed chance",
         "baselines.contention:RoutesOnly",
         {"chance": _CHANCE, "force": _SWITCH},
         rations=False,
         contends=True,
     ),
-    "auto": BuiltIn("tries the policies that fit in a short simulation, and takes the best", None),
+    "auto": BuiltIn(None),
 }
 
 

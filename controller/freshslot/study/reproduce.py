@@ -182,7 +182,7 @@ def debt_trace(targets: Sequence[float], slots: int) -> list[float]:
     trace = []
     for _ in range(slots):
         simulation.advance(1)
-        trace.append(sum(simulation.planner.debts() or ()))
+        trace.append(sum(simulation.planner.rule.debts() or ()))
     return trace
 
 

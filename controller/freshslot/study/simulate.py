@@ -134,6 +134,7 @@ def simulate(
     warmup_slots: int | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> SimulationResult:
+    """Build and run in one call, so that a job for a worker does both there."""
     return Simulation(scenario, policy, slots, seed, lag, warmup_slots).run(progress)
 
 
@@ -320,7 +321,7 @@ class Simulation:
     def _pair_results(self) -> tuple[PairResult, ...]:
         world, last_ages = self._world, self.ages()
         counted = max(1, self.slot - world.warmup_slots)
-        tallies, debts = read_tally(world.tally, last_ages), self.planner.debts()
+        tallies, debts = read_tally(world.tally, last_ages), self.planner.rule.debts()
         slot_us, results = round(self.scenario.slot_s * 1e6), []
         for index, (flow, to) in enumerate(self.scenario.pairs):
             age_sum, p99_age, max_age = tallies[index]

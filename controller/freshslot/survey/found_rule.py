@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import or_
 
-from freshslot.control.collision_evidence import members
+from freshslot.node_sets import members
 from freshslot.scenario.model import Disturbance, Interference, Scenario
 from freshslot.scenario.problems import counted
 from freshslot.survey.link_trials import LinkTrials

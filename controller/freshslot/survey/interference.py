@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from freshslot.accounting import feed
-from freshslot.control.collision_evidence import members
 from freshslot.control.controller import Controller
 from freshslot.control.survey_source import ProbeArrival
+from freshslot.node_sets import members
 from freshslot.planner.transmission import Transmission
 from freshslot.scenario.model import Scenario
 from freshslot.survey.counting import Counting

@@ -10,7 +10,7 @@ A set of nodes is an integer, with a bit for each.
 import math
 from collections import Counter
 
-from freshslot.control.collision_evidence import members
+from freshslot.node_sets import members
 
 _HARMED_SHARE = 0.6
 """The mildest disturber that is looked for leaves this share of the usual deliveries."""

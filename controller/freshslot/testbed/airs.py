@@ -5,7 +5,8 @@ import random
 
 from freshslot.scenario.model import Interference, Scenario
 from freshslot_agent import InputError
-from freshslot_sim.air import Air, Channel, Ends, StatedRadio
+from freshslot_agent.internal import RadioLimits
+from freshslot_sim.air import Air, Channel, Ends
 from freshslot_sim.model_air import InterferenceRule, ModelAir
 from freshslot_sim.ns3.air import Ns3Air
 from freshslot_sim.ns3.stations import BANDS, STRONG_DB, Band, Stations
@@ -37,7 +38,7 @@ def model_air(scenario: Scenario, rng: random.Random) -> ModelAir:
 
 
 def ns3_air(
-    stations: Stations, scenario: Scenario, rng: random.Random, radio: StatedRadio | None = None
+    stations: Stations, scenario: Scenario, rng: random.Random, radio: RadioLimits | None = None
 ) -> Ns3Air:
     """A benchmark may give a radio that states other limits than a Pi's."""
     return Ns3Air(stations, make_channels(scenario, rng), rng.getrandbits(31), radio)

@@ -11,8 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from freshslot_agent import RunError
-from freshslot_agent.internal import wire
-from freshslot_sim.air import Air, Channel, Ends, Signal, StatedRadio
+from freshslot_agent.internal import RadioLimits, wire
+from freshslot_sim.air import Air, Channel, Ends, Signal
 from freshslot_sim.dcf import HEADER_BYTES
 from freshslot_sim.ns3.build import SOURCES, compiled
 from freshslot_sim.ns3.stations import Stations
@@ -43,7 +43,7 @@ class Ns3Air(Air):
         stations: Stations,
         channels: Mapping[Ends, Channel],
         seed: int,
-        radio: StatedRadio | None = None,
+        radio: RadioLimits | None = None,
     ) -> None:
         super().__init__(channels)
         self._band, self._names = stations.band, stations.names
@@ -65,7 +65,7 @@ class Ns3Air(Air):
             start_new_session=True,
         )
 
-    def radio(self, node: str) -> StatedRadio:
+    def radio(self, node: str) -> RadioLimits:
         return self._radio
 
     def transmit(self, signal: Signal) -> None:

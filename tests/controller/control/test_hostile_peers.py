@@ -87,7 +87,7 @@ def fuzzer_for(bed, seed):
             "protocol": wire.PROTOCOL,
             "run": controller.sessions.run,
             "clock": controller.sessions.clock,
-            "session": bed.agents["d"].logic.session,
+            "session": bed.agents["d"].logic.session.number,
             "slot": controller.progress.slot_at(bed.daemon.clock()),
             "time_us": bed.daemon.clock(),
         }

@@ -9,7 +9,7 @@ from freshslot.cli.main import main
 from freshslot.control.configuration import Configuration
 from freshslot.control.tables.lease_limits import lease_warnings
 from freshslot.scenario.load import scenario_from_data
-from support.harness.testbed import Bed
+from support.harness.testbed import Bed, Radio
 
 LINE = {
     "policy": "timetable:effort=0.02",
@@ -21,13 +21,7 @@ ONE_WAY = LINE | {
     "links": [{"from": "a", "to": "base"}, {"from": "b", "to": "base"}],
     "flows": [{"source": "a", "to": "base"}, {"source": "b", "to": "base"}],
 }
-
-
-class SlowRadio:
-    latency_s, address, mtu = 0.0, None, 255
-
-    def airtime_s(self, size):
-        return 0.025 + 0.0014 * size
+SLOW_RADIO = Radio(0.025, mtu=255, byte_s=0.0014, senses_carrier=False, can_unicast=False)
 
 
 def warnings_of(data):
@@ -42,7 +36,7 @@ def frames_within(bed, seconds):
 @pytest.mark.computing
 @pytest.mark.parametrize("duty", ["1%", "10%"])
 def test_the_guard_that_is_chosen_holds_the_drift_between_rare_beacons(duty, caplog):
-    bed = Bed(scenario_from_data(LINE | {"slot": "auto", "duty_cycle": duty}), 3, 500, SlowRadio())
+    bed = Bed(scenario_from_data(LINE | {"slot": "auto", "duty_cycle": duty}), 3, 500, SLOW_RADIO)
     bed.start().run(60).kill_daemon()
     bed.run(900)
     for agent in bed.agents.values():

@@ -102,7 +102,7 @@ def test_the_network_outlives_the_machine_of_the_controller_and_its_central_node
     bed = Bed(tabled(scenario, 600.0), host=7)
     for name in "abcd":
         bed.start_agent(name)
-    bed.agents["a"].logic._host = 7
+    bed.agents["a"].logic.session._host = 7
     bed.start_daemon()
     bed.run(4).kill_daemon()
     bed.kill_agent("a")

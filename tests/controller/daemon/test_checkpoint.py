@@ -26,9 +26,9 @@ def path(tmp_path):
 def restored(state):
     planner = make_planner(SCENARIO)
     estimates = LinkEstimates(Configuration(SCENARIO), planner)
-    planner.import_state(state["policy"])
+    planner.rule.import_state(state["policy"])
     estimates.import_state(state, 0)
-    return planner.debts(), estimates.reliabilities
+    return planner.rule.debts(), estimates.reliabilities
 
 
 def test_the_version_1_sample_restores_debts_and_estimates(path):

@@ -61,10 +61,10 @@ def test_an_unreachable_destination_takes_nothing_then_or_afterwards(policy, key
     usual = run(driver, 1000).count(other) / 1000
     driver.planner.set_node_up(node["far"], False)
     run(driver, 2)
-    debts = driver.planner.debts()
+    debts = driver.planner.rule.debts()
     assert driver.planner.reachable() == [False, True]
     assert set(run(driver, 5000)) == {other}
-    assert debts is None or driver.planner.debts()[0] <= debts[0]
+    assert debts is None or driver.planner.rule.debts()[0] <= debts[0]
     driver.planner.set_node_up(node["far"], True)
     assert (0, node["d"], node["far"]) in run(driver, 20)
     assert run(driver, 300).count(other) / 300 > 0.6 * usual
@@ -86,12 +86,12 @@ def test_a_stall_of_days_leaves_no_debt_and_no_overflow(policy):
     driver, node = diamond(policy, cost=EXPONENTIAL, target=9)
     while (0, node["a"], node["d"]) not in run(driver, 1):
         pass
-    before = driver.planner.debts() or [0]
+    before = driver.planner.rule.debts() or [0]
     driver.slot += 10**9
     driver.planner.plan(driver.slot - 1, driver.slot - 2)
     driver.planner.observe(0, node["far"], driver.slot - 10**9 - 1)
     arrived = run(driver, 3)
-    assert (driver.planner.debts() or [0])[0] <= before[0]
+    assert (driver.planner.rule.debts() or [0])[0] <= before[0]
     arrived += run(driver, 40)
     assert {(0, node["d"], node["far"]), (1, node["x"], node["d"])} <= set(arrived)
 
@@ -101,7 +101,7 @@ def test_debt_stays_finite_while_a_dead_link_is_believed_alive(policy):
     planner = diamond(policy, cost={"type": "exp"}, target=9)[0].planner
     for slot in range(500, 5000):
         assert planner.plan(slot, slot - 1)
-    assert all(map(math.isfinite, planner.debts()))
+    assert all(map(math.isfinite, planner.rule.debts()))
 
 
 @pytest.mark.parametrize("policy", POLICIES)

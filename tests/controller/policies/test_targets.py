@@ -83,7 +83,7 @@ def test_flow_control_switches_between_its_two_targets_at_v():
     seen = set()
     for _ in range(300):
         driver.step()
-        seen.add((driver.planner.debts()[0] > 50, driver.planner.targets()[0]))
+        seen.add((driver.planner.rule.debts()[0] > 50, driver.planner.rule.targets()[0]))
     assert seen == {(True, 70), (False, 3)}
 
 
@@ -92,12 +92,13 @@ def test_gradient_descent_moves_targets_by_one_step_each_epoch():
     driver.step()
     moves = set()
     for _ in range(60):
-        before = driver.planner.targets()
+        before = driver.planner.rule.targets()
         driver.time_decisions(99)
-        assert driver.planner.targets() == before
+        assert driver.planner.rule.targets() == before
         driver.step()
         moves |= {
-            round(new - old, 6) for old, new in zip(before, driver.planner.targets(), strict=True)
+            round(new - old, 6)
+            for old, new in zip(before, driver.planner.rule.targets(), strict=True)
         }
     assert moves == {-0.5, 0, 0.5}
 
@@ -107,20 +108,20 @@ def test_debts_and_learnt_targets_survive_export(policy):
     scenario = three_hops(weight=0.1, target=0.8)
     driver, heir = Driver(planner_for(scenario, policy)), planner_for(scenario, policy)
     driver.time_decisions(2030)
-    assert heir.export_state() != driver.planner.export_state()
-    heir.import_state(json.loads(json.dumps(driver.planner.export_state())))
-    assert heir.debts() == pytest.approx(driver.planner.debts())
-    assert heir.targets() == pytest.approx(driver.planner.targets())
+    assert heir.rule.export_state() != driver.planner.rule.export_state()
+    heir.rule.import_state(json.loads(json.dumps(driver.planner.rule.export_state())))
+    assert heir.rule.debts() == pytest.approx(driver.planner.rule.debts())
+    assert heir.rule.targets() == pytest.approx(driver.planner.rule.targets())
 
 
 @pytest.mark.parametrize("debt", [None, "1", -1, float("nan"), float("inf"), 10**400, [], {}])
 def test_a_damaged_state_is_ignored(debt):
     planner = planner_for(three_hops(), "age-debt-gradient")
-    before = planner.export_state()
+    before = planner.rule.export_state()
     entry = {"debt": debt, "learnt_target": debt, "relays": {"b": debt}}
     for state in ({"age_debt": debt}, {"age_debt": {"a": {"d": entry}}}):
-        planner.import_state(state)
-        assert planner.export_state() == before
+        planner.rule.import_state(state)
+        assert planner.rule.export_state() == before
 
 
 def deadline_and_plain(flows=8):
@@ -142,7 +143,7 @@ def test_a_flow_added_by_a_reload_gets_its_share_at_once():
     before = Driver(planner_for(deadline_and_plain(7), "age-debt"))
     before.time_decisions(2000)
     after = Driver(planner_for(deadline_and_plain(), "age-debt"))
-    after.planner.import_state(before.planner.export_state())
+    after.planner.rule.import_state(before.planner.rule.export_state())
     served = []
     for _ in range(300):
         after.step()
@@ -155,7 +156,7 @@ def test_a_price_learnt_for_another_target_is_dropped():
     hopeless = Driver(planner_for(three_hops(target=1), "age-debt"))
     hopeless.time_decisions(2000)
     heir, new = (planner_for(three_hops(target=30), "age-debt") for _ in range(2))
-    heir.import_state(hopeless.planner.export_state())
+    heir.rule.import_state(hopeless.planner.rule.export_state())
     assert heir.rule.prices.level.tolist() == new.rule.prices.level.tolist()
     assert hopeless.planner.rule.prices.level[0] > 1
 

@@ -128,12 +128,12 @@ def test_a_debt_wins_its_pair_more_of_the_table():
 
     before = share()
     planner.rule.charge(3000, [3000 * 7.0, 3000 * 2.0])
-    assert planner.debts() == [3000, 0]
+    assert planner.rule.debts() == [3000, 0]
     planner.catch_up()
     assert share() > 1.1 * before
     heir = planner_for(scenario, "timetable:effort=0.3")
-    heir.import_state(planner.export_state())
-    assert (heir.debts(), heir.rule.aims()) == (planner.debts(), planner.rule.aims())
+    heir.rule.import_state(planner.rule.export_state())
+    assert (heir.rule.debts(), heir.rule.aims()) == (planner.rule.debts(), planner.rule.aims())
 
 
 @pytest.mark.parametrize("rule", ["single", "two-hop"])

@@ -335,7 +335,7 @@ class Referee:
     def _has_caught_up(controller, session, node):
         """Whether the controller has had the news of the node's latest session."""
         return (
-            session.id == node.session
+            session.id == node.session.number
             and node.slots is not None
             and node.run.config.run == controller.sessions.run
         )

@@ -34,6 +34,8 @@ class Radio(NamedTuple):
     is_lora: bool = False
     senses_carrier: bool = True
     can_unicast: bool = True
+    is_wired: bool = False
+    simulated_mtu: int = 0
 
     def airtime_s(self, size):
         return self.frame_s + size * self.byte_s

@@ -30,6 +30,8 @@ class OfdmRadio:
 
     mtu, latency_s, address = 1400, 0.0, None
     senses_carrier = can_unicast = True
+    is_lora = is_tnc = is_wired = False
+    simulated_mtu = 0
 
     def airtime_s(self, size):
         difs_us = 34

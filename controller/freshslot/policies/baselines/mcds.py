@@ -7,6 +7,7 @@ are bit masks.
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
+from freshslot.node_sets import members
 from freshslot.planner.action_space import FlowHop
 from freshslot.planner.rule import Setting
 from freshslot.policies.baselines.actions import ActionRule, take_turns
@@ -73,7 +74,7 @@ def shortest_flood(
         following: dict[int, tuple[int, tuple[int, ...]]] = {}
         for reached, (waited, senders) in level.items():
             waited += (wanted & ~reached).bit_count()
-            for sender in _members(reached):
+            for sender in members(reached):
                 grown = reached | hearers[sender]
                 if grown != reached and (grown not in following or waited < following[grown][0]):
                     following[grown] = waited, (*senders, sender)
@@ -84,17 +85,13 @@ def shortest_flood(
     return min(done)[1]
 
 
-def _members(nodes: int) -> list[int]:
-    return [node for node in range(nodes.bit_length()) if nodes >> node & 1]
-
-
 def _reachable(source: int, hearers: Sequence[int]) -> int:
     # A flood is mended between slots, where building a networkx graph would take too long.
     reached, new = 0, 1 << source
     while new:
         reached |= new
         heard = 0
-        for node in _members(new):
+        for node in members(new):
             heard |= hearers[node]
         new = heard & ~reached
     return reached
