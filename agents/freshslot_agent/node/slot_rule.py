@@ -36,6 +36,10 @@ class NodeTiming(NamedTuple):
     work_us: int = 0
     """The node's processor takes this long for one frame. See `rehearse`."""
     simulated: bool = False
+    is_in_fleet: bool = False
+    """The node shares one process with the others of its fleet."""
+    shares_host: bool = False
+    """The node runs on the controller's machine."""
 
 
 class SlotParts(NamedTuple):

@@ -5,7 +5,9 @@ It reads no clock. It asks to be woken, rehearses a frame, and asks to be woken 
 
 from __future__ import annotations
 
+import itertools
 import math
+from functools import cache
 
 from freshslot_agent.node.config import RadioLimits, RunConfig, radio_airtime_us
 from freshslot_agent.protocol import frame as frames
@@ -17,14 +19,20 @@ _OVERTIME = 1.25
 """Each wake-up comes a little late, so a trial takes longer than its periods add up to."""
 _MOST_AIRTIMES = 2048
 _LONGEST_US = 3_600_000_000
-_KEY = bytes(32)
+_REHEARSED_SLOTS = itertools.count()
 _FRAME = frames.Frame(0, 0, 0, 1, [frames.Fragment(0, 0, False, 0, 1, bytes(100))])
 _REPORT = wire.Report(0, wire.Events(heard=(wire.Heard(0, 0, wire.ARRIVED),)))
 
 
+@cache
+def _cipher() -> FrameCipher:
+    """A run makes its cipher once, so that is no part of a frame's work."""
+    return FrameCipher(bytes(32))
+
+
 def rehearse() -> None:
     """Do work like that on one frame and its report, as a measure of the host's speed."""
-    frames.read_header(FrameCipher(_KEY).seal(_FRAME))
+    frames.read_header(_cipher().seal(_FRAME._replace(slot=next(_REHEARSED_SLOTS))))
     rehearse_report()
 
 

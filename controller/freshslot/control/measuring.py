@@ -2,6 +2,7 @@
 
 import logging
 import statistics
+import timeit
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
@@ -23,6 +24,18 @@ _UNMEASURED_LATENESS_US = 1000
 _UNMEASURED_CLOCK_HEADROOM = 2
 _UNMEASURED_SHARE_OF_WINDOW = 0.8
 _WORK_SAMPLES = 200
+_REHEARSALS_IN_A_ROW = 10
+_REHEARSALS_PER_FRAME = 33
+"""A frame sent or heard took the slot process 145 µs of CPU where a warm rehearsal took 4.4 µs."""
+
+
+def time_own_work_s(stopwatch: Callable[[], float]) -> float:
+    """Return the controller's work for a frame sent or heard, by this host's speed.
+
+    The quickest of several rehearsals shows that speed, where the first shows only a cold cache.
+    """
+    times_s = timeit.repeat(rehearse_report, timer=stopwatch, repeat=_REHEARSALS_IN_A_ROW, number=1)
+    return _REHEARSALS_PER_FRAME * min(times_s)
 
 
 class Measuring:
@@ -37,7 +50,6 @@ class Measuring:
         self._work_s: list[float] = []
 
     def work_us(self) -> int:
-        """Return this host's work for a frame, as `NodeTiming.work_us` gives a node's."""
         return round(statistics.median(self._work_s or [0]) * 1e6)
 
     def advance(self, sessions: Sequence[Session], probe_bytes: int, now_us: int) -> None:
@@ -45,9 +57,7 @@ class Measuring:
         if self.nodes is not None:
             return
         if len(self._work_s) < _WORK_SAMPLES:
-            start_s = self._stopwatch()
-            rehearse_report()
-            self._work_s.append(self._stopwatch() - start_s)
+            self._work_s.append(time_own_work_s(self._stopwatch))
         up = [session for session in sessions if session.up]
         if not up:
             self._first_us = self._enough_us = None
@@ -98,6 +108,8 @@ def _timing(session: Session, lateness_us: Sequence[int], probe_bytes: int) -> N
         latency_us=told.latency_us if told else 0,
         work_us=told.work_us if told else 0,
         simulated=session.simulated,
+        is_in_fleet=session.is_in_fleet,
+        shares_host=session.shares_host,
     )
 
 

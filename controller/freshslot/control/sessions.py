@@ -70,6 +70,8 @@ class Session:
     is_changing_runs: bool = False
     """The node was up when this run began, and has yet to be ready in it."""
     simulated: bool = False
+    is_in_fleet: bool = False
+    """The node shares its process with other simulated nodes. An emulated one names no machine."""
     shares_host: bool = False
     """The node is on the controller's machine, so the two may die together."""
     address: str = ""
@@ -357,6 +359,7 @@ class Sessions:
         session.heard_us, session.alive = now_us, True
         session.contention = hello.contention
         session.shares_host = hello.host == self._host
+        session.is_in_fleet = hello.simulated and bool(hello.host)
         self._refresh(session, "restarted" if restarted else None)
         if (address := hello.address[: wire.LONGEST_ADDRESS]) != session.address:
             self._announce(session, address)

@@ -33,7 +33,7 @@ def choose_slot(
     fixed_lag: int | None = None,
     seed: int = 0,
 ) -> SlotChoice:
-    """Return the best slot. `controller_work_us` is measured as `NodeTiming.work_us` is."""
+    """Return the best slot. `controller_work_us` is for each frame that is sent or heard."""
     if not has_slots(scenario.policy.name):
         return unit_of_accounts(scenario)
     scenario = _steady(scenario)

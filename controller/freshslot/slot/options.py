@@ -3,6 +3,8 @@
 import bisect
 import itertools
 import math
+import os
+import statistics
 from collections.abc import Iterator, Sequence
 
 from freshslot.control.pacing import choose_lag_and_batch, furthest_lag
@@ -11,9 +13,14 @@ from freshslot.scenario.model import Scenario, SlotChoice
 from freshslot_agent import InputError
 from freshslot_agent.internal import SHORTEST_BEACON_BYTES, NodeTiming, frames, shortest_slot
 
-# What a host may spend on a frame sent or heard, in units of `rehearse`, with room to catch up.
-_WORK_PER_FRAME = 3
-_WORK_PER_MESSAGE = 6
+_REHEARSALS_PER_FRAME = 3
+"""With its system calls, a relay's frame took 280 µs of CPU where `rehearse` took 92 µs."""
+_SHARE_FOR_MESSAGES = 2 / 3
+"""This share of a frame's work is for its schedule and report, which a batch sends only once."""
+_MOST_LOAD = 0.5
+"""A host needs the rest of its time to catch up after a stall."""
+_DECISIONS_PER_FRAME = 4
+"""A decision takes about a quarter of the controller's work for a frame."""
 _FLEET_HEADROOM = 2
 """In a busier process simulated nodes hold up each other's frames, and blur each other's pings."""
 _ROUND_TRIP_HEADROOM = 1.1
@@ -108,25 +115,28 @@ class SlotOptions:
 
     def _lag_and_batch(self, slot_us: int, airtime_us: int) -> tuple[int, int]:
         round_trip_us = round(self._farthest.round_trip_us * _ROUND_TRIP_HEADROOM)
+        decision_us = self._controller_work_us // _DECISIONS_PER_FRAME
         lag, batch = choose_lag_and_batch(
-            slot_us, round_trip_us, airtime_us + self._latency_us, self._controller_work_us
+            slot_us, round_trip_us, airtime_us + self._latency_us, decision_us
         )
         return (lag, batch) if self._fixed_lag is None else (lag - batch + 1, 1)
 
     def _work_us(self, batch: int) -> tuple[float, str]:
-        """Return the busiest host's work in a slot, and its node, or "" for the controller."""
-        units = _WORK_PER_FRAME + _WORK_PER_MESSAGE / batch
-        everything = self.frames_per_slot
-        # Simulated nodes share one process, and a real one sends or hears one frame in a slot.
-        simulated = sum(node.simulated for node in self._nodes) / len(self._nodes)
-        fleet = _FLEET_HEADROOM * everything * simulated
-        return max(
-            (units * everything * self._controller_work_us, ""),
-            *(
-                (units * (fleet if node.simulated else 1) * node.work_us, node.name)
-                for node in self._nodes
-            ),
+        """Return the slot that the busiest host needs, and its node, or "" for the controller."""
+        nodes, everything = self._nodes, self.frames_per_slot
+        # A fleet is one process, and any other node sends or hears one frame in a slot.
+        fleet = _FLEET_HEADROOM * everything * statistics.fmean(n.is_in_fleet for n in nodes)
+        per_frame_us = {node.name: _REHEARSALS_PER_FRAME * node.work_us for node in nodes}
+        controller_us = everything * self._controller_work_us
+        beside_us = everything * statistics.fmean(
+            n.shares_host * per_frame_us[n.name] for n in nodes
         )
+        work_us, busiest = max(
+            (max(controller_us, (controller_us + beside_us) / (os.cpu_count() or 1)), ""),
+            *(((fleet if n.is_in_fleet else 1) * per_frame_us[n.name], n.name) for n in nodes),
+        )
+        saved = _SHARE_FOR_MESSAGES * (1 - 1 / batch)
+        return work_us * (1 - saved) / _MOST_LOAD, busiest
 
 
 def _lengthening(slot_us: int) -> Iterator[int]:

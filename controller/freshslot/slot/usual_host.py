@@ -13,6 +13,7 @@ from freshslot_agent.internal import NodeTiming, simulated_airtime_us
 _ROUND_TRIP_US = 2000
 _WORK_US = 20
 """A usual host takes this long to seal a frame and to code its report."""
+_CONTROLLER_WORK_US = 90
 
 
 def on_usual_hosts(
@@ -33,7 +34,7 @@ def on_usual_hosts(
     asked = scenario.model_copy(
         update={"policy": policy if has_slots(policy.name) else PolicyChoice()}
     )
-    choice = choose_slot(asked, nodes, _WORK_US, lag)
+    choice = choose_slot(asked, nodes, _CONTROLLER_WORK_US, lag)
     return as_chosen(scenario, choice), mean_lag(choice)
 
 

@@ -1,12 +1,12 @@
 """Write what a survey has measured as a scenario."""
 
 import math
-import statistics
 import timeit
 from collections.abc import Callable, Sequence
 
 import networkx as nx
 
+from freshslot.control.measuring import time_own_work_s
 from freshslot.scenario.auto_slot import AUTO
 from freshslot.scenario.load import scenario_from_text
 from freshslot.scenario.model import Destination, Flow, Link, PolicyChoice, Scenario
@@ -18,7 +18,7 @@ from freshslot.survey.found_rule import with_found_rule
 from freshslot.survey.measurements import Measurements
 from freshslot.text import seconds
 from freshslot_agent import InputError
-from freshslot_agent.internal import NodeTiming, rehearse_report
+from freshslot_agent.internal import NodeTiming
 
 _LEAST_RELIABILITY = 0.001
 _MOST_SILENCES_NOTED = 12
@@ -87,8 +87,7 @@ def slot_advice(
     text: str, timings: Sequence[NodeTiming], stopwatch: Callable[[], float] = timeit.default_timer
 ) -> str:
     """Say what `slot: auto` would choose. That can take minutes, so save the text first."""
-    work_s = timeit.repeat(rehearse_report, timer=stopwatch, repeat=100, number=1)
-    work_us = round(statistics.median(work_s) * 1e6)
+    work_us = round(time_own_work_s(stopwatch) * 1e6)
     choice = choose_slot(scenario_from_text(text, slot_s=AUTO), timings, work_us)
     return f"`slot: auto` would now choose {choice.describe()}."
 

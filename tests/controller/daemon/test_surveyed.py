@@ -94,7 +94,7 @@ def test_the_advice_follows_the_airtime_and_not_the_round_trip_or_a_stall(airtim
     nodes = [Node(name=name) for name in "ab"]
     tally = tally_of({(0, 1): 100})
     text, _ = surveyed_scenario(None, Measurements(nodes, tally, 32))
-    readings_s = itertools.accumulate(itertools.chain([0, 1.0], itertools.repeat(10e-6)))
+    readings_s = itertools.accumulate(itertools.chain([0, 1.0], itertools.repeat(4e-6)))
     advice = slot_advice(text, timings_of(airtime_us), readings_s.__next__)
     assert f"would now choose a slot of {slot}" in advice
 

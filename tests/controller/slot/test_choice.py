@@ -79,8 +79,18 @@ def test_a_slow_processor_lengthens_the_slot(controller_us, node_us, whose):
     assert choice.slot_us > 1000
 
 
-def test_simulated_nodes_get_time_for_each_others_work():
+def test_the_nodes_of_a_fleet_get_time_for_each_others_work():
     real, simulated = (
-        choose_slot(funnel([32]), [node(work_us=100, simulated=each)]) for each in (False, True)
+        choose_slot(funnel([32]), [node(work_us=100, is_in_fleet=each)]) for each in (False, True)
     )
     assert simulated.limit == "processor" and simulated.slot_us > 3 * real.slot_us
+
+
+def test_agents_on_the_controllers_machine_share_its_cores(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 1)
+    apart, together = (
+        choose_slot(funnel([32]), [node(work_us=100, shares_host=each)], 150)
+        for each in (False, True)
+    )
+    assert (together.limit, together.node) == ("processor", "")
+    assert together.slot_us > 2 * apart.slot_us
