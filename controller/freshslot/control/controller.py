@@ -39,6 +39,9 @@ log = logging.getLogger("freshslot.daemon")
 
 _CHORES_US = 50_000
 _STATUS_US = 250_000
+_SENDING_US = 200
+"""Chores wait this long after a decision. Its schedules pass through other threads, which Linux
+would often queue behind the chores even though another core is about to be free."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class Controller:
         """This holds slot 0 back while the policy is weighed against the nodes' radios."""
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
         self._now_us = self._chores_us = self._status_us = now_us
+        self._chores_due_us = now_us
+        """From this time on, a decision brings the chores forward to just after itself."""
         self._roll_call = RollCall(now_us, settings.wait_us)
         self._wait_log = WaitLog(self.status)
         self._is_stopping, self._checkpoint = False, checkpoint or {}
@@ -143,15 +148,15 @@ class Controller:
             self.source.stop(now_us)
         if now_us >= self.source.deadline_us:
             self._drive_source(now_us)
+            if now_us >= self._chores_due_us:
+                self._chores_us = min(self._chores_us, now_us + (_SENDING_US if self.outbox else 0))
             if self.outbox:
                 self.deadline_us = now_us  # The rest can wait until the schedules have left.
                 return
         self.source.catch_up()
         if now_us >= self._chores_us:
             self._do_chores(now_us)
-        # Chores are best done just after a decision, and wake the loop only if none comes.
-        chores_us = self._chores_us + min(self.lag.batch * self.progress.slot_us, _CHORES_US)
-        self.deadline_us = min(self.source.deadline_us, chores_us)
+        self.deadline_us = min(self.source.deadline_us, self._chores_us)
 
     def change(self, config: Configuration, planner: Planner, reason: str) -> None:
         """If the nodes must be told of it, scheduling halts until the open slots are closed."""
@@ -310,7 +315,7 @@ class Controller:
             return
         self.source.follow_round_trips(now_us)
         self.source.start(now_us)
-        self.deadline_us = self._chores_us = self._status_us = now_us
+        self.deadline_us = self._chores_us = self._chores_due_us = self._status_us = now_us
         absent = [repr(session.name) for session in self.sessions.by_node if not session.up]
         log.info("slot 0: %d nodes up, lag %d", sum(self.network.up), self.source.shown_lag.lag)
         log.info("%s", encryption_text(self.network.config.scenario.is_encrypted))
@@ -318,8 +323,9 @@ class Controller:
             log.warning("starting without %s, which may join later", ", ".join(absent[:10]))
 
     def _do_chores(self, now_us: int) -> None:
-        progress, has_stalled = self.progress, now_us - self._chores_us > 4 * _CHORES_US
-        self._chores_us = now_us + min(_CHORES_US, self.source.closing_us)
+        progress, has_stalled = self.progress, now_us - self._chores_due_us > 4 * _CHORES_US
+        self._chores_due_us = now_us + min(_CHORES_US, self.source.closing_us)
+        self._chores_us = self._chores_due_us + min(self.lag.batch * progress.slot_us, _CHORES_US)
         if has_stalled:  # What the nodes said meanwhile may still be unread.
             self.sessions.excuse_silence(now_us)
         elif closed := self.source.close_slots(now_us):

@@ -16,15 +16,16 @@ from freshslot.control.sessions import Session
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot_agent.internal import wire
 
-_SLOTS_CLOSED_AT_ONCE = 10
-"""Closing more slots at once would hold up the next decision."""
+_LEAST_SLOTS_CLOSED_AT_ONCE = 10
+_ALLOWED_PER_CLOSED_SLOT_US = 100
+"""Slots are cheaper to close together, but the work must be done before the next decision."""
 _CLOSE_AFTER_US = 50_000
 _REPORT_TIMEOUT_US = 400_000
 """A transmission's fate is unknown if no report has come this long after the usual time."""
 
 
 class Grant(NamedTuple):
-    """A grant lets one sender send one frame in one slot."""
+    """A grant lets one sender send one frame in one slot. Grants sort by their slots."""
 
     slot: int
     sender: int
@@ -47,7 +48,8 @@ class SlotBySlot(ScheduleSource):
 
     @property
     def closing_us(self) -> int:
-        return _SLOTS_CLOSED_AT_ONCE * self._progress.slot_us
+        slot_us = self._progress.slot_us
+        return max(slot_us // _ALLOWED_PER_CLOSED_SLOT_US, _LEAST_SLOTS_CLOSED_AT_ONCE) * slot_us
 
     def start(self, now_us: int) -> None:
         progress = self._progress
@@ -155,8 +157,8 @@ class SlotBySlot(ScheduleSource):
         """Yield one schedule for each node concerned. Senders need theirs first."""
         if not grants:
             return
-        first_slot = min(grant.slot for grant in grants)
-        period = max(grant.slot for grant in grants) + 1 - first_slot
+        first_slot, end_slot = min(grants).slot, max(grants).slot + 1
+        period = end_slot - first_slot
         cells: dict[int, list[wire.Cell]] = {grant.sender: [] for grant in grants}
         listens: dict[int, list[wire.Listen]] = {}
         for slot, sender, receivers, flows, fragment in grants:
@@ -171,7 +173,7 @@ class SlotBySlot(ScheduleSource):
                     serial=0,
                     epoch_us=self._progress.epoch_us,
                     first_slot=first_slot,
-                    end_slot=first_slot + period,
+                    end_slot=end_slot,
                     period=period,
                     cells=tuple(cells.get(node, ())),
                     listens=tuple(listens.get(node, ())),
