@@ -69,10 +69,11 @@ class LinkEstimates:
                     continue
                 if outcome in (feed.DELIVERED, feed.LOST) and receiver not in disturbed:
                     self._estimates[link].add(grant.slot, outcome == feed.DELIVERED)
-                    self._publish(link, grant.slot)
                     taken[link] = count = taken.get(link, 0) + 1
                     if count >= enough and outcome == feed.DELIVERED:
                         finished.add(link)
+        for link in taken:
+            self._publish(link, self.measured_slot(link))
 
     def start_again(self, link: int, arrived: int, frames: int, slot: int) -> None:
         """Restart an estimate from the stated figure and these frames, the rest having collided."""
