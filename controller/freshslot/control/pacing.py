@@ -16,6 +16,8 @@ _TOLERATED_LATE_GRANTS = 0.04
 _TOLERATED_LATE_REPORTS = 0.2
 _BAD_TRIALS_TO_RAISE = 2  # one stall of a host spoils a trial, and no lag would have helped
 _CLEAN_TRIALS_TO_RELAX = 5
+_MOST_CLEAN_TRIALS_TO_RELAX = 320
+"""A lower lag that fails costs slots, so each failure doubles the wait for the next try."""
 _LEAST_LAG_TO_BATCH = 8
 _LAG_PER_BATCHED_SLOT = 3
 _LONGEST_BATCH_US = 16_000
@@ -73,6 +75,7 @@ class LagChooser:
         self._slot_us = slot_us
         self._furthest = furthest_lag(slot_us, fixed)
         self._extra = self._bad_trials = self._clean_trials = 0
+        self._trials_to_relax, self._has_just_relaxed = _CLEAN_TRIALS_TO_RELAX, False
         self._too_high_since_us: int | None = None
 
     def update(self, now_us: int, round_trip_us: int, radio_us: int, decision_us: int) -> None:
@@ -120,6 +123,15 @@ class LagChooser:
 
     def _add_extra(self) -> None:
         self._extra, self._clean_trials = min(self._extra + 1, 2 + self.needed // 2), 0
+        if self._has_just_relaxed:
+            self._trials_to_relax = min(2 * self._trials_to_relax, _MOST_CLEAN_TRIALS_TO_RELAX)
+        self._has_just_relaxed = False
+
+    def _relax(self) -> None:
+        if self._has_just_relaxed:  # The last step down has held.
+            self._trials_to_relax = _CLEAN_TRIALS_TO_RELAX
+        self._has_just_relaxed = self._extra > 0
+        self._extra, self._clean_trials = max(0, self._extra - 1), 0
 
     def _judge_trial(self) -> None:
         """Pings can flatter the path, so lateness in the slots themselves adds a little lag."""
@@ -131,8 +143,8 @@ class LagChooser:
                 self._add_extra()
         else:
             self._bad_trials, self._clean_trials = 0, self._clean_trials + 1
-            if self._clean_trials >= _CLEAN_TRIALS_TO_RELAX:
-                self._extra, self._clean_trials = max(0, self._extra - 1), 0
+            if self._clean_trials >= self._trials_to_relax:
+                self._relax()
         self._begin_trial()
 
     def _move_towards(self, wanted: int, batch: int, now_us: int) -> None:

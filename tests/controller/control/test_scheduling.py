@@ -104,9 +104,12 @@ def test_late_grants_raise_the_lag_even_if_pings_are_quick_but_one_stall_does_no
         bed.world.at(bed.world.now + 14_000 * is_grant, carry, process, action, *args)
 
     path.carry = delay_grants
-    missed = bed.run(12).daemon.totals.summary()["missed"]
+    missed = bed.run(4).daemon.totals.summary()["missed"]
     assert bed.daemon.latest.lag > 0
-    assert bed.run(3).daemon.totals.summary()["missed"] == missed
+    assert bed.run(8).daemon.totals.summary()["missed"] == missed
+    # The lower lag is tried again, but ever more rarely.
+    missed = bed.run(35).daemon.totals.summary()["missed"]
+    assert bed.run(30).daemon.totals.summary()["missed"] == missed
 
 
 def test_a_slow_path_is_allowed_for_from_slot_0():
