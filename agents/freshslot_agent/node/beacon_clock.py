@@ -19,6 +19,7 @@ from typing import NamedTuple
 from freshslot_agent.node.bounds import SLOWEST_PACE, Bounds
 from freshslot_agent.node.clock import Clock, DatedBeacon, Reading
 from freshslot_agent.node.config import RunConfig
+from freshslot_agent.node.former_time import FormerTime
 from freshslot_agent.node.neighbours import Neighbour, Neighbours
 from freshslot_agent.protocol import beacons
 from freshslot_agent.protocol import messages as wire
@@ -55,6 +56,10 @@ class _Exchange(NamedTuple):
     is_prompt: bool
 
 
+def _middle_and_error(low_us: float, high_us: float) -> tuple[int, int]:
+    return round((low_us + high_us) / 2), int(abs(high_us - low_us) / 2) + 2
+
+
 class BeaconClock(Clock):
     def __init__(self) -> None:
         self.holdover_us = 0
@@ -68,7 +73,17 @@ class BeaconClock(Clock):
         self.forget()
 
     def forget(self) -> None:
+        """Drop the time, and all that is known of earlier ones."""
+        self._former = FormerTime()
+        self._start_over()
+
+    def drop(self) -> None:
         """Drop the time, which only the controller can give again."""
+        if self._line is None:
+            self._former.note_dropped(self._bounds)
+        self._start_over()
+
+    def _start_over(self) -> None:
         self.term, self.confirmed_us = wire.NO_TERM, wire.NO_TIME
         self.synced = False
         self._bounds = Bounds()
@@ -115,12 +130,18 @@ class BeaconClock(Clock):
             self._bounds.relearn_rate(step_us)
             self._cached = None
 
-    def tell(self, local_us: int, offset_us: int, error_us: int) -> wire.TimeRow:
+    def tell(self, local_us: int, offset_us: int, error_us: int) -> wire.NetworkTime:
         """Return the time for the controller, whose clock is `offset_us` ahead of the local."""
-        own_us, own_error_us = self._reading(local_us)
-        error_us = min(error_us + own_error_us, wire.LONGEST_SPAN_US)
-        at_us = max(0, local_us + offset_us)
-        return wire.TimeRow(self.term, at_us, own_us - offset_us, error_us, self.confirmed_us)
+
+        def row(span: tuple[float, float]) -> wire.TimeRow:
+            own_us, own_error_us = _middle_and_error(*span)
+            both_us = min(error_us + own_error_us, wire.LONGEST_SPAN_US)
+            at_us = max(0, local_us + offset_us)
+            return wire.TimeRow(self.term, at_us, own_us - offset_us, both_us, self.confirmed_us)
+
+        former = self._former.span(local_us)
+        time = row(self._span(local_us))
+        return wire.NetworkTime(self.term, self.is_anchor, time, row(former) if former else None)
 
     def take(self, time: wire.TimeRow, offset_us: int, error_us: int) -> None:
         """Take the time from the controller, whose clock has this offset and error by the pings."""
@@ -129,7 +150,7 @@ class BeaconClock(Clock):
         if time.term < self._last_term:
             return
         if time.term != self.term:
-            self.forget()
+            self.drop()
         elif self._line is not None:
             return
         elif not self._bounds.allows(local_us, low_us, high_us):
@@ -142,6 +163,8 @@ class BeaconClock(Clock):
                 self.confirmed_us = wire.NO_TIME
                 return
             self._note_step()
+        if not self.synced:
+            self._former.note_taken(local_us, high_us, self.holdover_us)
         self._note_told(local_us)
         self._bounds.at_least(local_us, low_us)
         self._bounds.at_most(local_us, high_us)
@@ -164,7 +187,10 @@ class BeaconClock(Clock):
                 line = _Line(local_us, offset_us, 0.0)
             else:
                 return
-            self.forget()
+            if anchor_term.skip_us and self.synced:
+                bounds = Bounds.between(local_us, *self._span(local_us))
+                line = line._replace(offset_us=line.offset_us + anchor_term.skip_us)
+            self._start_over()
             self._line, self._bounds, self.synced = line, bounds, True
             self.term = self._last_term = anchor_term.term
         if anchor_term.term == self.term and self._line is not None:
@@ -305,7 +331,7 @@ class BeaconClock(Clock):
         self._neighbours.forget_lateness()
 
     def _note_step(self) -> None:
-        self.forget()
+        self.drop()
         self.has_stepped = True
 
     def _rate(self, local_us: int) -> float:
@@ -324,7 +350,5 @@ class BeaconClock(Clock):
         if not self.synced:
             return 0, 0
         if self._cached is None or self._cached[0] != local_us:
-            low_us, high_us = self._span(local_us)
-            reading = round((low_us + high_us) / 2), int(abs(high_us - low_us) / 2) + 2
-            self._cached = local_us, reading
+            self._cached = local_us, _middle_and_error(*self._span(local_us))
         return self._cached[1]

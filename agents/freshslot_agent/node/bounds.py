@@ -98,6 +98,13 @@ class Bounds:
     def __init__(self) -> None:
         self._low, self._high = _Floor(), _Floor()
 
+    @classmethod
+    def between(cls, local_us: int, low_us: float, high_us: float) -> Bounds:
+        bounds = cls()
+        bounds.at_least(local_us, low_us)
+        bounds.at_most(local_us, high_us)
+        return bounds
+
     @property
     def is_known(self) -> bool:
         return self._low.best is not None and self._high.best is not None

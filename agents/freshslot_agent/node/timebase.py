@@ -76,7 +76,7 @@ class Timebase:
         term, pings, time = beacons.term, self.pings, lease.time
         beacons.holdover_us = lease.holdover_us
         if time is not None and time.term > beacons.term:
-            beacons.forget()
+            beacons.drop()
         if pings.synced and time is not None:
             local_us = min(time.at_us - pings.offset_us(now_us), now_us)
             if reading := self._ping_reading(local_us, guard_us):
@@ -91,10 +91,9 @@ class Timebase:
     def network_time(self, guard_us: int, now_us: int) -> wire.NetworkTime | None:
         if (beacons := self._beacons) is None:
             return None
-        reading = self._ping_reading(now_us, guard_us) if beacons.synced else None
-        return wire.NetworkTime(
-            beacons.term, beacons.is_anchor, reading and beacons.tell(now_us, *reading)
-        )
+        if beacons.synced and (reading := self._ping_reading(now_us, guard_us)):
+            return beacons.tell(now_us, *reading)
+        return wire.NetworkTime(beacons.term, beacons.is_anchor, None)
 
     def take_step(self) -> bool:
         """Say, once, whether beacons or a lease have shown that the local clock stepped."""

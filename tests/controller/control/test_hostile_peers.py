@@ -153,7 +153,7 @@ def test_made_up_messages_cannot_stop_the_controller(mode, seed):
     bed = running(mode, seed)
     fuzzer, daemon = fuzzer_for(bed, seed), bed.daemon
     # The controller's own kinds are out of place, and a command or a goodbye ends much else.
-    shapes = [wire.Report, wire.Ping] * 60 + [*wire.KINDS]
+    shapes = [wire.Report, wire.Ping] * 60 + [wire.Hello] * 8 + [*wire.KINDS]
     for shape in shapes:
         message = wire.encode(fuzzer.make(shape))
         daemon.handle(daemon.receive, bed.agents["d"].peer, message)

@@ -8,8 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from freshslot.control.configuration import Configuration
+from freshslot.control.tables.lost_time import LostTime
 from freshslot.control.tables.saved import at_saved_slot, read_saved
 from freshslot.scenario.load import scenario_from_data
+from freshslot_agent.node.bounds import Bounds
 from freshslot_agent.node.journal import _PAGES_KEPT
 from freshslot_agent.node.node import NodeLogic
 from freshslot_agent.protocol import messages as wire
@@ -135,6 +137,46 @@ def test_a_controller_that_learns_the_time_from_a_stepped_clock_starts_afresh(st
     assert [note.kind for note in bed.daemon.notes].count("new-run") == 1
     summary = bed.finish()
     assert summary["slots"] < (alone_s + 8) / 0.02 and summary["delivered"] > 100
+
+
+@pytest.mark.parametrize(("names", "alone_s"), [("ab", 0), ("abc", 0), ("abc", 3), ("abcde", 1)])
+def test_the_time_that_a_paused_anchor_lost_is_made_up(names, alone_s):
+    bed = Bed(tabled(line(names, slot="20ms", sampling="application"), 600.0))
+    bed.checkpoint = ""
+    bed.start().run(4).agents["a"].publish_marked("a", 16)
+    bed.run(1).kill_daemon()
+    anchor = next(filter(is_anchor, bed.agents.values()))
+    bed.referee.age_allowance_us += 300_000  # Nobody can know better until the nodes report.
+    anchor.stall(310_000)
+    bed.run(0.3).step_clock(anchor.name, -300_000)
+    bed.run(alone_s).start_daemon()
+    bed.run(3)
+    for agent in bed.agents.values():
+        now, held = agent.logic.clock.read(agent.clock()), agent.logic.run.store.held[0]
+        true_age_us = bed.world.now - agent.sampled_at(0)
+        assert now.latest_us - held.stamp_us == pytest.approx(true_age_us, abs=5000)
+    assert frames_within(bed, 1) > 45
+
+
+@pytest.mark.parametrize(
+    ("ahead_us", "skip_us", "warning"),
+    [
+        ([300_000, 300_000], 300_000, "putting it forward"),
+        ([300_000, 0], 0, None),
+        ([1500, 1500], 0, None),
+        ([5_000_000, 5_000_000], 0, "may look that much fresher"),
+    ],
+    ids=["short pause", "one node's own step", "uneven paths", "long pause"],
+)
+def test_only_a_short_loss_that_half_the_nodes_tell_of_is_made_up(
+    ahead_us, skip_us, warning, caplog
+):
+    lost_time, bounds = LostTime(nodes=3, guard_us=1000), Bounds.between(0, 0, 0)
+    for node, by_us in enumerate(ahead_us):
+        lost_time.take(node, wire.TimeRow(0, 0, by_us, 0, 0), round_trip_us=1000)
+    for _ in range(2):
+        assert lost_time.to_make_up_us(0, bounds) == pytest.approx(skip_us, abs=5)
+    assert [warning in message for message in caplog.messages] == ([True] if warning else [])
 
 
 def test_a_sample_dated_by_an_unnoticed_step_hides_no_later_one():

@@ -175,6 +175,8 @@ class NetworkTime(NamedTuple):
     term: int
     is_anchor: bool
     time: Optional[TimeRow]
+    former: Optional[TimeRow] = None
+    """The node has lately given up this time for an earlier one."""
 
 
 class NodeCondition(NamedTuple):

@@ -55,6 +55,8 @@ class AnchorTermRow(NamedTuple):
     is_first: bool
     is_sole: bool
     """Every earlier term has fallen silent."""
+    skip_us: Time = 0
+    """The term's time starts this far ahead, to make up for time that was lost."""
 
 
 class Lease(NamedTuple):

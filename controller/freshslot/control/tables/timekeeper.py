@@ -11,6 +11,7 @@ from freshslot.control.anchor_term import AnchorTerm
 from freshslot.control.configuration import Configuration
 from freshslot.control.sessions import Session
 from freshslot.control.tables.lease_limits import lease_warnings
+from freshslot.control.tables.lost_time import LostTime
 from freshslot.control.tables.time_paths import holdover_us, hops_from, two_way_neighbours
 from freshslot_agent.internal import Bounds, wire
 
@@ -24,6 +25,7 @@ _MOST_CANDIDATES = 32
 """Ranking a node takes a search of the network, so only the best connected are ranked."""
 _LEAST_RELIABILITY = 0.2
 """A poorer link loses too many beacons to be counted on."""
+_NO_NETWORK_TIME = wire.NetworkTime(wire.NO_TERM, False, None)
 
 
 class _Rank(NamedTuple):
@@ -67,6 +69,9 @@ class Timekeeper:
         self._confirmed_us = wire.NO_TIME
         self._named_us = self._reviewed_us = now_us
         self._has_resigned = self._wants_new_term = False
+        self._lost_time = LostTime(len(config.names), config.guard_us)
+        self._skip_us = 0
+        """The latest term starts this far ahead of the one before."""
         self._silent_us: dict[int, int] = {}
         """Each earlier term that has lost its quorum is silent by this time."""
         for warning in lease_warnings(config):
@@ -111,11 +116,12 @@ class Timekeeper:
         if (latest.anchor, latest.session) != (session.node, session.id):
             return None
         is_first, is_sole = self.term == wire.NO_TERM, len(self.anchor_terms) == 1
-        return wire.AnchorTermRow(latest.term, latest.quorum, is_first, is_sole)
+        return wire.AnchorTermRow(latest.term, latest.quorum, is_first, is_sole, self._skip_us)
 
     def take(self, node: int, condition: wire.NodeCondition, now_us: int) -> bool:
         """Learn from a node's report. Return whether the nodes must be told of a new time."""
-        term, claims_anchor, time = condition.network_time or (wire.NO_TERM, False, None)
+        term, claims_anchor, time, former = condition.network_time or _NO_NETWORK_TIME
+        self._lost_time.take(node, former or time, condition.round_trip_us)
         self.terms[node] = term
         if not self.anchor_terms:
             return False
@@ -163,12 +169,16 @@ class Timekeeper:
             return None
         latest = self.anchor_terms[-1] if self.anchor_terms else None
         passed_over = None
+        skip_us = (
+            self._lost_time.to_make_up_us(self.term, self.bounds) if self.bounds.is_known else 0
+        )
         if latest is not None:
             anchor = sessions[latest.anchor]
             has_lost_term = self._has_resigned or anchor.id not in (None, latest.session)
             is_serving = self.term == latest.term and anchor.up and not has_lost_term
             if is_serving:
-                if not (self._wants_new_term or self._is_outdated(sessions, reliabilities, now_us)):
+                is_wanted = self._wants_new_term or skip_us > 0
+                if not (is_wanted or self._is_outdated(sessions, reliabilities, now_us)):
                     return None
             elif not has_lost_term:
                 if now_us < self._named_us + _TERM_START_US:
@@ -179,6 +189,7 @@ class Timekeeper:
         candidate = self._best_candidate(others, neighbours)
         if candidate is not None:
             self._begin_term(candidate, neighbours, now_us)
+            self._skip_us = skip_us
         return candidate
 
     def _is_outdated(
