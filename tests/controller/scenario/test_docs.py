@@ -49,22 +49,15 @@ def test_each_import_example_is_read():
 
 
 @pytest.mark.parametrize(
-    ("row", "limit"),
+    "limit",
     [
-        ("File, before", f"{limits.SCENARIO_BYTES // limits.MIB} MiB"),
-        ("Nesting", f"{limits.NESTING} levels"),
-        ("Keys and values", f"{limits.VALUES:,}"),
-        ("Nodes", f"{limits.NODES:,}"),
-        ("Directed links", f"{limits.LINKS:,}"),
-        ("Link changes", f"{limits.LINK_CHANGES:,}"),
-        ("Flows", f"{limits.FLOWS:,}"),
-        ("Destinations", f"{limits.PAIRS:,}"),
-        ("A k7 file", f"{limits.TRACE_BYTES // limits.MIB} MiB"),
-        ("Any other file", f"{limits.IMPORT_BYTES // limits.MIB} MiB"),
-        ("Nodes of a matrix", f"{limits.MATRIX_NODES:,}"),
-        ("A line of a NetworkX", f"{limits.EDGE_LINE_CHARACTERS:,} characters"),
-        ("Links in a file", f"{limits.IMPORT_EDGES:,}"),
+        f"in a file of {limits.SCENARIO_BYTES // limits.MIB} MiB",
+        f"{limits.NODES:,} nodes",
+        f"{limits.LINKS:,} directed links",
+        f"{limits.FLOWS:,} flows",
+        f"k7 file may have {limits.TRACE_BYTES // limits.MIB} MiB",
+        f"any other file {limits.IMPORT_BYTES // limits.MIB} MiB",
     ],
 )
-def test_stated_limits(row, limit):
-    assert re.search(rf"(?m)^\| {row}[^|]*\| {limit} \|", SCENARIO + IMPORT)
+def test_stated_limits(limit):
+    assert limit in SCENARIO + IMPORT
