@@ -8,6 +8,11 @@ over several hops. Run it on every node and on the controller, after ibss.sh or 
 
   sudo ./babel.sh wlan0
 
+It enables link-local IPv6 for Babel, and disables ICMP redirects. It forwards and accepts routes
+only within the interface's subnet, so the open Wi-Fi cannot lead into a wired network. For the
+whole host, it enables tcp_thin_linear_timeouts and replaces BBR with Reno, so that TCP retries
+promptly.
+
 It runs until it is stopped. Its settings of the kernel stay until the next reboot.
 END
 }

@@ -9,7 +9,9 @@ Run it on every Pi after ibss.sh, with that host's address and then the same arg
 
   sudo ./rejoin.sh 10.77.0.1 wlan0 10.77.0.2/24
 
-It runs until it is stopped. If it has to reload the driver, start babel.sh again.
+It tries every 20 to 40 s. A Pi stays if it hears a neighbour in the cell where it last reached
+that host, so a lease outlives the controller. If it hears nobody, every fifth try reloads the
+driver; start babel.sh again after that. It runs until it is stopped.
 END
 }
 # shellcheck source=deploy/wifi/_common.sh
