@@ -178,7 +178,7 @@ def randomized(bench):
 
 
 def figures(bench):
-    bases = {3: "max-weight", 4: "whittle", 6: "age-difference", 7: "age-difference"}
+    bases = {3: "max-weight", 4: "whittle"}
     yield ["Policy", *(f"Figure {figure}, to `{base}`" for figure, base in bases.items())]
     with tempfile.TemporaryDirectory() as folder:
         workers = ["--workers", str(bench.workers)] if bench.workers else []
