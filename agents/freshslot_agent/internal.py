@@ -13,10 +13,16 @@ from freshslot_agent.node.delays import measured_airtime_us
 from freshslot_agent.node.duty import rate_and_depth as duty_bucket
 from freshslot_agent.node.outputs import Deliver, Transmit
 from freshslot_agent.node.ping_clock import wander_us
-from freshslot_agent.node.slot_rule import NodeTiming, shortest_slot
+from freshslot_agent.node.slot_rule import (
+    MOST_SPARE_SHARE,
+    NodeTiming,
+    largest_frame,
+    shortest_slot,
+)
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 from freshslot_agent.protocol.beacons import SHORTEST_BEACON_BYTES
+from freshslot_agent.protocol.parts import longest_frame
 from freshslot_agent.radios.profile import CELL_SETTING
 
 # Reading or simulating a scenario needs neither ZeroMQ nor a cipher, so the rest loads later.

@@ -213,6 +213,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(printable(f"policy: auto chose {summary['policy_choice']}"))
     if "slot_choice" in summary:
         lines.append(printable(f"slot: auto chose {summary['slot_choice']['text']}"))
+    if "mode_choice" in summary:
+        lines.append(printable(summary["mode_choice"]["text"]))
     if causes := missed_causes(summary):
         lines.append(causes)
     if (packed := updates_per_frame(summary)) > 1:

@@ -15,7 +15,7 @@ class PiRadio:
     address: str | None = None
     senses_carrier = True
     can_unicast = True
-    is_lora = is_tnc = is_wired = False
+    is_lora = is_tnc = is_wired = must_unicast = False
     simulated_mtu = 0
 
     def __init__(self, broadcast_rate: float) -> None:
@@ -37,7 +37,7 @@ class PiRadio:
 class AirRadio:
     """This is the model air's radio, within the limits of a real radio that it is bridged to."""
 
-    is_wired = False
+    is_wired = must_unicast = False
 
     def __init__(
         self, bridge: Radio | None = None, node: str = "", users: Collection[str] = ()

@@ -24,6 +24,7 @@ from freshslot_agent.protocol.messages import (
     MalformedError,
     Welcome,
 )
+from freshslot_agent.protocol.parts import longest_frame
 
 # Long enough that simulated frames wrongly granted one slot overlap, however they were staggered.
 _SIMULATED_SHARE_OF_SLOT = 0.2
@@ -44,6 +45,7 @@ class RadioLimits(Protocol):
     is_wired: bool
     senses_carrier: bool
     can_unicast: bool
+    must_unicast: bool
 
     def airtime_s(self, size: int) -> float: ...
 
@@ -70,6 +72,7 @@ def contention_of(radio: RadioLimits) -> Contention:
         unicast=channel_time(True),
         broadcast=channel_time(False),
         is_wired=bool(radio.is_wired),
+        must_unicast=bool(radio.must_unicast),
     )
 
 
@@ -104,7 +107,7 @@ class RunConfig:
                 "or `aloha:force=true` where that harms nobody"
             )
         self.welcome = welcome
-        self.is_unslotted = welcome.is_unslotted
+        self.is_unslotted, self.is_unicast = welcome.is_unslotted, welcome.is_unicast
         self.lead_us = max(welcome.slot_us, _UNSLOTTED_LEAD_US if self.is_unslotted else 0)
         """A frame may come this long before its slot, since no two clocks agree."""
         self.run, self.node = welcome.run, welcome.node
@@ -116,7 +119,8 @@ class RunConfig:
         self.peers = {peer.node: Peer(peer.name, peer.address or None) for peer in welcome.peers}
         self.imposed = None if welcome.imposed is None else dict(welcome.imposed)
         """The only senders to accept, and the share of their frames to keep."""
-        self.latency_us = int(radio.latency_s * 1e6)
+        self.latency_us = 0 if self.is_unicast else int(radio.latency_s * 1e6)
+        """A unicast that comes after its slot needed more tries than the slot has room for."""
         stated_us = partial(radio_airtime_us, radio)
         self._airtime_us = partial(measured_airtime_us, welcome.delays, stated_us)
         self._simulated = simulated
@@ -176,10 +180,16 @@ class RunConfig:
             )
         return self.mtu - overhead_bytes
 
+    def _longest_frame(self) -> int:
+        """A frame may go in parts up to the size that was timed."""
+        if not (self.is_unicast and self.welcome.delays):
+            return self.mtu
+        return min(max(self.mtu, self.welcome.delays[-1].frame_bytes), longest_frame(self.mtu))
+
     def _fit_payload(self, room_us: int) -> int:
         self._room_in_mtu(OVERHEAD_BYTES)
         spare_us, airtime_us = self.welcome.spare_us, self._airtime_us
-        fits = rule.largest_frame(airtime_us, self.mtu, room_us)
+        fits = rule.largest_frame(airtime_us, self._longest_frame(), room_us)
         if fits <= OVERHEAD_BYTES:
             needed_us = airtime_us(min(self.mtu, OVERHEAD_BYTES + self.welcome.probe_bytes + 1))
             enough_ms = int(needed_us / _SURE_SHARE_OF_SLOT / 1e3) + 1

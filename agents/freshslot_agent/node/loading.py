@@ -13,6 +13,7 @@ from freshslot_agent.node.sources import Sources
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 from freshslot_agent.protocol.items import LONGEST_ITEM_PAYLOAD
+from freshslot_agent.protocol.parts import longest_frame
 
 
 class FrameLoad(NamedTuple):
@@ -37,6 +38,12 @@ def load_probe(config: RunConfig, beacon: DatedBeacon | None, now_us: int) -> Fr
     local_us, stamp_us, body = beacon or DatedBeacon(0, now_us, bytes(config.probe_bytes))
     probe = frames.Fragment(frames.PROBE_FLOW, stamp_us, False, 0, 1, body)
     return FrameLoad([probe], earliest_local_us=local_us)
+
+
+def load_timed_probe(probe: wire.TimedProbe, config: RunConfig, now_us: int) -> FrameLoad:
+    size = min(probe.frame_bytes, longest_frame(config.mtu) if probe.is_unicast else config.mtu)
+    body = bytes(max(0, size - frames.OVERHEAD_BYTES - frames.SEQUENCE_BYTES))
+    return FrameLoad([frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, body)])
 
 
 def load_cell(cell: wire.Cell, run: NodeRun, sources: Sources, now_us: int) -> FrameLoad:

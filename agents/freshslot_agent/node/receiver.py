@@ -18,6 +18,7 @@ from freshslot_agent.node.store import HeldUpdate
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 from freshslot_agent.protocol.cipher import ForgedFrameError, MalformedFrameError
+from freshslot_agent.protocol.parts import PartJoiner
 
 _MOST_AWAITED = 16384
 
@@ -40,7 +41,7 @@ class Receiver:
         self._awaited: set[tuple[int, int]] = set()
         self._awaited_order: list[tuple[int, int]] = []
         """This heap has the same slots and senders, and below its top some that were heard."""
-        self._arrivals = Arrivals()
+        self._arrivals, self._parts = Arrivals(), PartJoiner()
 
     def note_able(self, now_us: int) -> None:
         if self.hearing_since_us == wire.NEVER:
@@ -149,6 +150,10 @@ class Receiver:
         if run.epoch_us is None:  # The schedule that names this frame may yet come.
             self._note_missed_frame(now)
             return None
+        if header.is_part:
+            if (whole := self._parts.add(header, data)) is None:
+                return None
+            data = whole
         try:
             return run.cipher.open(header, data, run.slot_at(now.latest_us))
         except ForgedFrameError:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from freshslot_agent.node.access import MediumAccess
 from freshslot_agent.node.clock import Clock, Reading
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.loading import FrameLoad, load_cell, load_probe
+from freshslot_agent.node.loading import FrameLoad, load_cell, load_probe, load_timed_probe
 from freshslot_agent.node.outputs import Output, Transmit
 from freshslot_agent.node.reporter import Reporter
 from freshslot_agent.node.run import NodeRun
@@ -20,6 +20,7 @@ from freshslot_agent.node.sources import Sources
 from freshslot_agent.node.turns import Turns
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
+from freshslot_agent.protocol.parts import cut_into_parts
 
 
 class _CellInUse(NamedTuple):
@@ -47,8 +48,17 @@ class Sender(MediumAccess):
         self._last_sent_slot = -1
         self._was_unsynced = False
         self._turn: _CellInUse | None = None
+        self._probe: wire.TimedProbe | None = None
+        self._parts_left: dict[int, int] = {}
+        """The frame of each of these slots has so many parts after the one that is next."""
+
+    def take(self, schedule: wire.Schedule) -> None:
+        super().take(schedule)
+        self._probe = schedule.probe
 
     def deadline_us(self) -> int:
+        if self._probe is not None:
+            return 0
         slot = self.schedule.next_slot
         if slot == wire.NEVER or self._run.epoch_us is None:
             return wire.NEVER
@@ -62,6 +72,9 @@ class Sender(MediumAccess):
         config, schedule = self._run.config, self.schedule
         error_us = now.error_us if now.is_trusted else config.slot_us
         self._margin_us = min(max(config.guard_us, error_us), config.slot_us // 2 + 1)
+        if (probe := self._probe) is not None:
+            self._probe = None
+            self._send_timed_probe(probe, now)
         schedule.skip_to(self._reporter.first_unreported_slot)
         self._skip_overdue(self._run.slot_at(now.time_us))
         while now.time_us >= self.deadline_us():
@@ -79,9 +92,20 @@ class Sender(MediumAccess):
         self.schedule.reopen_from(self._last_sent_slot + 1)
 
     def note_result(self, sent: wire.Sent) -> None:
+        """A frame in parts is sent once its last part is, and is missed if any part is."""
+        if left := self._parts_left.pop(sent.slot, 0):
+            if sent.result == wire.TRANSMITTED:
+                self._parts_left[sent.slot] = left - 1
+                return
+            self._drop_parts(sent.slot)
         if (turn := self._turn) is not None and turn.slot == sent.slot:
             turn.turns.note_sent(turn.planned, turn.asked, sent)
         super().note_result(sent)
+
+    def _drop_parts(self, slot: int) -> None:
+        for output in list(self._outputs):
+            if isinstance(output, Transmit) and output.frame.slot == slot:
+                self._outputs.remove(output)
 
     def _skip_overdue(self, present_slot: int) -> None:
         schedule = self.schedule
@@ -140,6 +164,45 @@ class Sender(MediumAccess):
             latest_local_us=now.to_local_us(latest_us),
             airtime_us=self.airtime_us,
             report=sent,
+            is_unicast=config.is_unicast and len(receivers) == 1,
         )
-        self._outputs.append(transmit)
+        self._hand_over(transmit)
         return None
+
+    def _send_timed_probe(self, probe: wire.TimedProbe, now: Reading) -> None:
+        """All these probes fall in one long slot, so their sequence numbers tell them apart."""
+        run, config, slot = self._run, self._run.config, self._run.slot_at(now.time_us)
+        sequence = run.cipher.next_sequence(slot)
+        load = load_timed_probe(probe, config, now.time_us)
+        frame = frames.Frame(
+            config.run, slot, config.node, frames.ANYONE, load.items, False, sequence
+        )
+        if not (run.cipher.can_seal(slot, sequence) and now.time_us <= probe.until_us):
+            self.note_result(wire.Sent(slot, wire.GRANT_LATE))
+        elif not self._duty.pay(frame.size, now.local_us):
+            self.note_result(wire.Sent(slot, wire.OVER_BUDGET))
+        else:
+            transmit = Transmit(
+                frame=frame,
+                data=run.cipher.seal(frame),
+                receivers=[config.peers[node] for node in probe.receivers if node in config.peers],
+                latest_local_us=now.to_local_us(probe.until_us),
+                airtime_us=config.airtime_us(frame.size, overhead_bytes=0),
+                report=wire.Sent(slot, wire.TRANSMITTED),
+                is_unicast=probe.is_unicast,
+            )
+            self._hand_over(transmit)
+
+    def _hand_over(self, whole: Transmit) -> None:
+        """Each part may leave as much later as those before it may take."""
+        if len(whole.data) <= self._run.config.mtu:
+            self._outputs.append(whole)
+            return
+        parts = cut_into_parts(whole.data, self._run.config.mtu)
+        airtime_us = whole.airtime_us // len(parts)
+        self._parts_left[whole.frame.slot] = len(parts) - 1
+        for place, part in enumerate(parts):
+            latest_us = whole.latest_local_us + place * airtime_us
+            self._outputs.append(
+                whole._replace(data=part, airtime_us=airtime_us, latest_local_us=latest_us)
+            )

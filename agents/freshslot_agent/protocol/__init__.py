@@ -1,1 +1,1 @@
-"""Control messages and frames on the air, as docs/reference/protocol.md specifies them. Private."""
+"""Control messages and frames, as protocol.md and frames.md in docs/reference specify. Private."""

@@ -17,6 +17,8 @@ _RECEIVER = struct.Struct("!H")  # It follows in a plain frame.
 _SEQUENCE = struct.Struct("!H")  # It comes last, unless it is 0.
 _FORMAT = 0xB0
 _ENCRYPTED, _PACKED, _NUMBERED = 0x01, 0x02, 0x04
+PART = 0x08
+"""This bit of the first byte marks one part of a longer frame. See `parts.py`."""
 _SHORT_RUNS = _SHORT_SLOTS = 1 << 16
 
 PLAIN_ITEM_BYTES, ITEM_BYTES, _LONG_ITEM_BYTES = 12, 8, 10
@@ -97,6 +99,7 @@ class Header(NamedTuple):
     is_encrypted: bool
     is_packed: bool
     sequence: int = 0
+    is_part: bool = False
 
     @property
     def size(self) -> int:
@@ -126,7 +129,7 @@ def read_header(data: bytes) -> Header | None:
         return None
     first, run, slot, sender, salt = _HEADER.unpack_from(data)
     is_encrypted, is_packed = bool(first & _ENCRYPTED), bool(first & _PACKED)
-    if first & ~(_ENCRYPTED | _PACKED | _NUMBERED) != _FORMAT:
+    if first & ~(_ENCRYPTED | _PACKED | _NUMBERED | PART) != _FORMAT:
         return None
     if is_packed:
         receiver = ANYONE
@@ -134,7 +137,9 @@ def read_header(data: bytes) -> Header | None:
         (receiver,) = _RECEIVER.unpack_from(data, _HEADER.size)
     else:
         return None
-    header = Header(run, slot, sender, receiver, salt, is_encrypted, is_packed)
+    header = Header(
+        run, slot, sender, receiver, salt, is_encrypted, is_packed, 0, bool(first & PART)
+    )
     if not first & _NUMBERED:
         return header
     (sequence,) = _SEQUENCE.unpack_from(data, header.size)

@@ -57,6 +57,9 @@ class Radio(ABC):
     simulated_mtu: int = 0
     """A simulated radio takes the scenario's frame size up to this. A real one leaves it at 0."""
 
+    must_unicast: bool = False
+    """This is true if the user has asked for unicasts, so that `send` makes them too."""
+
     gives_receipts: bool = False
     """This is true if the device says of each frame whether it was sent. See `receipts`."""
 

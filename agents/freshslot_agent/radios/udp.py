@@ -39,6 +39,7 @@ class UdpRadio(ProfiledRadio):
         self._interface = interface.checked_name(options, options.text("interface", "lo"))
         self._mode = options.choice("mode", ["auto", "broadcast", "multicast", "unicast"])
         self.can_unicast = self._mode in ("auto", "unicast")
+        self.must_unicast = self._mode == "unicast"
         self._port = options.integer("port", DEFAULT_PORT, 1, 65535)
         self._group = _group(options) if "group" in options or self._mode == "multicast" else None
         self._fixed = _endpoint(options.text("address", ""), self._port)
@@ -54,7 +55,7 @@ class UdpRadio(ProfiledRadio):
         else:
             self._rate = options.bits_per_second("rate", 1e9 if self._interface == "lo" else 1e8)
         attempts = options.integer("attempts", wifi_airtime.LINUX_DEFAULT_ATTEMPTS, 1, 255)
-        self._attempts = attempts if self._mode == "unicast" else None
+        self._attempts = attempts if self.must_unicast else None
         self.latency_s = options.seconds("latency", 0.002 if self._wireless else 0.0)
         self.mtu = options.integer("mtu", self._unfragmented_bytes(), 1, 65507)
         self._frequency_mhz: int | None = None
@@ -186,7 +187,7 @@ class UdpRadio(ProfiledRadio):
 
     def send(self, frame: bytes, receivers: Sequence[Peer]) -> None:
         # Several receivers share one broadcast: a slot has room for one copy only.
-        if self._mode == "unicast" and len(receivers) == 1:
+        if self.must_unicast and len(receivers) == 1:
             self.send_unicast(frame, receivers[0])
         else:
             self._enqueue(opened(self._sockets).everyone, frame)

@@ -5,7 +5,7 @@ from typing import Literal
 
 from freshslot.policies.registry import has_slots
 from freshslot.scenario.delays import allowances
-from freshslot.scenario.model import Scenario
+from freshslot.scenario.model import ModeChoice, Scenario
 from freshslot.scenario.numbering import Network, duty_shares
 from freshslot_agent.internal import wire
 
@@ -72,8 +72,10 @@ class Configuration(Network):
             if node in self.members[number]
         )
 
-    def delays_at(self, node: int) -> tuple[wire.DelayRow, ...]:
-        return tuple(map(wire.DelayRow._make, allowances(self.scenario.nodes[node])))
+    def delays_at(self, node: int, timed: ModeChoice | None) -> tuple[wire.DelayRow, ...]:
+        """A survey's delays are those of broadcasts, and come before this run's own."""
+        rows = () if timed and timed.is_unicast else allowances(self.scenario.nodes[node])
+        return tuple(map(wire.DelayRow._make, rows or (timed.delays_us if timed else ())))
 
     def imposed_at(self, node: int, impose: Impose) -> tuple[wire.ImposedRow, ...] | None:
         links = self.scenario.links

@@ -30,6 +30,7 @@ from freshslot.control.saving import Checkpoints
 from freshslot.control.sessions import Outbox, Refusal, Session, Sessions
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.status import StatusWriter
+from freshslot.control.timed_modes import is_worth_measuring
 from freshslot.control.waits import WaitLog, describe_waits
 from freshslot.planner.planner import Planner
 from freshslot.text import encryption_text
@@ -79,8 +80,6 @@ class Controller:
         self.earlier_leases = EarlierLeases()
         self.checkpoints = Checkpoints()
         self.status = StatusWriter(sink, self.sessions, self.gate, self.progress)
-        self.measuring: Measuring | None = None
-        """Under `slot: auto`, this holds slot 0 back until `take_slot` is called."""
         self.is_choosing = False
         """This holds slot 0 back while the policy is weighed against the nodes' radios."""
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
@@ -90,10 +89,15 @@ class Controller:
         self._roll_call = RollCall(now_us, settings.wait_us)
         self._wait_log = WaitLog(self.status)
         self._is_stopping, self._checkpoint = False, checkpoint or {}
-        if config.scenario.slot_is_auto:
-            wait_us = USUAL_WAIT_US if settings.wait_us is None else settings.wait_us
-            self.measuring = Measuring(wait_us, stopwatch)
-        self._begin_first_run(config, planner, may_resume=self.measuring is None)
+        self._may_measure = not config.scenario.slot_is_auto and settings.links != "surveyed"
+        """A run in a stated slot is measured at most once, when a hello shows that to be of use."""
+        measuring = self._new_measuring() if config.scenario.slot_is_auto else None
+        self._begin_first_run(config, planner, measuring, may_resume=measuring is None)
+
+    @property
+    def measuring(self) -> Measuring | None:
+        """This holds slot 0 back until `take_slot` or `take_mode` is called."""
+        return self._runs.measuring
 
     @property
     def network(self) -> NetworkState:
@@ -168,15 +172,21 @@ class Controller:
     ) -> None:
         """Go on to a run at the slot that was chosen. The sink has started over."""
         assert config.scenario.slot_choice is not None
-        self.measuring, self._now_us = None, now_us
+        self._now_us = now_us
         self.progress.start_over(config.slot_us, slots)
         self._roll_call = RollCall(now_us, USUAL_WAIT_US, self.sessions.await_new_status())
-        self._begin_first_run(config, planner, may_resume=False)
+        self._begin_first_run(config, planner, None, may_resume=False)
         text = config.scenario.slot_choice.describe()
         log.info("slot: auto chose %s", text)
         self.status.note("slot", text)
         if self.paused:
             self.status.note("paused", "")
+
+    def take_mode(self, config: Configuration, planner: Planner, now_us: int) -> None:
+        """Go on to a run in the stated slot, in the mode that was chosen."""
+        self._runs.measuring, self._now_us = None, now_us
+        self._roll_call = RollCall(now_us, USUAL_WAIT_US, self.sessions.await_new_status())
+        self.change(config, planner, "the nodes' radios")
 
     def shut_out(self, names: set[str]) -> None:
         """The keys of these nodes have been withdrawn. Call it before the reload's `change`."""
@@ -243,7 +253,7 @@ class Controller:
         self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int
     ) -> None:
         try:
-            self.sessions.hello(peer, identity, hello, now_us)
+            has_joined = self.sessions.hello(peer, identity, hello, now_us)
         except Refusal as refusal:
             # A node that was taken out of the scenario is awaited until it has heeded the refusal.
             if refusal.cause == "unknown_node":
@@ -252,6 +262,17 @@ class Controller:
                     self.earlier_leases.note_stopped(hello.node, now_us)
             raise
         self._learn_of_earlier_runs(hello, now_us)
+        if has_joined and self._should_measure():
+            self._may_measure = False
+            self._runs.measure(self._new_measuring(), now_us)
+        elif has_joined:
+            self.sessions.welcome(self.sessions.by_peer[peer])
+
+    def _should_measure(self) -> bool:
+        if self.progress.started or not self._may_measure:
+            return False
+        known = [session for session in self.sessions.by_node if session.id is not None]
+        return is_worth_measuring(self.network.config.scenario, known)
 
     def _learn_of_earlier_runs(self, hello: wire.Hello, now_us: int) -> None:
         if hello.earlier_clock not in (0, self.sessions.clock):
@@ -333,6 +354,7 @@ class Controller:
             self._runs.follow_sessions()
         if self.measuring is not None:
             self.measuring.advance(self.sessions.by_node, self.network.config.probe_bytes, now_us)
+            self._drive_source(now_us)
         elif not progress.started:
             self.network.planner.maintain()
             self._start_if_ready(now_us)
@@ -367,13 +389,19 @@ class Controller:
 
     # Runs.
 
-    def _begin_first_run(self, config: Configuration, planner: Planner, may_resume: bool) -> None:
+    def _new_measuring(self) -> Measuring:
+        wait_us = self._settings.wait_us
+        return Measuring(USUAL_WAIT_US if wait_us is None else wait_us, self._stopwatch)
+
+    def _begin_first_run(
+        self, config: Configuration, planner: Planner, measuring: Measuring | None, may_resume: bool
+    ) -> None:
         """The first run at a slot length starts from the checkpoint, if there is one."""
         settings = self._settings
         self.sessions.set_horizon(horizon_us(config.slot_us, settings.lag))
         self.lag = LagChooser(config.slot_us, settings.lag)
-        self._runs = Runs(self._source_context(), self._sink, settings.links)
-        restored = self._checkpoint if self.measuring is None else {}
+        self._runs = Runs(self._source_context(), self._sink, settings.links, measuring)
+        restored = self._checkpoint if measuring is None else {}
         if not self._runs.begin(config, planner, restored, may_resume, self._now_us):
             # To give `--wait` is to say that there is no lease of which nothing tells.
             self._runs.expect_earlier_leases(self._checkpoint, settings.wait_us is None)

@@ -30,6 +30,7 @@ _WORTH_REPEATING = 1.1
 """A warning is repeated early only if the slot that it advises has grown by this factor."""
 _REPEAT_AFTER_US = 60_000_000
 _MOST_AWAITED = 1 << 16
+_LONGEST_QUEUE_US = 500_000
 
 
 @dataclass(slots=True)
@@ -45,6 +46,7 @@ class _Overrun:
     in_time_since: int = 0
     late_share: float = 1.0
     """This share of the node's latest frames that were heard came late."""
+    tolerated_share: float = 0.0
 
     def note_heard(self, is_late: bool) -> None:
         if not is_late:
@@ -53,8 +55,8 @@ class _Overrun:
         self.late_share += (share - self.late_share) / (_LATELY_FRAMES / 2)
 
     def is_repeated(self) -> bool:
-        """One late frame may be a host's doing."""
-        return self.frames > 1
+        """One late frame may be a host's doing, and some unicasts need many tries."""
+        return self.frames > 1 and self.late_share > self.tolerated_share
 
 
 class Lateness:
@@ -62,9 +64,14 @@ class Lateness:
         self.patience_us = 0
         """A frame that nobody has heard may yet come for this long after its slot."""
         self._config, self._estimates = config, estimates
+        self._is_unicast = config.scenario.is_unicast
+        """A unicast that overruns makes others wait or try again, and so spoils none."""
         self._overruns: dict[int, _Overrun] = {}
         self._late: dict[tuple[int, int], set[int]] = {}
         """These receivers had a frame late, by its open slot and its sender."""
+        self._queued_slots = self._drained_slot = 0
+        """A queue of unicasts needs so many idle slots. The last such pause ends in this slot."""
+        self._last_late_us = 0
         self._told: dict[str, tuple[int, int]] = {}
         self._warnings: list[str] = []
 
@@ -103,7 +110,10 @@ class Lateness:
             return
         if len(self._late) < _MOST_AWAITED:
             self._late.setdefault((slot, sender), set()).add(receiver)
-        overrun = self._overruns.setdefault(sender, _Overrun(slot, delay_us, delay_us))
+        first = _Overrun(slot, delay_us, delay_us)
+        if self._is_unicast:
+            first.late_share, first.tolerated_share = 0.0, _SPOILING_SHARE
+        overrun = self._overruns.setdefault(sender, first)
         opened_us, was_repeated = slot * config.slot_us, overrun.is_repeated()
         if overrun.frames < _FRAMES_BEFORE_A_QUEUE or overrun.arrived_us < opened_us:
             overrun.least_us = min(overrun.least_us, delay_us)
@@ -112,19 +122,62 @@ class Lateness:
             overrun.frames += 1
         overrun.last_slot, overrun.arrived_us, overrun.in_time_since = slot, opened_us + delay_us, 0
         self.patience_us = max(self.patience_us, min(2 * delay_us, _MOST_PATIENCE_US))
-        if overrun.is_repeated() and not was_repeated:
-            links = (link for node in self._near(sender) for link in config.links_to[node])
-            self._estimates.forget_losses(links, overrun.first_slot - _LATELY_FRAMES)
-        elif (link := config.link_between.get((sender, receiver))) is not None:
-            self._estimates.forget_losses([link], slot)
+        if not self._is_unicast:
+            self._forget_losses(late, receiver, overrun.is_repeated() and not was_repeated)
+        else:
+            self._note_queue(late)
         name, slot_us = config.names[sender], self._holding_slot_us(sender)
         if slot_us is None or not self._is_news(name, slot_us, now_us):
             return
+        was_timed = config.scenario.mode_choice is not None
+        remedy = "a restart times them again" if was_timed else "`freshslot survey` measures that"
         self._warnings.append(
             f"frames of node {name!r} arrive late: they take up to "
             f"{seconds(overrun.most_us / 1e6)}, and the slot is {seconds(config.slot_us / 1e6)}. "
-            f"A slot of {seconds(slot_us / 1e6)} would hold them; `freshslot survey` measures that"
+            f"A slot of {seconds(slot_us / 1e6)} would hold them; {remedy}"
         )
+
+    def _forget_losses(self, late: wire.Late, receiver: int, has_begun_to_repeat: bool) -> None:
+        config = self._config
+        if has_begun_to_repeat:
+            links = (link for node in self._near(late.sender) for link in config.links_to[node])
+            first_slot = self._overruns[late.sender].first_slot
+            self._estimates.forget_losses(links, first_slot - _LATELY_FRAMES)
+        elif (link := config.link_between.get((late.sender, receiver))) is not None:
+            self._estimates.forget_losses([link], late.slot)
+
+    def _note_queue(self, late: wire.Late) -> None:
+        """A pause is as long as the frame was late, and lasts while earlier frames keep coming."""
+        slot_us = self._config.slot_us
+        arrived_us, queue_us = late.slot * slot_us + late.delay_us, late.delay_us - slot_us
+        if late.slot < self._drained_slot:
+            queue_us = min(queue_us, 2 * (arrived_us - self._last_late_us))
+        self._queued_slots = max(self._queued_slots, min(queue_us, _LONGEST_QUEUE_US) // slot_us)
+        self._last_late_us = max(self._last_late_us, arrived_us)
+
+    def is_draining(self, slot: int) -> bool:
+        """Say whether to leave this slot idle, so that unicasts which have queued can leave.
+
+        A Pi hides its queue from the sender. Without a pause, that queue could grow for good.
+        """
+        if self._queued_slots:
+            self._drained_slot = max(self._drained_slot, slot + self._queued_slots)
+            self._queued_slots = 0
+        return slot < self._drained_slot
+
+    def as_tries(self, grants: Sequence[feed.GrantOutcome]) -> Sequence[feed.GrantOutcome]:
+        """Return the grants for link estimates. A late unicast counts as a loss and a delivery.
+
+        It took about two slots. Otherwise retries would draw routes to links that overrun.
+        """
+        if not self._is_unicast:
+            return grants
+        tries = []
+        for grant in grants:
+            fates = [feed.LOST, feed.DELIVERED] if grant.fate == feed.ARRIVED_LATE else []
+            count = len(grant.receivers)
+            tries += [grant._replace(outcomes=[fate] * count) for fate in fates] or [grant]
+        return tries
 
     def take_warnings(self) -> list[str]:
         warnings, self._warnings = self._warnings, []
@@ -167,7 +220,7 @@ class Lateness:
         overrunning = (
             node
             for node, each in self._overruns.items()
-            if each.is_repeated() and each.late_share > _SPOILING_SHARE
+            if each.is_repeated() and each.late_share > _SPOILING_SHARE and not self._is_unicast
         )
         return {near for node in overrunning for near in self._near(node)}
 

@@ -181,6 +181,8 @@ class Prober:
         self._next_idle_slot = 0
         self._turn = 0
         self._probed_slots = [0] * len(config.names)
+        self._link_slots: dict[int, int] = {}
+        """Each of these links was last probed by unicast in this slot."""
 
     def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None:
         if not self._every_slot:
@@ -193,8 +195,22 @@ class Prober:
         if sender is None:
             return None
         self._probed_slots[sender] = slot
-        heard_by = (self._config.ends[link][1] for link in self._config.probed_links(sender))
-        return Transmission(feed.PROBE, sender, tuple(node for node in heard_by if up[node]))
+        config = self._config
+        links = [link for link in config.probed_links(sender) if up[config.receiver[link]]]
+        if config.scenario.is_unicast and links:
+            links = [self._next_link(links, slot)]
+        return Transmission(feed.PROBE, sender, tuple(config.receiver[link] for link in links))
+
+    def _next_link(self, links: Sequence[int], slot: int) -> int:
+        """A unicast tests one link, so take the useful one that has gone longest without a try."""
+
+        def order(link: int) -> tuple[bool, int]:
+            tried_slot = max(self._estimates.measured_slot(link), self._link_slots.get(link, -1))
+            return link not in self._config.useful_links, tried_slot
+
+        chosen = min(links, key=order)
+        self._link_slots[chosen] = slot
+        return chosen
 
     def _most_overdue_doubt(self, slot: int, up: Sequence[bool]) -> int | None:
         """The longer a link has been in doubt, the less often it is tried."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from freshslot.control.sessions import Session
+from freshslot.control.timed_modes import TimedMode
 from freshslot.text import seconds, some_of
 from freshslot_agent.internal import (
     SIMULATED_MTU,
@@ -39,11 +40,13 @@ def time_own_work_s(stopwatch: Callable[[], float]) -> float:
 
 
 class Measuring:
-    """This holds slot 0 back until enough is known to choose the slot."""
+    """This holds slot 0 back until enough is known to choose the slot and its mode."""
 
     def __init__(self, wait_us: int, stopwatch: Callable[[], float]) -> None:
         self.nodes: list[NodeTiming] | None = None
         """This is None until the nodes have been measured."""
+        self.modes: list[TimedMode] | None = None
+        """This is None until their frames have then been timed, if any are to be."""
         self._wait_us, self._stopwatch = wait_us, stopwatch
         self._first_us: int | None = None
         self._enough_us: int | None = None

@@ -161,7 +161,8 @@ class NetworkState:
             sifted = self.collisions.sift(grants)
             if self.is_estimating:
                 span_s = (end_slot - first_slot) * self.config.slot_us / 1e6
-                self.estimates.learn(sifted, self.lateness.disturbed(), outcomes_per_s * span_s)
+                tries = self.lateness.as_tries(sifted)
+                self.estimates.learn(tries, self.lateness.disturbed(), outcomes_per_s * span_s)
             self.collisions.act(end_slot if self.is_estimating else None)
         fresh = self.holdings.take_fresh(first_slot, end_slot)
         return ClosedSlots(end_slot, lag, grants, fresh, stalled_slots, batch)

@@ -65,6 +65,8 @@ class PolicySource(SlotBySlot):
         probes = self._probes(slot) if network.is_estimating else []
         if slot in network.outcomes.open or (probes and probes[0].slot == slot):
             return probes  # A probe is alone in its slot.
+        if network.lateness.is_draining(slot):
+            return probes
         if self._feedback:
             self._feedback.tell_sure(network.lateness, network.known_through)
         if self._forecasts:

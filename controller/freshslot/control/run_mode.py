@@ -30,10 +30,14 @@ class RunMode(NamedTuple):
     contention: str = ""
     """This names the policy if its frames may collide, since each such has its own source."""
     needs_carrier_sense: bool = False
+    is_open: bool = False
+    """The nodes are being measured, and have yet to be told a slot."""
 
 
-def mode_for(config: Configuration, planner: Planner, is_survey: bool) -> RunMode:
+def mode_for(config: Configuration, planner: Planner, is_survey: bool, is_open: bool) -> RunMode:
     ping_us = min(max(_USUAL_PING_US, PING_US_PER_NODE * len(config.names)), _SLOWEST_PING_US)
+    if is_open:
+        return RunMode(ping_us, 0, False, False, is_survey, is_open=True)
     if needs_air(planner.name) and not is_survey:
         is_careful = needs_carrier_sense(planner.rule.setting.choice)
         return RunMode(ping_us, 0, False, False, False, planner.name, is_careful)

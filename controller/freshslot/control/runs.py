@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from freshslot.accounting.feed import Change, Sink
 from freshslot.control.configuration import Configuration
 from freshslot.control.interruption import Interruption
+from freshslot.control.measuring import Measuring
 from freshslot.control.network import NetworkState
 from freshslot.control.run_mode import RunMode, mode_for
 from freshslot.control.sessions import Session
@@ -31,7 +32,11 @@ class _PendingChange(NamedTuple):
 class Runs:
     """These are the runs at one slot length. Call `begin` first."""
 
-    def __init__(self, context: SourceContext, sink: Sink, links: str) -> None:
+    def __init__(
+        self, context: SourceContext, sink: Sink, links: str, measuring: Measuring | None
+    ) -> None:
+        self.measuring = measuring
+        """While this is set, each run is open: it only measures."""
         self._context, self._sink, self._links = context, sink, links
         self._sessions, self._earlier = context.sessions, context.earlier_leases
         self._pending: _PendingChange | None = None
@@ -70,6 +75,11 @@ class Runs:
             earlier.expect({*names, *former_names}, mode.lease_us)
         elif may_suspect:
             earlier.suspect(names, mode.lease_us)
+
+    def measure(self, measuring: Measuring, now_us: int) -> None:
+        """Go on to an open run. Nothing has been scheduled yet."""
+        self.measuring = measuring
+        self._go_on_with(self.network.config, self.network.planner, now_us, is_new_run=True)
 
     def change(self, config: Configuration, planner: Planner, reason: str, now_us: int) -> None:
         self._pending = _PendingChange(config, planner, reason)
@@ -123,12 +133,13 @@ class Runs:
         while self._sessions.changes:
             node, kind, trouble, is_expected = self._sessions.changes.pop(0)
             name = self._sessions.by_node[node].name
-            self._context.status.note(kind, name)
+            if not is_expected:
+                self._context.status.note(kind, name)
             if kind == "restarted":
                 self.network.forget(node)
                 continue
             self.network.set_up(node, kind == "up")
-            if self._context.progress.started and is_expected:
+            if self._context.progress.started and is_expected and kind == "down":
                 log.info("node %r is syncing its clock for the new run", name)
             elif self._context.progress.started and trouble:
                 log.warning("node %r is down (%s)", name, trouble)
@@ -167,7 +178,7 @@ class Runs:
         if is_new_run:
             resumed = None if saved is None else (saved.run, bytes.fromhex(saved.key))
             self._sessions.begin_run(config, self._mode(config, network.planner), resumed)
-            self.source = open_source(context, network, saved, now_us)
+            self.source = open_source(context, network, saved, self.measuring, now_us)
             if context.progress.started and self._earlier.holds(now_us):
                 context.checkpoints.save()
         else:
@@ -180,4 +191,4 @@ class Runs:
         return NetworkState(config, planner, self._links == "estimated")
 
     def _mode(self, config: Configuration, planner: Planner) -> RunMode:
-        return mode_for(config, planner, self._links == "surveyed")
+        return mode_for(config, planner, self._links == "surveyed", self.measuring is not None)

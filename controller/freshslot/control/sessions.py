@@ -23,6 +23,7 @@ _PINGS_UNTIL_DOWN = 4
 """A node is down after so many missing pings, so that a few lost ones change nothing."""
 _PINGS_TO_PROVE_ALIVE = 8
 """A second agent is refused only after so long, since a dead one's messages may still arrive."""
+_LONGEST_RESYNC_US = 5_000_000
 _STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
 
 Outbox = list[tuple[bytes, wire.FromController]]
@@ -43,7 +44,7 @@ class NodeChange(NamedTuple):
     trouble: str = ""
     """This says why the node is down, unless it left of its own accord."""
     is_expected: bool = False
-    """The node is down only to set its clock for a new run."""
+    """The node is down only to set its clock for a new run, or is back from that."""
 
 
 class Rival(NamedTuple):
@@ -69,6 +70,8 @@ class Session:
     """The node would go on by itself, were it out of touch."""
     is_changing_runs: bool = False
     """The node was up when this run began, and has yet to be ready in it."""
+    resyncing_since_us: int | None = None
+    """The node is down for that reason alone, which is no outage unless it lasts."""
     simulated: bool = False
     is_in_fleet: bool = False
     """The node shares its process with other simulated nodes. An emulated one names no machine."""
@@ -174,7 +177,8 @@ class Sessions:
             session.is_changing_runs = session.up
             self.welcome(session)
 
-    def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> None:
+    def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> bool:
+        """Return whether the node has joined, and is to be welcomed."""
         name, names = hello.node, self._config.names
         if identity is not None and identity != ("node", name):
             why = f"the key of {identity.role} {identity.name!r} cannot speak for {name!r}"
@@ -190,17 +194,19 @@ class Sessions:
         is_mute = not session.alive or now_us - session.heard_us > self.mode.ping_us * 5 // 2
         if hello.session == session.id or is_mute:
             self._join(session, peer, hello, now_us)
-        elif session.rival is None or session.rival.session != hello.session:
+            return True
+        if session.rival is None or session.rival.session != hello.session:
             session.rival = Rival(hello.session, now_us)
         elif session.heard_us > session.rival.since_us + _PINGS_TO_PROVE_ALIVE * self.mode.ping_us:
             why = f"another agent is already running as {name!r}; stop it, or use another --node"
             raise Refusal("duplicate", why)
+        return False
 
     def welcome(self, session: Session) -> None:
         if session.peer is None or session.id is None or self._awaits_slots(session):
             return
         config, node = self._config, session.node
-        is_open, choice = config.scenario.slot_is_auto, config.scenario.slot_choice
+        is_open, choice = self.mode.is_open, config.scenario.slot_choice
         mode, is_timing = self.mode, is_open or self.mode.is_survey
         needs_quick_pings = is_timing or (choice and (self._is_guard_narrow or not mode.lease_us))
         usual_ping_us = min(self._quick_ping_us, mode.ping_us) if needs_quick_pings else 0
@@ -210,6 +216,9 @@ class Sessions:
         peers = (
             wire.PeerRow(n, config.names[n], self._address(n)) for n in config.neighbours(node)
         )
+        # A radio of a kind that was not timed keeps to broadcasts, and to its driver's airtime.
+        timed = config.scenario.mode_choice
+        timed = timed if timed and session.contention in timed.radios else None
         welcome = wire.Welcome(
             session=session.id,
             run=self.run,
@@ -228,7 +237,7 @@ class Sessions:
             pings_per_report=max(1, report_us // (usual_ping_us or mode.ping_us)),
             spare_us=choice.spare_us if choice else None,
             probe_bytes=config.probe_bytes,
-            delays=config.delays_at(node),
+            delays=config.delays_at(node, timed),
             flows=config.flows_at(node),
             # A simulated node's air already applies the scenario.
             imposed=None if session.simulated else config.imposed_at(node, self._impose),
@@ -238,11 +247,12 @@ class Sessions:
             address=session.address,
             lease_us=mode.lease_us,
             is_timed_by_air=mode.is_timed_by_air,
-            frame_bytes=config.scenario.frame_bytes,
+            frame_bytes=timed.mtu if timed and timed.is_unicast else config.scenario.frame_bytes,
             encrypt=config.scenario.encrypt,
             nodes=tuple(config.names) if mode.lease_us else (),
             is_unslotted=is_unslotted,
             needs_carrier_sense=mode.needs_carrier_sense,
+            is_unicast=bool(timed and timed.is_unicast and not is_unslotted),
         )
         self._outbox.append((session.peer, welcome))
 
@@ -305,6 +315,12 @@ class Sessions:
         for session in self.by_node:
             if session.alive and max(session.heard_us, self._listening_since_us - 1) < oldest_us:
                 self.give_up_on(session)
+            since_us = session.resyncing_since_us
+            if since_us is not None and (
+                now_us > since_us + _LONGEST_RESYNC_US or not session.alive
+            ):
+                session.resyncing_since_us = None
+                self.changes.append(NodeChange(session.node, "down", session.trouble()))
             if session.resting_until_us is not None and now_us >= session.resting_until_us:
                 session.resting_until_us = None
                 self._refresh(session)
@@ -335,7 +351,8 @@ class Sessions:
 
     def frame_bytes(self, session: Session) -> int:
         """Return the node's largest frame, or 0. A packed one must fit each neighbour's MTU."""
-        neighbours = self._config.neighbours(session.node) if self._config.packs else ()
+        is_shared = self._config.packs and not self._config.scenario.is_unicast
+        neighbours = self._config.neighbours(session.node) if is_shared else ()
         mtus = [self.by_node[node].mtu for node in neighbours]
         return min([session.frame_bytes, *filter(None, mtus)])
 
@@ -363,7 +380,6 @@ class Sessions:
         self._refresh(session, "restarted" if restarted else None)
         if (address := hello.address[: wire.LONGEST_ADDRESS]) != session.address:
             self._announce(session, address)
-        self.welcome(session)
 
     def _announce(self, session: Session, address: str) -> None:
         self._revision += 1
@@ -387,7 +403,11 @@ class Sessions:
         if up != session.up:
             session.up = up
             why = "" if up else session.trouble() if trouble is None else trouble
-            is_expected = not up and trouble is None and session.alive and session.is_changing_runs
+            if up:
+                is_expected = session.resyncing_since_us is not None
+            else:
+                is_expected = trouble is None and session.alive and session.is_changing_runs
+            session.resyncing_since_us = session.heard_us if is_expected and not up else None
             self.changes.append(NodeChange(session.node, "up" if up else "down", why, is_expected))
 
     def _address(self, node: int) -> str:

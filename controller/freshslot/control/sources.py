@@ -6,9 +6,11 @@ from typing import Any
 
 from freshslot.control.aloha_source import AlohaSource
 from freshslot.control.configuration import Configuration, Impose
+from freshslot.control.measuring import Measuring
 from freshslot.control.network import NetworkState
 from freshslot.control.policy_source import PolicySource
 from freshslot.control.run_mode import RunMode
+from freshslot.control.sounding_source import SoundingSource
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.survey_source import SurveySource
 from freshslot.control.tables.saved import SavedRun, read_saved
@@ -26,11 +28,17 @@ _CONTENDING: dict[str, Callable[[SourceContext, NetworkState, int], ScheduleSour
 
 
 def open_source(
-    context: SourceContext, network: NetworkState, saved: SavedRun | None, now_us: int
+    context: SourceContext,
+    network: NetworkState,
+    saved: SavedRun | None,
+    measuring: Measuring | None,
+    now_us: int,
 ) -> ScheduleSource:
     mode = context.sessions.mode
     if mode.is_survey:
         return SurveySource(context, network, now_us)
+    if measuring is not None:
+        return SoundingSource(context, network, measuring, now_us)
     if mode.contention:
         return _CONTENDING[mode.contention](context, network, now_us)
     if mode.lease_us:

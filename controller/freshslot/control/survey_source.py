@@ -1,6 +1,6 @@
 """The schedule source of a survey, in which every slot holds probes."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from freshslot.control.links import Prober
@@ -21,6 +21,15 @@ class ProbeArrival(NamedTuple):
     @property
     def delay_us(self) -> int:
         return self.arrived_us - self.sent_us
+
+
+def probe_arrivals(report: wire.Report, start_us: Callable[[int], int]) -> Iterator[ProbeArrival]:
+    for heard in report.events.heard if report.events else ():
+        if heard.piece is not None and heard.piece.flow == wire.PROBE:
+            arrived_us = start_us(heard.slot) + heard.after_us
+            yield ProbeArrival(
+                heard.slot, heard.sender, arrived_us - heard.piece.age_us, arrived_us
+            )
 
 
 class Sounder(Protocol):
@@ -45,11 +54,8 @@ class SurveySource(SlotBySlot):
 
     def take_report(self, session: Session, report: wire.Report, now_us: int) -> None:
         super().take_report(session, report, now_us)
-        for heard in report.events.heard if report.events else ():
-            if heard.piece is not None and heard.piece.flow == wire.PROBE:
-                arrived_us = self._network.start_us(heard.slot) + heard.after_us
-                sent_us = arrived_us - heard.piece.age_us
-                self._on_arrival(ProbeArrival(heard.slot, heard.sender, sent_us, arrived_us))
+        for arrival in probe_arrivals(report, self._network.start_us):
+            self._on_arrival(arrival)
         if self._sounder is not None:  # It lets frames come late on purpose.
             self._network.lateness.take_warnings()
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from freshslot.accounting.feed import RunInfo
 from freshslot.control.configuration import Configuration, Impose
@@ -30,12 +30,15 @@ from freshslot.monitor.telemetry import Telemetry
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import check_choice
 from freshslot.scenario.load import SlotAsked, load_scenario
-from freshslot.scenario.model import Scenario, SlotChoice
+from freshslot.scenario.model import Scenario
 from freshslot.scenario.policy import parse_policy
 from freshslot.study.radios import Radios
 from freshslot.text import host_and_port
 from freshslot_agent import InputError
 from freshslot_agent.internal import StopRequest, freeze_heap, host_digest
+
+if TYPE_CHECKING:
+    from freshslot.slot.mode import Choices
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -81,11 +84,13 @@ class DaemonOptions:
             raise InputError("--duration is shorter than one slot; give a longer one")
         return None if self.duration_s is None else round(self.duration_s / scenario.slot_s)
 
-    def choose(self, scenario: Scenario, measuring: Measuring) -> SlotChoice:
-        from freshslot.slot.choice import choose_slot
+    def choose(self, scenario: Scenario, measuring: Measuring) -> "Choices":
+        from freshslot.slot.mode import choose_slot_and_mode
 
-        assert measuring.nodes is not None
-        return choose_slot(scenario, measuring.nodes, measuring.work_us(), self.lag, self.seed)
+        assert measuring.nodes is not None and measuring.modes is not None
+        return choose_slot_and_mode(
+            scenario, measuring.nodes, measuring.modes, measuring.work_us(), self.lag, self.seed
+        )
 
     def prepare(
         self, scenario: Scenario, lag: int, radios: Radios | None, search_share: float | None
@@ -165,7 +170,7 @@ class Daemon(Generic[S]):
         self._replanning = Replanning(self.controller, self.sink.counters, platform.jobs)
         if scenario.slot_is_auto:
             log.info("slot: auto: the slot is chosen once the agents have been measured")
-            self._operations.choose_slot_with(options.choose, self._take_slot)
+        self._operations.choose_slot_with(options.choose, self._take_slot)
 
     @property
     def is_idle(self) -> bool:
@@ -177,6 +182,8 @@ class Daemon(Generic[S]):
         scenario, keys = self.controller.network.config.scenario, dict[str, Any]()
         if scenario.slot_choice:
             keys["slot_choice"] = scenario.slot_choice.as_json()
+        if scenario.mode_choice:
+            keys["mode_choice"] = scenario.mode_choice.as_json()
         if reason := scenario.policy.origin.auto_reason:
             keys["policy_choice"] = reason
         return keys
@@ -192,11 +199,17 @@ class Daemon(Generic[S]):
     def close(self) -> None:
         """Write the last checkpoint. Call it once the controller has finished."""
         self._checkpoints.close()
-        if self.controller.measuring is not None:  # The record must be whole, even if empty.
+        if self._is_choosing_slot():  # The record must be whole, even if empty.
             unchosen = self._run.scenario.model_copy(update={"slot_is_auto": False})
             self.sink.start_over(self._run._replace(scenario=unchosen))
 
+    def _is_choosing_slot(self) -> bool:
+        return self.controller.measuring is not None and self._run.scenario.slot_is_auto
+
     def _take_slot(self, config: Configuration, planner: Planner) -> None:
+        if not self._is_choosing_slot():
+            self.controller.take_mode(config, planner, self._now_us())
+            return
         slots = self._options.slots(config.scenario)
         seed = self._options.seed
         run = RunInfo(config.scenario, planner.name, seed, slots, algorithm=planner.algorithm)

@@ -6,15 +6,19 @@ Settling is slow, so `settle_slot`, `settle` and `adopt` run on the builder's th
 import logging
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from freshslot.control.controller import Controller
 from freshslot.daemon.platform import Platform
 from freshslot.daemon.reported_radios import kinds_of, reported_radios
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import has_slots
-from freshslot.scenario.auto_slot import as_chosen, counts_slots
-from freshslot.scenario.model import Scenario, SlotChoice
+from freshslot.scenario.auto_slot import as_chosen, counts_slots, with_choices
+from freshslot.scenario.model import Scenario
 from freshslot.study.radios import Radios
+
+if TYPE_CHECKING:
+    from freshslot.slot.mode import Choices
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -49,16 +53,14 @@ class AutoSettings:
         self._needs_simulation = stated != self.newest
         self._lag = self._settled_lag = controller.lag.lag
         self._lag_since_us = 0
-        self._patience_us = (
-            _MEASURED_PATIENCE_US if self.newest.slot_is_auto else _FIRST_PATIENCE_US
-        )
+        self._patience_us = _FIRST_PATIENCE_US
         self._radios: Radios | None = None
         """The policy is settled for these radios."""
         self._warn_if_stale, self._has_judged = warn_if_stale, False
         self._announced = ""
         self.announce(self.newest)
 
-    def settle_slot(self, choice: SlotChoice) -> Planner:
+    def settle_slot(self, choices: "Choices") -> Planner:
         """If `auto` then takes pacing, a shorter slot counts ages and periods more finely.
 
         No run can go back to slots from there, so the slot stays while any radio is unknown.
@@ -66,17 +68,18 @@ class AutoSettings:
         from freshslot.slot.choice import unit_of_accounts  # It is slow to load.
 
         unsettled, radios = self.stated, self._radios
-        self.stated, self._settled_lag = as_chosen(unsettled, choice), choice.lag
-        self.newest, planner = self._prepare(self.stated, choice.lag, radios)
+        self.stated = with_choices(unsettled, choices.slot, choices.mode)
+        self._settled_lag, self._patience_us = choices.lag, _MEASURED_PATIENCE_US
+        self.newest, planner = self._prepare(self.stated, choices.lag, radios)
         policy = self.newest.policy
         is_paced = bool(policy.origin.auto_reason) and not has_slots(policy.name)
         knows_all = radios is not None and len(radios.by_node) == len(unsettled.nodes)
-        if is_paced and knows_all and not counts_slots(unsettled):
+        if is_paced and knows_all and unsettled.slot_is_auto and not counts_slots(unsettled):
             self.stated = as_chosen(unsettled, unit_of_accounts(unsettled))
             paced = self.stated.model_copy(update={"policy": policy})
             self.newest, planner = self._prepare(paced, 0, radios)
         self._needs_simulation = self.newest != self.stated
-        self._judge_named_policy(choice.lag)
+        self._judge_named_policy(choices.lag)
         return planner
 
     def settle(self, asked: Scenario) -> tuple[Scenario, Planner]:
@@ -130,6 +133,11 @@ class AutoSettings:
             log.info("policy: auto chose %s", reason)
             self._controller.status.note("policy", reason)
         self._announced = reason
+
+    def announce_mode(self, scenario: Scenario) -> None:
+        if mode := scenario.mode_choice:
+            log.info("%s", mode.describe())
+            self._controller.status.note("mode", mode.describe())
 
     def _judge_named_policy(self, lag: int) -> None:
         if self._radios and self.stated.policy.name != "auto" and not self._has_judged:

@@ -5,7 +5,7 @@ import queue
 import sys
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from freshslot.control.configuration import Configuration
 from freshslot.control.controller import Controller
@@ -17,12 +17,16 @@ from freshslot.daemon.platform import Platform
 from freshslot.daemon.reload_outcome import write_reload_outcome
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import has_slots, needs_carrier_sense
-from freshslot.scenario.auto_slot import as_chosen
-from freshslot.scenario.model import PolicyChoice, Scenario, SlotChoice
+from freshslot.scenario.auto_slot import with_choices
+from freshslot.scenario.model import PolicyChoice, Scenario
+from freshslot.scenario.unicast import unicast_obstacle
 from freshslot.scenario.write import time_text
 from freshslot.text import encryption_text, some_of
 from freshslot_agent import InputError
 from freshslot_agent.internal import wire
+
+if TYPE_CHECKING:
+    from freshslot.slot.mode import Choices
 
 log = logging.getLogger("freshslot.daemon")
 
@@ -30,7 +34,7 @@ _MOST_WAITING_CHANGES = 8
 
 Edit = Callable[[Scenario], tuple[Scenario, str]]
 """An edit returns the new scenario, and the change in words."""
-ChooseSlot = Callable[[Scenario, Measuring], SlotChoice]
+ChooseSlot = Callable[[Scenario, Measuring], "Choices"]
 TakeSlot = Callable[[Configuration, Planner], None]
 
 
@@ -65,14 +69,15 @@ class Operations:
         self._unanswered: list[_AcceptedChange] = []
 
     def choose_slot_with(self, choose: ChooseSlot, take: TakeSlot) -> None:
-        """Choose the slot once the nodes are measured. `tick` raises any failure, as no run can
-        follow."""
+        """Choose the slot and its mode once the nodes are measured. `tick` raises any failure, as
+        no run can follow."""
 
         def build(measuring: Measuring) -> None:
             try:
                 planner = self._auto.settle_slot(choose(self._auto.stated, measuring))
                 self._freeze_heap()
                 self._done.put(partial(take, Configuration(self._auto.newest), planner))
+                self._done.put(partial(self._auto.announce_mode, self._auto.newest))
                 self._done.put(partial(self._auto.announce, self._auto.newest))
             except BaseException as error:
                 self._done.put(partial(_raise, error))
@@ -87,8 +92,8 @@ class Operations:
     def reload(self, peer: bytes | None = None) -> None:
         @cache
         def load() -> Scenario:
-            scenario, choice = self._load(), self._auto.newest.slot_choice
-            return as_chosen(scenario, choice) if choice and scenario.slot_is_auto else scenario
+            newest = self._auto.newest
+            return with_choices(self._load(), newest.slot_choice, newest.mode_choice)
 
         self._change(peer, lambda _: (load(), "reload"), is_reload=True)
 
@@ -106,7 +111,7 @@ class Operations:
                 self._settle_again("the nodes' radios")
             if self._auto.follow_lag(now_us):
                 self._settle_again(f"lag {self._controller.lag.lag}")
-        elif measuring.nodes and self._choose_slot:
+        elif measuring.modes is not None and self._choose_slot:
             self._auto.read_radios()
             self._builder.submit(partial(self._choose_slot, measuring))
             self._choose_slot = None
@@ -119,7 +124,7 @@ class Operations:
         elif command.action == "reload":
             self.reload(peer)
         elif self._controller.measuring is not None:
-            self._reply(peer, False, "the slot has yet to be chosen; try again after slot 0")
+            self._reply(peer, False, "the slot or its mode has yet to be chosen; try after slot 0")
         else:
             self._change(peer, lambda scenario: edited(scenario, command), is_reload=False)
 
@@ -172,11 +177,21 @@ class Operations:
                 "the slot length cannot change during a run; put it back to "
                 f"{_slot_text(newest)}, or restart the daemon"
             )
+        self._check_mode(asked)
         self._check_can_switch(asked)
         scenario, planner = self._auto.settle(asked)
         config, warning = Configuration(scenario), why_targets_fail(scenario)
         self._auto.adopt(edit(self._auto.stated)[0], scenario)
         return partial(self._apply, config, planner, reason, warning)
+
+    def _check_mode(self, asked: Scenario) -> None:
+        """A run's frames were timed in one mode, and its slot may hold no others."""
+        newest = self._auto.newest
+        is_settled = self._controller.measuring is None or newest.mode_choice is not None
+        if is_settled and asked.unicast not in (None, newest.unicast, newest.is_unicast):
+            raise InputError("`unicast` cannot change during a run; restart the daemon")
+        if asked.is_unicast and (obstacle := unicast_obstacle(asked)):
+            raise InputError(f"{obstacle}, but this run's slots carry unicasts; restart the daemon")
 
     def _check_can_switch(self, asked: Scenario) -> None:
         """The nodes would decline such a run, and nothing would be sent at all."""
@@ -185,8 +200,8 @@ class Operations:
             policy = PolicyChoice(name="paced")
         if asked.slot_holds_no_frame and has_slots(policy.name):
             raise InputError(
-                f"policy {policy.name} needs slots that hold a frame, and `slot: auto` chose one "
-                "only to count ages in; restart the daemon with that policy, or state a `slot`"
+                f"policy {policy.name} needs slots that hold a frame, and this run's are "
+                "only to count ages in; restart the daemon with that policy, or a longer `slot`"
             )
         sessions = self._controller.sessions.by_node if needs_carrier_sense(policy) else []
         deaf = [s.name for s in sessions if s.contention and not s.contention.senses_carrier]

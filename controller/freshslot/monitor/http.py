@@ -65,6 +65,7 @@ def state(live: LiveRun) -> Json:
         "slot_seconds": live.slot_s,
         "choosing_slot": totals.scenario.slot_is_auto,
         "slot_choice": choice.as_json() if (choice := totals.scenario.slot_choice) else None,
+        "mode_choice": mode.as_json() if (mode := totals.scenario.mode_choice) else None,
         "policy_choice": totals.scenario.policy.origin.auto_reason or None,
         "warmup_slots": totals.warmup_slots,
         "lag": live.lag,

@@ -48,6 +48,7 @@ METRICS = {
     "slot_duration_seconds": _gauge("", "The length of a slot."),
     "guard_seconds": _gauge("", "The silence at each end of a slot."),
     "slot_choice_info": _gauge("limit node", "What limits the slot that `slot: auto` chose; 1."),
+    "timed_delay_seconds": _gauge("mode bytes", "What a slot leaves a frame, as timed at first."),
     "lag_slots": _gauge("", "Slots whose outcome is unknown when the next is chosen."),
     "batch_slots": _gauge("", "Slots that are granted, and reported on, at once."),
     "carried_total": _counter("", "Updates or fragments in the frames delivered or lost."),
@@ -157,6 +158,10 @@ class Exposition(Collector):
             self._set("guard_seconds", live.guard_s)
         if choice := totals.scenario.slot_choice:
             self._set("slot_choice_info", 1, choice.limit, choice.node)
+        if timed := totals.scenario.mode_choice:
+            mode = "unicast" if timed.is_unicast else "broadcast"
+            for size, delay_us in timed.delays_us:
+                self._set("timed_delay_seconds", delay_us / 1e6, mode, str(size))
         self._set("lag_slots", live.lag)
         self._set("batch_slots", live.grant_batch)
         self._set("carried_total", totals.carried)

@@ -98,6 +98,9 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
     elif state["slot_choice"]:
         text = f"slot: auto chose {state['slot_choice']['text']}"
         lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
+    if state.get("mode_choice"):
+        text = state["mode_choice"]["text"]
+        lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
     if state.get("policy_choice"):
         text = f"policy: auto chose {state['policy_choice']}"
         lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")

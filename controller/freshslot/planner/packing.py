@@ -17,6 +17,8 @@ class Packing(Struct):
     link_core: Core
     arc_of_link: Ints
     """Each link is this arc of the link core."""
+    is_unicast: int
+    """A frame is for one link, and so each item has one arc."""
     # These have an entry for each node.
     first_item: Ints
     """A sender's items form a list, the most valuable first. This is its head, or -1."""
@@ -48,6 +50,7 @@ def attach(core: Core, network: Network, arcs: Segments, link_core: Core) -> Pac
         core.nodes,
         link_core=link_core,
         arc_of_link=np.argsort(link_core.arcs.link[: len(network.sender)]),
+        is_unicast=network.scenario.is_unicast,
     )
     arcs.add_fields(packing, ("next_item", "item_weight", "item_tie"))
     core.select, core.select_state = _select.address, packing.address
@@ -91,6 +94,34 @@ def _offer(c: Core, s: Packing, sender: int, frame: int, end: int) -> None:
             s.first_item[sender] = frame
         else:
             s.next_item[before] = frame
+
+
+@kernel
+def _keep_one_link(c: Core, s: Packing, sender: int) -> None:
+    """Cut the sender's list to the items for the link on which a frame would be worth most."""
+    best_link, best_weight, best_tie = -1, -1.0, 0.0
+    first = s.first_item[sender]
+    while first >= 0:
+        room, weight, tie, item = c.room_bytes[sender], 0.0, 0.0, first
+        while item >= 0:
+            size = c.flows.item_bytes[c.arcs.flow[item]]
+            if c.arcs.link[item] == c.arcs.link[first] and (item == first or size <= room):
+                room -= size
+                weight += s.item_weight[item]
+                tie += s.item_tie[item]
+            item = s.next_item[item]
+        if weight > best_weight or (weight == best_weight and tie > best_tie):
+            best_link, best_weight, best_tie = c.arcs.link[first], weight, tie
+        first = s.next_item[first]
+    item, last = s.first_item[sender], -1
+    while item >= 0:
+        if c.arcs.link[item] == best_link:
+            last = item
+        elif last < 0:
+            s.first_item[sender] = s.next_item[item]
+        else:
+            s.next_item[last] = s.next_item[item]
+        item = s.next_item[item]
 
 
 @kernel
@@ -173,6 +204,8 @@ def _select(c: Core, s: Packing) -> int:
     _list_items(c, s)
     link_core.slot, links.wanted_count, links.chosen_count = c.slot, 0, 0
     for index in range(s.asked_count):
+        if s.is_unicast:
+            _keep_one_link(c, s, s.asked[index])
         _fill(c, s, s.asked[index])
         _want_links(c, s, s.asked[index])
     call(link_core.select, (link_core, link_core.select_state))

@@ -31,7 +31,7 @@ class Router:
     def __init__(
         self, network: Network, reliability: Floats, *, every_link: bool, overhears: bool = False
     ) -> None:
-        self._overhearing = overhears and network.packs
+        self._overhearing = overhears and network.packs and not network.scenario.is_unicast
         self._network = network
         self._reliability = reliability.data
         self._every_link = every_link

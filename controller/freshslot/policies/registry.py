@@ -39,6 +39,8 @@ class BuiltIn:
     contends: bool = False
     """Its frames may collide, which only a live or emulated run shows."""
     has_slots: bool = True
+    unicasts: bool = True
+    """This is false if its cells can have several receivers, whatever the flows are."""
 
 
 CSMA_RATE_HZ = 100
@@ -112,12 +114,14 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "timetable": BuiltIn(
         "timetable.rule:TimetableRule",
         {"effort": _POSITIVE},
+        unicasts=False,
     ),
     "look-ahead": BuiltIn(
         "timetable.look_ahead:LookAhead",
         {"effort": _POSITIVE},
         rations=False,
         misfit="baselines.fit:look_ahead",
+        unicasts=False,
     ),
     "paced": BuiltIn(
         "paced.rule:PacedRule",
@@ -135,6 +139,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         {"chance": _CHANCE, "force": _SWITCH},
         rations=False,
         contends=True,
+        unicasts=False,
     ),
     "auto": BuiltIn(None),
 }
@@ -148,6 +153,8 @@ def misfit(scenario: Scenario, name: str) -> str | None:
         return "it takes no account of a `duty_cycle`"
     if BUILT_IN[name].contends and scenario.lease_s is not None:
         return "its nodes need the controller, so it takes no `lease`; remove that key"
+    if scenario.is_unicast and not BUILT_IN[name].unicasts:
+        return "it needs broadcasts, and so a run that starts with `unicast: false`"
     check = BUILT_IN[name].misfit
     return None if check is None else _load(check)(scenario)
 
@@ -178,6 +185,12 @@ def rations(choice: PolicyChoice) -> bool:
     """Return whether the policy can keep to a duty cycle."""
     name = "look-ahead" if dict(choice.parameters).get("look_ahead") else choice.name
     return name not in BUILT_IN or BUILT_IN[name].rations
+
+
+def can_unicast(choice: PolicyChoice) -> bool:
+    """Return whether the policy can run in slots that carry unicasts."""
+    name = "look-ahead" if dict(choice.parameters).get("look_ahead") else choice.name
+    return name not in BUILT_IN or BUILT_IN[name].unicasts
 
 
 def fitting(scenario: Scenario) -> list[str]:

@@ -11,7 +11,16 @@ from pydantic import BaseModel
 
 from freshslot.scenario import limits, spelling
 from freshslot.scenario.delays import with_delays
-from freshslot.scenario.model import Destination, Flow, Link, Scenario, SlotChoice, WrittenTime
+from freshslot.scenario.model import (
+    Destination,
+    Flow,
+    Link,
+    ModeChoice,
+    Scenario,
+    SlotChoice,
+    WrittenTime,
+)
+from freshslot.scenario.unicast import in_mode
 from freshslot_agent import InputError
 from freshslot_agent.internal import NodeTiming, frames, shortest_slot
 
@@ -70,6 +79,13 @@ def as_chosen(scenario: Scenario, choice: SlotChoice) -> Scenario:
         )
     chosen = {"guard_s": choice.guard_us / 1e6, "frame_bytes": choice.frame_bytes}
     return at_slot(scenario, choice.slot_us).model_copy(update={**chosen, "slot_choice": choice})
+
+
+def with_choices(scenario: Scenario, slot: SlotChoice | None, mode: ModeChoice | None) -> Scenario:
+    """Apply what was chosen before slot 0, to the scenario that was measured or to a later one."""
+    if mode is not None:
+        scenario = in_mode(scenario, mode)
+    return as_chosen(scenario, slot) if slot and scenario.slot_is_auto else scenario
 
 
 def counts_slots(scenario: Scenario) -> bool:

@@ -26,6 +26,7 @@ from freshslot.scenario.read_network import Ends, read_interference, read_links,
 from freshslot.scenario.read_trace import apply_trace
 from freshslot.scenario.text import read_text
 from freshslot.scenario.tree import Item, from_python, parse_yaml
+from freshslot.scenario.unicast import unicast_obstacle
 from freshslot.scenario.upgrade import upgrade
 from freshslot_agent import InputError
 
@@ -34,7 +35,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 TOP_KEYS = (
     "version", "name", "slot", "guard", "interference", "nodes", "links", "trace", "flows",
-    "duty_cycle", "duty_window", "encrypt",
+    "duty_cycle", "duty_window", "encrypt", "unicast",
     "policy", "targets_from", "packing", "frame", "carrier_sense", "disturbs", "air", "lease",
 )  # fmt: skip
 SlotAsked = float | Literal["auto"] | None
@@ -142,6 +143,7 @@ def _resolve(
         ),
         "lease": ("lease_s", _lease),
         "encrypt": ("encrypt", values.boolean),
+        "unicast": ("unicast", values.boolean),
         "packing": ("packing", values.boolean),
         "carrier_sense": ("carrier_sense", values.boolean),
         "frame": ("frame_bytes", partial(values.size, least=limits.LEAST_FRAME_BYTES)),
@@ -194,6 +196,9 @@ def _resolve(
     with problems:
         if obstacle := duty_obstacle(scenario, scenario.slot_s):
             raise (keys.get("duty_window") or keys.get("duty_cycle") or root).problem(obstacle)
+    with problems:
+        if scenario.unicast and (obstacle := unicast_obstacle(scenario)):
+            raise keys["unicast"].problem(f"{obstacle}, so slots need broadcasts; remove this")
     reach = Reach(scenario)
     for flow, blame in flows:
         with problems:

@@ -211,6 +211,34 @@ class SlotChoice(NamedTuple):
         )
 
 
+class ModeChoice(NamedTuple):
+    """This says how the frames of slots are sent, as chosen from the times of real frames."""
+
+    is_unicast: bool
+    delays_us: tuple[tuple[int, int], ...] = ()
+    """A slot must leave a frame of each size this long. Without rows, the driver's word holds."""
+    radios: frozenset[tuple[Any, ...]] = frozenset()
+    """These kinds of radio were timed, each as its node's hello describes it."""
+    mtu: int = 0
+    frame_bytes: int = 0
+    """This is the largest frame in the slot, or 0 if the slot holds none."""
+    usual_delay_us: int = 0
+    """Such a frame usually takes this long, from one agent to the next."""
+    tries: float = 1.0
+    """A frame arrives within its slot as often as if it had so many tries."""
+    reason: str = ""
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "unicast": self.is_unicast,
+            "delay_seconds": {str(size): us / 1e6 for size, us in self.delays_us},
+            "text": self.describe(),
+        }
+
+    def describe(self) -> str:
+        return f"slots carry {'unicasts' if self.is_unicast else 'broadcasts'}, {self.reason}"
+
+
 class Scenario(_Frozen):
     name: str = "scenario"
     slot_s: float = 0.01
@@ -220,6 +248,8 @@ class Scenario(_Frozen):
     """With packing, a frame carries as many updates as fit. The paper's model has none."""
     frame_bytes: int = 1400
     """The frames of `simulate` and of simulated radios are at most this large."""
+    unicast: bool | None = None
+    """This says whether the frames of slots are unicasts. With None, a live run chooses."""
     lease_s: float | None = None
     """A node keeps to a timetable this long without the controller. None means a few seconds."""
     encrypt: bool | None = None
@@ -242,6 +272,11 @@ class Scenario(_Frozen):
     slot_is_auto: bool = False
     """The slot has yet to be chosen. Until then `slot_s` is an assumed one."""
     slot_choice: SlotChoice | None = Field(default=None, exclude=True, repr=False)
+    mode_choice: ModeChoice | None = Field(default=None, exclude=True, repr=False)
+
+    @property
+    def is_unicast(self) -> bool:
+        return self.mode_choice.is_unicast if self.mode_choice else bool(self.unicast)
 
     @property
     def is_encrypted(self) -> bool:
@@ -249,8 +284,10 @@ class Scenario(_Frozen):
 
     @property
     def slot_holds_no_frame(self) -> bool:
-        """Return whether `slot: auto` chose a slot only to count ages in."""
-        return self.slot_choice is not None and self.slot_choice.limit == "accounts"
+        """Return whether the slot only counts ages, by choice or as no timed frame fits it."""
+        if self.slot_choice is not None:
+            return self.slot_choice.limit == "accounts"
+        return self.mode_choice is not None and not self.mode_choice.frame_bytes
 
     @property
     def asks_for_tables(self) -> bool:

@@ -68,6 +68,8 @@ def _lines(scenario: Scenario) -> Iterator[str]:
         yield f"lease: {time_text(scenario.lease_s)}"
     if scenario.encrypt is not None:
         yield f"encrypt: {'true' if scenario.encrypt else 'false'}"
+    if scenario.is_unicast or scenario.unicast is False:
+        yield f"unicast: {'true' if scenario.is_unicast else 'false'}"
     if scenario.packing:
         yield "packing: true"
     if scenario.frame_bytes != Scenario.model_fields["frame_bytes"].default:

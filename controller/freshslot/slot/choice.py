@@ -8,7 +8,7 @@ from freshslot.scenario.delays import with_delays
 from freshslot.scenario.model import Scenario, SlotChoice
 from freshslot.scenario.numbering import duty_obstacle
 from freshslot.slot.options import SlotOptions
-from freshslot.slot.trials import SlotTrials
+from freshslot.slot.trials import Score, SlotTrials
 from freshslot.slot.under_tables import under_tables
 from freshslot.study.simulate import Simulation
 from freshslot.study.trials import STAND_IN
@@ -36,8 +36,18 @@ def choose_slot(
     """Return the best slot. `controller_work_us` is for each frame that is sent or heard."""
     if not has_slots(scenario.policy.name):
         return unit_of_accounts(scenario)
-    scenario = _steady(scenario)
     nodes = with_delays(nodes, scenario.nodes)
+    return best_slot(scenario, nodes, controller_work_us, fixed_lag, seed)[0]
+
+
+def best_slot(
+    scenario: Scenario,
+    nodes: Sequence[NodeTiming],
+    controller_work_us: int,
+    fixed_lag: int | None,
+    seed: int,
+) -> tuple[SlotChoice, Score]:
+    scenario = steady(scenario)
     if scenario.asks_for_tables:
         nodes = under_tables(nodes, scenario)
     options = SlotOptions(scenario, nodes, controller_work_us, fixed_lag)
@@ -64,7 +74,7 @@ def choose_slot(
         longer = [options.shortest(sizes[at], lag) for lag in _LAGS_WORTH_A_LONGER_SLOT]
         longest_us = best.slot_us * _MOST_THAT_FEEDBACK_SAVES
         best = min([best, *(o for o in longer if o.slot_us < longest_us)], key=trials.score)
-    return best
+    return best, trials.score(best)
 
 
 def unit_of_accounts(scenario: Scenario) -> SlotChoice:
@@ -83,7 +93,7 @@ def unit_of_accounts(scenario: Scenario) -> SlotChoice:
     )
 
 
-def _steady(scenario: Scenario) -> Scenario:
+def steady(scenario: Scenario) -> Scenario:
     """Return the scenario with its links as they are at the start."""
     links = [k.model_copy(update={"changes": ()}) if k.changes else k for k in scenario.links]
     return scenario.model_copy(update={"links": tuple(links)})

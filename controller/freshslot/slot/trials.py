@@ -7,6 +7,7 @@ from freshslot.policies.registry import BUILT_IN, algorithm_of, misfit
 from freshslot.scenario.auto_slot import as_chosen
 from freshslot.scenario.model import Destination, PolicyChoice, Sampling, Scenario, SlotChoice
 from freshslot.scenario.numbering import duty_obstacle, has_fragments, mean_sample_age
+from freshslot.scenario.unicast import with_retries
 from freshslot.study.pace import Pace, coarsened
 from freshslot.study.simulate import Simulation
 from freshslot.study.trials import STAND_IN, shortfall, trial_slots
@@ -23,7 +24,7 @@ _WEIGHT_OF_SHORTFALL = 4
 
 Score = tuple[float, float]
 """A score has the targets missed, and the weighted mean age in seconds, raised by the shortfall."""
-_UNUSABLE: Score = (math.inf, math.inf)
+UNUSABLE: Score = (math.inf, math.inf)
 
 
 def mean_lag(option: SlotChoice) -> int:
@@ -33,7 +34,8 @@ def mean_lag(option: SlotChoice) -> int:
 
 class SlotTrials:
     def __init__(self, scenario: Scenario, shortest_us: int, seed: int) -> None:
-        self._scenario, self._seed, self._shortest_us = scenario, seed, shortest_us
+        self._scenario = scenario = with_retries(scenario)
+        self._seed, self._shortest_us = seed, shortest_us
         self._pace = pace = Pace(scenario)
         self._most_slots = trial_slots(coarsened(scenario, pace.coarsening(scenario))) // 2
         self._scores: dict[tuple[int, int], Score] = {}
@@ -44,7 +46,7 @@ class SlotTrials:
         if key not in self._scores:
             scenario = as_chosen(self._scenario, option)
             scores = (self._try(scenario, policy, option) for policy in _policies_to_try(scenario))
-            self._scores[key] = min(scores, default=_UNUSABLE)
+            self._scores[key] = min(scores, default=UNUSABLE)
         return self._scores[key]
 
     def _try(self, scenario: Scenario, policy: PolicyChoice, option: SlotChoice) -> Score:
@@ -93,7 +95,7 @@ def _policies_to_try(scenario: Scenario) -> list[PolicyChoice]:
     if name == "age-debt" or (name == "auto" and has_targets):
         rule = algorithm_of(scenario, scenario.policy if name == "age-debt" else PolicyChoice())
         policies = [PolicyChoice(name="age-debt", parameters=(("rule", rule),))]
-    if name == "auto":
+    if name == "auto" and not scenario.is_unicast:
         planned = next(each for each in _PLANNED if not misfit(scenario, each))
         policies.append(PolicyChoice(name=planned, parameters=_QUICKLY))
     return policies

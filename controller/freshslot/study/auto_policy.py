@@ -5,6 +5,7 @@ import math
 
 from freshslot.policies.registry import CSMA_RATE_HZ, check_choice, has_slots, is_plugin, needs_air
 from freshslot.scenario.model import PolicyChoice, PolicyOrigin, Scenario
+from freshslot.scenario.unicast import with_retries
 from freshslot.study.outlook import PACED, Outlook, mean_by_weight, paced_outlook, slotted_outlook
 from freshslot.study.radios import Radios
 from freshslot.study.resolve import resolve
@@ -93,8 +94,8 @@ def _rough(age_s: float) -> str:
 
 def _with_real_frames(scenario: Scenario, radios: Radios) -> Scenario:
     """Return the scenario with frames no larger than the radios can send in its slot."""
-    if scenario.slot_choice:
-        return scenario
+    if scenario.slot_choice or scenario.is_unicast:
+        return with_retries(scenario)
     room_us = _FRAME_SHARE_OF_SLOT * scenario.slot_s * 1e6
     times = [radio.broadcast for radio in radios.by_node.values()]
     size = min(1000 * (room_us - each.frame_us) / max(each.kilobyte_us, 1) for each in times)

@@ -51,6 +51,8 @@ def slotted_outlook(
     size = scenario.frame_bytes if scenario.slot_choice else min(largest, scenario.frame_bytes)
     air_us = max(radio.broadcast.of(size) for radio in radios.by_node.values())
     frame_s = (air_us + 2 * max(HOST_US, radios.work_us)) / 1e6
+    if scenario.mode_choice and scenario.is_unicast:
+        frame_s = scenario.mode_choice.usual_delay_us / 1e6
     ages_s = {n: (pair.counted_age - 0.5) * scenario.slot_s + frame_s for n, pair in served.items()}
     costs = {number: pair.counted_cost for number, pair in served.items()}
     return _outlook(scenario, ages_s, costs)

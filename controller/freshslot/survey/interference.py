@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from freshslot.accounting import feed
 from freshslot.control.controller import Controller
+from freshslot.control.sounding import delay_range
 from freshslot.control.survey_source import ProbeArrival
 from freshslot.node_sets import members
 from freshslot.planner.transmission import Transmission
@@ -18,7 +19,6 @@ from freshslot.survey.found_rule import sensed_nodes
 from freshslot.survey.link_trials import LinkTrials
 from freshslot.survey.liveness import Liveness
 from freshslot.survey.silences import DEAF, MUTE, Counts, Ends, Silence, describe
-from freshslot.survey.sounding import delay_range
 from freshslot.survey.stage import JOINING_US, RunStage, Stage, slots_offered, survey_source
 from freshslot.text import seconds
 from freshslot_agent.internal import RateLimitedLog

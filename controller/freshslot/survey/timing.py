@@ -4,19 +4,22 @@ import logging
 from bisect import bisect
 from collections.abc import Iterable, Mapping, Sequence
 
+from freshslot.accounting import feed
 from freshslot.control.controller import Controller
+from freshslot.control.sounding import Patience, Sounding, delay_range
 from freshslot.scenario.delays import with_delays
 from freshslot.scenario.limits import LEAST_FRAME_BYTES
-from freshslot.scenario.model import Delay, Node
+from freshslot.scenario.model import Delay, Node, Scenario
+from freshslot.survey.counting import Tally
 from freshslot.survey.silences import Counts, Ends
-from freshslot.survey.sounding import Sounding, delay_range
-from freshslot.survey.stage import JOINING_US, RunStage, Stage, probing_scenario
+from freshslot.survey.stage import JOINING_US, RunStage, Stage, probing_scenario, survey_source
 from freshslot_agent.internal import NodeTiming, frames, shortest_slot
 
 log = logging.getLogger("freshslot.survey")
 
 USUAL_SLOT_S = 0.01
 _FRAMES_AT_MAIN_SIZE, _FRAMES_AT_OTHER_SIZES = 30, 18
+_PATIENCE = Patience(longest_delay_us=12_000_000, least_turn_us=500_000, joining_us=JOINING_US)
 _SMALL_FRAME_BYTES = frames.OVERHEAD_BYTES + 32
 _SHARE_OF_WINDOW = 0.8
 """An agent fills at least this much of a slot that it has been given."""
@@ -41,6 +44,29 @@ class _TimingReports(Stage):
         is_deserted = elapsed_us > JOINING_US and not any(controller.network.up)
         if self.timings or is_deserted:
             controller.stop()
+
+
+class _SoundingStage(Stage):
+    def __init__(self, scenario: Scenario, expected_us: dict[int, int], frames: int) -> None:
+        self.scenario, self.tally = scenario, Tally()
+        self._expected_us, self._frames = expected_us, frames
+
+    def begin(self, controller: Controller) -> None:
+        slot_us, duties = controller.progress.slot_us, controller.network.duties
+        self.sounding = Sounding(self._expected_us, self._frames, slot_us, _PATIENCE, duties)
+        survey_source(controller).watch(self.sounding.take, self.sounding)
+
+    def tick(self, controller: Controller, elapsed_us: int) -> None:
+        lag = controller.lag
+        self.sounding.loop_us = lag.loop_us + lag.lag * controller.progress.slot_us
+        if self.sounding.is_over():
+            controller.stop()
+
+    def slots_closed(self, closed: feed.ClosedSlots) -> None:
+        self.tally.slots_closed(closed)
+        for grant in closed.grants:
+            if grant.fate == feed.MISSED:
+                self.sounding.note_missed(grant.slot, grant.sender)
 
 
 class RadioTimes:
@@ -119,10 +145,10 @@ class RadioTimes:
         guesses = {each.name: each.airtime_us(size) + each.latency_us for each in stated}
         expected_us = {node: guesses[timing.name] for node, timing in real.items()}
         scenario = probing_scenario(nodes, size - frames.OVERHEAD_BYTES, slot_s, guard_s)
-        sounding = Sounding(scenario, expected_us, count)
-        goes_on = run(sounding)
-        self.heard = self.heard or sounding.tally.until_last_arrivals()
-        for node, delays_us in sounding.delays_us.items():
+        stage = _SoundingStage(scenario, expected_us, count)
+        goes_on = run(stage)
+        self.heard = self.heard or stage.tally.until_last_arrivals()
+        for node, delays_us in stage.sounding.delays_us.items():
             self.delays_us[node][size] = delays_us
         return goes_on
 

@@ -45,7 +45,8 @@ def line(**settings):
     links = [{"between": ends, "reliability": 0.9} for ends in (["a", "b"], ["b", "c"])]
     flows = [{"source": "a", "to": "c"}]
     usual = {"slot": "50ms", "policy": "auto", "links": links, "flows": flows}
-    return scenario_from_data(usual | settings)
+    # The model air's unicasts are far quicker than these radios state, which would favour slots.
+    return scenario_from_data(usual | {"unicast": False} | settings)
 
 
 def started(scenario, kind=SlowWifi, without=()):

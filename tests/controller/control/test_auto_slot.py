@@ -11,7 +11,9 @@ pytestmark = pytest.mark.computing
 
 
 class SizedRadio(Radio):
-    """100 µs, and one more for each byte."""
+    """100 µs, and one more for each byte. Without carrier sense, its frames are not timed."""
+
+    senses_carrier = False
 
     def airtime_s(self, size):
         return (100.5 + size) / 1e6

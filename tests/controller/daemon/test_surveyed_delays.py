@@ -2,10 +2,10 @@
 
 import pytest
 
+from freshslot.control.sounding import delay_range
 from freshslot.scenario.data import to_data
 from freshslot.scenario.load import scenario_from_data, scenario_from_text
 from freshslot.scenario.write import dump_scenario
-from freshslot.survey.sounding import delay_range
 from freshslot_agent import InputError
 from freshslot_agent.node.delays import measured_airtime_us
 from support.harness.modems import ModemBed

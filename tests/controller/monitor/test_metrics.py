@@ -6,7 +6,7 @@ import pytest
 
 from freshslot.accounting.feed import Change, Fresh
 from freshslot.monitor import metrics
-from freshslot.scenario.model import Cost, SlotChoice
+from freshslot.scenario.model import Cost, ModeChoice, SlotChoice
 from support import watched
 from support.synthetic_feed import MAX_SERIES, Observed, grid_scenario, line_scenario
 
@@ -119,7 +119,8 @@ def test_names_stay_label_values():
 def test_every_declared_metric_is_served_and_documented():
     choice = SlotChoice(10_000, 1000, 7000, 1000, 64, 1, 0, "airtime", "a")
     scenario = line_scenario(target=9, cost=Cost(type="exp"))
-    observed = Observed(scenario.model_copy(update={"slot_choice": choice}))
+    mode = ModeChoice(is_unicast=True, delays_us=((64, 700),))
+    observed = Observed(scenario.model_copy(update={"slot_choice": choice, "mode_choice": mode}))
     sometimes = {"holding_slot_s": 0.02, "duty_cycle": 0.01, "duty_used": 0.0}
     nodes = [node._replace(**sometimes) for node in observed.feed.status().nodes]
     served = {key[0] for key in scrape(observed.advance(50, nodes=nodes))}

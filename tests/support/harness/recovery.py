@@ -14,6 +14,8 @@ _STARVED_RATIO, _STARVED_SLOTS = 3, 10
 """A pair starves if its mean age stays above so many times the simulated one, and so much more."""
 _WINDOW_SLOTS, _WINDOW_AGES = 100, 4
 _PATIENT_WINDOWS = 6
+_TIMING_FRAMES_S = 15
+"""Up to seven rounds of probes come before slot 0, and each probe takes a round trip."""
 
 
 def check_recovery(trial, publishers):
@@ -61,6 +63,7 @@ def _patience_us(trial, slots):
     """Estimates of links take a while to recover, and tables a while to follow them."""
     logic = trial.daemon.logic
     seconds, more_slots = (60, 8000) if trial.daemon.tables else (10, 1000)
+    seconds += _TIMING_FRAMES_S if logic.measuring else 0
     return seconds * 10**6 + (more_slots + slots) * logic.progress.slot_us
 
 

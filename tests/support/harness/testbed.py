@@ -16,9 +16,9 @@ from freshslot_agent.protocol import messages as wire
 from freshslot_sim.air import Channel
 from freshslot_sim.virtual_network import MOST_DRIFT, NodeProcess, VirtualNetwork
 from freshslot_sim.virtual_time import VirtualWorld
-from support.harness.contention_referee import ContentionReferee
 from support.harness.daemon import Daemon
 from support.harness.paths import Path
+from support.harness.unicast_referee import UnicastReferee
 
 TRUE_TIME = struct.Struct("q")
 
@@ -35,6 +35,7 @@ class Radio(NamedTuple):
     senses_carrier: bool = True
     can_unicast: bool = True
     is_wired: bool = False
+    must_unicast: bool = False
     simulated_mtu: int = 0
 
     def airtime_s(self, size):
@@ -167,7 +168,7 @@ class Bed(VirtualNetwork):
         super().__init__(world, open_air("model", scenario, world.rng), paths)
         self.scenario = scenario
         self.radio = radio or Radio(scenario.slot_s * 0.3, scenario.frame_bytes)
-        self.referee = ContentionReferee(self)
+        self.referee = UnicastReferee(self)
         self.settings = Settings(**settings)
         self.addresses = {}
         """Of the radios that have one. A frame to any other address goes astray."""

@@ -30,7 +30,7 @@ class OfdmRadio:
 
     mtu, latency_s, address = 1400, 0.0, None
     senses_carrier = can_unicast = True
-    is_lora = is_tnc = is_wired = False
+    is_lora = is_tnc = is_wired = must_unicast = False
     simulated_mtu = 0
 
     def airtime_s(self, size):

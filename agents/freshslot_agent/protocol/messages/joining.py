@@ -24,6 +24,8 @@ class Contention(NamedTuple):
     broadcast: ChannelTime
     is_wired: bool = False
     """A cable or the loopback interface stands in for a radio."""
+    must_unicast: bool = False
+    """The user has told the driver to unicast whatever has one receiver."""
 
 
 class Hello(NamedTuple):
@@ -124,6 +126,8 @@ class Welcome(NamedTuple):
     """Schedules have lanes in place of cells, and a slot is only the unit of the accounts."""
     needs_carrier_sense: bool = False
     """Nothing else keeps this run's frames apart, so a node whose radio lacks it declines."""
+    is_unicast: bool = False
+    """Each cell has one receiver. Its frame is a unicast, and is sent in parts if it is long."""
 
 
 class Refused(NamedTuple):

@@ -2,7 +2,15 @@
 
 from typing import Annotated, NamedTuple, Optional
 
-from freshslot_agent.protocol.messages.values import LARGEST_BATCH, Epoch, Signed, Span, Time, Whole
+from freshslot_agent.protocol.messages.values import (
+    LARGEST_BATCH,
+    Epoch,
+    Signed,
+    Size,
+    Span,
+    Time,
+    Whole,
+)
 
 
 class Cell(NamedTuple):
@@ -109,6 +117,16 @@ class LaneSet(NamedTuple):
     repeats: tuple[Repeat, ...] = ()
 
 
+class TimedProbe(NamedTuple):
+    """Before the slot is chosen, the node sends this probe at once, so that it can be timed."""
+
+    receivers: tuple[int, ...]
+    is_unicast: bool
+    frame_bytes: Size
+    until_us: Time
+    """It may not be sent any later."""
+
+
 class Schedule(NamedTuple):
     """This lets a node send in its cells, from `first_slot` until before `end_slot`.
 
@@ -133,3 +151,4 @@ class Schedule(NamedTuple):
     table: Optional[Table] = None
     lease: Optional[Lease] = None
     pace: Optional[LaneSet] = None
+    probe: Optional[TimedProbe] = None

@@ -8,21 +8,18 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from freshslot.accounting import feed
-from freshslot.control.controller import Controller
+from freshslot.control.duty import Duties
 from freshslot.control.survey_source import ProbeArrival
 from freshslot.planner.transmission import Transmission
-from freshslot.scenario.model import Delay, Scenario
-from freshslot.survey.counting import Tally
-from freshslot.survey.stage import JOINING_US, Stage, survey_source
+from freshslot.scenario.model import Delay
 from freshslot_agent.internal import wire
 
-_LONGEST_DELAY_US = 12_000_000
 _PATIENT_SILENCES = 3
 """Once so many nodes have been heard by nobody, the rest get a tenth of the time."""
 _LEAST_TRIES, _TRIES_PER_FRAME = 3, 4
-_LEAST_TURN_US = 500_000
 _STEADY_SPREAD = 0.1
 _USUAL_SHARE = 0.97
 
@@ -41,6 +38,15 @@ def _three_digits_s(time_us: int, rounded: Callable[[float], int]) -> float:
     return rounded(time_us / step_us) * step_us / 1e6
 
 
+class Patience(NamedTuple):
+    longest_delay_us: int
+    """A sender that nobody has heard is tried for this long."""
+    least_turn_us: int
+    """Each sender goes on for this long, so that a modem's load can build up."""
+    joining_us: int
+    """Senders that are down are awaited for this long."""
+
+
 @dataclass(slots=True)
 class _Turn:
     expected_us: int
@@ -51,33 +57,38 @@ class _Turn:
     is_over: bool = False
 
 
-class Sounding(Stage):
-    def __init__(self, scenario: Scenario, expected_us: dict[int, int], frames: int) -> None:
+class Sounding:
+    """This chooses the probes, for a survey and for a run that has yet to choose its slot."""
+
+    def __init__(
+        self,
+        expected_us: dict[int, int],
+        frames: int,
+        slot_us: int,
+        patience: Patience,
+        duties: Duties,
+    ) -> None:
         """`expected_us` has the senders, each with a first guess at its delay."""
-        self.scenario, self.tally = scenario, Tally()
         self.delays_us: dict[int, list[int]] = defaultdict(list)
-        self._frames, self._slot_us = frames, round(scenario.slot_s * 1e6)
+        self.loop_us = 0
+        """It takes this long to ask for a frame and to hear of it, besides the frame's delay."""
+        self.next_slot = 0
+        """No probe is due before this slot."""
+        self._frames, self._slot_us = frames, slot_us
+        self._patience, self._duties = patience, duties
         self._turns = {node: _Turn(guess_us) for node, guess_us in expected_us.items()}
         self._sender: int | None = None
         self._out: tuple[int, int] | None = None
-        self._next_slot = self._loop_us = self._silences = self._idle_slots = 0
+        self._silences = self._idle_slots = 0
         self._last_heard: tuple[int, int] | None = None
         self._arrived_us, self._was_queued = wire.NO_TIME, False
 
-    def begin(self, controller: Controller) -> None:
-        survey_source(controller).watch(self._take, sounder=self)
-        self._duties = controller.network.duties
-
-    def tick(self, controller: Controller, elapsed_us: int) -> None:
-        self._loop_us = controller.lag.loop_us + controller.lag.lag * self._slot_us
-        is_over = self._sender is None and (
-            not self._turns_left() or self._idle_slots * self._slot_us > JOINING_US
-        )
-        if is_over:
-            controller.stop()
+    def is_over(self) -> bool:
+        has_waited = self._idle_slots * self._slot_us > self._patience.joining_us
+        return self._sender is None and (has_waited or not self._turns_left())
 
     def choose(self, slot: int, up: Sequence[bool]) -> Sequence[Transmission]:
-        if slot < self._next_slot:
+        if slot < self.next_slot:
             return ()
         sender = self._sender
         if sender is not None and (self._has_enough(sender, slot) or not up[sender]):
@@ -99,23 +110,20 @@ class Sounding(Stage):
             return ()
         turn = self._turns[sender]
         self._out = slot, sender
-        self._next_slot = slot + 2 + self._wait_us(sender) // self._slot_us
+        self.next_slot = slot + 2 + self._wait_us(sender) // self._slot_us
         turn.tries += 1
         return [Transmission(feed.PROBE, sender, receivers)]
 
-    def slots_closed(self, closed: feed.ClosedSlots) -> None:
-        self.tally.slots_closed(closed)
-        for grant in closed.grants:
-            if grant.fate == feed.MISSED:
-                self._turns[grant.sender].tries -= 1
-                self._turns[grant.sender].missed += 1
-                if (grant.slot, grant.sender) == self._out:
-                    self._next_slot = 0
+    def note_missed(self, slot: int, sender: int) -> None:
+        self._turns[sender].tries -= 1
+        self._turns[sender].missed += 1
+        if (slot, sender) == self._out:
+            self.next_slot = 0
 
-    def _take(self, heard: ProbeArrival) -> None:
+    def take(self, heard: ProbeArrival) -> None:
         frame, turn = (heard.slot, heard.sender), self._turns.get(heard.sender)
         delay_us = heard.delay_us
-        if turn is None or delay_us > 5 * _LONGEST_DELAY_US:
+        if turn is None or delay_us > 5 * self._patience.longest_delay_us:
             return
         last_slot = -1 if self._last_heard is None else self._last_heard[0]
         if heard.slot > last_slot:
@@ -127,25 +135,26 @@ class Sounding(Stage):
         if frame == self._last_heard and not self._was_queued:
             self.delays_us[heard.sender].append(delay_us)
         if frame == self._out:
-            self._next_slot = 0
+            self.next_slot = 0
         elif self._out is not None and frame < self._out:  # The modem is still at work on others.
             since_us = (self._out[0] - heard.slot) * self._slot_us
             drained_slot = heard.slot + (since_us + 2 * delay_us) // self._slot_us
-            if self._next_slot:
-                self._next_slot = max(self._next_slot, drained_slot)
+            if self.next_slot:
+                self.next_slot = max(self.next_slot, drained_slot)
 
     def _wait_us(self, sender: int) -> int:
         """Return how long to wait for a frame before it is taken for lost."""
         if known_us := self.delays_us.get(sender):
-            return 2 * max(known_us) + self._loop_us
+            return 2 * max(known_us) + self.loop_us
         return self._blind_wait_us(self._turns[sender], self._turns[sender].tries)
 
     def _blind_wait_us(self, turn: _Turn, tries: int) -> int:
-        wait_us = (2 * turn.expected_us + self._loop_us) << tries
+        wait_us = (2 * turn.expected_us + self.loop_us) << tries
         return min(wait_us, max(2 * turn.expected_us, self._patience_us() // 2))
 
     def _patience_us(self) -> int:
-        return _LONGEST_DELAY_US // (1 if self._silences < _PATIENT_SILENCES else 10)
+        is_patient = self._silences < _PATIENT_SILENCES
+        return self._patience.longest_delay_us // (1 if is_patient else 10)
 
     def _has_enough(self, sender: int, slot: int) -> bool:
         turn = self._turns[sender]
@@ -159,7 +168,7 @@ class Sounding(Stage):
         is_steady = max(delays_us) - min(delays_us) < _STEADY_SPREAD * max(delays_us)
         wanted = self._frames // 3 if is_steady else self._frames
         is_weak = turn.tries >= _TRIES_PER_FRAME * self._frames
-        return is_weak or (turn.heard >= wanted and spent_us >= _LEAST_TURN_US)
+        return is_weak or (turn.heard >= wanted and spent_us >= self._patience.least_turn_us)
 
     def _turns_left(self) -> list[int]:
         return [
