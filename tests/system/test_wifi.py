@@ -33,7 +33,7 @@ def how_sent(air):
 
 @pytest.mark.parametrize(
     ("script", "options", "mtu", "rate"),
-    [("ibss.sh", "", 1472, RATE_1M), ("monitor.sh", ",rate=24M", 1400, RATE_24M)],
+    [("ibss.sh", ",mode=broadcast", 1472, RATE_1M), ("monitor.sh", ",rate=24M", 1400, RATE_24M)],
     ids=["ibss", "injection"],
 )
 def test_three_agents_relay_full_frames_and_the_estimates_follow_the_loss(
@@ -72,6 +72,26 @@ def test_paced_carries_payloads_as_unicasts_on_5_ghz(vm, tmp_path):
         )
     finally:
         vm.run("iw reg set 00")
+
+
+def test_slots_carry_a_payload_as_a_timed_unicast_in_parts(vm, tmp_path):
+    spec = vm.set_up("ibss.sh")
+    vm.set_loss(0.2)
+    payload = "".join(f"{number:04}" for number in range(1000))
+    flow = f", sampling: application, payload: {len(payload)}"
+    scenario = line(*NODES, slot=f"{4 * affordable_slot_ms()}ms", reliability=0.8, flow=flow)
+    agent = "python3 -m freshslot_agent"
+    with Lab(tmp_path) as lab, vm.agents(lab.endpoint, f"{spec},mode=unicast"):
+        daemon = lab.run(lab.scenario(scenario), "--policy", "age-debt")
+        daemon.wait_for_slots(1, timeout_s=180)
+        choice = daemon.state()["mode_choice"]
+        vm.take_air_log()
+        vm.run(f"{agent} publish --node n0 $(seq -s '' -f %04g 0 999)")
+        assert vm.run(f"{agent} subscribe --node n2 --count 1 --timeout 90s") == payload
+    assert choice["unicast"] and "4032 bytes in parts" in choice["text"], choice
+    air = vm.take_air_log()
+    assert {(0, 1), (1, 2)} <= {(each["sender"], *each["heard"]) for each in air}
+    assert all(frame["tries_allowed"] > 1 and not frame["no_ack"] for frame in air)
 
 
 def test_power_save_is_found_and_the_script_turns_it_off(vm):
