@@ -79,7 +79,7 @@ def test_slots_carry_a_payload_as_a_timed_unicast_in_parts(vm, tmp_path):
     vm.set_loss(0.2)
     payload = "".join(f"{number:04}" for number in range(1000))
     flow = f", sampling: application, payload: {len(payload)}"
-    scenario = line(*NODES, slot=f"{4 * affordable_slot_ms()}ms", reliability=0.8, flow=flow)
+    scenario = line(*NODES, slot="auto", reliability=0.8, flow=flow, more="guard: 30ms\n")
     agent = "python3 -m freshslot_agent"
     with Lab(tmp_path) as lab, vm.agents(lab.endpoint, f"{spec},mode=unicast"):
         daemon = lab.run(lab.scenario(scenario), "--policy", "age-debt")

@@ -71,11 +71,11 @@ def run_check(args: argparse.Namespace) -> int:
         from freshslot.study.weights import weight_warnings  # It loads NumPy, which is slow.
 
         warnings += weight_warnings(scenario)
-    choice = None
+    choice = mode = ""
     if args.air:
         from freshslot.testbed.pi_advice import advise_for_pi  # It loads the kernels.
 
-        choice, warning = advise_for_pi(scenario, args.air)
+        choice, warning, mode = advise_for_pi(scenario, args.air)
         warnings = [warning, *warnings] if warning else warnings
     if args.resolved:
         save_text(dump_scenario(scenario), "-", force=False)
@@ -83,6 +83,8 @@ def run_check(args: argparse.Namespace) -> int:
         print(explain(scenario, None if args.all else _FLOWS_SHOWN), flush=True)
         if choice:
             print(f"\non {args.air}, policy: auto would choose {choice}", flush=True)
+        if mode:
+            print(f"\non {args.air}, by a Pi's usual rates, {mode}", flush=True)
     if not args.json:
         shown = warnings[: None if args.all else _WARNINGS_SHOWN]
         for warning in shown:

@@ -33,7 +33,10 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     ]
     slot = f"{slot_ms:g} ms, with a guard of {guard_ms:g} ms at each end"
     if scenario.slot_is_auto:
-        slot = f"auto: a live run chooses it; here it counts as {slot_ms:g} ms"
+        slot = (
+            f"auto; {slot_ms:g} ms stands in for it here. `simulate` and `compare` choose one for"
+            "\n                a usual host, and `emulate` and `run` for the nodes they measure"
+        )
     lines = [
         f"{scenario.name}: {', '.join(sizes)}",
         f"  slot          {slot}",
@@ -41,6 +44,9 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
         f"  links         {_links(scenario)}",
         f"  policy        {policy_text(scenario.policy)}",
     ]
+    if scenario.unicast is not None:
+        kind = "unicasts" if scenario.unicast else "broadcasts"
+        lines.append(f"  unicast       slots carry {kind}")
     if scenario.carrier_sense and scenario.interference.type in ("primary", "two-hop", "conflicts"):
         lines.insert(3, "                and linked nodes never send together (carrier_sense)")
     if scenario.disturbs:

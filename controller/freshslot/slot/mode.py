@@ -1,5 +1,6 @@
 """Choose between broadcasts and unicasts in slots, by the times of real frames and by trials."""
 
+import logging
 import math
 import statistics
 from collections.abc import Sequence
@@ -25,9 +26,11 @@ from freshslot_agent.internal import (
     measured_airtime_us,
 )
 
+log = logging.getLogger("freshslot.daemon")
+
 _SHARE_IN_TIME = 0.95
 """A slot has room for this share of unicasts. The rest need more tries, and only delay others."""
-_MOST_TRIES = 7
+MOST_TRIES = 7
 
 
 class Choices(NamedTuple):
@@ -61,7 +64,7 @@ def choose_slot_and_mode(
             "be able to unicast, have no duty cycle and reach a neighbour; else remove that key"
         )
     if not modes and not scenario.slot_is_auto:
-        return Choices(None, None, _lag(scenario, nodes, 0, fixed_lag)[0])
+        return Choices(None, None, _stated_slot(scenario, nodes, fixed_lag).lag)
     if not modes:
         slot = choose_slot(scenario, nodes, controller_work_us, fixed_lag, seed)
         return Choices(slot, None, slot.lag)
@@ -73,7 +76,8 @@ def choose_slot_and_mode(
         if scenario.slot_is_auto:
             slot, score = best_slot(asked, timings, controller_work_us, fixed_lag, seed)
         else:
-            slot, score = _in_stated_slot(asked, timings, fixed_lag, seed)
+            slot = _stated_slot(asked, timings, fixed_lag)
+            score = _score(asked, slot, seed)
         usual_us = _usual_delay_us(timed, slot.frame_bytes)
         mode = mode._replace(frame_bytes=slot.frame_bytes, usual_delay_us=usual_us)
         options.append(_TriedMode(score, mode, slot))
@@ -81,11 +85,23 @@ def choose_slot_and_mode(
     mode = best.mode._replace(reason=_reason(scenario, best, others))
     if not mode.frame_bytes and scenario.policy.name != "auto" and has_slots(scenario.policy.name):
         quickest_us = min(each.mode.delays_us[0][1] for each in options)
-        raise InputError(
-            f"a slot of {seconds(scenario.slot_s)} cannot carry a frame, which takes these radios "
-            f"{seconds(quickest_us / 1e6)}; use `slot: auto`, or `policy: auto`"
-        )
+        return _by_the_drivers(scenario, nodes, quickest_us, fixed_lag)
     return Choices(best.slot if scenario.slot_is_auto else None, mode, best.slot.lag)
+
+
+def _by_the_drivers(
+    scenario: Scenario, nodes: Sequence[NodeTiming], quickest_us: int, fixed_lag: int | None
+) -> Choices:
+    """No timed frame fits the stated slot. A busy spell may be why, so go on if the drivers can."""
+    problem = (
+        f"a slot of {seconds(scenario.slot_s)} cannot carry a frame, which took these radios "
+        f"{seconds(quickest_us / 1e6)}"
+    )
+    slot = _stated_slot(scenario, with_delays(nodes, scenario.nodes), fixed_lag)
+    if scenario.unicast or not slot.frame_bytes:
+        raise InputError(f"{problem}; use `slot: auto`, or `policy: auto`")
+    log.warning("%s; going by their drivers' airtime. If frames come late, lengthen it", problem)
+    return Choices(None, None, slot.lag)
 
 
 def _as_timed(timed: TimedMode, nodes: Sequence[NodeTiming]) -> ModeChoice:
@@ -115,7 +131,7 @@ def _broadcast_us(size: int, delays_us: Sequence[int], nodes: Sequence[NodeTimin
 def _tries(timed: TimedMode) -> float:
     if not timed.is_unicast or not 0 < timed.reliability < _SHARE_IN_TIME:
         return 1
-    return min(math.log(1 - _SHARE_IN_TIME) / math.log(1 - timed.reliability), _MOST_TRIES)
+    return min(math.log(1 - _SHARE_IN_TIME) / math.log(1 - timed.reliability), MOST_TRIES)
 
 
 def _timings(scenario: Scenario, nodes: Sequence[NodeTiming], mode: ModeChoice) -> list[NodeTiming]:
@@ -140,18 +156,9 @@ def _usual_delay_us(timed: TimedMode, frame_bytes: int) -> int:
     return measured_airtime_us(rows, lambda _: 0, max(1, frame_bytes))
 
 
-def _lag(
-    scenario: Scenario, nodes: Sequence[NodeTiming], airtime_us: int, fixed_lag: int | None
-) -> tuple[int, int]:
-    if fixed_lag is not None:
-        return fixed_lag, 1
-    round_trip_us = max(node.round_trip_us for node in nodes)
-    return choose_lag_and_batch(round(scenario.slot_s * 1e6), round_trip_us, airtime_us, 0)
-
-
-def _in_stated_slot(
-    scenario: Scenario, nodes: Sequence[NodeTiming], fixed_lag: int | None, seed: int
-) -> tuple[SlotChoice, Score]:
+def _stated_slot(
+    scenario: Scenario, nodes: Sequence[NodeTiming], fixed_lag: int | None
+) -> SlotChoice:
     """Return the slot with the frame that it surely holds, which has 0 bytes if it is of no use."""
 
     def airtime_us(size: int) -> int:
@@ -165,12 +172,18 @@ def _in_stated_slot(
     largest = max(1, *(flow.payload_bytes for flow in scenario.flows))
     if (size - frames.OVERHEAD_BYTES) * frames.MAX_FRAGMENTS < largest:
         size = 0
-    lag, batch = _lag(scenario, nodes, airtime_us(max(1, size)), fixed_lag)
-    slot = SlotChoice(slot_us, guard_us, window_us - spare_us, spare_us, size, batch, lag, "", "")
-    if not size:
-        return slot, UNUSABLE
-    scenario = steady(scenario).model_copy(update={"frame_bytes": size})
-    return slot, SlotTrials(scenario, slot_us, seed).score(slot)
+    round_trip_us = max(node.round_trip_us for node in nodes)
+    lag, batch = choose_lag_and_batch(slot_us, round_trip_us, airtime_us(max(1, size)), 0)
+    if fixed_lag is not None:
+        lag, batch = fixed_lag, 1
+    return SlotChoice(slot_us, guard_us, window_us - spare_us, spare_us, size, batch, lag, "", "")
+
+
+def _score(scenario: Scenario, slot: SlotChoice, seed: int) -> Score:
+    if not slot.frame_bytes:
+        return UNUSABLE
+    scenario = steady(scenario).model_copy(update={"frame_bytes": slot.frame_bytes})
+    return SlotTrials(scenario, slot.slot_us, seed).score(slot)
 
 
 def _reason(scenario: Scenario, best: _TriedMode, others: Sequence[_TriedMode]) -> str:

@@ -13,14 +13,13 @@ from freshslot_agent.internal import NodeTiming, simulated_airtime_us
 _ROUND_TRIP_US = 2000
 _WORK_US = 20
 """A usual host takes this long to seal a frame and to code its report."""
-_CONTROLLER_WORK_US = 90
+CONTROLLER_WORK_US = 90
 
 
 def on_usual_hosts(
     scenario: Scenario,
     lag: int | None,
     policy: PolicyChoice | None = None,
-    airtime_us: Callable[[int], int] = simulated_airtime_us,
 ) -> tuple[Scenario, int]:
     """Return the scenario and the lag to simulate. A given lag is held, as in a live run.
 
@@ -28,13 +27,15 @@ def on_usual_hosts(
     """
     if not scenario.slot_is_auto:
         return scenario, lag or 0
-    nodes = [_timing(node, scenario.frame_bytes, airtime_us) for node in scenario.nodes]
+    nodes = [
+        usual_timing(node, scenario.frame_bytes, simulated_airtime_us) for node in scenario.nodes
+    ]
     policy = policy or scenario.policy
     # Whatever is simulated needs a slot that holds a frame.
     asked = scenario.model_copy(
         update={"policy": policy if has_slots(policy.name) else PolicyChoice()}
     )
-    choice = choose_slot(asked, nodes, _CONTROLLER_WORK_US, lag)
+    choice = choose_slot(asked, nodes, CONTROLLER_WORK_US, lag)
     return as_chosen(scenario, choice), mean_lag(choice)
 
 
@@ -44,7 +45,7 @@ def point_on_usual_hosts(point: Point, lag: int | None) -> Point:
     return point._replace(scenario=scenario, lag=lag)
 
 
-def _timing(node: Node, frame_bytes: int, airtime_us: Callable[[int], int]) -> NodeTiming:
+def usual_timing(node: Node, frame_bytes: int, airtime_us: Callable[[int], int]) -> NodeTiming:
     mtu = min(frame_bytes, max((each.frame_bytes for each in node.delays), default=frame_bytes))
     return NodeTiming(
         name=node.name,

@@ -25,6 +25,8 @@ def assumptions(planner: "Planner") -> tuple[str, ...]:
             "bytes, as on usual hosts, since no node was timed; "
             "for your own, give the slot, frame and lag that a live run chooses"
         )
+    if scenario.is_unicast:
+        found.append("a unicast is tried once; `emulate` has the radio's retries")
     if flows := without_a_rate(scenario):
         found.append(
             f"the application always has a fresh sample for {printable(some_of(flows))}; "

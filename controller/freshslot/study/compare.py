@@ -21,8 +21,10 @@ from freshslot.study.runs import Run, Workers, run_all
 from freshslot.study.scarcity import scarcity_warnings
 from freshslot.study.simulate import PairResult, SimulationResult, as_published
 from freshslot.text import policy_label, why_no_mean
+from freshslot_agent import InputError
 
 CONFIDENCE = 0.95
+_NEEDS_AIR = "its frames contend, so it needs `--air model`, `wifi-2.4` or `wifi-5`"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,10 +118,16 @@ def compare(
         reasons = {choice.name: misfit(scenario, choice.name) for choice in built_in}
         skipped = {name: reason for name, reason in reasons.items() if reason}
         choices = [choice for choice in built_in if choice.name not in skipped]
+        if emulator is None:
+            skipped |= dict.fromkeys(filter(needs_air, BUILT_IN), _NEEDS_AIR)
     for choice in choices:
         check_choice(scenario, unused_copy(choice))
     plan = ComparisonPlan(scenario, labelled(choices), skipped, slots, seeds, lag, emulator)
-    return plan.comparison(run_all(plan.runs, workers, kept_runs))
+    comparison = plan.comparison(run_all(plan.runs, workers, kept_runs))
+    if not comparison.policies:
+        refusals = (f"{name}: {why}" for name, why in comparison.skipped.items())
+        raise InputError(f"no policy could run. {'. '.join(refusals)}")
+    return comparison
 
 
 def every_built_in(is_emulated: bool = False) -> list[PolicyChoice]:
@@ -169,10 +177,18 @@ class ComparisonPlan:
             label: results[row * count : (row + 1) * count]
             for row, label in enumerate(self._choices)
         }
+        refused = {
+            label: run.warnings[0]
+            for label, runs in runs_of.items()
+            for run in runs
+            if not run.pairs
+        }
         rows = [
             _policy_result(scenario, label, choice, runs_of[label], bound)
             for label, choice in self._choices.items()
+            if label not in refused
         ]
+        results = [run for row in rows for run in runs_of[row.policy]]
         warnings = [text for run in results for text in run.warnings]
         slots, warmup_slots, _ = self._length
         if not self._emulator:
@@ -198,7 +214,7 @@ class ComparisonPlan:
             seeds=self._seeds,
             bound=bound,
             policies=tuple(rows),
-            skipped=self._skipped,
+            skipped=self._skipped | refused,
             slot_seconds=slot_s,
             assumptions=tuple(dict.fromkeys(text for run in results for text in run.assumptions)),
             warnings=tuple(dict.fromkeys(warnings)),

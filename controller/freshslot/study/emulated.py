@@ -27,4 +27,7 @@ class Emulator(Protocol):
     def run(
         self, scenario: Scenario, choice: PolicyChoice, seed: int, lag: int | None
     ) -> SimulationResult:
-        """Return a result whose pairs are each an `EmulatedPair`."""
+        """Return a result whose pairs are each an `EmulatedPair`.
+
+        If the testbed refuses the policy, the result has no pairs, and one warning that says why.
+        """

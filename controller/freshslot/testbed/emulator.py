@@ -49,6 +49,22 @@ class BedEmulator:
     def run(
         self, scenario: Scenario, choice: PolicyChoice, seed: int, lag: int | None
     ) -> SimulationResult:
+        try:
+            return self._emulate(scenario, choice, seed, lag)
+        except InputError as refusal:
+            return SimulationResult(
+                policy=choice.name,
+                slots=0,
+                lag=0,
+                seed=seed,
+                cost=math.inf,
+                pairs=(),
+                warnings=(str(refusal),),
+            )
+
+    def _emulate(
+        self, scenario: Scenario, choice: PolicyChoice, seed: int, lag: int | None
+    ) -> SimulationResult:
         options = DaemonOptions(
             "", duration_s=self.duration_s, lag=lag, seed=seed, warns_if_stale=False
         )

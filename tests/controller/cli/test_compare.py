@@ -46,7 +46,9 @@ def test_the_table_ranks_what_fits_and_explains_the_rest(compare):
     assert rows[-1][0] == "randomized" and rows[-1][5] == "101.4"
     assert "lower bound 35.89" in lines
     left_out = {line.split()[0] for line in lines if " left out: " in line}
-    assert left_out == {"max-weight", "whittle", "mcds", "optimal", "look-ahead"}
+    contending = {line.split()[0] for line in lines if "needs `--air model`" in line}
+    assert contending == {"paced", "csma", "aloha"}
+    assert left_out - contending == {"max-weight", "whittle", "mcds", "optimal", "look-ahead"}
     assert f"{3 * len(rows)}/{3 * len(rows)} done" in err
 
 

@@ -104,3 +104,9 @@ def test_kept_runs_are_reused_only_on_the_same_testbed(command, monkeypatch):
 )
 def test_bad_flags_get_a_remedy(command, words, remedy):
     assert remedy in command(*words, status=2).err
+
+
+def test_a_policy_that_the_radios_refuse_is_left_out_of_a_comparison(command):
+    flags = "--air=model", "--slot=120us", "--duration=0.2s", "--seeds=1", "--workers=1"
+    text = command("compare", "lab.yaml", "--policy=csma,round-robin", *flags).out
+    assert "\ncsma " in text and "round-robin left out: node" in text and "cannot carry" in text

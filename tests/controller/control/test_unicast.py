@@ -67,6 +67,13 @@ def test_the_slot_follows_the_air_and_not_what_the_driver_states():
     assert summary["delivered"] > 100 and not summary["late"]
 
 
+def test_a_stated_slot_goes_on_by_the_drivers_word_if_no_timed_frame_fits(monkeypatch, caplog):
+    monkeypatch.setattr(dcf, "_DIFS_US", 20_000)
+    bed = started(two_hops(payload=32, slot="10ms"), AT_1_MBIT._replace(must_unicast=True))
+    assert in_force(bed).mode_choice is None and "going by their drivers" in caplog.text
+    assert bed.run(0.5).finish()["pairs"][0]["updates"] > 5
+
+
 def test_a_stated_slot_that_holds_no_broadcast_takes_unicasts_or_else_pacing():
     bed = started(two_hops(payload=32, slot="1200us"))
     assert "broadcasts do not fit" in in_force(bed).mode_choice.reason

@@ -17,7 +17,8 @@ SCENARIO = (DOCS / "reference/scenario.md").read_text("utf-8")
 IMPORT = (DOCS / "reference/import-formats.md").read_text("utf-8")
 STARTER_EXPLAINED = """\
 lab: 4 nodes, 7 directed links, 2 flows
-  slot          auto: a live run chooses it; here it counts as 0.94 ms
+  slot          auto; 0.94 ms stands in for it here. `simulate` and `compare` choose one for
+                a usual host, and `emulate` and `run` for the nodes they measure
   interference  single: one node sends in a slot
   links         reliability 0.3 to 0.9; 1 one-way
   policy        auto
