@@ -4,7 +4,7 @@ import bisect
 import random
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from freshslot_agent.internal import RadioLimits, wire
@@ -69,6 +69,19 @@ class Channel:
         return float(mean + (self._states[latest] - mean) * memory ** (slot - latest))
 
 
+class MovingChannel(Channel):
+    """The ends of this channel move, so its reliability is worked out for each slot."""
+
+    def __init__(
+        self, rng: random.Random, reliability: Callable[[int], float], burst: float | None = None
+    ) -> None:
+        super().__init__(rng, 0.0, burst)
+        self._reliability_in = reliability
+
+    def reliability(self, slot: int) -> float:
+        return self._reliability_in(slot)
+
+
 @dataclass(slots=True)
 class Signal:
     sender: str
@@ -93,13 +106,23 @@ class Signal:
 class Air(ABC):
     """Call `land` whenever `deadline_us` comes. Both `transmit` and `land` may move it."""
 
-    def __init__(self, channels: Mapping[Ends, Channel]) -> None:
+    def __init__(self, channels: Mapping[Ends, Channel], roaming: Sequence[str] = ()) -> None:
         self.channels = channels
+        self.roaming = roaming
+        """Besides any fixed paths, these nodes sense each other while their channel works."""
         self.counts: Counter[str] = Counter(received=0, faded=0, collisions=0, half_duplex=0)
         """This counts the fate of each try at each receiver that it was meant for."""
         self.frames: Counter[str] = Counter()
         """Contending frames are `sent` or `dropped`. Some are `deferred`, or need `retries`."""
         self.deadline_us = wire.NEVER
+
+    def in_range(self, sender: str, slot: int) -> list[str]:
+        """Return the roaming nodes that the sender reaches in this slot."""
+        return [
+            node
+            for node in self.roaming
+            if (channel := self.channels.get((sender, node))) and channel.reliability(slot) > 0
+        ]
 
     @abstractmethod
     def radio(self, node: str) -> RadioLimits:

@@ -85,7 +85,9 @@ class Dcf:
         """The caller keeps `slot_frames` to those that are on the air."""
         self._air, self._rng, self._slot_frames = air, rng, slot_frames
         self._macs: defaultdict[str, _Mac] = defaultdict(_Mac)
+        self._fixed_hearers: defaultdict[str, list[str]] = defaultdict(list)
         for sender, hearer in paths:
+            self._fixed_hearers[sender].append(hearer)
             self._macs[sender].hearers[hearer] = self._macs[hearer]
         self._events: list[tuple[int, int, int, Callable[[_Mac], None], _Mac]] = []
         self._order = itertools.count()
@@ -127,12 +129,19 @@ class Dcf:
         for receiver in signal.receivers:
             if self._macs[receiver].contended_until_us > signal.start_us:
                 signal.spoilt[receiver] = "collisions"
+        self._find_hearers(signal.sender, signal.slot)
         self._occupy(self._macs[signal.sender], signal.end_us, signal.end_us)
 
     def land(self, now_us: int) -> list[tuple[str, Signal]]:
         self._run_until(now_us)
         landed, self._landed = self._landed, []
         return landed
+
+    def _find_hearers(self, sender: str, slot: int) -> None:
+        """Those in range as a frame begins hear all of it."""
+        if self._air.roaming:
+            names = (*self._fixed_hearers[sender], *self._air.in_range(sender, slot))
+            self._macs[sender].hearers = {name: self._macs[name] for name in names}
 
     def _at(self, time_us: int, rank: int, action: Callable[[_Mac], None], mac: _Mac) -> None:
         heapq.heappush(self._events, (time_us, rank, next(self._order), action, mac))
@@ -168,6 +177,7 @@ class Dcf:
         if not mac.is_delivered:
             signal.start_us, signal.end_us = now_us, end_us
         reserved_us = _SIFS_US + _ACK_US if signal.is_unicast else 0
+        self._find_hearers(signal.sender, mac.slot)
         self._contend(mac, end_us, end_us + reserved_us)
         self._at(end_us, _END, self._end_frame, mac)
 
@@ -221,7 +231,9 @@ class Dcf:
 
     def _begin_ack(self, sender: _Mac) -> None:
         end_us = self._now_us + _ACK_US
-        self._contend(self._macs[sender.queue[0].receivers[0]], end_us, end_us)
+        receiver = sender.queue[0].receivers[0]
+        self._find_hearers(receiver, sender.slot)
+        self._contend(self._macs[receiver], end_us, end_us)
         self._at(end_us, _END, self._end_ack, sender)
 
     def _end_ack(self, mac: _Mac) -> None:

@@ -35,9 +35,10 @@ class ModelAir(Air):
         rule: InterferenceRule,
         paths: Collection[Ends] = (),
         rng: random.Random | None = None,
+        roaming: Sequence[str] = (),
     ) -> None:
         """The second node of each path hears the first. `rng` draws the back-offs."""
-        super().__init__(channels)
+        super().__init__(channels, roaming)
         self._rule = rule
         self._signals: list[Signal] = []
         """These frames of slots are on the air."""

@@ -137,6 +137,7 @@ def _facts(scenario: Scenario) -> dict[str, object]:
         "nodes": [node.name for node in scenario.nodes],
         "duty_cycles": {node.name: share for node, share in shares if share < 1},
         "duty_window_seconds": scenario.duty_window_s,
+        "discovers_links": scenario.discovers_links,
         "links": [
             {"from": link.sender, "to": link.receiver, "reliability": link.reliability}
             for link in scenario.links

@@ -142,10 +142,14 @@ def with_times(scenario: Scenario, slot_s: float, new_value: _NewValue) -> Scena
         was = flow.sampling
         sampling = timed(was, "period_slots", was.time, round, 1)
         goals = tuple(map(goal, flow.destinations))
-        return flow.model_copy(update={"sampling": sampling, "destinations": goals})
+        to_all = flow.to_all and goal(flow.to_all)
+        return flow.model_copy(
+            update={"sampling": sampling, "destinations": goals, "to_all": to_all}
+        )
 
     links, flows = tuple(map(link, scenario.links)), tuple(map(flow, scenario.flows))
-    return scenario.model_copy(update={"links": links, "flows": flows})
+    templates = tuple(map(flow, scenario.flow_templates))
+    return scenario.model_copy(update={"links": links, "flows": flows, "flow_templates": templates})
 
 
 def _slots(seconds: float, slot_s: float) -> float:

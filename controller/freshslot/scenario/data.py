@@ -54,13 +54,15 @@ def to_data(scenario: Scenario) -> dict[str, Any]:
         # Its line is in a text that the user never saw.
         cause = re.sub(r", first on line \d+.*", "; remove one", problem.message)
         raise InputError(Problem(cause, key=problem.key).describe(_ORIGIN)) from None
-    data["links"] = [
-        {key: value for key, value in entry.items() if value is not None}
-        for link in as_written(scenario).links
-        for entry in link_entries((link,))
+    if not scenario.discovers_links:
+        data["links"] = [
+            {key: value for key, value in entry.items() if value is not None}
+            for link in as_written(scenario).links
+            for entry in link_entries((link,))
+        ]
+    data["flows"] = [
+        {"name": entry["source"]} | entry if "source" in entry else entry for entry in data["flows"]
     ]
-    named = zip(scenario.flows, data["flows"], strict=True)
-    data["flows"] = [{"name": flow.name} | entry for flow, entry in named]
     return dict(data)
 
 

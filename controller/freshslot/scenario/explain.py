@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import networkx as nx
 
 from freshslot.scenario import spelling
-from freshslot.scenario.model import Cost, Destination, Flow, Scenario
+from freshslot.scenario.model import Cost, Destination, Flow, RandomWaypoints, Scenario, Tracks
 from freshslot.scenario.numbering import duty_shares, fragment_count, has_duty_cycle
 from freshslot.scenario.paths import link_graph, shortest_paths
 from freshslot.scenario.policy import policy_text
@@ -28,7 +28,9 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     guard_ms = slot_ms / 10 if scenario.guard_s is None else scenario.guard_s * 1000
     sizes = [
         counted(len(scenario.nodes), "node"),
-        counted(len(scenario.links), "directed link"),
+        "discovered links"
+        if scenario.discovers_links
+        else counted(len(scenario.links), "directed link"),
         counted(len(scenario.flows), "flow"),
     ]
     slot = f"{slot_ms:g} ms, with a guard of {guard_ms:g} ms at each end"
@@ -52,7 +54,12 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if scenario.disturbs:
         senders = counted(len({each.sender for each in scenario.disturbs}), "sender")
         lines.insert(3, f"                and {senders} kept apart from what `disturbs` lists")
-    if scenario.air is not None:
+    if scenario.air is not None and scenario.air.range_m is not None:
+        reach = f"{scenario.air.range_m:g} m"
+        lines.append(f"  range         simulated links follow the positions, and end at {reach}")
+    if scenario.air is not None and scenario.air.mobility is not None:
+        lines.append(f"  mobility      {_mobility(scenario.air.mobility)}")
+    if scenario.air is not None and scenario.air.interference is not None:
         more = " and its own `disturbs`" if scenario.air.disturbs else ""
         truth = f"{scenario.air.interference}{more}"
         lines.append(f"  air           simulated radios follow {truth}; the controller is not told")
@@ -64,12 +71,30 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)
         lines.append(f"  targets       where none is given, the cost under {source}")
+    for template in scenario.flow_templates:
+        name = f"{template.name}/NODE" if template.name else "NODE"
+        lines.append(f"  joining       a node that joins gets the flow {name}")
     graph = link_graph(scenario)
     for flow in scenario.flows[:most_flows]:
         lines += ["", *_flow(flow, scenario, graph, most_flows is not None)]
     if most_flows is not None and len(scenario.flows) > most_flows:
         lines += ["", f"and {len(scenario.flows) - most_flows:,} more flows (--all shows them)"]
     return "\n".join(lines)
+
+
+def _mobility(mobility: RandomWaypoints | Tracks) -> str:
+    if not isinstance(mobility, RandomWaypoints):
+        count = counted(sum(len(track) for _, track in mobility), "waypoint")
+        last_s = max(track[-1][0] for _, track in mobility)
+        return f"{count} for {counted(len(mobility), 'node')}, the last after {last_s:g} s"
+    speed = " to ".join(f"{each:g}" for each in dict.fromkeys(mobility.speed))
+    parts = [f"random waypoints in {mobility.area[0]:g} by {mobility.area[1]:g} m at {speed} m/s"]
+    if mobility.pause_s:
+        parts.append(f"pauses of {mobility.pause_s:g} s")
+    parts.append("the run's seed" if mobility.seed is None else f"seed {mobility.seed}")
+    if mobility.fixed:
+        parts.append(f"{listing(mobility.fixed)} fixed")
+    return "; ".join(parts)
 
 
 def _duty_cycles(scenario: Scenario) -> str:
@@ -96,6 +121,8 @@ def _rule(scenario: Scenario) -> str:
 
 
 def _links(scenario: Scenario) -> str:
+    if scenario.discovers_links:
+        return "the controller is told of none, and learns them from what the nodes hear"
     links = scenario.links
     least, most = (pick(link.reliability for link in links) for pick in (min, max))
     parts = [f"reliability {least:g}" + (f" to {most:g}" if most > least else "")]
@@ -150,7 +177,7 @@ def _flow(flow: Flow, scenario: Scenario, graph: "nx.DiGraph[str]", brief: bool)
             way = [*nodes[:5], "...", *nodes[-4:]] if brief and len(nodes) > 10 else nodes
             hops = counted(len(nodes) - 1, "hop")
             yield f"    {' -> '.join(way)} ({hops}, ETX {etx[destination.node]:.2f})"
-        else:
+        elif not scenario.discovers_links:
             yield "    no route until a link changes"
     if len(shown) < count:
         yield f"  and {count - len(shown):,} more destinations (--all shows them)"
@@ -228,7 +255,8 @@ def _counted_in_slots(scenario: Scenario) -> dict[str, list[str]]:
 
 def _nodes(scenario: Scenario) -> Iterator[str]:
     linked = {end for link in scenario.links for end in (link.sender, link.receiver)}
-    if alone := [node.name for node in scenario.nodes if node.name not in linked]:
+    alone = [node.name for node in scenario.nodes if node.name not in linked]
+    if alone and not scenario.discovers_links:
         yield f"no link touches {listing(alone)}; check the spelling in `nodes`"
     yield from spelling.twins(node.name for node in scenario.nodes)
     by_address: dict[str, str] = {}
@@ -323,6 +351,8 @@ def _idle_targets(scenario: Scenario) -> Iterator[str]:
 
 
 def _fewest_hops(flow: Flow, graph: "nx.DiGraph[str]") -> dict[str, int]:
+    if not graph:  # The links are discovered, so any pair may have one.
+        return {destination.node: 1 for destination in flow.destinations}
     if flow.path is not None and not flow.overhear and len(flow.destinations) == 1:
         return {node: position for position, node in enumerate(flow.path)}
     return nx.single_source_shortest_path_length(graph, flow.source)

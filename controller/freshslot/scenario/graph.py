@@ -23,7 +23,7 @@ _ORDER = "order"
 _LINK_SETTINGS = [key for key in LINK_KEYS if key not in ("between", "from", "to")]
 _GRAPH_SETTINGS = [key for key in TOP_KEYS if key not in ("nodes", "links")]
 # Under these keys, a number or a word names a node.
-_NAMING = {"source", "to", "node", "path", "via", "from", "between"}
+_NAMING = {"source", "sources", "fixed", "to", "node", "path", "via", "from", "between"}
 _NAMING |= {"groups", "conflicts", "actions"}
 
 
@@ -33,7 +33,7 @@ def to_graph(scenario: Scenario) -> "nx.DiGraph[str]":
     nodes = data.pop("nodes")
     for name in nodes:
         graph.add_node(name, **(nodes[name] if isinstance(nodes, dict) else {}))
-    for position, link in enumerate(data.pop("links")):
+    for position, link in enumerate([] if scenario.discovers_links else data.pop("links")):
         graph.add_edge(link.pop("from"), link.pop("to"), **link, **{_ORDER: position})
     graph.graph.update(data)
     return graph
@@ -54,10 +54,11 @@ def from_graph(
     settings = {key: own[key] for key in _GRAPH_SETTINGS if key in own} | dict(keys)
     if "flows" not in settings:
         raise InputError("the graph has no flows; add flows=[{'source': a, 'to': b}]")
-    _note_unused("graph", [own], _GRAPH_SETTINGS, notes)
+    _note_unused("graph", [own], [*_GRAPH_SETTINGS, "links"], notes)
     data = _renamed(settings, names, naming=False)
     data["nodes"] = _nodes(graph, names, notes)
-    data["links"] = _links(graph, names, reliability, notes)
+    discovers = own.get("links") == "discover" and not graph.number_of_edges()
+    data["links"] = "discover" if discovers else _links(graph, names, reliability, notes)
     scenario = from_data(data, "graph")
     if notes:
         warnings.warn(printable(" ".join(notes)), stacklevel=3)

@@ -23,6 +23,14 @@ LINKS = 50_000
 FLOWS = 4096
 PAIRS = 100_000
 LINK_CHANGES = 100_000
+PAIRED_NODES = 224
+"""Under `links: discover` or a `range` any pair may have a link, and `LINKS` bounds those."""
+WAYPOINTS = 150_000
+"""With these bounds on times and places, so many still fit into a scenario that is written out."""
+MOVEMENT_S = 1e7
+METRES = 1e8
+METRES_A_SECOND = 1e4
+SPEED_RATIO = 1000
 CONFLICTS = 50_000
 NAME_CHARACTERS = 100
 PAYLOAD_BYTES = MIB

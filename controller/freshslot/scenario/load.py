@@ -9,6 +9,7 @@ from typing import Any, Literal
 from freshslot.scenario import limits, spelling, values
 from freshslot.scenario.auto_slot import AUTO, assumed_slot_s, at_surveyed_slot
 from freshslot.scenario.model import Flow, Interference, Link, Node, PolicyChoice, Scenario
+from freshslot.scenario.movement import check_has_truth
 from freshslot.scenario.numbering import duty_obstacle
 from freshslot.scenario.policy import read_policy
 from freshslot.scenario.problems import (
@@ -162,15 +163,17 @@ def _resolve(
         with problems:
             if key in keys:
                 policies[key] = read_policy(keys[key])
-    nodes, links = _network(root, keys, folder, slot_s, require_flows, problems)
+    discovers = _discovers_links(keys, problems)
+    nodes, links = _network(root, keys, folder, slot_s, require_flows, discovers, problems)
 
     flows: list[tuple[Flow, Item]] = []
+    templates: tuple[Flow, ...] = ()
     with problems:
         if require_flows and ("flows" not in keys or keys["flows"].value == []):
             message = "there are no flows; add `flows:` with an entry like {source: a, to: b}"
             raise keys.get("flows", root).problem(message)
         if "flows" in keys:
-            flows = read_flows(keys["flows"], nodes, links, slot_s, problems)
+            flows, templates = read_flows(keys["flows"], nodes, links, slot_s, discovers, problems)
     interference = Interference()
     rule = keys.get("interference")
     if rule is not None:
@@ -189,7 +192,9 @@ def _resolve(
         interference=interference,
         nodes=tuple(nodes.values()),
         links=tuple(links.values()),
+        discovers_links=discovers,
         flows=tuple(flow for flow, _ in flows),
+        flow_templates=templates,
         policy=policies.get("policy", PolicyChoice()),
         targets_from=policies.get("targets_from"),
     )
@@ -199,6 +204,13 @@ def _resolve(
     with problems:
         if scenario.unicast and (obstacle := unicast_obstacle(scenario)):
             raise keys["unicast"].problem(f"{obstacle}, so slots need broadcasts; remove this")
+    with problems:
+        try:
+            # A stored scenario may hold real nodes that joined, of which `air` knows nothing.
+            if scenario.has_range and folder is not None:
+                check_has_truth(scenario)
+        except InputError as error:
+            raise keys["air"].problem(str(error)) from None
     reach = Reach(scenario)
     for flow, blame in flows:
         with problems:
@@ -292,22 +304,49 @@ def _guard(item: Item, slot_s: float) -> float:
     return guard_s
 
 
+def _discovers_links(keys: dict[str, Item], problems: Problems) -> bool:
+    item, rule = keys.get("links"), keys.get("interference")
+    if item is None or not isinstance(item.value, str):
+        return False
+    before = problems.count
+    with problems:
+        if spelling.keyword(item.value) != "discover":
+            raise item.problem(
+                "this must be a list with entries like `- {between: [a, b]}`, or `discover`"
+            )
+        if "trace" in keys:
+            raise keys["trace"].problem("a trace lists links; remove it, or `links: discover`")
+        if rule is not None and isinstance(rule.value, dict):
+            raise rule.problem(
+                "under `links: discover`, links and nodes are not known in advance; "
+                "write `single`, `primary` or `two-hop`"
+            )
+    if problems.count > before:
+        problems.raise_any()
+    return True
+
+
 def _network(
     root: Item,
     keys: dict[str, Item],
     folder: Path | None,
     slot_s: float,
     require_links: bool,
+    discovers: bool,
     problems: Problems,
 ) -> tuple[dict[str, Node], dict[Ends, Link]]:
     nodes: dict[str, Node] = {}
     links: dict[Ends, Link] = {}
     before = problems.count
+    require_links = require_links and not discovers
     with problems:
         if "nodes" in keys:
             nodes = read_nodes(keys["nodes"], problems)
     with problems:
-        if "links" in keys:
+        if discovers:
+            most = limits.PAIRED_NODES
+            values.check_limit(keys["links"], len(nodes), most, "nodes under `links: discover`")
+        elif "links" in keys:
             links = read_links(keys["links"], nodes, slot_s, problems)
     with problems:
         if "trace" in keys and problems.count == before:

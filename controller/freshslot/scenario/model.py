@@ -114,6 +114,8 @@ class Flow(_Frozen):
     overhear: bool = False
     payload_bytes: int = 32
     sampling: Sampling = Sampling()
+    to_all: Destination | None = None
+    """Under `to: all`, a node that joins becomes a destination like this, which names no node."""
 
 
 class Hop(_Frozen):
@@ -140,11 +142,34 @@ class Disturbance(_Frozen):
     """This narrows the disturbance to one link, where the receiver's others are strong enough."""
 
 
-class SimulatedAir(_Frozen):
-    """Simulated radios really suffer this interference. The controller is not told of it."""
+class RandomWaypoints(_Frozen):
+    """Each node goes straight to a random point of the area, pauses, and picks the next."""
 
-    interference: Literal["single", "primary", "two-hop"]
+    area: tuple[float, float]
+    speed: tuple[float, float]
+    """Each trip has a speed between these two, in metres a second."""
+    pause_s: float = 0.0
+    seed: int | None = None
+    """With None, the movement follows the run's seed."""
+    fixed: tuple[str, ...] = ()
+    """These nodes stay at their positions. Any other node with a position starts there."""
+
+
+Waypoint = tuple[float, float, float]
+"""A waypoint is the seconds since slot 0, and then x and y in metres."""
+Tracks = tuple[tuple[str, tuple[Waypoint, ...]], ...]
+"""Each node that moves is named with its waypoints."""
+
+
+class SimulatedAir(_Frozen):
+    """This is what simulated radios really meet. The controller is not told of it."""
+
+    interference: Literal["single", "primary", "two-hop"] | None = None
+    """With None, the scenario's own rule and `disturbs` are true."""
     disturbs: tuple[Disturbance, ...] = ()
+    range_m: float | None = None
+    """With a range, any two nodes hear each other by their distance, whatever `links` says."""
+    mobility: RandomWaypoints | Tracks | None = None
 
 
 @dataclass(frozen=True)
@@ -265,7 +290,11 @@ class Scenario(_Frozen):
     air: SimulatedAir | None = None
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
+    discovers_links: bool = False
+    """The controller is told of no link, and nodes may join. A file then gives no `links`."""
     flows: tuple[Flow, ...]
+    flow_templates: tuple[Flow, ...] = ()
+    """These have `sources: all`, and no source. What they give each node is last in `flows`."""
     policy: PolicyChoice = PolicyChoice()
     targets_from: PolicyChoice | None = None
     """Pairs without a target take their cost under this policy, found by simulation."""
@@ -281,6 +310,15 @@ class Scenario(_Frozen):
     @property
     def is_encrypted(self) -> bool:
         return self.encrypt is not False
+
+    @property
+    def has_range(self) -> bool:
+        """Return whether simulated links follow the nodes' positions."""
+        return self.air is not None and self.air.range_m is not None
+
+    @property
+    def moves(self) -> bool:
+        return self.air is not None and self.air.mobility is not None
 
     @property
     def slot_holds_no_frame(self) -> bool:

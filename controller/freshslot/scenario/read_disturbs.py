@@ -3,20 +3,22 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from freshslot.scenario import values
-from freshslot.scenario.model import Disturbance, Interference, Link, SimulatedAir
+from freshslot.scenario import limits, values
+from freshslot.scenario.model import Disturbance, Interference, Link, Node, SimulatedAir
 from freshslot.scenario.problems import Problems, quote
+from freshslot.scenario.read_mobility import read_mobility
 from freshslot.scenario.read_network import NAMED_RULES, Ends, names_a_link, read_hops
 from freshslot.scenario.tree import Item
 
 _DISTURBS = "{d: [a, b -> c]}"
-_AIR = "{interference: two-hop, disturbs: {d: [a]}}"
+_AIR = "{range: 60} or {interference: two-hop, disturbs: {d: [a]}}"
+AIR_KEYS = ("interference", "disturbs", "range", "mobility")
 
 
 def read_disturbs_and_air(
     keys: Mapping[str, Item],
     rule: Interference,
-    nodes: Collection[str],
+    nodes: Mapping[str, Node],
     links: Mapping[Ends, Link],
     problems: Problems,
 ) -> dict[str, Any]:
@@ -29,14 +31,34 @@ def read_disturbs_and_air(
                 f"`{rule.type}` already lists all that may share a slot; change that list instead"
             )
     if "air" in keys:
-        air = values.fields(keys["air"], ("interference", "disturbs"), _AIR, ("interference",))
-        fields["air"] = SimulatedAir(
-            interference=values.choice(air["interference"], NAMED_RULES),
-            disturbs=_disturbs(air["disturbs"], nodes, links, problems)
-            if "disturbs" in air
-            else (),
-        )
+        fields["air"] = _air(keys["air"], nodes, links, problems)
     return fields
+
+
+def _air(
+    item: Item, nodes: Mapping[str, Node], links: Mapping[Ends, Link], problems: Problems
+) -> SimulatedAir:
+    keys = values.fields(item, AIR_KEYS, _AIR)
+    if "mobility" in keys and "range" not in keys:
+        raise item.problem("`mobility` needs the radios' `range` in metres; add `range: 60`")
+    if "interference" not in keys and ("disturbs" in keys or "range" not in keys):
+        raise item.problem(f"`interference` is missing; write it like {_AIR}")
+    fields: dict[str, Any] = {}
+    if "interference" in keys:
+        fields["interference"] = values.choice(keys["interference"], NAMED_RULES)
+    if "disturbs" in keys:
+        fields["disturbs"] = _disturbs(keys["disturbs"], nodes, links, problems)
+    if "range" in keys:
+        fields["range_m"] = values.number(keys["range"], 1e-3, limits.METRES)
+        values.check_limit(keys["range"], len(nodes), limits.PAIRED_NODES, "nodes with a `range`")
+        if any(link.changes for link in links.values()):
+            raise keys["range"].problem(
+                "links cannot follow both the positions and their `changes` or a `trace`; "
+                "remove one of them"
+            )
+    if "mobility" in keys:
+        fields["mobility"] = read_mobility(keys["mobility"], nodes)
+    return SimulatedAir(**fields)
 
 
 def _disturbs(

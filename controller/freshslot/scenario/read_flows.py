@@ -2,17 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Literal
 
 from freshslot.scenario import limits, spelling, values
+from freshslot.scenario.members import among, flows_obstacle, from_source, template_flows
 from freshslot.scenario.model import Cost, Destination, Flow, Link, Sampling, WrittenUnit
 from freshslot.scenario.problems import Problems, quote
 from freshslot.scenario.read_network import Ends
 from freshslot.scenario.tree import Item
 
 _GOAL_KEYS = ("weight", "cost", "target")
-_FLOW_KEYS = ("name", "source", "to", *_GOAL_KEYS, "path", "via", "overhear", "payload", "sampling")
+_FLOW_KEYS = (
+    "name", "source", "sources", "to", *_GOAL_KEYS, "path", "via", "overhear", "payload",
+    "sampling",
+)  # fmt: skip
+_FLOWS = "{name: pose, sources: all, to: all}"
 _FLOW = "{source: cam, to: base}"
 _DESTINATION = "{node: base, weight: 2}"
 _COST_KEY: dict[Literal["linear", "power", "exp", "threshold", "table"], str] = {
@@ -35,27 +40,85 @@ def read_flows(
     nodes: Collection[str],
     links: Mapping[Ends, Link],
     slot_s: float,
+    may_grow: bool,
     problems: Problems,
-) -> list[tuple[Flow, Item]]:
-    """Return each flow, with the item to blame if it cannot reach a destination.
+) -> tuple[list[tuple[Flow, Item]], tuple[Flow, ...]]:
+    """Return each flow with the item to blame if it cannot be carried, and then the templates.
 
-    With no links at all, they are yet to be surveyed, and any path is taken on trust.
+    With no links at all, they are yet to be found, and any path is taken on trust.
     """
-    flows: list[tuple[Flow, Item]] = []
+    stated: list[tuple[Flow, Item]] = []
+    templates: list[tuple[Flow, Item]] = []
     given_names: set[str] = set()
-    pair_count = 0
+    names, pair_count = list(nodes), 0
     for entry in values.entries(item, f"`- {_FLOW}`", limits.FLOWS):
         with problems:
-            keys = values.fields(entry, _FLOW_KEYS, _FLOW, ("source", "to"))
+            keys = _flow_keys(entry)
             flow = _flow(keys, nodes, links, slot_s)
-            if flow.name in given_names:
-                raise keys["name"].problem(f"two flows are called {quote(flow.name)}; rename one")
-            if flow.name:
-                given_names.add(flow.name)
-            pair_count += len(flow.destinations)
-            values.check_limit(entry, pair_count, limits.PAIRS, "flow-destination pairs")
-            flows.append((flow, keys["to"]))
-    return [(_named(flow, given_names), blame) for flow, blame in flows]
+            is_template = "sources" in keys and _means_everyone(keys["sources"], nodes)
+            for each in _one_a_source(flow, keys, names, is_template):
+                pair_count += len(each.destinations)
+                values.check_limit(entry, pair_count, limits.PAIRS, "flow-destination pairs")
+                if is_template:
+                    continue
+                if each.name in given_names:
+                    blame = keys.get("name", entry)
+                    raise blame.problem(f"two flows are called {quote(each.name)}; rename one")
+                if each.name:
+                    given_names.add(each.name)
+                stated.append((each, keys["to"]))
+            if is_template:
+                templates.append((flow, keys["to"]))
+    made = [
+        (flow, blame)
+        for source in names
+        for template, blame in templates
+        if (flow := from_source(template, source, names)).destinations
+    ]
+    given_names |= {flow.name for flow, _ in made}
+    # A flow that is stated with the name and source of a template's flow takes its place.
+    named = [(_named(flow, given_names), blame) for flow, blame in stated]
+    own = {(flow.name, flow.source): (flow, blame) for flow, blame in named}
+    made = [own.pop((flow.name, flow.source), (flow, blame)) for flow, blame in made]
+    flows = [*own.values(), *made]
+    if obstacle := flows_obstacle([flow for flow, _ in flows]):
+        raise item.problem(obstacle)
+    if may_grow:
+        return flows, tuple(template for template, _ in templates)
+    return [(flow.model_copy(update={"to_all": None}), blame) for flow, blame in flows], ()
+
+
+def _flow_keys(entry: Item) -> dict[str, Item]:
+    keys = values.fields(entry, _FLOW_KEYS, _FLOW)
+    if "sources" not in keys:
+        return values.fields(entry, _FLOW_KEYS, _FLOW, ("source", "to"))
+    for key in ("source", "path"):
+        if key in keys:
+            raise keys[key].problem(f"`{key}` is for one source; remove it, or remove `sources`")
+    return values.fields(entry, _FLOW_KEYS, _FLOWS, ("sources", "to"))
+
+
+def _one_a_source(
+    flow: Flow, keys: dict[str, Item], names: list[str], is_template: bool
+) -> Iterator[Flow]:
+    if is_template:
+        yield from template_flows([flow], names)
+        return
+    if "sources" not in keys:
+        flows = [among(flow, names) if flow.to_all else flow]
+    else:
+        listed = keys["sources"].value
+        entries = listed if isinstance(listed, list) else [keys["sources"]]
+        if not entries:
+            raise keys["sources"].problem("the list is empty; name some nodes, or write `all`")
+        sources = dict.fromkeys(values.node(entry, names) for entry in entries)
+        flows = [from_source(flow, source, names) for source in sources]
+    for each in flows:
+        if not each.destinations:
+            raise keys["to"].problem(
+                f"the flow from {quote(each.source)} has no destination; name another node"
+            )
+        yield each
 
 
 def _named(flow: Flow, taken: set[str]) -> Flow:
@@ -73,13 +136,17 @@ def _named(flow: Flow, taken: set[str]) -> Flow:
 def _flow(
     keys: dict[str, Item], nodes: Collection[str], links: Mapping[Ends, Link], slot_s: float
 ) -> Flow:
-    source = values.node(keys["source"], nodes)
-    destinations = _destinations(keys, source, nodes, slot_s)
+    """Under `sources`, the flow that is returned has no source yet."""
+    source = values.node(keys["source"], nodes) if "source" in keys else ""
+    destinations, to_all = _destinations(keys, source, nodes, slot_s)
     path = via = None
     if "path" in keys and "via" in keys:
         raise keys["via"].problem("a flow has a `path` or `via`, not both; remove one")
     if "path" in keys:
-        path = _path(keys["path"], source, destinations, nodes, links)
+        wanted = [goal.node for goal in destinations]
+        if to_all:
+            wanted = [node for node in nodes if node != source]
+        path = _path(keys["path"], source, wanted, nodes, links)
     if "via" in keys:
         relays = keys["via"].value if isinstance(keys["via"].value, list) else [keys["via"]]
         via = tuple(dict.fromkeys(values.node(relay, nodes) for relay in relays))
@@ -92,30 +159,32 @@ def _flow(
         overhear="overhear" in keys and values.boolean(keys["overhear"]),
         payload_bytes=values.size(keys["payload"], 1) if "payload" in keys else 32,
         sampling=_sampling(keys["sampling"], slot_s) if "sampling" in keys else Sampling(),
+        to_all=to_all,
     )
 
 
 def _destinations(
     keys: dict[str, Item], source: str, nodes: Collection[str], slot_s: float
-) -> tuple[Destination, ...]:
+) -> tuple[tuple[Destination, ...], Destination | None]:
+    """Return the destinations that are named, and what `all` makes of every other node."""
     to = keys["to"]
     cost = _cost(keys["cost"], slot_s) if "cost" in keys else Cost()
-    found: dict[str, Destination] = {}
     if _means_everyone(to, nodes):
-        goal = _destination("", keys, cost, slot_s)
-        found = {node: goal.model_copy(update={"node": node}) for node in nodes if node != source}
-    else:
-        for item, own in _listed(to):
-            node = values.node(item, nodes)
-            if node == source:
-                raise item.problem(f"{quote(node)} is the flow's source; send to another node")
-            if node in found:
-                raise item.problem(f"{quote(node)} is listed twice; remove one")
-            own_cost = _cost(own["cost"], slot_s) if "cost" in own else cost
-            found[node] = _destination(node, keys | own, own_cost, slot_s)
+        return (), _destination("", keys, cost, slot_s)
+    found: dict[str, Destination] = {}
+    for item, own in _listed(to):
+        is_all = values.name(item) == "all" and "all" not in nodes
+        node = "" if is_all else values.node(item, nodes)
+        if node and node == source:
+            raise item.problem(f"{quote(node)} is the flow's source; send to another node")
+        if node in found:
+            raise item.problem(f"{quote(node or 'all')} is listed twice; remove one")
+        own_cost = _cost(own["cost"], slot_s) if "cost" in own else cost
+        found[node] = _destination(node, keys | own, own_cost, slot_s)
     if not found:
         raise to.problem("the flow has no destination; name one node, several or `all`")
-    return tuple(found.values())
+    to_all = found.pop("", None)
+    return tuple(found.values()), to_all
 
 
 def _means_everyone(to: Item, nodes: Collection[str]) -> bool:
@@ -267,13 +336,13 @@ def _sampling(item: Item, slot_s: float) -> Sampling:
 def _path(
     item: Item,
     source: str,
-    destinations: tuple[Destination, ...],
+    wanted: list[str],
     nodes: Collection[str],
     links: Mapping[Ends, Link],
 ) -> tuple[str, ...]:
     steps = values.entries(item, "[cam, relay, base]")
     path = tuple(values.node(step, nodes) for step in steps)
-    visited, wanted = set(path), [destination.node for destination in destinations]
+    visited = set(path)
     if path[:1] != (source,):
         raise item.problem(f"the path must start at the source; put {quote(source)} first")
     if len(visited) < len(path):

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from freshslot.scenario import spelling
 from freshslot.scenario.auto_slot import with_times
 from freshslot.scenario.load import FORMAT_VERSION
+from freshslot.scenario.members import template_flows
 from freshslot.scenario.model import (
     Cost,
     Destination,
@@ -17,8 +18,10 @@ from freshslot.scenario.model import (
     Link,
     Node,
     PolicyChoice,
+    RandomWaypoints,
     Sampling,
     Scenario,
+    SimulatedAir,
 )
 from freshslot_agent.internal import quantities
 
@@ -84,20 +87,47 @@ def _lines(scenario: Scenario) -> Iterator[str]:
     yield from _disturbs(scenario.disturbs)
     if scenario.air is not None:
         yield "air:"
-        yield f"  interference: {scenario.air.interference}"
-        yield from (f"  {line}" for line in _disturbs(scenario.air.disturbs))
+        yield from (f"  {line}" for line in _air(scenario.air))
     # Earlier releases wrote the policy before the interference rule, and `upgrade` goes by that.
     yield f"policy: {_inline(_policy(scenario.policy))}"
     if scenario.targets_from is not None:
         yield f"targets_from: {_inline(_policy(scenario.targets_from))}"
     yield from _nodes(scenario)
-    names = [node.name for node in scenario.nodes]
-    for key, entries in (
-        ("links", list(link_entries(scenario.links))),
-        ("flows", [_flow(flow, names) for flow in scenario.flows]),
-    ):
-        yield f"{key}:" if entries else f"{key}: []"
-        yield from (f"  - {_inline(entry)}" for entry in entries)
+    if scenario.discovers_links:
+        yield "links: discover"
+    else:
+        yield from _listed("links", list(link_entries(scenario.links)))
+    yield from _listed("flows", list(_flows(scenario)))
+
+
+def _listed(key: str, entries: list[dict[str, object]]) -> Iterator[str]:
+    yield f"{key}:" if entries else f"{key}: []"
+    yield from (f"  - {_inline(entry)}" for entry in entries)
+
+
+def _air(air: SimulatedAir) -> Iterator[str]:
+    if air.interference is not None:
+        yield f"interference: {air.interference}"
+    yield from _disturbs(air.disturbs)
+    if air.range_m is not None:
+        yield f"range: {_inline(air.range_m)}"
+    if isinstance(model := air.mobility, RandomWaypoints):
+        settings = {
+            "model": "random-waypoint",
+            "area": model.area,
+            "speed": model.speed[0] if model.speed[0] == model.speed[1] else model.speed,
+            "pause": _Verbatim(time_text(model.pause_s)) if model.pause_s else None,
+            "seed": model.seed,
+            "fixed": model.fixed or None,
+        }
+        yield f"mobility: {_inline(settings)}"
+    elif model is not None:
+        # A movement file is written out, so that a record needs nothing beside it.
+        yield "mobility:"
+        yield "  waypoints:"
+        for name, track in model:
+            text = ", ".join(f"{time_s} {x} {y}" for time_s, x, y in track)
+            yield f'    {_inline(name)}: "{text}"'
 
 
 def _inline(value: object) -> str:
@@ -179,7 +209,7 @@ def _nodes(scenario: Scenario) -> Iterator[str]:
                 "delay": _delays(node) or None,
             }
             yield f"  {_inline(node.name)}: {_inline(settings)}"
-    elif names != list(implied):
+    elif names != list(implied) or scenario.discovers_links:
         rows = (", ".join(map(_inline, names[i : i + 10])) for i in range(0, len(names), 10))
         yield "nodes: [" + ",\n        ".join(rows) + "]"
 
@@ -209,22 +239,38 @@ def link_entries(links: tuple[Link, ...]) -> Iterator[dict[str, object]]:
         }
 
 
-def _flow(flow: Flow, nodes: list[str]) -> dict[str, object]:
-    goals = [_goal(destination) for destination in flow.destinations]
+def _flows(scenario: Scenario) -> Iterator[dict[str, object]]:
+    """A flow that a template gives is written only if it has been edited since."""
+    names, templates = [node.name for node in scenario.nodes], scenario.flow_templates
+    made = {flow.name: flow for flow in template_flows(templates, names)}
+    for flow in (*scenario.flows, *templates):
+        if flow != made.get(flow.name):
+            is_named = flow.name != flow.source or (flow.name and templates)
+            yield {"name": flow.name if is_named else None} | _flow(flow, names, scenario)
+
+
+def _flow(flow: Flow, nodes: list[str], scenario: Scenario) -> dict[str, object]:
+    destinations = list(flow.destinations)
+    if flow.to_all is not None:
+        usual = _goal(flow.to_all)
+        destinations = [each for each in destinations if _goal(each) != usual]
+        destinations.insert(0, flow.to_all.model_copy(update={"node": "all"}))
+    goals = [_goal(destination) for destination in destinations]
     first = goals[0] if goals else {}
     shared = {key: value for key, value in first.items() if all(g[key] == value for g in goals)}
     listed: list[object] = []
-    for destination, goal in zip(flow.destinations, goals, strict=True):
+    for destination, goal in zip(destinations, goals, strict=True):
         own = {key: value for key, value in goal.items() if key not in shared and value is not None}
         listed.append({"node": destination.node} | own if own else destination.node)
     everyone = (
         len(listed) == len(nodes) - 1 > 1
         and listed == [node for node in nodes if node != flow.source]
         and "all" not in nodes
-    )
+        and not scenario.discovers_links
+    ) or (flow.to_all is not None and len(listed) == 1)
     return {
-        "name": None if flow.name == flow.source else flow.name,
-        "source": flow.source,
+        "source": flow.source or None,
+        "sources": None if flow.source else "all",
         "to": "all" if everyone else listed,
         **shared,
         "path": flow.path,

@@ -110,7 +110,7 @@ class Emulation:
         if is_plugin(scenario.policy):  # It may draw from the global generators.
             self._generators = SharedGenerators(plugin_class(scenario.policy), options.seed).lent
         if isinstance(conditions.air, str):
-            self.air = open_air(conditions.air, scenario, self._air_rng)
+            self.air = open_air(conditions.air, scenario, self._air_rng, options.seed)
         else:
             self.air = conditions.air(scenario, self._air_rng)
         try:
@@ -207,8 +207,8 @@ class Emulation:
 
     def _begin_run(self, run: RunInfo) -> None:
         self._true_ages = TrueAges(run, self._warmup_s)
-        if run.scenario.slot_choice:  # Bursts and changes are counted in slots.
-            self.air.channels = make_channels(run.scenario, self._air_rng)
+        if run.scenario.slot_choice:  # Bursts, changes and movement are counted in slots.
+            self.air.channels = make_channels(run.scenario, self._air_rng, self._options.seed)
 
     def _note_update(self, flow: str, destination: str, sampled_us: int) -> None:
         self._arrivals.append(TrueArrival(flow, destination, sampled_us, self.world.now))

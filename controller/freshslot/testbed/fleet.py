@@ -50,15 +50,16 @@ def open_fleet(
         fleet = Fleet(
             node_keys,
             endpoint,
-            model_air(scenario, rng),
+            model_air(scenario, rng, seed),
             rng,
             control_delay_us=round(control_delay_s * 1e6),
             bridge=make_radio(bridge) if bridge else None,
             air_endpoint=air and checked_endpoint(air, False, insecure),
             insecure=insecure,
         )
-        if scenario.slot_is_auto and any(link.burst or link.changes for link in scenario.links):
-            fleet.channels_at = lambda slot_us: make_channels(at_slot(scenario, slot_us), rng)
+        varies = scenario.moves or any(link.burst or link.changes for link in scenario.links)
+        if scenario.slot_is_auto and varies:
+            fleet.channels_at = lambda slot_us: make_channels(at_slot(scenario, slot_us), rng, seed)
             if not names:
                 log.warning("without a node the air cannot learn the slot; give it with --slot")
         log.info("simulating %d nodes for the controller at %s", len(names), endpoint)

@@ -6,7 +6,7 @@ have ended, and answers with the next such time. `lent_air.cc` describes what th
 
 import itertools
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ from freshslot_agent.internal import RadioLimits, wire
 from freshslot_sim.air import Air, Channel, Ends, Signal
 from freshslot_sim.dcf import HEADER_BYTES
 from freshslot_sim.ns3.build import SOURCES, compiled
-from freshslot_sim.ns3.stations import Stations
+from freshslot_sim.ns3.stations import STRONG_DB, UNHEARD_DB, Stations
 from freshslot_sim.radios import PiRadio
 
 _EVERYONE = -1
@@ -44,13 +44,15 @@ class Ns3Air(Air):
         channels: Mapping[Ends, Channel],
         seed: int,
         radio: RadioLimits | None = None,
+        roaming: Sequence[str] = (),
     ) -> None:
-        super().__init__(channels)
+        super().__init__(channels, roaming)
         self._band, self._names = stations.band, stations.names
         self._radio = radio or PiRadio(stations.band.broadcast_mbits * 1e6)
         self._devices = {name: _Device(number) for name, number in stations.numbers().items()}
         for sender, hearer in stations.loss_db:
             self._devices[sender].chances[hearer] = 0.0
+        self._fixed_paths = stations.loss_db
         self._numbers = itertools.count()
         self._commands = [stations.describe(seed, {})]
         self._undecoded: dict[str, tuple[Signal, set[str]]] = {}
@@ -73,6 +75,10 @@ class Ns3Air(Air):
         if size > _LARGEST_FRAME_BYTES or (signal.is_unicast and not signal.receivers):
             self.frames["dropped"] += 1
             return
+        if self.roaming:
+            # The receiver of a unicast answers, so its own paths matter too.
+            for node in (signal.sender, *(signal.receivers if signal.is_unicast else ())):
+                self._update_paths(node, signal)
         self._update_links(device, signal)
         to = self._devices[signal.receivers[0]].number if signal.is_unicast else _EVERYONE
         mbits = self._band.unicast_mbits if signal.is_unicast else self._band.broadcast_mbits
@@ -97,6 +103,20 @@ class Ns3Air(Air):
         self._ns3.kill()
         with suppress(OSError), self._ns3:
             pass
+
+    def _update_paths(self, sender: str, signal: Signal) -> None:
+        device, near = self._devices[sender], self.in_range(sender, signal.slot)
+        for hearer in self.roaming:
+            is_near = hearer in near
+            if is_near == (hearer in device.chances) or (sender, hearer) in self._fixed_paths:
+                continue
+            ends = f"{signal.start_us} {device.number} {self._devices[hearer].number}"
+            self._commands.append(f"path {ends} {STRONG_DB if is_near else UNHEARD_DB}\n")
+            self._commands.append(f"link {ends} 0\n")
+            if is_near:
+                device.chances[hearer] = 0.0
+            else:
+                del device.chances[hearer]
 
     def _update_links(self, device: _Device, signal: Signal) -> None:
         """ns-3 draws each loss, at the chance that the link had when a frame was last handed in."""

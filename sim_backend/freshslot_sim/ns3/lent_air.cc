@@ -2,6 +2,7 @@
 // Standard input describes the stations, and then gives commands:
 //   send TIME NODE TO FRAME BYTES LEAST   hand the radio a datagram, whose every try lasts LEAST or more
 //   link TIME FROM TO RELIABILITY         change a link
+//   path TIME FROM TO LOSS_DB             change a path loss
 //   until TIME                            run, and print what has happened:
 //       began NODE FRAME START END        a try is on the air
 //       decoded NODE HEARER IS_KEPT       the try has not collided there, but it may have faded
@@ -68,6 +69,13 @@ class LentAir
                 double reliability;
                 in >> from >> to >> reliability;
                 m_stations.SetReliability(from, to, reliability);
+            }
+            else if (verb == "path")
+            {
+                int from, to;
+                double lossDb;
+                in >> from >> to >> lossDb;
+                m_stations.SetLoss(from, to, lossDb);
             }
             else
             {

@@ -70,8 +70,8 @@ class Stations
         NS_ABORT_MSG_UNLESS(in, "the description of the stations is cut short");
         RngSeedManager::SetRun(seed);
         NodeContainer nodes(count);
-        auto losses = CreateObject<MatrixPropagationLossModel>(); // total, unless a path is given
-        NetDeviceContainer installed = Install(nodes, losses);
+        m_losses = CreateObject<MatrixPropagationLossModel>(); // total, unless a path is given
+        NetDeviceContainer installed = Install(nodes, m_losses);
         for (int node = 0; node < count; node++)
         {
             devices.push_back(DynamicCast<WifiNetDevice>(installed.Get(node)));
@@ -87,10 +87,15 @@ class Stations
             double lossDb, reliability;
             in >> from >> to >> lossDb >> reliability;
             NS_ABORT_MSG_UNLESS(in, "the list of paths is cut short");
-            losses->SetLoss(nodes.Get(from)->GetObject<MobilityModel>(),
-                            nodes.Get(to)->GetObject<MobilityModel>(), lossDb, false);
+            SetLoss(from, to, lossDb);
             SetReliability(from, to, reliability);
         }
+    }
+
+    void SetLoss(int from, int to, double lossDb)
+    {
+        m_losses->SetLoss(devices.at(from)->GetNode()->GetObject<ns3::MobilityModel>(),
+                          devices.at(to)->GetNode()->GetObject<ns3::MobilityModel>(), lossDb, false);
     }
 
     void SetReliability(int from, int to, double reliability)
@@ -160,6 +165,7 @@ class Stations
         return true;
     }
 
+    ns3::Ptr<ns3::MatrixPropagationLossModel> m_losses;
     char m_standard;
     int m_broadcastMbits, m_unicastMbits;
     std::map<ns3::Mac48Address, int> m_numbers;

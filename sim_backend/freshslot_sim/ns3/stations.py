@@ -7,6 +7,7 @@ from freshslot_sim.air import Ends
 
 STRONG_DB = 70.0
 """This path loss leaves a signal well above the level at which a station senses it."""
+UNHEARD_DB = 1000.0
 
 
 class Band(NamedTuple):
