@@ -16,6 +16,7 @@ from freshslot.cli.options import (
 from freshslot.cli.results import warn
 from freshslot.policies.registry import check_choice, check_simulable
 from freshslot.scenario.load import load_scenario
+from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.policy import parse_policy
 from freshslot.scenario.problems import counted
 from freshslot.text import (
@@ -52,7 +53,8 @@ def configure_simulate(parser: argparse.ArgumentParser) -> None:
 def run_simulate(args: argparse.Namespace) -> int:
     scenario = load_scenario(args.file, slot_s=args.slot)
     asked = scenario.policy if args.policy is None else parse_policy(args.policy)
-    check_choice(scenario, asked)  # Bad input is refused before anything compiles.
+    # Bad input is refused before anything compiles.
+    check_choice(with_true_links(scenario, args.seed), asked)
     check_simulable(asked)
 
     from freshslot.slot.usual_host import on_usual_hosts

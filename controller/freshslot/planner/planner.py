@@ -269,9 +269,22 @@ class Planner:
 
         The interference rule must be pairwise.
         """
+        self.network.add_disturbances(more)
+        self._follow_interference()
+
+    def keep_apart_only(self, disturbs: tuple[Disturbance, ...]) -> None:
+        """Avoid these disturbances in place of all that were avoided so far."""
+        self.network.keep_only_disturbances(disturbs)
+        self._follow_interference()
+
+    def set_audible(self, audible: list[set[int]]) -> None:
+        """From the next `plan` on, each node may hear only these senders."""
+        self.network.audible = audible
+        self._follow_interference()
+
+    def _follow_interference(self) -> None:
         from freshslot.planner.select_graph import Conflicts, set_marks
 
-        self.network.add_disturbances(more)
         if isinstance(self._selection, Conflicts):
             set_marks(self._selection, self.network)
         self._changed = True

@@ -71,9 +71,10 @@ def conflict_marks(network: Network) -> tuple[list[int], list[int], list[int], i
         for sender in senders:
             as_sender[sender].add(place)
     if network.scenario.carrier_sense:
-        for one, other in network.ends:
-            as_sender[one].add(other)
-            as_sender[other].add(one)
+        for one, others in enumerate(network.audible):
+            for other in others:
+                as_sender[one].add(other)
+                as_sender[other].add(one)
     first_mark, marks = flatten([sorted(each) for each in as_sender + as_second])
     sibling_places = nodes if kind == "conflicts" else len(first_mark) - 1
     return first_mark, marks, second_place, sibling_places
@@ -82,7 +83,9 @@ def conflict_marks(network: Network) -> tuple[list[int], list[int], list[int], i
 def _inlets(network: Network, node: int) -> dict[frozenset[int], list[int]]:
     """Return the links into a node, grouped by the nodes that may not send beside them."""
     links, is_two_hop = network.links_to[node], network.scenario.interference.type == "two-hop"
-    heard = frozenset(network.sender[link] for link in links if is_two_hop)
+    heard = frozenset(network.audible[node] if is_two_hop else ())
+    if links and not network.disturbers:
+        return {heard: links}
     inlets: dict[frozenset[int], list[int]] = {}
     for link in links:
         more = network.disturbers.get(link)
@@ -93,7 +96,7 @@ def _inlets(network: Network, node: int) -> dict[frozenset[int], list[int]]:
 
 
 def set_marks(conflicts: Conflicts, network: Network) -> None:
-    """Work out the marks. Call it again whenever the network has gained disturbers."""
+    """Work out the marks. Call it again whenever the network has other disturbers."""
     first_mark, marks, second_place, conflicts.sibling_places = conflict_marks(network)
     conflicts.first_mark, conflicts.marks = np.array(first_mark), np.array(marks)
     places = len(first_mark) - 1

@@ -211,10 +211,12 @@ def _resolve(
                 check_has_truth(scenario)
         except InputError as error:
             raise keys["air"].problem(str(error)) from None
+    # A simulation stores the links of its first slot, in which some nodes may be out of range.
+    needs_routes = links and not (scenario.has_range and folder is None)
     reach = Reach(scenario)
     for flow, blame in flows:
         with problems:
-            if links and (obstacle := reach.obstacle(flow)):
+            if needs_routes and (obstacle := reach.obstacle(flow)):
                 raise blame.problem(obstacle)
     for key, policy in policies.items():
         with problems:

@@ -34,15 +34,31 @@ class Track:
         self._times_s = [self._known[0][0]]
 
     def position(self, time_s: float) -> Point:
-        while self._times_s[-1] <= time_s and (waypoint := next(self._coming, None)):
-            self._known.append(waypoint)
-            self._times_s.append(waypoint[0])
-        passed = bisect.bisect_right(self._times_s, time_s)
+        passed = self._passed(time_s)
         if passed in (0, len(self._known)):
             return self._known[max(passed - 1, 0)][1:]
         (left_s, x, y), (due_s, next_x, next_y) = self._known[passed - 1 : passed + 1]
         share = (time_s - left_s) / (due_s - left_s)
         return x + share * (next_x - x), y + share * (next_y - y)
+
+    def time_after(self, time_s: float, distance_m: float) -> float:
+        """Return when the node will have gone this much further, which may be never."""
+        here, coming = self.position(time_s), self._passed(time_s)
+        while coming < len(self._known):
+            due_s, x, y = self._known[coming]
+            leg_m = math.dist(here, (x, y))
+            if leg_m >= distance_m:
+                return time_s + (due_s - time_s) * distance_m / leg_m
+            time_s, here, distance_m, coming = due_s, (x, y), distance_m - leg_m, coming + 1
+            self._passed(time_s)
+        return math.inf
+
+    def _passed(self, time_s: float) -> int:
+        """Return how many waypoints lie behind. The next one is then known, if there is one."""
+        while self._times_s[-1] <= time_s and (waypoint := next(self._coming, None)):
+            self._known.append(waypoint)
+            self._times_s.append(waypoint[0])
+        return bisect.bisect_right(self._times_s, time_s)
 
 
 class Movement:
@@ -111,6 +127,30 @@ def true_links(scenario: Scenario, seed: int) -> tuple[Link, ...]:
             link = listed.get((sender, receiver)) or Link(sender=sender, receiver=receiver)
             links.append(link.model_copy(update={"reliability": chance}))
     return tuple(links)
+
+
+def with_true_links(scenario: Scenario, seed: int) -> Scenario:
+    """Return the scenario as a simulation knows it in slot 0, with nothing left to discover.
+
+    Listed links stay the only ones that are used, as in a live run.
+    """
+    links = true_links(scenario, seed)
+    if not scenario.has_range:
+        return scenario
+    if not scenario.discovers_links:
+        chances = {(link.sender, link.receiver): link.reliability for link in links}
+        links = tuple(
+            link.model_copy(update={"reliability": chances.get((link.sender, link.receiver), 0.0)})
+            for link in scenario.links
+        )
+    flows = tuple(flow.model_copy(update={"to_all": None}) for flow in scenario.flows)
+    if not links or not flows:
+        raise InputError(
+            "there is nothing to simulate, since no two nodes are within `range` of each other; "
+            "list more `nodes`, or raise the range"
+        )
+    known = {"links": links, "discovers_links": False, "flows": flows, "flow_templates": ()}
+    return scenario.model_copy(update=known)
 
 
 def _wander(model: RandomWaypoints, node: Node, seed: int) -> Iterator[Waypoint]:

@@ -103,6 +103,8 @@ class Network:
         for (sender, receiver), link in self.link_between.items():
             self.links_from[sender].append(link)
             self.links_to[receiver].append(link)
+        self.audible = [{self.sender[link] for link in links} for links in self.links_to]
+        """Each node may hear these senders. Discovery narrows that down as a run goes on."""
         self.disturbers: dict[int, set[int]] = {}
         """This maps a link to the senders that `disturbs` keeps out of its slots."""
         self._number_disturbers(scenario.disturbs)
@@ -118,6 +120,11 @@ class Network:
         """Add disturbances as if the scenario had stated them."""
         self.scenario = self.scenario.model_copy(update={"disturbs": self.scenario.disturbs + more})
         self._number_disturbers(more)
+
+    def keep_only_disturbances(self, disturbs: tuple[Disturbance, ...]) -> None:
+        self.scenario = self.scenario.model_copy(update={"disturbs": disturbs})
+        self.disturbers = {}
+        self._number_disturbers(disturbs)
 
     def _number_disturbers(self, disturbs: Iterable[Disturbance]) -> None:
         for each in disturbs:

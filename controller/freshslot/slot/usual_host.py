@@ -5,6 +5,7 @@ from collections.abc import Callable
 from freshslot.policies.registry import has_slots
 from freshslot.scenario.auto_slot import USUAL_CLOCK_ERROR_US, USUAL_LATENESS_US, as_chosen
 from freshslot.scenario.model import Node, PolicyChoice, Scenario
+from freshslot.scenario.movement import with_true_links
 from freshslot.slot.choice import choose_slot
 from freshslot.slot.trials import mean_lag
 from freshslot.study.vary import Point
@@ -25,6 +26,7 @@ def on_usual_hosts(
 
     A scenario with a slot of its own stays as it is, and its lag is 0 unless given.
     """
+    scenario = with_true_links(scenario, 0)
     if not scenario.slot_is_auto:
         return scenario, lag or 0
     nodes = [

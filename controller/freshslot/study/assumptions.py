@@ -34,6 +34,11 @@ def assumptions(planner: "Planner") -> tuple[str, ...]:
         )
     if any(link.changes for link in scenario.links):
         found.append("the policy knows of each change in a link at once, without probing")
+    if scenario.has_range:
+        found.append(
+            "the policy knows every link, and each change at once, without probing; "
+            "`freshslot emulate` gives the realistic figure"
+        )
     if planner.rule.table is not None:
         share = "up to 1 in 25 under `lease`" if scenario.lease_s else "1 in 65"
         found.append(f"a timetable gives no slot to probes, which live take {share}")

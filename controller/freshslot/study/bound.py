@@ -58,7 +58,7 @@ def why_no_bound(scenario: Scenario) -> str | None:
 
 
 def has_steady_links(scenario: Scenario) -> bool:
-    return not any(link.burst or link.changes for link in scenario.links)
+    return not (scenario.moves or any(link.burst or link.changes for link in scenario.links))
 
 
 def lower_bound(scenario: Scenario) -> float | None:

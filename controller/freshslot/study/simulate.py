@@ -22,10 +22,12 @@ from freshslot.policies.plugin_rule import PluginRule
 from freshslot.policies.registry import check_simulable, is_plugin, make_planner
 from freshslot.scenario.limits import SIMULATED_LAG
 from freshslot.scenario.model import PolicyChoice, Scenario
+from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.numbering import channel_memory
 from freshslot.study.assumptions import assumptions
 from freshslot.study.draws import SharedGenerators
 from freshslot.study.length import run_length
+from freshslot.study.moving_links import MovingLinks
 from freshslot.study.tails import new_tally, read_tally, with_room
 from freshslot.study.world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
 from freshslot.text import policy_label
@@ -156,6 +158,7 @@ class Simulation:
             raise InputError(f"cannot simulate a lag of {lag}; give 0 to {SIMULATED_LAG} slots")
         self.choice = choice = policy or scenario.policy
         check_simulable(choice)
+        scenario = with_true_links(scenario, seed)
         shared = SharedGenerators(plugin_class(choice), seed) if is_plugin(choice) else None
         self._generators: Callable[[], AbstractContextManager[None]] = (
             shared.lent if shared else nullcontext
@@ -181,6 +184,7 @@ class Simulation:
             unreported = self._unreported
             self.watch(lambda log: unreported.extend(log.grants()))
         self._charged, self._charged_slot = self._world.cost_sum.copy(), 0
+        self._moving = MovingLinks(self.planner, self._world, seed) if scenario.has_range else None
         self._changes = sorted(
             (
                 (change.at_slot, index, change.reliability)
@@ -236,13 +240,15 @@ class Simulation:
 
     def _prepare(self) -> int:
         """Do what is due before the next slot, and return the slot at which more will be due."""
-        slot, stop = self.slot, self.slots
+        slot = self.slot
+        stop = self._moving.follow(self.slots) if self._moving else self.slots
         self._follow_changes()
         self._make_room()
         if listener := self.planner.rule.listener:
             while self._unreported and self._unreported[0].slot + self.lag < slot:
                 listener(self._unreported.popleft())
-            stop = (self._unreported[0].slot if self._unreported else slot) + self.lag + 1
+            oldest = self._unreported[0].slot if self._unreported else slot
+            stop = min(stop, oldest + self.lag + 1)
         if self._slot_log:
             stop = min(stop, slot + self._slot_log.clear(self._world.most_arcs))
         return min(stop, self._changes[-1][0]) if self._changes else stop

@@ -85,7 +85,7 @@ def mcds(scenario: Scenario) -> str | None:
 
 
 def optimal(scenario: Scenario) -> str | None:
-    if any(link.burst or link.changes for link in scenario.links):
+    if scenario.moves or any(link.burst or link.changes for link in scenario.links):
         return "it needs links with fixed reliabilities and independent losses"
     if any(flow.sampling.type != "on-demand" for flow in scenario.flows):
         return "it needs sources that sample on demand"
