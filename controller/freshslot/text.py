@@ -90,6 +90,21 @@ def some_of(names: Iterable[str], most: int = 5) -> str:
     return ", ".join(listed[:most]) + more
 
 
+def discovered_text(figures: dict[str, Any]) -> str:
+    return f"links discovered, each way: {len(figures['discovered_links']):,}"
+
+
+def unlisted_text(heard: Iterable[tuple[str, Iterable[str]]]) -> str:
+    """Each entry has a node, and those that it hears although no link with them is listed."""
+    nodes = (f"{name!r} hears {some_of(map(repr, others), 3)}" for name, others in heard)
+    first, more = next(nodes), sum(1 for _ in nodes)
+    others = f", and {more} more nodes hear others" if more else ""
+    return (
+        f"neighbours that the scenario does not list: {first}{others}; "
+        "to use them, list those links or say `links: discover`"
+    )
+
+
 def host_and_port(address: tuple[str, int]) -> str:
     host, port = address
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -219,6 +234,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(causes)
     if (packed := updates_per_frame(summary)) > 1:
         lines.append(f"a frame carried {packed:.2f} updates on average")
+    if "discovered_links" in summary:
+        lines.append(f"{discovered_text(summary)} at the end")
     if summary["probes"]:
         lines.append(f"link probes besides: {summary['probes']:,}")
     if summary["changes"]:

@@ -101,6 +101,8 @@ class Signal:
     """The receivers that a real radio serves, so that their fading is not the air's to draw."""
     spoilt: dict[str, str] = field(default_factory=dict)
     """The receivers that cannot get it, and why."""
+    bystanders: Sequence[str] = ()
+    """The frame is not meant for these nodes, but nothing has yet kept them from hearing it."""
 
 
 class Air(ABC):

@@ -36,10 +36,14 @@ class ModelAir(Air):
         paths: Collection[Ends] = (),
         rng: random.Random | None = None,
         roaming: Sequence[str] = (),
+        overhearing: Sequence[str] = (),
     ) -> None:
-        """The second node of each path hears the first. `rng` draws the back-offs."""
+        """The second node of each path hears the first. `rng` draws the back-offs.
+
+        The nodes in `overhearing` also get the frames of slots that are meant for others.
+        """
         super().__init__(channels, roaming)
-        self._rule = rule
+        self._rule, self._overhearing = rule, overhearing
         self._signals: list[Signal] = []
         """These frames of slots are on the air."""
         self._dcf = Dcf(self, paths, rng or random.Random(0), self._signals)
@@ -74,9 +78,20 @@ class ModelAir(Air):
             self.counts[fate] += 1
             if fate == "received":
                 receivers.append(receiver)
+        for node in signal.bystanders:
+            if node not in signal.bridged and self.channels[signal.sender, node].carries(
+                signal.slot
+            ):
+                receivers.append(node)
         return receivers
 
     def _send_at_once(self, signal: Signal) -> None:
+        if self._overhearing:
+            signal.bystanders = [
+                node
+                for node in self._overhearing
+                if (signal.sender, node) in self.channels and node not in signal.receivers
+            ]
         others = [
             other
             for other in self._signals
@@ -109,6 +124,14 @@ class ModelAir(Air):
                 or self._disturbs(other, (victim.sender, receiver))
             ):
                 victim.spoilt.setdefault(receiver, "collisions")
+        if victim.bystanders:
+            victim.bystanders = [
+                node
+                for node in victim.bystanders
+                if together_ok
+                and node != other.sender
+                and not self._disturbs(other, (victim.sender, node))
+            ]
 
     def _disturbs(self, other: Signal, link: Ends) -> bool:
         rule, receiver = self._rule, link[1]

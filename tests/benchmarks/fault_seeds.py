@@ -17,6 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.harness.referee import BrokenRule
 from support.harness.seeds import run_trial
+from support.harness.swarm import SwarmTrial
 from support.harness.trial import Trial
 
 
@@ -25,8 +26,8 @@ def attempt(seed, plane, is_told):
     logging.disable()
     trial, began_s = None, time.process_time()
     try:
-        trial = Trial(seed, plane=plane)
-        counts, kind, text = run_trial(trial), None, ""
+        trial = SwarmTrial(seed) if plane == "swarm" else Trial(seed, plane=plane)
+        counts, kind, text = trial.run_all() if plane == "swarm" else run_trial(trial), None, ""
     except BrokenRule as error:
         counts, kind, text = Counter(), error.rule, str(error)
     except Exception as error:
@@ -45,7 +46,7 @@ def main():
     parser.add_argument("end", type=int)
     parser.add_argument(
         "--plane",
-        choices=["grants", "tables", "leases", "contention"],
+        choices=["grants", "tables", "leases", "contention", "swarm"],
         help="by default each seed draws one of the first three",
     )
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")

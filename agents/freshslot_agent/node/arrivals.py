@@ -67,6 +67,10 @@ class Arrivals:
         is_old = frame.slot < 0 or due_us < oldest_us
         return is_old or self.has_heard(frame.sender, frame.slot, frame.sequence)
 
+    def note_overheard(self, frame: Frame) -> None:
+        """Note a frame that is for another node, so that its replay is known for one."""
+        self._senders.setdefault(frame.sender, _FramesHeard()).add(frame.slot, frame.sequence)
+
     def take(self, frame: Frame, opened_us: int, due_us: int, now_us: int) -> bool:
         """Note a frame, and return whether it came late."""
         self.note_awake(now_us)

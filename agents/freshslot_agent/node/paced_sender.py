@@ -44,6 +44,8 @@ class PacedSender(MediumAccess):
         self._queues: dict[_LaneKey, LaneQueue] = {}
         """A lane keeps its queue from one schedule to the next, by its flows and receivers."""
         self._probes: list[int] = []
+        self._broadcast_due_us: int | None = None
+        """Where links are discovered, a probe is broadcast at this time unless a lane does so."""
         self._first_slot: int | None = None
         """An agent before this one may have used the sequence numbers of any earlier slot."""
         self._due_us = wire.NEVER
@@ -81,7 +83,7 @@ class PacedSender(MediumAccess):
     def note_step(self) -> None:
         """The lanes' times mean nothing now. The next schedule brings them back."""
         self._queues.clear()
-        self._saved_us = wire.NO_TIME
+        self._saved_us, self._broadcast_due_us = wire.NO_TIME, None
 
     def _send_what_is_due(self, now: Reading) -> int:
         """Return when more is due."""
@@ -113,9 +115,21 @@ class PacedSender(MediumAccess):
                     return self._saved_us
             next_us = min(next_us, due_us)
         while self._probes and self._can_seal(slot):
-            probe = frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, b"")
-            self._transmit([probe], (self._probes.pop(),), schedule, now)
-        return next_us
+            self._transmit([_probe(now_us)], (self._probes.pop(),), schedule, now)
+        return min(next_us, self._broadcast_if_due(schedule, now))
+
+    def _broadcast_if_due(self, schedule: wire.Schedule, now: Reading) -> int:
+        """Return when the next probe is due. Chance keeps neighbours' probes from colliding."""
+        gap_us, now_us = schedule.pace.broadcast_gap_us if schedule.pace else 0, now.earliest_us
+        if not gap_us:
+            return wire.NEVER
+        if self._broadcast_due_us is not None and now_us >= self._broadcast_due_us:
+            if self._can_seal(self._run.slot_at(now_us)):
+                self._transmit([_probe(now_us)], (), schedule, now)
+            self._broadcast_due_us = None
+        if self._broadcast_due_us is None:
+            self._broadcast_due_us = now_us + round(gap_us * self._rng.uniform(0.5, 1.5))
+        return self._broadcast_due_us
 
     def _report_missed(self, queue: LaneQueue, slot: int, now_us: int) -> None:
         departure = wire.Departure(0, queue.lane.flows, queue.lane.receivers)
@@ -159,4 +173,10 @@ class PacedSender(MediumAccess):
             contends=True,
         )
         self._outputs.append(transmit)
+        if not is_unicast:
+            self._broadcast_due_us = None
         return True
+
+
+def _probe(now_us: int) -> frames.Fragment:
+    return frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, b"")

@@ -23,6 +23,8 @@ DECISION_BOUNDS_S = tuple(us / 1e6 for us in (10, 20, 50, 100, 200, 500, 1e3, 2e
 # cost again. So a slot's unweighted cost is cut at these heights, and each layer has its counter.
 LAYER_FLOORS = (0.0, 1e9, 1e18, 1e27)
 MAX_KINDS = 16
+_MOST_GONE = 4096
+"""So many pairs and nodes that have left the scenario keep their counts, in case they return."""
 # Sums are whole numbers of these parts, or adding small costs to a large sum would bias it.
 _COST_UNITS = 2.0**128
 _ANY_AGE = 2**62
@@ -199,6 +201,7 @@ class Counters:
         self.nodes: list[NodeCounters] = []
         self._ages = ages
         self._pairs_ever: dict[tuple[str, str], PairCounters] = {}
+        self._forgotten_costs, self._forgotten_slots = [0.0] * len(LAYER_FLOORS), 0
         self._nodes_ever: dict[str, NodeCounters] = defaultdict(NodeCounters)
         self.follow_change()
 
@@ -209,11 +212,13 @@ class Counters:
     def network_costs(self) -> list[float]:
         """Return the cost in each layer, with that of the pairs that are gone."""
         costs = [pair.costs(self.slot) for pair in self._pairs_ever.values()]
+        costs.append(self._forgotten_costs)
         layers = range(len(LAYER_FLOORS))
         return [math.fsum(each[layer] for each in costs if layer < len(each)) for layer in layers]
 
     def network_unreported_slots(self) -> int:
-        return sum(pair.unreported_slots for pair in self._pairs_ever.values())
+        slots = sum(pair.unreported_slots for pair in self._pairs_ever.values())
+        return slots + self._forgotten_slots
 
     def follow_change(self) -> None:
         present = {process.names: process for process in self._ages.pairs}
@@ -223,6 +228,19 @@ class Counters:
             pair.follow(present.get(names))
         self.pairs = [self._pairs_ever[names] for names in present]
         self.nodes = [self._nodes_ever[node.name] for node in self._ages.scenario.nodes]
+        for names in [each for each in self._pairs_ever if each not in present][:-_MOST_GONE]:
+            self._forget(self._pairs_ever.pop(names))
+        nodes = {node.name for node in self._ages.scenario.nodes}
+        for name in [each for each in self._nodes_ever if each not in nodes][:-_MOST_GONE]:
+            del self._nodes_ever[name]
+
+    def _forget(self, pair: PairCounters) -> None:
+        """The sums are rounded up, or the network's counters could fall."""
+        self._forgotten_slots += pair.unreported_slots
+        for layer, cost in enumerate(pair.costs(self.slot)):
+            if cost:
+                total = self._forgotten_costs[layer] + cost
+                self._forgotten_costs[layer] = math.nextafter(total, math.inf)
 
     def note(self, note: Note) -> None:
         if note.kind == "restarted" and note.subject in self._nodes_ever:

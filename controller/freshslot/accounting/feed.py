@@ -34,6 +34,7 @@ NODE_EVENTS = (
 REJECTIONS = (
     "duplicate",
     "flood",
+    "full",
     "handshake",
     "malformed",
     "oversized",
@@ -160,6 +161,8 @@ class NodeStatus(NamedTuple):
     """The agent was on the air for this share of the duty cycle's last window."""
     duty_frame_s: float | None = None
     """The duty cycle allows the node one frame in this time."""
+    unlisted: Sequence[str] = ()
+    """The node hears these, although the scenario lists no link with them."""
 
 
 class Wait(NamedTuple):

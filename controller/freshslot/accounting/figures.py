@@ -40,6 +40,7 @@ class RunFigures:
         self.counters.note(note)
 
     def status(self, status: Status) -> None:
+        self.totals.reliabilities = status.reliabilities
         self.counters.status(status)
         self.service.status(status)
         self.findings = self._diagnosis.findings(self.service, status, self.counters.nodes)

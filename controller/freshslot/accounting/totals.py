@@ -266,6 +266,8 @@ class RunTotals:
         """This counts the updates, or their fragments, in frames that were delivered or lost."""
         self.changes = 0
         self.pairs: list[PairSums] = []
+        self.reliabilities: Sequence[float] = ()
+        """These are the latest estimates of the scenario's links."""
         self._slots_by_lag: defaultdict[int, int] = defaultdict(int)
         self._slots_by_batch: defaultdict[int, int] = defaultdict(int)
         changes = change_slots(run.scenario) if run.warmup_spares_changes else []
@@ -305,7 +307,7 @@ class RunTotals:
 
     def change(self, change: Change) -> None:
         self.policy, self.algorithm = change.policy, change.algorithm
-        self.changes += 1
+        self.changes, self.reliabilities = self.changes + 1, ()
         self.ages.adopt(change.scenario)
         self._match_pairs()
 
@@ -332,6 +334,20 @@ class RunTotals:
             "changes": self.changes,
             "batch": max(by_batch, key=lambda size: (by_batch[size], size), default=1),
             "carried": self.carried,
+            **self.discovery(),
+        }
+
+    def discovery(self) -> dict[str, Any]:
+        """Return the keys that describe a run which discovers its links, or else none."""
+        if not self.scenario.discovers_links or self._is_simulated:
+            return {}
+        links = zip(self.scenario.links, self.reliabilities, strict=False)
+        return {
+            "discovered_links": [
+                {"sender": link.sender, "receiver": link.receiver, "reliability": round(chance, 3)}
+                for link, chance in links
+                if chance > 0
+            ]
         }
 
     def _match_pairs(self) -> None:

@@ -10,8 +10,10 @@ import freshslot_agent
 from freshslot.cli.options import add_json
 from freshslot.keys.bundle import build_bundle, write_bundle
 from freshslot.keys.keyring import DEFAULT_OPERATOR, Keyring, Party, update_keys
+from freshslot.scenario.discovery import name_obstacle
 from freshslot.scenario.load import load_scenario
 from freshslot.text import printable, table
+from freshslot_agent import InputError
 from freshslot_agent.internal import name_argument
 
 
@@ -19,6 +21,15 @@ def configure_keys(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Run it again after adding nodes: existing keys are kept."
     parser.add_argument("scenario", metavar="FILE", help="the scenario whose nodes need keys")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder of keys")
+    parser.add_argument(
+        "--node",
+        type=name_argument,
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="make and admit a key for a node that the scenario does not list; may be repeated "
+        "(needs `links: discover`)",
+    )
     parser.add_argument(
         "--operator",
         type=name_argument,
@@ -40,9 +51,23 @@ def configure_keys(parser: argparse.ArgumentParser) -> None:
 
 
 def run_keys(args: argparse.Namespace) -> int:
-    nodes = [node.name for node in load_scenario(args.scenario).nodes]
+    scenario = load_scenario(args.scenario)
+    nodes = [node.name for node in scenario.nodes]
+    for name in (name for name in args.node if name not in nodes):
+        if not scenario.discovers_links:
+            raise InputError(
+                f"--node {printable(name)}: the scenario has no such node; list it, or let any "
+                "node join with `links: discover`"
+            )
+        if obstacle := name_obstacle(scenario, name):
+            raise InputError(f"--node: {obstacle}")
+        nodes.append(name)
     ring = update_keys(Path(args.out), nodes, args.operator, args.revoke)
-    print(_keys_json(ring) if args.json else _keys_text(ring, nodes, args.scenario))
+    print(
+        _keys_json(ring)
+        if args.json
+        else _keys_text(ring, nodes, args.scenario, scenario.discovers_links)
+    )
     return 0
 
 
@@ -61,13 +86,13 @@ def _keys_json(ring: Keyring) -> str:
     )
 
 
-def _keys_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
+def _keys_text(ring: Keyring, nodes: Sequence[str], scenario: str, may_join: bool) -> str:
     created, in_scenario = set(ring.created), set(nodes)
 
     def state(party: Party, path: Path) -> str:
         if path in created:
             return "new"
-        if party.role == "node" and party.name not in in_scenario:
+        if party.role == "node" and party.name not in in_scenario and not may_join:
             return "kept; not in this scenario (--revoke withdraws it)"
         return "kept" if path.exists() else "not here; if it is lost, --revoke makes a new one"
 
@@ -86,6 +111,12 @@ def _keys_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
             f"  {printable(shlex.join(start))} --bind tcp://ADDRESS:5577",
             "  freshslot-agent --node NAME --key NAME.key --controller tcp://ADDRESS:5577",
         ]
+    elif created and may_join and not ring.revoked and not _has_new_operator(ring):
+        lines += [
+            "",
+            f"A controller that runs with --key {printable(str(ring.controller))} admits the new",
+            "nodes as they connect. One that has a copy of that file needs the new one.",
+        ]
     elif created or ring.revoked:
         lines += [
             "",
@@ -93,6 +124,12 @@ def _keys_text(ring: Keyring, nodes: Sequence[str], scenario: str) -> str:
             "`freshslot ctl reload`, SIGHUP or `systemctl reload freshslot-controller`.",
         ]
     return "\n".join(lines)
+
+
+def _has_new_operator(ring: Keyring) -> bool:
+    return any(
+        party.role == "operator" and path in ring.created for party, path in ring.files.items()
+    )
 
 
 def configure_bundle(parser: argparse.ArgumentParser) -> None:

@@ -33,6 +33,8 @@ _ARRIVAL_BESIDE_NEIGHBOUR = -3.0
 """An arrival beside a neighbour adds this to the evidence that all neighbours disturb."""
 _BEST_CHANCE = 0.8
 _LEAST_RECEIVERS = 3
+_MOVING_MEMORY_SLOTS = 6000
+"""Where links are discovered the nodes may move, so what has been found lasts only this long."""
 
 Row = tuple[str, str, str | None]
 """A row has a sender, the receiver that it disturbs, and the link's sender if only one suffers."""
@@ -56,6 +58,7 @@ class Collisions:
         self._against_neighbours, self._spoilt_receivers = 0.0, 0
         self._unplanned: list[Disturbance] = []
         self._misjudged: set[int] = set()
+        self._expiry_slot: int | None = None
 
     def export_state(self, across: Interruption) -> dict[str, Any]:
         state: dict[str, Any] = {"collisions": list(self._found)}
@@ -115,6 +118,16 @@ class Collisions:
         self._misjudged.clear()
         pairs = dict.fromkeys((sender, receiver) for sender, receiver, _ in self._found)
         self.reported = tuple(pairs)
+
+    def expire(self, slot: int) -> None:
+        """Forget what was found long ago. Call it only where links are discovered."""
+        if self._expiry_slot is None:
+            self._expiry_slot = slot + _MOVING_MEMORY_SLOTS if self._found else None
+        elif slot >= self._expiry_slot:
+            self._expiry_slot, self.reported, self._found = None, (), {}
+            self._disturbers = [0] * len(self._disturbers)
+            self._evidence.clear()
+            self._planner.keep_apart_only(self._config.scenario.disturbs)
 
     def _can_keep_apart(self) -> bool:
         return self._kind not in ("groups", "actions")
@@ -186,7 +199,8 @@ class Collisions:
     def _add(self, disturber: int, receiver: int, only_from: str | None) -> None:
         """Note that a sender disturbs a receiver, unless the two are already kept apart."""
         config, names = self._config, self._config.names
-        if self._kind == "two-hop" and (disturber, receiver) in config.link_between:
+        is_listed = not config.scenario.discovers_links
+        if self._kind == "two-hop" and is_listed and (disturber, receiver) in config.link_between:
             return
         links = [
             link

@@ -10,6 +10,8 @@ from freshslot.scenario.numbering import Network, duty_shares
 from freshslot_agent.internal import wire
 
 Impose = Literal["topology", "loss"] | None
+_EARSHOT_US, _EARSHOT_US_PER_NODE, _LEAST_EARSHOT_SLOTS = 100_000, 2_000, 4
+"""Large networks list what they hear less often, so that the lists stay near 500 a second."""
 
 
 class Configuration(Network):
@@ -25,6 +27,10 @@ class Configuration(Network):
         self.guard_us = round(guard_s * 1e6)
         self.lease_us = round((scenario.lease_s or 0) * 1e6)
         self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
+        earshot_us = max(
+            _EARSHOT_US, _EARSHOT_US_PER_NODE * len(everyone), _LEAST_EARSHOT_SLOTS * self.slot_us
+        )
+        self.earshot_us = min(earshot_us, wire.LONGEST_SPAN_US) if scenario.discovers_links else 0
         self.duty_shares = duty_shares(scenario)
         window_us = min(round(scenario.duty_window_s * 1e6), wire.NEVER)
         self.duty_windows_us = [
@@ -43,9 +49,28 @@ class Configuration(Network):
             and [f.name for f in self.scenario.flows] == [f.name for f in other.scenario.flows]
         )
 
-    def welcomes_like(self, other: "Configuration", impose: Impose) -> bool:
-        """Whether both tell every node the same."""
-        return self.is_numbered_like(other) and self._told(impose) == other._told(impose)
+    def keeps_numbers_of(self, old: "Configuration") -> bool:
+        """Whether the old one's nodes and flows are numbered alike here, with any more after them.
+
+        Only under discovery can there be more.
+        """
+        if not (self.scenario.discovers_links and old.scenario.discovers_links):
+            return self.is_numbered_like(old)
+        nodes, flows = len(old.names), len(old.flows)
+        return (
+            (self.names[:nodes], self.sources[:flows]) == (old.names, old.sources)
+            and {(k, n) for k, n in self.pair_index if k < flows and n < nodes}
+            == old.pair_index.keys()
+            and [f.name for f in self.scenario.flows[:flows]]
+            == [f.name for f in old.scenario.flows]
+        )
+
+    def welcomes_like(self, old: "Configuration", impose: Impose) -> bool:
+        """Whether all that the old one told its nodes still holds."""
+        nodes, flows = len(old.names), len(old.flows)
+        return self.keeps_numbers_of(old) and (
+            self._told(impose, nodes, flows) == old._told(impose, nodes, flows)
+        )
 
     def neighbours(self, node: int) -> list[int]:
         links = self.links_from[node] + self.links_to[node]
@@ -90,19 +115,24 @@ class Configuration(Network):
             return -1
         return path[path.index(node) - 1]
 
-    def _told(self, impose: Impose) -> tuple[object, ...]:
+    def _told(self, impose: Impose, nodes: int, flows: int) -> tuple[object, ...]:
+        """Return what is told of the first so many nodes and flows."""
         scenario = self.scenario
         return (
             self.guard_us,
             self.lease_us,
             scenario.encrypt,
-            self.members,
-            self.duty_shares,
-            self.duty_windows_us,
+            scenario.discovers_links,
+            [
+                None if flow.relays is None else {node for node in members if node < nodes}
+                for flow, members in zip(self.flows[:flows], self.members, strict=False)
+            ],
+            self.duty_shares[:nodes],
+            self.duty_windows_us[:nodes],
             (self.packs or not has_slots(scenario.policy.name))
-            and [(flow.path, flow.wide) for flow in self.flows],
-            [(node.address, node.delays) for node in scenario.nodes],
-            [(flow.payload_bytes, flow.sampling) for flow in scenario.flows],
+            and [flow.path and (flow.path, flow.wide) for flow in self.flows[:flows]],
+            [(node.address, node.delays) for node in scenario.nodes[:nodes]],
+            [(flow.payload_bytes, flow.sampling) for flow in scenario.flows[:flows]],
             impose == "loss" and [link.reliability for link in scenario.links],
         )
 

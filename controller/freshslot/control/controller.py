@@ -33,7 +33,7 @@ from freshslot.control.status import StatusWriter
 from freshslot.control.timed_modes import is_worth_measuring
 from freshslot.control.waits import WaitLog, describe_waits
 from freshslot.planner.planner import Planner
-from freshslot.text import encryption_text
+from freshslot.text import encryption_text, unlisted_text
 from freshslot_agent.internal import wire
 
 log = logging.getLogger("freshslot.daemon")
@@ -56,6 +56,8 @@ class Settings:
     """This is `estimated`, `fixed`, or `surveyed` to probe in every slot."""
     host: int | None = None
     """This names the controller's machine, as a hello names the node's."""
+    admits_keyless: bool = True
+    """Without keys, only the controller's own user can connect, so an unlisted node may join."""
 
 
 class Controller:
@@ -75,7 +77,9 @@ class Controller:
         self.deadline_us = now_us
         self.finished = self.paused = False
         self.gate = Gate()
-        self.sessions = Sessions(self.outbox, rng, settings.impose, settings.host)
+        self.sessions = Sessions(
+            self.outbox, rng, settings.impose, settings.host, settings.admits_keyless
+        )
         self.progress = Progress(config.slot_us, settings.slots)
         self.earlier_leases = EarlierLeases()
         self.checkpoints = Checkpoints()
@@ -91,7 +95,7 @@ class Controller:
         self._is_stopping, self._checkpoint = False, checkpoint or {}
         self._may_measure = not config.scenario.slot_is_auto and settings.links != "surveyed"
         """A run in a stated slot is measured at most once, when a hello shows that to be of use."""
-        measuring = self._new_measuring() if config.scenario.slot_is_auto else None
+        measuring = self._new_measuring(config) if config.scenario.slot_is_auto else None
         self._begin_first_run(config, planner, measuring, may_resume=measuring is None)
 
     @property
@@ -207,6 +211,8 @@ class Controller:
         if not self.progress.started:
             return None
         state = self.network.export_state(Interruption.RESTART)
+        if joined := [node.name for node in self.network.config.scenario.nodes if node.has_joined]:
+            state["joined"] = joined
         if left_us := self.earlier_leases.left_us(self._now_us):
             state["holdover"] = left_us
         elif not self.finished and (lease := self.source.export_lease()):
@@ -264,7 +270,7 @@ class Controller:
         self._learn_of_earlier_runs(hello, now_us)
         if has_joined and self._should_measure():
             self._may_measure = False
-            self._runs.measure(self._new_measuring(), now_us)
+            self._runs.measure(self._new_measuring(self.network.config), now_us)
         elif has_joined:
             self.sessions.welcome(self.sessions.by_peer[peer])
 
@@ -299,6 +305,8 @@ class Controller:
         if report.run != self.sessions.run:
             return
         self.source.take_report(session, report, now_us)
+        if report.earshot is not None:
+            self.network.take_earshot(session.node, report.earshot, now_us)
         if report.timing is not None:
             session.timing = report.timing
         if report.radio is not None:
@@ -306,6 +314,8 @@ class Controller:
             take_profile(session, report.radio, self.sessions.by_node, neighbours)
         if report.condition is not None:
             self.sessions.take_condition(session, report.condition)
+            if report.condition.unlisted or session.unlisted:
+                self._name_unlisted(session, report.condition.unlisted)
             self.earlier_leases.note_stopped(session.name, now_us)
             self.earlier_leases.take_foreign_frames(
                 session.name, session.counters.get("foreign", 0)
@@ -314,6 +324,10 @@ class Controller:
             self._runs.follow_sessions()
             if not self.progress.started:
                 self._start_if_ready(now_us)
+
+    def _name_unlisted(self, session: Session, nodes: tuple[int, ...]) -> None:
+        if news := self.sessions.take_unlisted(session, nodes):
+            log.info("%s", unlisted_text([(session.name, news)]))
 
     # Slots.
 
@@ -389,9 +403,9 @@ class Controller:
 
     # Runs.
 
-    def _new_measuring(self) -> Measuring:
-        wait_us = self._settings.wait_us
-        return Measuring(USUAL_WAIT_US if wait_us is None else wait_us, self._stopwatch)
+    def _new_measuring(self, config: Configuration) -> Measuring:
+        wait_us = USUAL_WAIT_US if self._settings.wait_us is None else self._settings.wait_us
+        return Measuring(wait_us, self._stopwatch, knows_all=not config.scenario.discovers_links)
 
     def _begin_first_run(
         self, config: Configuration, planner: Planner, measuring: Measuring | None, may_resume: bool

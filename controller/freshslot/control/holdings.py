@@ -79,7 +79,7 @@ class Holdings:
             state["last_sent_us"], state["promoted"] = self._last_sent_us, self._promoted
         return state
 
-    def import_state(self, state: Mapping[str, Any], is_numbered_alike: bool) -> None:
+    def import_state(self, state: Mapping[str, Any]) -> None:
         flows = self._config.scenario.flows
         numbers = {(flow.name, flow.source): number for number, flow in enumerate(flows)}
         for name, source in state.get("published", ()):
@@ -95,9 +95,14 @@ class Holdings:
                 self._arrivals_us[flow, node] = saved.arrived_us
                 if saved.is_filler:
                     self._filler_at[flow].add(node)
-        if is_numbered_alike:  # Otherwise the feed starts over, and is told every stamp again.
-            self._best_us, self._fresh = state["best_us"], state["fresh"]
-            self._last_sent_us, self._promoted = state["last_sent_us"], state["promoted"]
+        # Otherwise the feed starts over, and is told every stamp again.
+        if self._config.keeps_numbers_of(state["config"]):
+            pairs = [self._config.pair_index[ends] for ends in state["config"].pair_index]
+            for pair, best_us in zip(pairs, state["best_us"], strict=True):
+                self._best_us[pair] = best_us
+            self._fresh = [fresh._replace(pair=pairs[fresh.pair]) for fresh in state["fresh"]]
+            self._last_sent_us[: len(state["last_sent_us"])] = state["last_sent_us"]
+            self._promoted = state["promoted"]
         if state["stamps_epoch_us"] is not None:
             self.start(state["stamps_epoch_us"])
 

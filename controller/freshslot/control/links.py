@@ -36,9 +36,8 @@ class LinkEstimates:
     def __init__(self, config: Configuration, planner: Planner) -> None:
         self._config, self._planner = config, planner
         self._given = [link.reliability for link in config.scenario.links]
-        self._estimates = [
-            LinkEstimate(link.reliability, link.burst) for link in config.scenario.links
-        ]
+        listed = () if config.scenario.discovers_links else config.scenario.links
+        self._estimates = [LinkEstimate(link.reliability, link.burst) for link in listed]
         self._told = list(self._given)
         self.reliabilities = list(self._given)
         self.doubted: dict[int, int] = {}

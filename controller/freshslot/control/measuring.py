@@ -42,7 +42,11 @@ def time_own_work_s(stopwatch: Callable[[], float]) -> float:
 class Measuring:
     """This holds slot 0 back until enough is known to choose the slot and its mode."""
 
-    def __init__(self, wait_us: int, stopwatch: Callable[[], float]) -> None:
+    def __init__(
+        self, wait_us: int, stopwatch: Callable[[], float], knows_all: bool = True
+    ) -> None:
+        """Unless it `knows_all` the nodes, it waits the whole time for those that may join."""
+        self._knows_all = knows_all
         self.nodes: list[NodeTiming] | None = None
         """This is None until the nodes have been measured."""
         self.modes: list[TimedMode] | None = None
@@ -68,7 +72,8 @@ class Measuring:
         if self._first_us is None:
             self._first_us = now_us
         has_waited = now_us >= self._first_us + self._wait_us
-        if self._enough_us is None and (has_waited or len(up) == len(sessions)):
+        is_complete = self._knows_all and len(up) == len(sessions)
+        if self._enough_us is None and (has_waited or is_complete):
             self._enough_us = now_us
         if self._enough_us is not None:
             awaited = any(each.timing is None for each in up)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from freshslot.accounting.feed import ClosedSlots
 from freshslot.control.collisions import Collisions
 from freshslot.control.configuration import Configuration
+from freshslot.control.discovery.links import DiscoveredLinks
 from freshslot.control.duty import Duties
 from freshslot.control.holdings import Holdings
 from freshslot.control.interruption import Interruption
@@ -39,7 +40,9 @@ class NetworkState:
         self.config, self.planner = config, planner
         self.outcomes = Outcomes()
         self.holdings = Holdings(config, planner)
-        self.estimates = LinkEstimates(config, planner)
+        discovers = config.scenario.discovers_links
+        self.discovery = DiscoveredLinks(config, planner) if discovers else None
+        self.estimates = self.discovery or LinkEstimates(config, planner)
         self.collisions = Collisions(config, planner, self.estimates)
         self.lateness = Lateness(config, self.estimates)
         self.duties = Duties(config, planner)
@@ -91,7 +94,7 @@ class NetworkState:
         self._epoch_us = state.get("epoch_us", self._epoch_us)
         self.first_slot = state.get("first_slot", self.first_slot)
         is_numbered_alike = "config" in state and self.config.is_numbered_like(state["config"])
-        self.holdings.import_state(state, is_numbered_alike)
+        self.holdings.import_state(state)
         self.lateness.import_state(state)
         self.planner.rule.import_state(state["policy"])
         self.collisions.import_state(state, is_numbered_alike)
@@ -118,6 +121,8 @@ class NetworkState:
     def set_up(self, node: int, up: bool) -> None:
         self.up[node] = up
         self.duties.set_up(node, up)
+        if self.discovery:
+            self.discovery.set_up(node, up)
         if self._epoch_us != wire.NO_TIME:
             self.planner.set_node_up(node, up)
 
@@ -164,6 +169,9 @@ class NetworkState:
                 tries = self.lateness.as_tries(sifted)
                 self.estimates.learn(tries, self.lateness.disturbed(), outcomes_per_s * span_s)
             self.collisions.act(end_slot if self.is_estimating else None)
+        if self.discovery:
+            self.discovery.follow(end_slot)
+            self.collisions.expire(end_slot)
         fresh = self.holdings.take_fresh(first_slot, end_slot)
         return ClosedSlots(end_slot, lag, grants, fresh, stalled_slots, batch)
 
@@ -184,6 +192,11 @@ class NetworkState:
             self._note_sampled(node, sampled, now_us)
         return OverdueCounts(late_grants, late_reports)
 
+    def take_earshot(self, node: int, heard: wire.FrameList, now_us: int) -> None:
+        # Only a clock that has stepped lists slots which have yet to begin.
+        if self.discovery and self.start_us(heard.end_slot - 1) <= now_us:
+            self.discovery.note_heard(node, heard)
+
     def take_held(self, node: int, rows: Iterable[wire.HeldRow], now_us: int) -> None:
         for held in rows:
             self._note_held(node, held, now_us)
@@ -195,6 +208,8 @@ class NetworkState:
         if transmission is None:
             return False
         transmission.note_sent(sent.result, sent.left_out)
+        if self.discovery and sent.result == wire.TRANSMITTED:
+            self.discovery.note_sent(slot, sender, 0, transmission.receivers)
         if sent.result == wire.OVER_BUDGET:
             self.duties.empty(sender)
         if not transmission.flows:

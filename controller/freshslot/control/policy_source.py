@@ -3,6 +3,7 @@
 from collections.abc import Container, Sequence
 
 from freshslot.accounting.feed import ClosedSlots
+from freshslot.control.discovery.prober import DiscoveryProber
 from freshslot.control.feedback import Feedback
 from freshslot.control.links import Prober
 from freshslot.control.network import NetworkState
@@ -32,7 +33,11 @@ class PolicySource(SlotBySlot):
         listener = network.planner.rule.listener
         self._feedback = Feedback(listener) if listener else None
         self._leisure_us = 0 if listener else _LEISURE_US  # A policy that learns does need it.
-        self._prober = Prober(network.config, network.estimates, every_slot=False)
+        self._prober: Prober | DiscoveryProber
+        if network.discovery:
+            self._prober = DiscoveryProber(network.config, network.discovery)
+        else:
+            self._prober = Prober(network.config, network.estimates, every_slot=False)
 
     def catch_up(self) -> None:
         for _ in range(min(self._slots_unmaintained, self._lag.batch)):

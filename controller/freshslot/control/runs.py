@@ -125,6 +125,8 @@ class Runs:
 
     def follow_radio(self, session: Session) -> None:
         self.network.duties.take(session.node, session.duty)
+        if self.network.discovery and session.contention and session.contention.must_unicast:
+            self.network.discovery.unicasting.add(session.node)
         if size := self._sessions.frame_bytes(session):
             self.network.planner.set_frame_bytes(session.node, size)
 
@@ -182,10 +184,13 @@ class Runs:
             if context.progress.started and self._earlier.holds(now_us):
                 context.checkpoints.save()
         else:
+            self._sessions.go_on(config, self._mode(config, network.planner))
             self.source.follow(network)
         for session in self._sessions.by_node:
             network.set_up(session.node, session.up)
             self.follow_radio(session)
+        if network.discovery:  # A new planner has no route until it is given the links.
+            network.planner.catch_up()
 
     def _new_network(self, config: Configuration, planner: Planner) -> NetworkState:
         return NetworkState(config, planner, self._links == "estimated")

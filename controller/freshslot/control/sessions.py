@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from freshslot.accounting.feed import GrantOutcome, NodeStatus
 from freshslot.control.configuration import Configuration, Impose
+from freshslot.control.discovery.admission import FORGOTTEN_AFTER_US, Admission
 from freshslot.control.duty import frame_period_s
 from freshslot.control.gate import Identity
 from freshslot.control.misses import Misses
@@ -17,6 +18,7 @@ from freshslot_agent.internal import wire
 
 _MOST_MISMATCHES_TOLD = 8
 _MOST_COUNTERS = 16
+_MOST_UNLISTED = 8
 _CARRIER_MEMORY_US = 3_000_000
 _PINGS_PER_REPORT = 4
 _PINGS_UNTIL_DOWN = 4
@@ -97,6 +99,9 @@ class Session:
     contention: wire.Contention | None = None
     mismatches: dict[str, str] = field(default_factory=dict)
     """This says, by each neighbour's name, how the two radios differ."""
+    unlisted: tuple[str, ...] = ()
+    """The node hears these, although the scenario lists no link with them."""
+    ever_unlisted: set[str] = field(default_factory=set)
     rival: Rival | None = None
 
     def status(self) -> NodeStatus:
@@ -115,6 +120,7 @@ class Session:
             duty_cycle=self.duty.share if self.duty else None,
             duty_used=self.duty.used if self.duty else None,
             duty_frame_s=frame_period_s(self.duty) if self.duty else None,
+            unlisted=self.unlisted,
         )
 
     def is_ready(self) -> bool:
@@ -134,15 +140,21 @@ class Sessions:
     """Call `begin_run` first, and drain `changes` after each call."""
 
     def __init__(
-        self, outbox: Outbox, rng: random.Random, impose: Impose, host: int | None
+        self,
+        outbox: Outbox,
+        rng: random.Random,
+        impose: Impose,
+        host: int | None,
+        admits_keyless: bool = True,
     ) -> None:
+        self.admission = Admission(admits_keyless)
         self.by_node: list[Session] = []
         self.by_peer: dict[bytes, Session] = {}
         self.changes: list[NodeChange] = []
         self.horizon_us = 0
         self._outbox, self._rng, self._impose, self._host = outbox, rng, impose, host
         self.clock = rng.getrandbits(61) + 1
-        self._listening_since_us = self._revision = 0
+        self._listening_since_us = self._checked_us = self._revision = 0
         self._is_guard_narrow = False
         """`slot: auto` has sized the guard for quick pings."""
 
@@ -151,21 +163,40 @@ class Sessions:
 
     def needs_new_run(self, config: Configuration, mode: RunMode) -> bool:
         """Every message names its run, so none from before a change of welcome acts after it."""
-        is_same = mode == self.mode and config.welcomes_like(self._config, self._impose)
+        # Pings grow rarer as nodes join, and no message depends on how often they come.
+        usual = self.mode._replace(ping_us=mode.ping_us) if config.earshot_us else self.mode
+        is_same = mode == usual and config.welcomes_like(self._config, self._impose)
         return self._is_key_exposed or not is_same
 
     def begin_run(
         self, config: Configuration, mode: RunMode, resumed: tuple[int, bytes] | None
     ) -> None:
         """Serve this configuration, and tell the nodes. Those that stay keep their sessions."""
-        self._config: Configuration = config
-        self.mode: RunMode = mode
         self.run, self.key = resumed or (self._rng.getrandbits(31), self._rng.randbytes(32))
         self._is_key_exposed: bool = False
         self._misses = Misses(config.slot_us)
+        for session in self.by_node:
+            session.is_changing_runs, session.unlisted = session.up, ()
+        self._serve(config, mode)
+
+    def go_on(self, config: Configuration, mode: RunMode) -> None:
+        """Serve a configuration that needs no new run. The nodes are told of any newcomers."""
+        if len(config.names) > len(self.by_node) or len(config.flows) > len(self._config.flows):
+            self._serve(config, mode)
+
+    def long_gone(self, now_us: int) -> set[str]:
+        """Return the nodes that have been away for so long that they may lose their places."""
+        since_us = now_us - FORGOTTEN_AFTER_US - self._config.lease_us
+        return {each.name for each in self.by_node if not each.alive and each.heard_us < since_us}
+
+    def _serve(self, config: Configuration, mode: RunMode) -> None:
+        self._config: Configuration = config
+        self.mode: RunMode = mode
         self._revision += 1
         known = {session.name: session for session in self.by_node}
-        self.by_node = [known.get(name) or Session(name, 0) for name in config.names]
+        self.by_node = [
+            known.get(name) or Session(name, 0, heard_us=self._checked_us) for name in config.names
+        ]
         self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
         self._quick_ping_us = max(50_000, PING_US_PER_NODE * len(config.names))
         # Simulated nodes share a process, and would otherwise time each other's wake-ups.
@@ -174,7 +205,6 @@ class Sessions:
             self._is_guard_narrow = not config.scenario.asks_for_tables
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
-            session.is_changing_runs = session.up
             self.welcome(session)
 
     def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> bool:
@@ -183,6 +213,13 @@ class Sessions:
         if identity is not None and identity != ("node", name):
             why = f"the key of {identity.role} {identity.name!r} cannot speak for {name!r}"
             raise Refusal("wrong_key", f"{why}; give that node its own key")
+        if name not in self._config.node_index and self._config.scenario.discovers_links:
+            if identity is None and not self.admission.admits_keyless:
+                why = f"the scenario has no node {name[:80]!r}, and under --insecure none may join"
+                raise Refusal("unknown_node", f"{why}; list it, or run with keys")
+            if refusal := self.admission.apply(name):
+                raise Refusal(*refusal)
+            return False
         if name not in self._config.node_index:
             known = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
             why = f"the scenario has no node {name[:80]!r}; its nodes are {known}"
@@ -250,6 +287,7 @@ class Sessions:
             frame_bytes=timed.mtu if timed and timed.is_unicast else config.scenario.frame_bytes,
             encrypt=config.scenario.encrypt,
             nodes=tuple(config.names) if mode.lease_us else (),
+            earshot_us=0 if is_open else config.earshot_us,
             is_unslotted=is_unslotted,
             needs_carrier_sense=mode.needs_carrier_sense,
             is_unicast=bool(timed and timed.is_unicast and not is_unslotted),
@@ -276,6 +314,15 @@ class Sessions:
             if well_formed and has_room and type(count) is int and count >= 0:
                 session.counters[name] = count
         self._refresh(session)
+
+    def take_unlisted(self, session: Session, nodes: Iterable[int]) -> list[str]:
+        """Note the unlisted neighbours that a node hears, and return those not named before."""
+        names = [each.name for each in self.by_node]
+        heard = [names[node] for node in islice(nodes, _MOST_UNLISTED) if node < len(names)]
+        news = [name for name in heard if name not in session.ever_unlisted]
+        session.unlisted = tuple(heard)
+        session.ever_unlisted.update(news)
+        return news
 
     def await_new_status(self) -> list[Session]:
         """Forget what the nodes said at another slot length, and return those that were up."""
@@ -311,6 +358,7 @@ class Sessions:
         self._refresh(session)
 
     def check_liveness(self, now_us: int) -> None:
+        self._checked_us = now_us
         oldest_us = now_us - _PINGS_UNTIL_DOWN * self.mode.ping_us
         for session in self.by_node:
             if session.alive and max(session.heard_us, self._listening_since_us - 1) < oldest_us:

@@ -51,7 +51,9 @@ def modes_to_time(scenario: Scenario, sessions: Sequence[Session]) -> tuple[bool
 
 def allows_unicast(scenario: Scenario) -> bool:
     suits_policy = _is_auto(scenario) or can_unicast(scenario.policy)
-    return suits_policy and scenario.unicast is not False and not unicast_obstacle(scenario)
+    # Links are discovered from frames that are overheard, and nobody overhears a unicast.
+    is_wanted = scenario.unicast is not False and not scenario.discovers_links
+    return suits_policy and is_wanted and not unicast_obstacle(scenario)
 
 
 def is_worth_measuring(scenario: Scenario, sessions: Sequence[Session]) -> bool:

@@ -20,7 +20,7 @@ from freshslot.daemon.auto_settings import AutoSettings
 from freshslot.daemon.checkpoint import read_checkpoint
 from freshslot.daemon.checkpointing import CheckpointWriter
 from freshslot.daemon.job_process import JobProcess
-from freshslot.daemon.key_list import read_key_list
+from freshslot.daemon.key_list import KeyFile, read_key_list
 from freshslot.daemon.loop import Loop
 from freshslot.daemon.operations import Operations
 from freshslot.daemon.platform import Platform, RunSink
@@ -28,7 +28,8 @@ from freshslot.daemon.replanning import Replanning
 from freshslot.daemon.worker import ThreadWorker
 from freshslot.monitor.telemetry import Telemetry
 from freshslot.planner.planner import Planner
-from freshslot.policies.registry import check_choice
+from freshslot.policies.registry import check_choice, check_discovery
+from freshslot.scenario.discovery import as_assumed, with_joined
 from freshslot.scenario.load import SlotAsked, load_scenario
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.policy import parse_policy
@@ -76,6 +77,10 @@ class DaemonOptions:
         if self.policy:
             scenario = scenario.model_copy(update={"policy": parse_policy(self.policy)})
         check_choice(scenario, scenario.policy)
+        if scenario.discovers_links and (self.fixed_links or self.impose):
+            flag = "--fixed-links" if self.fixed_links else "--impose"
+            raise InputError(f"{flag} needs listed links; drop it, or `links: discover`")
+        check_discovery(scenario)
         self.slots(scenario)
         return scenario
 
@@ -89,7 +94,12 @@ class DaemonOptions:
 
         assert measuring.nodes is not None and measuring.modes is not None
         return choose_slot_and_mode(
-            scenario, measuring.nodes, measuring.modes, measuring.work_us(), self.lag, self.seed
+            as_assumed(scenario),
+            measuring.nodes,
+            measuring.modes,
+            measuring.work_us(),
+            self.lag,
+            self.seed,
         )
 
     def prepare(
@@ -100,6 +110,7 @@ class DaemonOptions:
         from freshslot.study.auto_policy import settle
         from freshslot.study.trials import STAND_IN
 
+        check_discovery(scenario)
         if scenario.slot_is_auto:  # Nothing can be settled yet, and this planner plans no slot.
             return scenario, make_planner(scenario, STAND_IN)
         scenario = settle(scenario, radios, lag, self.seed)
@@ -114,7 +125,7 @@ class DaemonOptions:
 
         try:
             if self.warns_if_stale and (
-                text := staleness_warning(scenario, radios, lag, self.seed)
+                text := staleness_warning(as_assumed(scenario), radios, lag, self.seed)
             ):
                 log.warning("%s", text)
         except Exception as error:  # What cannot be predicted may still run.
@@ -140,12 +151,21 @@ class Daemon(Generic[S]):
         self._options, self._now_us = options, platform.now_us
         prepare = partial(options.prepare, search_share=platform.search_share)
         checkpoint = read_checkpoint(options.checkpoint) if options.checkpoint else None
+        scenario = with_joined(scenario, (checkpoint or {}).get("joined", ()))
         stated = at_saved_slot(scenario, checkpoint, options.impose)
         scenario, planner = prepare(stated, options.lag or 0, None)
         slots = options.slots(scenario)
         links = "fixed" if options.fixed_links else "estimated"
         wait_us = None if options.wait_s is None else round(options.wait_s * 1e6)
-        settings = Settings(slots, options.lag, wait_us, options.impose, links, platform.host)
+        settings = Settings(
+            slots,
+            options.lag,
+            wait_us,
+            options.impose,
+            links,
+            platform.host,
+            platform.admits_keyless,
+        )
         algorithm = None if scenario.slot_is_auto else planner.algorithm
         self._run = RunInfo(
             scenario, scenario.policy.name, options.seed, slots, algorithm=algorithm
@@ -241,6 +261,13 @@ def serve(
             machine = _this_machine(loop, jobs, options.key_file)
             daemon = Daemon(options, scenario, options.load, open_telemetry, machine)
 
+            def admit_new_keys() -> None:
+                if daemon.controller.network.discovery:
+                    key_file.admit_new_keys()
+
+            key_file = KeyFile(options.key_file, loop.server)
+            loop.server.on_unknown_key = admit_new_keys
+
             def tick(now_us: int) -> None:
                 if hangups:
                     hangups.clear()
@@ -267,5 +294,6 @@ def _this_machine(loop: Loop, jobs: JobProcess, key_file: str | None) -> Platfor
         jobs=jobs,
         freeze_heap=freeze_heap,
         search_share=_SHARE_OF_SLOT_FOR_SEARCH,
+        admits_keyless=loop.server.is_for_one_user,
         read_keys=partial(read_key_list, key_file, loop.server),
     )

@@ -37,6 +37,8 @@ class _State(BaseModel):
     suffers."""
     published: list[tuple[str, str]] = []
     """An application has taken these flows over from filler. Each has its name and source."""
+    joined: list[str] = []
+    """These nodes have joined, in this order, although the scenario does not list them."""
     lease: Any = None
     """A controller needs this to carry on a run whose nodes are on lease."""
     holdover: dict[str, Annotated[int, Field(ge=0, lt=1 << 46)]] = {}

@@ -39,6 +39,8 @@ def why_targets_fail(scenario: Scenario) -> str | None:
     """Return what a bound proves, if anything. Targets that pass may still be too tight."""
     if all(goal.target is None for _, goal in scenario.pairs):
         return None
+    if scenario.discovers_links:  # The bound needs the links.
+        return None
     if not has_slots(scenario.policy.name):  # The bound counts a slot for each frame.
         return None
     from freshslot.study.bound import target_airtimes  # NumPy must not hold up the start.

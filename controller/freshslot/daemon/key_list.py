@@ -1,11 +1,19 @@
-"""Read the controller's list of keys again. The list changes only if the whole reload does."""
+"""Read the controller's list of keys again.
 
+The list changes only if the whole reload does. But where nodes may join, a new node's key counts as
+soon as it is in the file.
+"""
+
+import logging
+import os
 from collections.abc import Callable
 from functools import partial
 
 from freshslot.daemon.loop import Server
 from freshslot_agent import InputError
 from freshslot_agent.internal import is_credential, key_for
+
+log = logging.getLogger("freshslot.daemon")
 
 TakeKeys = Callable[[], set[str]]
 """Calling this puts a list in force, and returns the nodes whose keys it withdraws."""
@@ -29,3 +37,26 @@ def read_key_list(path: str | None, server: Server) -> TakeKeys:
     if key.public != server.public_key:
         raise InputError(f"{path} now holds another key; restart the daemon to use it")
     return partial(server.authorize, key)
+
+
+class KeyFile:
+    """The file is read only once it has changed, so a stranger's attempts cost next to nothing."""
+
+    def __init__(self, path: str | None, server: Server) -> None:
+        self._path, self._server = path, server
+        self._version: tuple[int, int] | None = None
+
+    def admit_new_keys(self) -> None:
+        if self._path is None:
+            return
+        try:
+            facts = os.stat(self._path)
+            if self._version != (version := (facts.st_ino, facts.st_ctime_ns)):
+                self._version = version
+                key = key_for(self._path, "controller")
+                if key is not None and key.public == self._server.public_key:
+                    self._server.admit_nodes(key)
+        except InputError as error:
+            log.error("no new key was admitted: %s", error)
+        except OSError:
+            pass  # The key is then turned away, and the log says so.

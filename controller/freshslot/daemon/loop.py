@@ -53,6 +53,9 @@ class Server:
     ) -> None:
         self.on_refusal: Callable[[str, str], None] = lambda cause, why: None
         """Called with a cause and a reason for a connection that is turned away."""
+        self.on_unknown_key: Callable[[], None] = lambda: None
+        """Called before a key is turned away, and may yet admit it."""
+        self.is_for_one_user = is_for_one_user(endpoint, key, insecure)
         self.may_have_messages = True
         self.public_key = key.public if key else None
         self._secure = key is not None
@@ -79,7 +82,7 @@ class Server:
             reactor.watch(self._zap.fileno(), self._authenticate)
             self._authenticate()
             router.curve_server, router.curve_secretkey = True, key.secret
-        self._bind(endpoint, is_for_one_user(endpoint, key, insecure))
+        self._bind(endpoint, self.is_for_one_user)
         self.endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
         reactor.watch(router.fileno(), self._signalled)
 
@@ -91,6 +94,12 @@ class Server:
         }
         gone = (former[public] for public in former.keys() - self._identities.keys())
         return {who.name for who in gone if who.role == "node"}
+
+    def admit_nodes(self, key: Key) -> None:
+        """Admit the nodes that the key lists, and withdraw nobody."""
+        for public, (role, name) in key.authorized.items():
+            if role == "node":
+                self._identities.setdefault(public.decode(), Identity(role, name))
 
     def send(self, peer: bytes, message: bytes) -> bool:
         self.may_have_messages = True
@@ -152,6 +161,8 @@ class Server:
         while self._zap.poll(0):
             version, request, _, address, _, _, *credentials = self._zap.recv_multipart()
             public = z85.encode(credentials[0]) if credentials else b""
+            if public.decode() not in self._identities:
+                self.on_unknown_key()
             known = public.decode() in self._identities
             if not known:
                 host = address.decode(errors="replace")

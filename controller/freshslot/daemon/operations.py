@@ -3,7 +3,7 @@
 import logging
 import queue
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,12 +12,14 @@ from freshslot.control.controller import Controller
 from freshslot.control.measuring import Measuring
 from freshslot.daemon.auto_settings import AutoSettings
 from freshslot.daemon.edits import edited, why_targets_fail
+from freshslot.daemon.joining import droppable, joined_names, next_turnover
 from freshslot.daemon.key_list import keep_keys
 from freshslot.daemon.platform import Platform
 from freshslot.daemon.reload_outcome import write_reload_outcome
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import has_slots, needs_carrier_sense
 from freshslot.scenario.auto_slot import with_choices
+from freshslot.scenario.discovery import with_joined
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.unicast import unicast_obstacle
 from freshslot.scenario.write import time_text
@@ -63,6 +65,7 @@ class Operations:
     ) -> None:
         self._controller, self._auto, self._load = controller, auto, load
         self._builder, self._writer = platform.builder, platform.writer
+        self._now_us = platform.now_us
         self._freeze_heap, self._read_keys = platform.freeze_heap, platform.read_keys
         self._done: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._choose_slot: Callable[[Measuring], None] | None = None
@@ -90,10 +93,13 @@ class Operations:
         return not (self._controller.commands or self._builder.unfinished) and self._done.empty()
 
     def reload(self, peer: bytes | None = None) -> None:
+        dropped = droppable(self._controller, self._now_us())
+
         @cache
         def load() -> Scenario:
             newest = self._auto.newest
-            return with_choices(self._load(), newest.slot_choice, newest.mode_choice)
+            scenario = with_joined(self._load(), joined_names(newest, dropped))
+            return with_choices(scenario, newest.slot_choice, newest.mode_choice)
 
         self._change(peer, lambda _: (load(), "reload"), is_reload=True)
 
@@ -104,6 +110,8 @@ class Operations:
             self._done.get()()
         if self._unanswered:
             self._answer_changes()
+        if self._controller.sessions.admission.has_applicants:
+            self._admit(now_us)
         measuring = self._controller.measuring
         if measuring is None:
             is_handed_over = not self._builder.unfinished and self._done.empty()
@@ -115,6 +123,13 @@ class Operations:
             self._auto.read_radios()
             self._builder.submit(partial(self._choose_slot, measuring))
             self._choose_slot = None
+
+    def _admit(self, now_us: int) -> None:
+        """The applicants are judged by the scenario in force, so no other may be on its way."""
+        controller = self._controller
+        is_settled = controller.measuring is not None or not controller.is_changing
+        if self.is_idle and is_settled and (turnover := next_turnover(controller, now_us)):
+            self._change(None, turnover.apply, is_reload=False, joining=turnover.joining)
 
     def _command(self, peer: bytes, command: wire.Command) -> None:
         if command.action in ("pause", "resume"):
@@ -146,7 +161,9 @@ class Operations:
     def _settle_again(self, reason: str) -> None:
         self._change(None, lambda _: (self._auto.stated, reason), is_reload=False)
 
-    def _change(self, peer: bytes | None, edit: Edit, is_reload: bool) -> None:
+    def _change(
+        self, peer: bytes | None, edit: Edit, is_reload: bool, joining: Sequence[str] = ()
+    ) -> None:
         def build() -> None:
             modules = len(sys.modules)
             try:
@@ -154,7 +171,7 @@ class Operations:
                 apply = self._build(edit)
             except BaseException as error:  # A third party's policy may even call sys.exit.
                 why = str(error) if isinstance(error, InputError) else repr(error)
-                self._done.put(partial(self._refuse, peer, why, is_reload))
+                self._done.put(partial(self._refuse, peer, why, is_reload, joining))
             else:
                 self._done.put(lambda: self._controller.shut_out(take_keys()))
                 self._done.put(partial(apply, peer, is_reload))
@@ -254,8 +271,13 @@ class Operations:
             self._reply(change.peer, True, "\n".join([outcome, *warnings]))
         self._unanswered.clear()
 
-    def _refuse(self, peer: bytes | None, why: str, is_reload: bool) -> None:
-        if is_reload:
+    def _refuse(
+        self, peer: bytes | None, why: str, is_reload: bool, joining: Sequence[str] = ()
+    ) -> None:
+        if joining:
+            for name in joining:
+                self._controller.sessions.admission.refuse(name, "unfit", why)
+        elif is_reload:
             self._controller.status.note_reload(why)
             self._writer.submit(partial(write_reload_outcome, why))
             log.error("reload failed, and the old scenario runs on: %s", why.replace("\n", " "))

@@ -40,5 +40,7 @@ class Platform:
     freeze_heap: Callable[[], None]
     search_share: float | None
     """The search for a compatible set may take this share of a slot. None limits it by a count."""
+    admits_keyless: bool = True
+    """This is false if strangers can connect without a key."""
     read_keys: Callable[[], TakeKeys] = _read_no_keys
     """This reads the keys for a reload. It changes nothing, and raises if they are unusable."""

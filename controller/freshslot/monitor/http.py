@@ -76,6 +76,7 @@ def state(live: LiveRun) -> Json:
         "cost": finite(total_cost([pair.summary for pair in pairs])),
         **grant_counts(totals.fates, totals.missed_by_cause),
         "recent": {"seconds": RECENT_S, **grant_counts(*live.recent_counts())},
+        **totals.discovery(),
         "problems": [problem._asdict() for problem in find_problems(live, pairs)],
         "pairs": [
             {
@@ -106,6 +107,7 @@ def state(live: LiveRun) -> Json:
                 "round_trip_seconds": finite(status.round_trip_s) if status else None,
                 "duty_cycle": status.duty_cycle if status else None,
                 "duty_used": status.duty_used if status else None,
+                "unlisted_neighbours": list(status.unlisted) if status else [],
             }
             for node, status in zip(totals.scenario.nodes, statuses, strict=True)
         ],

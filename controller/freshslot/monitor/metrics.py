@@ -85,6 +85,7 @@ METRICS = {
     "pairs": _gauge("condition", "All pairs, by their gravest condition."),
     "starved_pairs": _gauge("reason", "Pairs at which nothing arrives, by the reason."),
     "link_reliability_ratio": _gauge("sender receiver", "The estimated chance of delivery."),
+    "discovered_links": _gauge("", "Links that work now, each way, under `links: discover`."),
     "collision_pairs": _gauge("", "Pairs of a sender and a receiver that it was found to disturb."),
     "collided_frames_total": _counter("", "Losses that were put down to such a sender."),
     "nodes": _gauge("state", "All nodes, by state."),
@@ -105,6 +106,13 @@ METRICS = {
     "observer_restarts_total": _counter("", "Restarts of the process that serves and records."),
     "omitted": _gauge("kind", "Pairs, nodes and links that have no series of their own."),
 }
+
+
+def _known_links(live: LiveRun) -> Sequence[int]:
+    """Under discovery the scenario has every pair of nodes, and most are no links."""
+    if not live.totals.scenario.discovers_links:
+        return range(len(live.totals.scenario.links))
+    return [link for link, chance in enumerate(live.totals.reliabilities) if chance > 0]
 
 
 class Exposition(Collector):
@@ -177,7 +185,7 @@ class Exposition(Collector):
         self._set("observer_restarts_total", live.restarts)
         self._set("omitted", max(len(totals.pairs) - MAX_PAIRS, 0), "pair")
         self._set("omitted", max(len(totals.scenario.nodes) - MAX_NODES, 0), "node")
-        self._set("omitted", max(len(totals.scenario.links) - MAX_LINKS, 0), "link")
+        self._set("omitted", max(len(_known_links(live)) - MAX_LINKS, 0), "link")
 
     def _add_pairs(self, live: LiveRun, pairs: Sequence[PairFigures]) -> None:
         slot, slot_s, counters = live.totals.slots, live.slot_s, live.figures.counters
@@ -237,7 +245,9 @@ class Exposition(Collector):
 
     def _add_links(self, live: LiveRun, status: Status) -> None:
         links = live.totals.scenario.links
-        best_first = sorted(range(len(links)), key=lambda index: -links[index].reliability)
+        best_first = sorted(_known_links(live), key=lambda index: -links[index].reliability)
+        if live.totals.scenario.discovers_links:
+            self._set("discovered_links", len(best_first))
         for index in best_first[:MAX_LINKS]:
             link, estimate = links[index], status.reliabilities[index]
             self._set("link_reliability_ratio", estimate, link.sender, link.receiver)

@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 from freshslot.text import (
     clip,
+    discovered_text,
     encryption_text,
     format_grants,
     host_and_port,
@@ -19,7 +20,9 @@ from freshslot.text import (
     pair_name,
     printable,
     seconds,
+    some_of,
     table,
+    unlisted_text,
     width_of,
 )
 from freshslot_agent import RunError
@@ -40,6 +43,7 @@ _REDRAW_EVERY_S = 0.25
 LINE_EVERY_S = 2.0
 _FETCH_TIMEOUT_S = 2.0
 _LINES_BESIDE_PAIRS = 10
+_MOST_HEARD_SHOWN = 3
 
 
 class NoAnswerError(RunError):
@@ -104,6 +108,12 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
     if state.get("policy_choice"):
         text = f"policy: auto chose {state['policy_choice']}"
         lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
+    if "discovered_links" in state:
+        lines.append(discovered_text(state))
+    heard = ((node["name"], node.get("unlisted_neighbours")) for node in state["nodes"])
+    if unlisted := [(name, others) for name, others in heard if others]:
+        text = unlisted_text(unlisted)
+        lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
     if not state.get("encrypted", True):
         lines.append(encryption_text(False))
     if state["slots"]:
@@ -157,7 +167,15 @@ def node_lines(state: State) -> list[str]:
     if any(node["duty_cycle"] for node in state["nodes"]):
         for row, airtime in zip(rows, ["airtime", *map(_airtime, state["nodes"])], strict=True):
             row.append(airtime)
-    return table(rows, "<<<".ljust(len(rows[0]), ">"))
+    alignments = "<<<".ljust(len(rows[0]), ">")
+    if "discovered_links" not in state:
+        return table(rows, alignments)
+    heard: dict[str, list[str]] = {node["name"]: [] for node in state["nodes"]}
+    for link in sorted(state["discovered_links"], key=lambda link: -link["reliability"]):
+        heard[link["receiver"]].append(f"{link['sender']} {link['reliability']:.0%}")
+    for row, senders in zip(rows, [["hears"], *heard.values()], strict=True):
+        row.append(some_of(senders, _MOST_HEARD_SHOWN) or "nobody")
+    return table(rows, f"{alignments}<")
 
 
 def _airtime(node: State) -> str:

@@ -125,7 +125,7 @@ class Planner:
         self._cut_off: set[int] = set()
         self._urgent = set(range(len(network.flows)))
         self._next_review = 0
-        self._reviews_left = 0
+        self._reviews_left = self._most_reached = 0
         self._changed = True
         self._working = False
         self.transfers: Transfers | None = None
@@ -338,6 +338,12 @@ class Planner:
                 self.transfers.give_receipts(self.rule.own_arcs or slice(0))
 
     def _refresh(self) -> None:
+        if not self._routes:  # The nodes that will have flows are yet to join.
+            return
+        discovers = self.network.scenario.discovers_links
+        if discovers and (reached := int(self.core.pairs.reachable.sum())) > self._most_reached:
+            self._most_reached = reached
+            self.rule.resized()  # A rule scales itself by the routes, and had fewer to go by.
         if self._overdue is not None:
             self._overdue.measure_round(self.rule.setting)
         self.rule.refresh()
@@ -381,6 +387,16 @@ class Planner:
     def routes(self) -> list[list[int]]:
         """Return the links that each flow now uses."""
         return [list(route.onward) for route in self._routes]
+
+    def cut_off_nodes(self) -> set[int]:
+        """Return the ends of the pairs that have no route although both ends are up."""
+        up, nodes = {node for node, is_up in enumerate(self._up) if is_up}, set[int]()
+        for flow in self._cut_off:
+            shape = self.network.flows[flow]
+            unreached = up.intersection(shape.destinations) - self._routes[flow].reached
+            if unreached and shape.source in up:
+                nodes |= {shape.source, *unreached}
+        return nodes
 
     def reachable(self) -> list[bool]:
         """Return whether each pair has a route of live nodes and links."""

@@ -39,6 +39,8 @@ class BuiltIn:
     contends: bool = False
     """Its frames may collide, which only a live or emulated run shows."""
     has_slots: bool = True
+    discovers: bool = False
+    """It follows links that come and go, and leaves room for the probes that find them."""
     unicasts: bool = True
     """This is false if its cells can have several receivers, whatever the flows are."""
 
@@ -68,19 +70,23 @@ _AGE_DEBT_RULES = {
 BUILT_IN: Mapping[str, BuiltIn] = {
     "relay-index": BuiltIn(
         "relay_index:RelayIndex",
+        discovers=True,
     ),
     "age-difference": BuiltIn(
         "age_difference:AgeDifference",
         {"channel_state": _SWITCH, "routing": _ROUTING},
+        discovers=True,
     ),
     "age-debt": BuiltIn(
         "age_debt.rule:AgeDebt",
         {**_FLOW_CONTROL, "rule": _RULE, "targets_from": _POLICY, "look_ahead": _SWITCH},
+        discovers=True,
     ),
-    "age-debt-flow": BuiltIn("age_debt.rule:AgeDebt", _FLOW_CONTROL),
+    "age-debt-flow": BuiltIn("age_debt.rule:AgeDebt", _FLOW_CONTROL, discovers=True),
     "age-debt-gradient": BuiltIn(
         "age_debt.rule:AgeDebt",
         {"epoch": _SLOTS, "step": _POSITIVE, "threshold": _POSITIVE, "routing": _ROUTING},
+        discovers=True,
     ),
     "randomized": BuiltIn(
         "baselines.randomized.rule:Randomized",
@@ -104,7 +110,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         packs=False,
         misfit="baselines.fit:mcds",
     ),
-    "round-robin": BuiltIn("baselines.round_robin:RoundRobin", rations=False),
+    "round-robin": BuiltIn("baselines.round_robin:RoundRobin", rations=False, discovers=True),
     "optimal": BuiltIn(
         "baselines.optimal.rule:Optimal",
         rations=False,
@@ -125,12 +131,14 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     ),
     "paced": BuiltIn(
         "paced.rule:PacedRule",
+        discovers=True,
         contends=True,
         has_slots=False,
     ),
     "csma": BuiltIn(
         "baselines.contention:RoutesOnly",
         {"rate": _RATE, "force": _SWITCH},
+        discovers=True,
         contends=True,
         has_slots=False,
     ),
@@ -141,7 +149,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         contends=True,
         unicasts=False,
     ),
-    "auto": BuiltIn(None),
+    "auto": BuiltIn(None, discovers=True),
 }
 
 
@@ -226,6 +234,27 @@ def check_choice(scenario: Scenario, choice: PolicyChoice) -> None:
         raise InputError(f"policy {name} runs one rule, but {both}; keep only one of them")
     if reason := misfit(scenario, "look-ahead" if parameters.get("look_ahead") else name):
         raise _refusal(scenario, name, reason)
+
+
+def check_discovery(scenario: Scenario) -> None:
+    """Raise InputError if a live run that is told of no link cannot do as the scenario asks."""
+    if not scenario.discovers_links:
+        return
+    name, parameters = scenario.policy.name, dict(scenario.policy.parameters)
+    if name in BUILT_IN and not BUILT_IN[name].discovers:
+        others = ", ".join(other for other, each in BUILT_IN.items() if each.discovers)
+        raise InputError(
+            f"policy {name} needs to know the links in advance; list them in place of "
+            f"`links: discover`, or choose from {others}"
+        )
+    asked = {key: parameters.get(key) for key in ("look_ahead", "channel_state", "targets_from")}
+    asked["targets_from"] = asked["targets_from"] or scenario.targets_from is not None
+    for key, is_asked in (asked | {"unicast": scenario.unicast}).items():
+        if is_asked:
+            raise InputError(
+                f"`{key}` needs to know the links in advance; remove it, or list them in place "
+                "of `links: discover`"
+            )
 
 
 def make_planner(

@@ -163,7 +163,8 @@ def _links(record: Record) -> Iterator[Row]:
         routed = {link for route in sample.routes for link in route}
         for index, link in enumerate(names.scenario.links):
             figures = sample.reliabilities[index], index in routed
-            yield *names.when(sample.slot), link.sender, link.receiver, *figures
+            if any(figures) or not names.scenario.discovers_links:
+                yield *names.when(sample.slot), link.sender, link.receiver, *figures
 
 
 def _nodes(record: Record) -> Iterator[Row]:

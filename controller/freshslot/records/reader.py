@@ -25,6 +25,7 @@ from freshslot.records.entries import (
     check_slot,
 )
 from freshslot.records.format import Damage, StoredEntry, check_preamble, read_entries
+from freshslot.scenario.discovery import with_every_pair
 from freshslot.scenario.load import scenario_from_text
 from freshslot.scenario.model import Scenario
 from freshslot.text import number, printable
@@ -276,7 +277,7 @@ class _EventDecoder:
 
 @lru_cache(maxsize=2)
 def _scenario_from(text: str) -> Scenario:
-    return scenario_from_text(text, "its scenario")
+    return with_every_pair(scenario_from_text(text, "its scenario"))
 
 
 def _summary_from(text: str) -> dict[str, Any] | None:
@@ -343,12 +344,17 @@ def replay(record: Record) -> Replay:
             totals.slots_closed(event)
         elif isinstance(event, Change):
             totals.change(event)
+        elif isinstance(event, StatusSample):
+            totals.reliabilities = event.reliabilities
     summary, live = totals.summary(), record.condition.live_summary or {}
     flaws = record.condition.flaws()
     if record.start.emulated is not None:
         summary["emulation"] = {"text": record.start.emulated}
         _copy_true_ages(live, summary)
-    compared = [key for key in summary if key in live and key != "emulation"]
+    # A record has only samples of the estimates, and so may lack the very last.
+    compared = [
+        key for key in summary if key in live and key not in ("emulation", "discovered_links")
+    ]
     if summary["cost"] is None and "cost" in compared:
         compared.remove("cost")  # Older releases added up the means of starved pairs too.
     differing = [key for key in compared if not _agree(live[key], summary[key])]

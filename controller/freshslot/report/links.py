@@ -22,7 +22,8 @@ def links(runs: Sequence[RunView]) -> Iterator[Content]:
         network_map(run, f"Links used by {run.label}" if len(runs) > 1 else "Links used")
         for run in runs
     ]
-    yield tag("div", maps, _against_scenario(runs), class_="grid")
+    is_listed = any(not run.digest.replay.scenario.discovers_links for run in runs)
+    yield tag("div", maps, _against_scenario(runs) if is_listed else None, class_="grid")
     used = [(run, names, counts) for run in runs for names, counts in run.digest.links.items()]
     busiest: dict[Names, int] = {}
     for _, names, counts in used:
@@ -48,7 +49,8 @@ def links(runs: Sequence[RunView]) -> Iterator[Content]:
 
 
 def _written(scenario: Scenario) -> dict[Names, float]:
-    return {(link.sender, link.receiver): link.reliability for link in scenario.links}
+    listed = () if scenario.discovers_links else scenario.links
+    return {(link.sender, link.receiver): link.reliability for link in listed}
 
 
 def _percent(share: float | None) -> str:

@@ -38,6 +38,9 @@ def network_map(run: RunView, title: str) -> Markup | None:
     scenario, counted = run.digest.replay.scenario, run.digest.links
     if len(scenario.nodes) > _DRAWN_NODES:
         return None
+    if scenario.discovers_links:  # It has every pair of nodes, and most are no links.
+        links = tuple(link for link in scenario.links if (link.sender, link.receiver) in counted)
+        scenario = scenario.model_copy(update={"links": links})
     places = _places(scenario)
     scale = min(1.0, max(0.45, math.sqrt(8 / len(places))))
     radius = 8 * scale

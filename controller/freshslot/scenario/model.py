@@ -40,6 +40,8 @@ class Node(_Frozen):
     """A node's own duty cycle takes the place of the scenario's."""
     delays: tuple[Delay, ...] = ()
     """Measured delays take the place of the airtime that the node's driver states."""
+    has_joined: bool = Field(default=False, exclude=True, repr=False)
+    """The file does not list the node, which has joined a run that discovers its links."""
 
 
 class LinkChange(_Frozen):

@@ -4,6 +4,7 @@ import logging
 import math
 
 from freshslot.policies.registry import CSMA_RATE_HZ, check_choice, has_slots, is_plugin, needs_air
+from freshslot.scenario.discovery import as_assumed
 from freshslot.scenario.model import PolicyChoice, PolicyOrigin, Scenario
 from freshslot.scenario.unicast import with_retries
 from freshslot.study.outlook import PACED, Outlook, mean_by_weight, paced_outlook, slotted_outlook
@@ -28,6 +29,8 @@ def settle(scenario: Scenario, radios: Radios | None, lag: int, seed: int) -> Sc
     check_choice(scenario, scenario.policy)
     if scenario.slot_holds_no_frame:
         return _chosen(scenario, PACED, "since the slot that this run began with holds no frame")
+    if scenario.discovers_links:
+        return _settle_unseen(scenario, radios, lag, seed)
     if radios is None or scenario.lease_s is not None:
         why = "as nodes on lease need one" if scenario.lease_s else "the best in simulation"
         return _chosen(*resolve(scenario, scenario.policy, lag=lag, seed=seed), why)
@@ -68,6 +71,21 @@ def staleness_warning(scenario: Scenario, radios: Radios, lag: int, seed: int) -
         f"against {_rough(rival.age_s)} under `policy: auto`; use that, unless it is this policy "
         "that you want to study"
     )
+
+
+def _settle_unseen(scenario: Scenario, radios: Radios | None, lag: int, seed: int) -> Scenario:
+    """No trial can rank the policies on links that are unknown, so only the radios are weighed."""
+    has_targets = any(goal.target is not None for _, goal in scenario.pairs)
+    best = PolicyChoice(name="age-debt") if has_targets else STAND_IN
+    if radios is None:
+        return _chosen(scenario, best, "which suits most networks, since the links are unknown")
+    assumed = as_assumed(scenario)
+    slotted = slotted_outlook(_with_real_frames(assumed, radios), best, radios, lag, seed)
+    paced = paced_outlook(assumed, radios)
+    if paced < slotted:
+        slots = f"{best.name} in slots of {seconds(scenario.slot_s)}"
+        return _chosen(scenario, PACED, _reason(paced, slotted, slots))
+    return _chosen(scenario, best, _reason(slotted, paced, "paced"))
 
 
 def _chosen(scenario: Scenario, choice: PolicyChoice, why: str) -> Scenario:

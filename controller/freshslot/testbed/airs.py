@@ -39,7 +39,8 @@ def model_air(scenario: Scenario, rng: random.Random, seed: int = 0) -> ModelAir
     groups = [frozenset(group) for group in given.groups]
     rule = InterferenceRule(given.type, groups, frozenset(given.conflicts), actions, disturbs)
     channels = make_channels(scenario, rng, seed)
-    return ModelAir(channels, rule, radio_paths(scenario), rng, _roaming(scenario))
+    overhearing = [node.name for node in scenario.nodes] if scenario.discovers_links else []
+    return ModelAir(channels, rule, radio_paths(scenario), rng, _roaming(scenario), overhearing)
 
 
 def ns3_air(

@@ -120,7 +120,8 @@ def test_every_declared_metric_is_served_and_documented():
     choice = SlotChoice(10_000, 1000, 7000, 1000, 64, 1, 0, "airtime", "a")
     scenario = line_scenario(target=9, cost=Cost(type="exp"))
     mode = ModeChoice(is_unicast=True, delays_us=((64, 700),))
-    observed = Observed(scenario.model_copy(update={"slot_choice": choice, "mode_choice": mode}))
+    chosen = {"slot_choice": choice, "mode_choice": mode, "discovers_links": True}
+    observed = Observed(scenario.model_copy(update=chosen))
     sometimes = {"holding_slot_s": 0.02, "duty_cycle": 0.01, "duty_used": 0.0}
     nodes = [node._replace(**sometimes) for node in observed.feed.status().nodes]
     served = {key[0] for key in scrape(observed.advance(50, nodes=nodes))}

@@ -22,12 +22,14 @@ def check_recovery(trial, publishers):
     """Raises BrokenRule if the run does not resume, a flow starves, or a last sample is lost."""
     for publisher in publishers:
         publisher.takes_over = True
-    _await(trial, lambda: _is_running(trial), 0, "the latest scenario has not come into force")
+    await_recovery(
+        trial, lambda: _is_running(trial), 0, "the latest scenario has not come into force"
+    )
     refusals = [note.subject for note in trial.daemon.notes if note.kind == "reload-failed"]
     trial.referee.require(not refusals, "recovery", f"a sound file was refused: {refusals}")
     simulated = _simulated_ages(trial, publishers)
     window_slots = max(_WINDOW_SLOTS, round(_WINDOW_AGES * max(simulated.values(), default=0)))
-    _check_none_starves(trial, simulated, window_slots)
+    check_none_starves(trial, simulated, window_slots)
 
     if trial.daemon.logic.network.planner.name == "csma":  # Plain Wi-Fi sends no sample twice.
         return
@@ -40,7 +42,7 @@ def check_recovery(trial, publishers):
             age_us = 0 if is_fed else trial.rng.choice([0, 50 * trial.slot_us])  # older than filler
             source, size = trial.agents[flow.source], trial.rng.choice(SIZES)
             published[flow.name] = source.publish_marked(flow.name, size, age_us)
-    _await(
+    await_recovery(
         trial,
         lambda: trial.referee.recovered(since, published),
         _PATIENT_WINDOWS * window_slots,
@@ -67,7 +69,7 @@ def _patience_us(trial, slots):
     return seconds * 10**6 + (more_slots + slots) * logic.progress.slot_us
 
 
-def _await(trial, condition, slots, failure):
+def await_recovery(trial, condition, slots, failure):
     since = trial.world.now
     while not condition():
         trial.referee.require(
@@ -104,7 +106,7 @@ def _simulated_ages(trial, publishers):
     return {(pair.flow, pair.destination): pair.mean_age for pair in served}
 
 
-def _check_none_starves(trial, simulated, window_slots):
+def check_none_starves(trial, simulated, window_slots):
     since, hungry, slot_us = trial.world.now, dict(simulated), trial.daemon.logic.progress.slot_us
     while hungry:
         start_us = trial.world.now

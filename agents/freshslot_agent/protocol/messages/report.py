@@ -121,6 +121,21 @@ class Events(NamedTuple):
     hearing: Optional[Hearing] = None
 
 
+class FrameRow(NamedTuple):
+    slot: Signed
+    """It counts from the first slot of the list, and is below 0 for a frame that came late."""
+    sender: Number
+    sequence: SequenceNumber
+
+
+class FrameList(NamedTuple):
+    """The node could hear throughout these slots, and heard these frames, whoever they were for."""
+
+    first_slot: Signed
+    end_slot: Signed
+    frames: tuple[FrameRow, ...]
+
+
 class AbsenceRow(NamedTuple):
     flow: Number
     updates: Whole
@@ -193,6 +208,8 @@ class NodeCondition(NamedTuple):
     """The node has dropped every schedule with a lower serial."""
     tables: tuple[int, ...] = ()
     network_time: Optional[NetworkTime] = None
+    unlisted: tuple[Number, ...] = ()
+    """The node has lately heard these senders, which are not among its peers."""
 
 
 class ChannelRow(NamedTuple):
@@ -244,3 +261,4 @@ class Report(NamedTuple):
     timing: Optional[Timing] = None
     radio: Optional[RadioProfile] = None
     forecast: Optional[ChannelForecast] = None
+    earshot: Optional[FrameList] = None

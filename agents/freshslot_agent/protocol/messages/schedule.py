@@ -115,6 +115,8 @@ class LaneSet(NamedTuple):
     probes: tuple[int, ...] = ()
     """Each of these neighbours is sent one probe at once, as a unicast."""
     repeats: tuple[Repeat, ...] = ()
+    broadcast_gap_us: Span = 0
+    """Unless this is 0, a node that has sent no broadcast for about this long sends a probe."""
 
 
 class TimedProbe(NamedTuple):

@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 from freshslot.accounting.feed import ClosedSlots
+from freshslot.control.discovery.prober import broadcast_gaps_us
 from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
 from freshslot.control.run_mode import QUEUE_US
@@ -40,7 +41,7 @@ class LaneSource(ScheduleSource):
     def __init__(self, context: SourceContext, network: NetworkState, now_us: int) -> None:
         super().__init__(context, network, now_us)
         self._frames = OpenFrames(len(network.config.names))
-        self._links = LinkWatch(network, self.silence_us, now_us)
+        self._links = self._watch_links(now_us)
         self._serial = self._granted_end_slot = 0
         self._now_us = self._began_us = now_us
         self._resting: set[tuple[int, int | None]] = set()
@@ -110,7 +111,8 @@ class LaneSource(ScheduleSource):
 
     def follow(self, network: NetworkState) -> None:
         super().follow(network)
-        self._links = LinkWatch(network, self.silence_us, self._now_us)
+        self._frames.add_nodes(len(network.config.names))
+        self._links = self._watch_links(self._now_us)
 
     def is_idle(self) -> bool:
         """A node that has not reported may still have frames in its radio's queue."""
@@ -149,6 +151,11 @@ class LaneSource(ScheduleSource):
     def _note_closed(self, closed: ClosedSlots) -> None:
         """A subclass may follow the frames' fates."""
 
+    def _watch_links(self, now_us: int) -> LinkWatch | None:
+        """Discovered links are judged by what the nodes overhear."""
+        network = self._network
+        return None if network.discovery else LinkWatch(network, self.silence_us, now_us)
+
     def _route_parents(self) -> list[dict[int, int]]:
         planner = self._network.planner
         routes = enumerate(planner.rule.setting.routes)
@@ -175,7 +182,10 @@ class LaneSource(ScheduleSource):
 
     def _renew_schedules(self, now_us: int) -> None:
         network, progress, hearing, probes = self._network, self._progress, self._frames.hearing, {}
-        if network.is_estimating:
+        gaps_us = [0] * len(hearing)
+        if network.discovery:
+            gaps_us = broadcast_gaps_us(network.discovery, self._radios(), self._duty_gaps_us())
+        elif self._links and network.is_estimating:
             self._links.review(hearing, [tries_of(radio) for radio in self._radios()], now_us)
             probes = self._links.probes(hearing, self._duty_gaps_us(), now_us)
         network.planner.catch_up()
@@ -190,6 +200,7 @@ class LaneSource(ScheduleSource):
                 tuple(lanes.get(node, ())),
                 (probes[node],) if node in probes else (),
                 tuple(repeats.get(node, ())),
+                gaps_us[node],
             )
             if session.peer is None or not session.up or (who in self._resting and not any(pace)):
                 continue
@@ -222,7 +233,9 @@ class LaneSource(ScheduleSource):
             ):
                 sent_us = network.start_us(sent.slot) + min(departure.after_us, config.slot_us)
                 arrivals += frames.note_sent(node, sent, departure, sent_us)
-                if sent.result == wire.TRANSMITTED and network.is_estimating:
+                if sent.result == wire.TRANSMITTED and network.discovery:
+                    network.discovery.note_sent(sent.slot, node, sent.sequence, departure.receivers)
+                elif sent.result == wire.TRANSMITTED and self._links and network.is_estimating:
                     for receiver in departure.receivers:
                         link = config.link_between[node, receiver]
                         self._links.note_sent(link, sent_us, len(departure.receivers) == 1)
@@ -230,7 +243,8 @@ class LaneSource(ScheduleSource):
             link_in = config.link_between.get((heard.sender, node))
             arrived_us = network.start_us(heard.slot) + heard.after_us
             if link_in is not None and heard.result == wire.ARRIVED and arrived_us <= latest_us:
-                self._links.note_arrival(link_in, arrived_us)
+                if self._links:
+                    self._links.note_arrival(link_in, arrived_us)
                 if heard.slot in open_slots and (
                     arrival := frames.note_heard(node, heard, arrived_us)
                 ):
@@ -243,7 +257,8 @@ class LaneSource(ScheduleSource):
     def _is_sound(self, sender: int, departure: wire.Departure) -> bool:
         config, receivers = self._network.config, departure.receivers
         return (
-            0 < len(receivers) == len(set(receivers))
+            len(receivers) == len(set(receivers))
+            and bool(receivers or not departure.flows)
             and all((sender, node) in config.link_between for node in receivers)
             and all(0 <= flow < len(config.flows) for flow in departure.flows)
         )

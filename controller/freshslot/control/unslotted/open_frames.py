@@ -52,6 +52,10 @@ class OpenFrames:
         """The newest frame to have crossed each link was sent at this time."""
         self._patience_us, self._frames = QUEUE_US, 0
 
+    def add_nodes(self, nodes: int) -> None:
+        """Make room for this many nodes in all."""
+        self.hearing += [wire.Hearing(wire.NO_TIME, wire.NO_TIME)] * (nodes - len(self.hearing))
+
     def is_empty(self) -> bool:
         return not self._order
 

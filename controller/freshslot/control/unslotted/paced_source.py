@@ -45,6 +45,7 @@ class PacedSource(LaneSource):
 
     def follow(self, network: NetworkState) -> None:
         super().follow(network)
+        self._tuner.add_nodes(len(network.config.names))
         self._plan = None
 
     def _lanes(self, now_us: int) -> Mapping[int, Sequence[wire.Lane]]:
@@ -115,6 +116,7 @@ class PacedSource(LaneSource):
         self._network.holdings.give_up_silent_publishers(closed.end_slot)
         start_us, drained_us = self._network.start_us, self._tuner.drained_us
         # A frame that a full queue dropped says nothing of its link.
-        self._links.count_losses(
-            g for g in closed.grants if start_us(g.slot) >= drained_us[g.sender]
-        )
+        if self._links:
+            self._links.count_losses(
+                g for g in closed.grants if start_us(g.slot) >= drained_us[g.sender]
+            )

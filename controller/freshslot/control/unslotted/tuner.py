@@ -69,6 +69,15 @@ class Tuner:
     def is_between_trials(self) -> bool:
         return not self._marks_us
 
+    def add_nodes(self, nodes: int) -> None:
+        """Make room for this many nodes in all. The pairs and links may be numbered anew."""
+        if more := nodes - len(self._logs):
+            self.quiet_until_us += [0] * more
+            self.drained_us += [0] * more
+            self._logs, self._noise = np.pad(self._logs, (0, more)), np.pad(self._noise, (0, more))
+            self._uncut_logs = np.pad(self._uncut_logs, (0, more), constant_values=-math.inf)
+            self.ages_us, self._ages, self._queues = {}, TrialAges(), QueueMeter()
+
     def note_update(self, pair: int, stamp_us: int, arrived_us: int) -> None:
         self._ages.note_update(pair, stamp_us, arrived_us, self._half_at(arrived_us))
 

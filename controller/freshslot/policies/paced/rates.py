@@ -38,12 +38,11 @@ _GAIN_TO_REGROUP = 0.9
 def audible_at(network: Network) -> list[set[int]]:
     """Return, for each node, those that its frames keep off the air or disturb, and itself."""
     near = [{node} for node in range(len(network.names))]
-    for link, (sender, receiver) in enumerate(network.ends):
-        near[sender].add(receiver)
-        near[receiver].add(sender)
-        for disturber in network.disturbers.get(link, ()):
-            near[disturber].add(receiver)
-            near[receiver].add(disturber)
+    disturbed = ((network.receiver[link], senders) for link, senders in network.disturbers.items())
+    for receiver, senders in (*enumerate(network.audible), *disturbed):
+        near[receiver] |= senders
+        for sender in senders:
+            near[sender].add(receiver)
     return near
 
 
