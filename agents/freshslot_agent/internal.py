@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from freshslot_agent import quantities
-from freshslot_agent.node.bounds import Bounds, coasting_error_us, coasting_us
+from freshslot_agent.node.bounds import Bounds, coasting_error_us, coasting_us, wander_error_us
 from freshslot_agent.node.config import RadioLimits, RunConfig, contention_of
 from freshslot_agent.node.delays import measured_airtime_us
 from freshslot_agent.node.duty import rate_and_depth as duty_bucket

@@ -224,6 +224,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(f"true age {seconds(summary['true_age_seconds'])}, as a mean by weight")
     if "emulation" in summary:
         lines.append(printable(f"emulated with {summary['emulation']['text']}"))
+        if outage := summary["emulation"].get("outage"):
+            lines += _outage_lines(outage)
     if "policy_choice" in summary:
         lines.append(printable(f"policy: auto chose {summary['policy_choice']}"))
     if "slot_choice" in summary:
@@ -249,11 +251,37 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(printable(f"{remark}: {some_of(names)}"))
     if unknown := unknown_ages(summary):
         lines.append(printable(unknown))
+    if "flooded" in summary:
+        lines.append(_flooded_text(summary["flooded"]))
     if starved := [pair_name(pair) for pair in summary["pairs"] if not pair["updates"]]:
         lines.append(printable(f"no update ever arrived: {some_of(starved)}"))
     if rare := [pair_name(p) for p in summary["pairs"] if p["updates"] and p["mean_age"] is None]:
         lines.append(printable(f"too few updates for a mean: {some_of(rare)}"))
     return "\n".join(lines)
+
+
+def _outage_lines(outage: dict[str, Any]) -> list[str]:
+    who = f"the controller and {outage['base']} were" if outage["base"] else "the controller was"
+    span = f"from {seconds(outage['start_seconds'])} to {seconds(outage['end_seconds'])}"
+    lines = [printable(f"{who} off {span}, and the figures above are from then on")]
+    for phase in ("before", "during", "after"):
+        text = "no pair was connected, besides any that ends at the base"
+        if figures := outage[phase]:
+            age, gap = (seconds(figures[f"{key}_seconds"]) for key in ("true_age", "longest_gap"))
+            text = f"connected pairs had a true age of {age}, and a longest gap of {gap}"
+        lines.append(f"  {phase}: {text}")
+    return lines
+
+
+def _flooded_text(pairs: list[dict[str, Any]]) -> str:
+    longest_s, peak_s = (
+        max(pair[key] for pair in pairs) for key in ("seconds", "peak_age_seconds")
+    )
+    mean_s = sum(pair["mean_age_seconds"] for pair in pairs) / len(pairs)
+    return (
+        f"besides, nodes flooded for up to {seconds(longest_s)}: by their own account the mean age "
+        f"was {seconds(mean_s)}, and the peak {seconds(peak_s)}"
+    )
 
 
 def _pair_table(pairs: list[dict[str, Any]]) -> list[str]:

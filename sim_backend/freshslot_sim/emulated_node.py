@@ -2,7 +2,8 @@
 
 import random
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from freshslot_agent.internal import HeldUpdate, RunConfig, Store, Transmit, frames, wire
 from freshslot_sim.forecast import SLOTS_BETWEEN_FORECASTS, forecast_report
@@ -44,6 +45,54 @@ class FlowTrace:
         return sampled_us
 
 
+class Holder(Protocol):
+    """A run holds updates, and so does each flood."""
+
+    config: RunConfig
+    store: Store
+
+
+class StoreTrace:
+    """This traces all the flows of one holder. Call its methods after each event."""
+
+    def __init__(self) -> None:
+        self.flows: defaultdict[str, FlowTrace] = defaultdict(FlowTrace)
+        self._store: Store | None = None
+
+    def follow_own(
+        self, config: RunConfig, store: Store, published_us: dict[str, int], now_us: int
+    ) -> None:
+        """Any new filler was made just now."""
+        # A node dates its updates anew by moving them to another store, or by backdating them.
+        was_moved, self._store = store is not self._store, store
+        for number in config.own_flows:
+            name = config.flows[number].name
+            update, trace = store.held.get(number), self.flows[name]
+            if update is None or update is trace.held:
+                continue
+            is_redated = was_moved or (trace.held and update.stamp_us < trace.held.stamp_us)
+            if trace.held is not None and is_redated:
+                trace.hold(update, trace.held_sampled_us)
+            else:
+                trace.hold(update, published_us[name] if update.from_application else now_us)
+
+    def follow_shared(self, config: RunConfig, store: Store, flood: "StoreTrace") -> None:
+        """Note the updates that this run's store has just been given by the flood."""
+        for number, update in store.held.items() if flood.flows else ():
+            name = config.flows[number].name
+            given = flood.flows[name]
+            is_new = update is not self.flows[name].held and number not in config.own_flows
+            if is_new and given.held is not None and update.payload is given.held.payload:
+                self.flows[name].hold(update, given.held_sampled_us)
+
+
+def _updates_in(frame: frames.Frame) -> Sequence[frames.Fragment]:
+    """A flood's item 0 is a notice, and the others are one above their flows' numbers."""
+    if not frame.is_flooded:
+        return frame.items
+    return [item._replace(flow=item.flow - 1) for item in frame.items if item.flow]
+
+
 class EmulatedNode(NodeProcess):
     """On the model air it is like a node of the fleet, and on any other like a real agent."""
 
@@ -54,36 +103,39 @@ class EmulatedNode(NodeProcess):
         self._on_update = on_update
         self._program = SimulatedProgram(random.Random(rng.random()))
         self._published_us: dict[str, int] = {}
-        self._traces: defaultdict[str, FlowTrace] = defaultdict(FlowTrace)
-        self._own_flows: list[wire.FlowRow] = []
-        self._store: Store | None = None
+        self._trace = StoreTrace()
+        self._flood_traces: dict[Holder, StoreTrace] = {}
         self._sample_due_us = wire.NEVER
         self._is_forecasting = False
 
     def configure(self, config: RunConfig) -> None:
-        self._own_flows = [config.flows[number] for number in sorted(config.own_flows)]
         self._program.configure(config, self.world.now)
         self._await_sample()
         if config.welcome.channel_state and not self._is_forecasting:
             self._forecast()
 
     def flush(self) -> None:
-        if self._own_flows:
-            self._trace_own_samples()
+        if (run := self.logic.run) is not None:
+            known = self._flood_traces
+            self._flood_traces = {each: known.get(each) or StoreTrace() for each in self._floods()}
+            for flood, trace in self._flood_traces.items():
+                trace.follow_own(flood.config, flood.store, self._published_us, self.world.now)
+                self._trace.follow_shared(run.config, run.store, trace)
+            self._trace.follow_own(run.config, run.store, self._published_us, self.world.now)
         super().flush()
 
     def hear(self, frame: SentFrame) -> None:
-        run = self.logic.run
-        if run is None or not frame.sampled_us:
+        holder = self._holder_of(frame.opened)
+        if holder is None or not frame.sampled_us:
             super().hear(frame)
             return
-        items, held = frame.opened.items, run.store.held
+        items, held = _updates_in(frame.opened), holder.store.held
         before = [held.get(item.flow) for item in items]
         super().hear(frame)
         for item, sampled_us, former in zip(items, frame.sampled_us, before, strict=True):
-            if (flow := run.config.flows.get(item.flow)) is None:
+            if (flow := holder.config.flows.get(item.flow)) is None:
                 continue
-            trace = self._traces[flow.name]
+            trace = self._trace_of(holder).flows[flow.name]
             if (update := held.get(item.flow)) is None or update is former:
                 trace.note(item.stamp_us, sampled_us)
             else:
@@ -92,30 +144,26 @@ class EmulatedNode(NodeProcess):
                     self._on_update(flow.name, self.name, sampled_us)
 
     def sent_frame(self, transmit: Transmit) -> SentFrame:
-        frame, run = super().sent_frame(transmit), self.logic.run
-        if run is not None and not transmit.frame.is_probe:
-            frame.sampled_us = [self._sampled_us(run.config, item) for item in frame.opened.items]
+        frame, holder = super().sent_frame(transmit), self._holder_of(transmit.frame)
+        if holder is not None and not transmit.frame.is_probe:
+            traces, flows = self._trace_of(holder).flows, holder.config.flows
+            frame.sampled_us = [
+                traces[flows[item.flow].name].sampled_us(item.stamp_us)
+                for item in _updates_in(frame.opened)
+            ]
         return frame
 
-    def _sampled_us(self, config: RunConfig, item: frames.Fragment) -> int:
-        return self._traces[config.flows[item.flow].name].sampled_us(item.stamp_us)
+    def _floods(self) -> list[Holder]:
+        fallback = self.logic.fallback
+        return list(fallback.floods) if fallback else []
 
-    def _trace_own_samples(self) -> None:
-        """Call it after each event, so that any new filler was made just now."""
-        assert self.logic.run is not None
-        store = self.logic.run.store
-        # A node dates its updates anew by moving them to another store, or by backdating them.
-        was_moved, self._store = store is not self._store, store
-        for flow in self._own_flows:
-            update, trace = store.held.get(flow.number), self._traces[flow.name]
-            if update is None or update is trace.held:
-                continue
-            if trace.held is not None and (was_moved or update.stamp_us < trace.held.stamp_us):
-                trace.hold(update, trace.held_sampled_us)
-            elif update.from_application:
-                trace.hold(update, self._published_us[flow.name])
-            else:
-                trace.hold(update, self.world.now)
+    def _holder_of(self, frame: frames.Frame) -> Holder | None:
+        if not frame.is_flooded:
+            return self.logic.run
+        return next((each for each in self._floods() if each.config.run == frame.run), None)
+
+    def _trace_of(self, holder: Holder) -> StoreTrace:
+        return self._flood_traces.get(holder, self._trace)
 
     def _await_sample(self) -> None:
         if self._program.deadline_us < self._sample_due_us:

@@ -87,12 +87,15 @@ class SimulatedStation(Station):
 
     def transmit(self, transmit: Transmit, ready_us: int) -> int | None:
         now_us, frame, bridge = monotonic_us(), transmit.frame, self._fleet.bridge
-        outside = [peer for peer in transmit.receivers if peer.name not in self._fleet.names]
+        run = self.node.run
+        hearers = transmit.receivers or (list(run.config.peers.values()) if run else [])
+        outside = [peer for peer in hearers if peer.name not in self._fleet.names]
         if bridge is not None and outside and not bridge.keeper.send(transmit.data, outside):
             return wire.RADIO_FAILED
         names, end_us = [peer.name for peer in transmit.receivers], now_us + transmit.airtime_us
+        slot = transmit.report.slot  # The slot of a flooded frame is not the run's.
         signal = Signal(
-            self.node.name, names, transmit.data, frame.slot, frame.items[0].flow, now_us, end_us
+            self.node.name, names, transmit.data, slot, frame.items[0].flow, now_us, end_us
         )
         signal.is_unicast, signal.contends = transmit.is_unicast, transmit.contends
         if bridge is not None and self._fleet.server is None:
@@ -193,6 +196,10 @@ class Fleet:
         """
         run = header.short_run
         known = (station.present_slot(run) for station in self.stations.values())
+        if header.is_flooded:  # Its header has the flood's time, and no slot of the run.
+            return next(
+                (each for each in known if each is not None), self._latest_slots.get(run, 0)
+            )
         latest = self._latest_slots.get(run, header.short_slot)
         slot = header.slot_near(next((each for each in known if each is not None), latest))
         self._latest_slots[run] = slot

@@ -3,7 +3,7 @@
 import itertools
 import random
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from freshslot_agent.internal import (
     Configured,
@@ -63,6 +63,8 @@ class VirtualNetwork:
         self.agents: dict[str, NodeProcess] = {}
         self.peers: dict[bytes, NodeProcess] = {}
         """These are the open control connections."""
+        self.present_slot: Callable[[], int] | None = None
+        """If this is set, links follow it, and not the slots of whichever run a frame is in."""
         self._connections = itertools.count()
         self._landing_us = wire.NEVER
 
@@ -88,7 +90,7 @@ class VirtualNetwork:
             sender=agent.name,
             receivers=receivers,
             frame=frame,
-            slot=transmit.frame.slot,
+            slot=self.present_slot() if self.present_slot else transmit.report.slot,
             flow=transmit.frame.items[0].flow,
             start_us=now_us,
             end_us=now_us + self.airtime_us(frame),

@@ -15,10 +15,13 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from support.harness.fallback import FallbackTrial
 from support.harness.referee import BrokenRule
 from support.harness.seeds import run_trial
 from support.harness.swarm import SwarmTrial
 from support.harness.trial import Trial
+
+OWN_TRIALS = {"swarm": SwarmTrial, "fallback": FallbackTrial}
 
 
 def attempt(seed, plane, is_told):
@@ -26,8 +29,8 @@ def attempt(seed, plane, is_told):
     logging.disable()
     trial, began_s = None, time.process_time()
     try:
-        trial = SwarmTrial(seed) if plane == "swarm" else Trial(seed, plane=plane)
-        counts, kind, text = trial.run_all() if plane == "swarm" else run_trial(trial), None, ""
+        trial = OWN_TRIALS[plane](seed) if plane in OWN_TRIALS else Trial(seed, plane=plane)
+        counts, kind, text = trial.run_all() if plane in OWN_TRIALS else run_trial(trial), None, ""
     except BrokenRule as error:
         counts, kind, text = Counter(), error.rule, str(error)
     except Exception as error:
@@ -46,7 +49,7 @@ def main():
     parser.add_argument("end", type=int)
     parser.add_argument(
         "--plane",
-        choices=["grants", "tables", "leases", "contention", "swarm"],
+        choices=["grants", "tables", "leases", "contention", *OWN_TRIALS],
         help="by default each seed draws one of the first three",
     )
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")

@@ -13,10 +13,15 @@ class _FlowSums:
     known_us: int = 0
     """The flow's age was known for this long."""
     twice_integral: int = 0
+    peak_us: int = 0
+
+    def as_row(self, flow: int) -> wire.AbsenceRow:
+        mean_us = self.twice_integral // (2 * self.known_us)
+        return wire.AbsenceRow(flow, self.updates, mean_us, self.peak_us)
 
 
 class AbsenceSums:
-    """Times are on the run's clock."""
+    """All times are on one clock."""
 
     def __init__(self) -> None:
         self._latest: dict[int, tuple[int, int]] = {}
@@ -37,17 +42,18 @@ class AbsenceSums:
         self._latest[flow] = stamp_us, arrived_us
         return True
 
+    def note_held(self, flow: int, stamp_us: int, arrived_us: int) -> None:
+        """The node has this update by another way, so it only sets the age."""
+        if flow not in self._latest or self._latest[flow][1] < max(arrived_us, self._since_us):
+            self._latest[flow] = stamp_us, arrived_us
+
     def note_contact(self, now_us: int, longest_silence_us: int) -> wire.Absence | None:
         """The controller has spoken. Return the absence that this ends, if it ends one."""
         absence, span_us = None, now_us - self._since_us
         if self._since_us > wire.NO_TIME and span_us > longest_silence_us:
             for flow in self._latest:
                 self._add_age(flow, now_us)
-            flows = tuple(
-                wire.AbsenceRow(flow, sums.updates, sums.twice_integral // (2 * sums.known_us))
-                for flow, sums in self._flows.items()
-                if sums.known_us
-            )
+            flows = tuple(sums.as_row(flow) for flow, sums in self._flows.items() if sums.known_us)
             absence = wire.Absence(min(span_us, wire.NEVER), self._sent, self._heard, flows)
         self._restart(now_us)
         return absence
@@ -66,4 +72,5 @@ class AbsenceSums:
             if until_us > from_us:
                 sums.known_us += until_us - from_us
                 sums.twice_integral += (from_us + until_us - 2 * stamp_us) * (until_us - from_us)
+                sums.peak_us = max(sums.peak_us, until_us - stamp_us)
         return sums

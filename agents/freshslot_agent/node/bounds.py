@@ -22,9 +22,14 @@ _WIDEST_SPACING_US = 8_000_000
 _ROUNDING_US = 2
 
 
+def wander_error_us(span_us: float) -> float:
+    """Return the most that a change in the clocks' rates can add to the error in this time."""
+    return _WANDER_PER_US * span_us**2 / 2
+
+
 def coasting_error_us(span_us: float, hops: int) -> float:
     """Return about how far the error grows in this time, so many hops from the other clock."""
-    return _USUAL_RATE_ERROR * span_us + hops * _WANDER_PER_US * span_us**2 / 2
+    return _USUAL_RATE_ERROR * span_us + hops * wander_error_us(span_us)
 
 
 def coasting_us(error_us: int, hops: int = 1) -> float:

@@ -31,6 +31,11 @@ class LeasesElsewhere:
         if schedule.lease is not None:
             self.holdover_us = max(self.holdover_us, schedule.lease.holdover_us)
 
+    def take_terms(self, terms: wire.FallbackTerms) -> None:
+        """Nodes that take turns do not wait for a clear channel, so a later run must wait."""
+        if terms.turns:
+            self._lease_us = terms.lease_us
+
     def end_run(self, left_us: int, now_us: int) -> None:
         self._end_us = now_us + left_us
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
+from typing import TYPE_CHECKING
 
 from freshslot_agent.errors import InputError
 from freshslot_agent.node.clock import Clock, Reading
 from freshslot_agent.node.condition import ConditionTeller
 from freshslot_agent.node.config import Margins, RadioLimits, RunConfig
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.outputs import Configured, Output, Transmit
+from freshslot_agent.node.outputs import Configured, Deliver, Output, Transmit
 from freshslot_agent.node.ping_clock import PingClock
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.session import NodeSession
@@ -26,6 +27,9 @@ from freshslot_agent.node.timebase import Timebase
 from freshslot_agent.node.timer_trial import TimerTrial
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
+
+if TYPE_CHECKING:
+    from freshslot_agent.node.fallback import Fallback
 
 log = logging.getLogger("freshslot.agent")
 
@@ -51,6 +55,7 @@ class NodeLogic:
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
+        self.fallback: Fallback | None = None
         self.counters: Counter[str] = Counter()
         self._radio, self._rng, self._simulated = radio, rng, simulated
         self._timebase = Timebase()
@@ -107,6 +112,12 @@ class NodeLogic:
         slots, now = self.slots, self._read_clock(now_us)
         if slots is None:
             return
+        if frames.is_flooded(data):
+            if self.fallback is not None and self.radio_ok:
+                self._follow_step_back(now_us)
+                self.fallback.hear(data, now_us)
+                self._set_deadline(self._read_clock(now_us))
+            return
         if now is None:
             # The controller needs to hear of an earlier run's frames before it starts this one.
             header = frames.read_header(data)
@@ -125,7 +136,8 @@ class NodeLogic:
     def on_transmitted(self, transmit: Transmit, result: int, ready_us: int) -> None:
         """The shell took the frame up at `ready_us`. A radio may give its result much later."""
         slots, sent = self.slots, transmit.report
-        if slots is not None and slots.run.config.run == transmit.frame.run:
+        is_scheduled = not transmit.frame.is_flooded
+        if is_scheduled and slots is not None and slots.run.config.run == transmit.frame.run:
             if transmit.earliest_local_us:
                 self.clock.note_ready(sent.slot, ready_us)
             slots.sender.note_result(
@@ -139,6 +151,8 @@ class NodeLogic:
 
     def publish(self, flow: str | None, payload: bytes, sampled_us: int, now_us: int) -> None:
         self.sources.publish(flow, payload, sampled_us)
+        if self.fallback is not None:
+            self.fallback.publish(flow, payload, sampled_us)
         self.advance(now_us)
 
     def leave(self, reason: str = "") -> None:
@@ -150,9 +164,7 @@ class NodeLogic:
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
-        if now_us < self._last_call_us:
-            self._forget_clock(now_us)
-        self._last_call_us = now_us
+        self._follow_step_back(now_us)
         if now_us >= self._trial.deadline_us:
             self._advance_trial(now_us)
         if self._timebase.take_step():
@@ -164,6 +176,8 @@ class NodeLogic:
                 slots.sender.note_unsynced()
             else:
                 slots.advance(self.clock, now)
+            if self.fallback is not None:
+                self.fallback.advance(slots, now, now_us)
         if now_us >= self.session.contact.due_us:
             self._make_contact(now, now_us)
         self._set_deadline(now)
@@ -186,6 +200,8 @@ class NodeLogic:
 
     def _set_deadline(self, now: Reading | None) -> None:
         self.deadline_us = min(self.session.contact.due_us, self._trial.deadline_us)
+        if self.fallback is not None:
+            self.deadline_us = min(self.deadline_us, self.fallback.deadline_us())
         if self.slots is not None and now is not None:
             run_us = self.slots.deadline_us(now)
             due_us = now.to_local_us(run_us)
@@ -268,9 +284,34 @@ class NodeLogic:
             self._trust_clock(slots, pong.time_us, now_us)
         for schedule in pong.schedules:
             self._take_schedule(slots, schedule, now_us)
+        if pong.fallback is not None and self.session.is_joined:
+            self.session.leases_elsewhere.take_terms(pong.fallback)
+            self._load_fallback().take_terms(slots.run, pong, now_us)
         # The lag rests on this figure, and every slot is missed until the lag has risen.
         if self._condition.is_round_trip_news(config):
             self._report(slots, now_us)
+
+    def _load_fallback(self) -> Fallback:
+        if self.fallback is None:
+            from freshslot_agent.node.fallback import Fallback  # Only a lease pays for its memory.
+
+            self.fallback = Fallback(
+                self.name,
+                self._radio,
+                self._timebase,
+                self.sources,
+                self.duty,
+                self.outputs,
+                self.counters,
+                self._rng,
+            )
+        return self.fallback
+
+    def _deliver(self, update: Deliver, now_us: int) -> None:
+        if self.fallback is None:
+            self.outputs.append(update)
+        else:
+            self.fallback.deliver_scheduled(update, now_us)
 
     # Joining and leaving.
 
@@ -308,14 +349,25 @@ class NodeLogic:
             run.inherit(self.run)
         self._timebase.begin_run(run, self.run is None, is_new_controller, now_us)
         self.session.leases_elsewhere.begin_run(welcome, now_us)
+        if self.fallback is not None:
+            self.fallback.note_new_run()
         self.slots = Slots(
-            self.name, run, self.sources, self.duty, self.outputs, self.counters, self._rng
+            self.name,
+            run,
+            self.sources,
+            self.duty,
+            self.outputs,
+            self.counters,
+            self._rng,
+            self._deliver,
         )
         return self.slots
 
     def _stop_sending(self, slots: Slots) -> None:
         slots.sender.schedule.end()
         self._timebase.end_run()
+        if self.fallback is not None:
+            self.fallback.end()
 
     def _decline(self, error: InputError, now_us: int) -> None:
         self.leave(str(error))
@@ -329,7 +381,9 @@ class NodeLogic:
 
     # The clock.
 
-    def _note_step(self, now_us: int) -> None:
+    def _note_step(self, now_us: int, back_us: int = 0) -> None:
+        if self.fallback is not None:
+            self.fallback.note_step(back_us)
         self.duty.distrust_clock(now_us)
         self.counters["clock_steps"] += 1
         self._timebase.note_step()
@@ -342,9 +396,13 @@ class NodeLogic:
         if self._timebase.trust(slots.run, time_us, now_us):
             self.session.renew(now_us)
 
-    def _forget_clock(self, now_us: int) -> None:
+    def _follow_step_back(self, now_us: int) -> None:
+        back_us, self._last_call_us = self._last_call_us - now_us, now_us
+        if back_us <= 0:
+            return
         self._timebase.forget(self.run)
-        self._note_step(now_us)
+        self.sources.forget_latest()
+        self._note_step(now_us, back_us)
         self._trial.stop()
         self.session.contact.note_heard(now_us)
         self.session.contact.hurry(now_us)
@@ -394,7 +452,9 @@ class NodeLogic:
     def _ping(self, slots: Slots, now_us: int, is_with_report: bool) -> None:
         welcome = slots.run.config.welcome
         report = self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None
-        self.outputs.append(wire.Ping(welcome.run, welcome.clock, welcome.revision, now_us, report))
+        from_us = self.fallback.promise_us(slots.run.config) if self.fallback else None
+        ping = wire.Ping(welcome.run, welcome.clock, welcome.revision, now_us, report, from_us)
+        self.outputs.append(ping)
 
     def _report(self, slots: Slots, now_us: int) -> None:
         if report := self._full_report(slots, now_us, is_with_ping=False):
@@ -404,7 +464,10 @@ class NodeLogic:
         config, state = slots.run.config, REPORTED_AS.get(self.session.standing)
         if state is None:
             return None
-        report = slots.reporter.report(self._condition.tell(slots, state, now_us), is_with_ping)
+        condition = self._condition.tell(slots, state, now_us)
+        if self.fallback is not None:
+            condition = condition._replace(flooding=self.fallback.flooding_nodes(config, now_us))
+        report = slots.reporter.report(condition, is_with_ping)
         if config.welcome.timing_us and self._trial.is_over():
             self._trial.note_clock_error(self.pings.lasting_error_us(now_us, config.ping_us))
             return report._replace(timing=self._trial.report(config, self._radio))

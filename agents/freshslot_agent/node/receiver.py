@@ -8,6 +8,7 @@ from __future__ import annotations
 import heapq
 import random
 from collections import Counter, deque
+from collections.abc import Callable
 
 from freshslot_agent.node.arrivals import Arrivals
 from freshslot_agent.node.clock import Reading
@@ -32,6 +33,7 @@ class Receiver:
         run: NodeRun,
         reporter: Reporter,
         outputs: deque[Output],
+        deliver: Callable[[Deliver, int], None],
         counters: Counter[str],
         rng: random.Random,
     ) -> None:
@@ -39,7 +41,7 @@ class Receiver:
         """The clock and the radio have both been good since this time."""
         self.earshot = Earshot(run, outputs)
         self._run, self._reporter = run, reporter
-        self._outputs, self._counters, self._rng = outputs, counters, rng
+        self._deliver, self._counters, self._rng = deliver, counters, rng
         self._awaited: set[tuple[int, int]] = set()
         self._awaited_order: list[tuple[int, int]] = []
         """This heap has the same slots and senders, and below its top some that were heard."""
@@ -151,7 +153,7 @@ class Receiver:
         if update and is_sample and run.is_news_to_deliver(item.flow, update.stamp_us):
             sampled_local_us = now.local_us - (now.latest_us - update.stamp_us)
             name = run.config.flows[item.flow].name
-            self._outputs.append(Deliver(name, update.payload, sampled_local_us))
+            self._deliver(Deliver(name, update.payload, sampled_local_us), now.local_us)
         return run.store.held.get(item.flow)
 
     def _open(self, data: bytes, now: Reading) -> frames.Frame | None:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
+from collections.abc import Callable
 
 from freshslot_agent.node.access import MediumAccess
 from freshslot_agent.node.batch_reporter import BatchReporter
 from freshslot_agent.node.clock import Clock, Reading
 from freshslot_agent.node.duty import DutyKeeper
 from freshslot_agent.node.journal import Journal
-from freshslot_agent.node.outputs import Output
+from freshslot_agent.node.outputs import Deliver, Output
 from freshslot_agent.node.paced_sender import PacedSender
 from freshslot_agent.node.receiver import Receiver
 from freshslot_agent.node.reporter import PromptReporter, Reporter
@@ -35,6 +36,7 @@ class Slots:
         outputs: deque[Output],
         counters: Counter[str],
         rng: random.Random,
+        deliver: Callable[[Deliver, int], None],
     ) -> None:
         self.run = run
         self.reporter: Reporter
@@ -46,7 +48,7 @@ class Slots:
             is_leased = run.config.welcome.lease_us > 0
             self.reporter = Journal(run, name) if is_leased else PromptReporter(run, outputs)
             self.sender = Sender(run, self.reporter, sources, duty, outputs)
-        self.receiver = Receiver(run, self.reporter, outputs, counters, rng)
+        self.receiver = Receiver(run, self.reporter, outputs, deliver, counters, rng)
         self._name, self._sources = name, sources
         self._renewed_local_us = wire.NEVER
         self._silence = ""

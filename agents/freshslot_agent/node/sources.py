@@ -24,6 +24,8 @@ class Sources:
         self._flows: dict[str, int] = {}
         self._fed_by_application: set[str] = set()
         self._published: dict[str | None, tuple[bytes, int]] = {}
+        self._latest: dict[str | None, tuple[bytes, int]] = {}
+        """These are the samples that have been taken from `_published`."""
         self._next_sample_slot: dict[int, int] = {}
         self._unreported: set[int] = set()
         self._next_report_us = -NEVER
@@ -37,8 +39,21 @@ class Sources:
             if config.flows[index].sampling in ("periodic", "random")
             and name not in self._fed_by_application
         }
+        self._latest = {name: each for name, each in self._latest.items() if name in self._flows}
         self._unreported.clear()
         self.restart_sampling()
+
+    def copy_for(self, config: RunConfig) -> Sources:
+        """Return sources for another store and clock, which begin with the latest samples."""
+        copy = type(self)(self._node, self._rng)
+        copy._fed_by_application = set(self._fed_by_application)
+        copy._published = self._latest | self._published
+        copy.configure(config)
+        return copy
+
+    def forget_latest(self) -> None:
+        """The local clock has stepped back, so their times would flatter them."""
+        self._latest.clear()
 
     def restart_sampling(self) -> None:
         """Drop the deadlines, which a clock that has since stepped may have put far ahead."""
@@ -89,7 +104,7 @@ class Sources:
         assert self._config is not None
         while self._published:
             name, (payload, sampled_local_us) = self._published.popitem()
-            self._take(store, name, payload, min(now_us, sampled_local_us + offset_us), now_us)
+            self._take(store, name, payload, sampled_local_us, offset_us, now_us)
         if epoch_us is not None:
             slot = (now_us - epoch_us) // self._config.slot_us
             for flow, due in self._next_sample_slot.items():
@@ -105,18 +120,25 @@ class Sources:
         return flows
 
     def _take(
-        self, store: Store, name: str | None, payload: bytes, stamp_us: int, now_us: int
+        self,
+        store: Store,
+        name: str | None,
+        payload: bytes,
+        sampled_local_us: int,
+        offset_us: int,
+        now_us: int,
     ) -> None:
         try:
             name = self._resolve(name, len(payload))
         except InputError:
             return  # It was published before the run was known, for a flow that the run lacks.
-        flow = self._flows[name]
+        flow, stamp_us = self._flows[name], min(now_us, sampled_local_us + offset_us)
         if name not in self._fed_by_application:
             self._fed_by_application.add(name)
             self._next_sample_slot.pop(flow, None)
             store.drop(flow)
         if store.offer(flow, HeldUpdate(max(stamp_us, EARLIEST_STAMP_US), now_us, True, payload)):
+            self._latest[name] = payload, stamp_us - offset_us
             self._unreported.add(flow)
 
     def _slot_after(self, flow: int, slot: int) -> int:

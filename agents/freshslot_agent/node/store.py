@@ -24,7 +24,7 @@ class HeldUpdate(NamedTuple):
     def origin(self) -> int:
         return APPLICATION if self.from_application else FILLER
 
-    def yields_to(self, item: Fragment) -> bool:
+    def yields_to(self, item: Fragment | HeldUpdate) -> bool:
         """An application's sample outranks all filler, even what a restarted source makes later."""
         if item.from_application == self.from_application:
             return item.stamp_us > self.stamp_us
@@ -32,7 +32,8 @@ class HeldUpdate(NamedTuple):
 
 
 class Store:
-    def __init__(self) -> None:
+    def __init__(self, partial_updates_per_flow: int = _PARTIAL_UPDATES_PER_FLOW) -> None:
+        self._most_partial_updates = partial_updates_per_flow
         self.held: dict[int, HeldUpdate] = {}
         self._outgoing: dict[int, HeldUpdate] = {}
         self._incoming: dict[int, dict[int, Assembly]] = {}
@@ -104,6 +105,6 @@ class Store:
         if (payload := partial.add(item.number, item.body)) is not None:
             return payload
         by_sender[sender] = partial
-        if len(by_sender) > _PARTIAL_UPDATES_PER_FLOW:
+        if len(by_sender) > self._most_partial_updates:
             del by_sender[next(iter(by_sender))]
         return None

@@ -15,7 +15,7 @@ TAG_BYTES = 8
 _HEADER = struct.Struct(f"!BHHH{SALT_BYTES}s")  # The format, run, slot, sender and salt.
 _RECEIVER = struct.Struct("!H")  # It follows in a plain frame.
 _SEQUENCE = struct.Struct("!H")  # It comes last, unless it is 0.
-_FORMAT = 0xB0
+_FORMAT, _FLOOD_FORMAT, _FORMAT_BITS = 0xB0, 0xD0, 0xF0
 _ENCRYPTED, _PACKED, _NUMBERED = 0x01, 0x02, 0x04
 PART = 0x08
 """This bit of the first byte marks one part of a longer frame. See `parts.py`."""
@@ -73,6 +73,8 @@ class Frame(NamedTuple):
     is_packed: bool = False
     sequence: int = 0
     """The sender has sealed this many frames before it in the same slot."""
+    is_flooded: bool = False
+    """A flood has a key of its own, and its slots and sequence numbers only tell the time."""
 
     @property
     def is_probe(self) -> bool:
@@ -100,6 +102,7 @@ class Header(NamedTuple):
     is_packed: bool
     sequence: int = 0
     is_part: bool = False
+    is_flooded: bool = False
 
     @property
     def size(self) -> int:
@@ -113,7 +116,8 @@ class Header(NamedTuple):
 
 
 def pack_header(frame: Frame, salt: bytes, is_encrypted: bool) -> bytes:
-    first = _FORMAT | (_ENCRYPTED if is_encrypted else 0) | (_PACKED if frame.is_packed else 0)
+    first = _FLOOD_FORMAT if frame.is_flooded else _FORMAT
+    first |= (_ENCRYPTED if is_encrypted else 0) | (_PACKED if frame.is_packed else 0)
     first |= _NUMBERED if frame.sequence else 0
     header = _HEADER.pack(
         first, short_run(frame.run), frame.slot % _SHORT_SLOTS, frame.sender, salt
@@ -129,7 +133,7 @@ def read_header(data: bytes) -> Header | None:
         return None
     first, run, slot, sender, salt = _HEADER.unpack_from(data)
     is_encrypted, is_packed = bool(first & _ENCRYPTED), bool(first & _PACKED)
-    if first & ~(_ENCRYPTED | _PACKED | _NUMBERED | PART) != _FORMAT:
+    if first & _FORMAT_BITS not in (_FORMAT, _FLOOD_FORMAT):
         return None
     if is_packed:
         receiver = ANYONE
@@ -137,13 +141,17 @@ def read_header(data: bytes) -> Header | None:
         (receiver,) = _RECEIVER.unpack_from(data, _HEADER.size)
     else:
         return None
-    header = Header(
-        run, slot, sender, receiver, salt, is_encrypted, is_packed, 0, bool(first & PART)
-    )
+    is_part, flooded = bool(first & PART), first & _FORMAT_BITS == _FLOOD_FORMAT
+    header = Header(run, slot, sender, receiver, salt, is_encrypted, is_packed, 0, is_part, flooded)
     if not first & _NUMBERED:
         return header
     (sequence,) = _SEQUENCE.unpack_from(data, header.size)
     return header._replace(sequence=sequence) if 0 < sequence < MOST_FRAMES_IN_A_SLOT else None
+
+
+def is_flooded(data: bytes) -> bool:
+    """Say whether these bytes claim to be a frame of a flood."""
+    return bool(data) and data[0] & _FORMAT_BITS == _FLOOD_FORMAT
 
 
 def short_run(run: int) -> int:

@@ -133,17 +133,29 @@ class Change(NamedTuple):
     algorithm: str | None = None
 
 
+class FloodedPair(NamedTuple):
+    """A destination says what a flood brought it of one flow, while it had no schedule."""
+
+    flow: str
+    destination: str
+    span_us: int
+    updates: int
+    mean_age_us: int
+    peak_age_us: int
+
+
 class Note(NamedTuple):
     """An event worth keeping. The record's reference lists the kinds."""
 
     slot: int
     kind: str
     subject: str
+    flooded: Sequence[FloodedPair] = ()
 
 
 class NodeStatus(NamedTuple):
     state: str
-    """A node is `absent`, `syncing`, `up`, `on-lease`, `radio-fault` or `down`."""
+    """A node is `absent`, `syncing`, `up`, `on-lease`, `flooding`, `radio-fault` or `down`."""
     simulated: bool
     clock_error_s: float | None
     round_trip_s: float | None

@@ -24,6 +24,7 @@ from freshslot.accounting.feed import (
     ClosedSlots,
     RunInfo,
 )
+from freshslot.accounting.flooded import FloodedTotals
 from freshslot.accounting.tails import tails
 from freshslot.scenario.changes import change_slots
 from freshslot.scenario.model import Destination, Scenario
@@ -265,6 +266,7 @@ class RunTotals:
         self.carried = 0
         """This counts the updates, or their fragments, in frames that were delivered or lost."""
         self.changes = 0
+        self.flooded = FloodedTotals()
         self.pairs: list[PairSums] = []
         self.reliabilities: Sequence[float] = ()
         """These are the latest estimates of the scenario's links."""
@@ -319,6 +321,7 @@ class RunTotals:
         """A mean over no slots is None. `lag` and `batch` are those in force for most slots."""
         pairs = [pair_summary(each, each.read(self.slots)) for each in self.pairs]
         by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
+        flooded = self.flooded.summary()
         return {
             "policy": self.policy,
             "algorithm": self.algorithm,
@@ -334,6 +337,7 @@ class RunTotals:
             "changes": self.changes,
             "batch": max(by_batch, key=lambda size: (by_batch[size], size), default=1),
             "carried": self.carried,
+            **({"flooded": flooded} if flooded else {}),
             **self.discovery(),
         }
 

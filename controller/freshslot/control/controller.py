@@ -15,6 +15,7 @@ from typing import Any
 from freshslot.accounting.feed import Sink, Wait
 from freshslot.control.configuration import Configuration, Impose
 from freshslot.control.earlier_leases import EarlierLeases
+from freshslot.control.fallback import FallbackLeases
 from freshslot.control.gate import Gate, Identity
 from freshslot.control.interruption import Interruption
 from freshslot.control.lag_log import LagLog
@@ -84,6 +85,7 @@ class Controller:
         self.earlier_leases = EarlierLeases()
         self.checkpoints = Checkpoints()
         self.status = StatusWriter(sink, self.sessions, self.gate, self.progress)
+        self.fallback = FallbackLeases(self.sessions, self.status)
         self.is_choosing = False
         """This holds slot 0 back while the policy is weighed against the nodes' radios."""
         self._settings, self._sink, self._stopwatch = settings, sink, stopwatch
@@ -267,6 +269,7 @@ class Controller:
                 if not hello.may_send and hello.node in self.earlier_leases.left_us(now_us):
                     self.earlier_leases.note_stopped(hello.node, now_us)
             raise
+        self.fallback.follow_radios()
         self._learn_of_earlier_runs(hello, now_us)
         if has_joined and self._should_measure():
             self._may_measure = False
@@ -292,8 +295,9 @@ class Controller:
         is_current = (ping.run, ping.clock) == (sessions.run, sessions.clock)
         if is_current:
             schedules = self.source.renew(session, ping, now_us)
+            epoch_us, terms = self.source.epoch_us, self._fallback_terms(session, ping, now_us)
             pong = wire.Pong(
-                ping.run, ping.clock, ping.local_us, now_us, self.source.epoch_us, schedules
+                ping.run, ping.clock, ping.local_us, now_us, epoch_us, schedules, terms
             )
             self.outbox.append((peer, pong))
             if ping.report is not None:
@@ -301,12 +305,24 @@ class Controller:
         if not is_current or ping.revision < session.revision:
             sessions.welcome(session)
 
+    def _fallback_terms(
+        self, session: Session, ping: wire.Ping, now_us: int
+    ) -> wire.FallbackTerms | None:
+        """A node that cannot be served yet is told nothing, and so keeps to its earlier terms."""
+        if self.paused or self.finished:
+            return self.fallback.revoke(session, ping)
+        if not (self.source.has_started and session.up) or self.earlier_leases.holds(now_us):
+            return None
+        lead_us = (self.lag.lag + self.lag.lead + 2) * self.progress.slot_us
+        return self.fallback.renew(session, ping, self.network.config, lead_us, now_us)
+
     def _take_report(self, session: Session, report: wire.Report, now_us: int) -> None:
         if report.run != self.sessions.run:
             return
         self.source.take_report(session, report, now_us)
         if report.earshot is not None:
             self.network.take_earshot(session.node, report.earshot, now_us)
+        self.fallback.take_report(session, report, self.network.config, now_us)
         if report.timing is not None:
             session.timing = report.timing
         if report.radio is not None:
@@ -364,7 +380,7 @@ class Controller:
         if has_stalled:  # What the nodes said meanwhile may still be unread.
             self.sessions.excuse_silence(now_us)
         elif closed := self.source.close_slots(now_us):
-            self._sink.slots_closed(closed)
+            self._sink.slots_closed(self.fallback.mark_unreported(closed, self.network.config))
             self._runs.follow_sessions()
         if self.measuring is not None:
             self.measuring.advance(self.sessions.by_node, self.network.config.probe_bytes, now_us)
@@ -386,6 +402,7 @@ class Controller:
         network = self.network
         self.gate.renew_allowances(now_us)
         self.sessions.check_liveness(now_us)
+        self.fallback.review(now_us)
         self._runs.follow_sessions()
         if self.measuring is None:
             self.source.follow_round_trips(now_us)
@@ -431,6 +448,7 @@ class Controller:
             lag_log=LagLog(self.lag),
             status=self.status,
             earlier_leases=self.earlier_leases,
+            turns=self.fallback.turns,
             checkpoints=self.checkpoints,
             impose=self._settings.impose,
             stopwatch=self._stopwatch,

@@ -70,6 +70,7 @@ class Session:
     """The node can be scheduled: it is alive, ready and not resting, or else on lease."""
     leased: bool = False
     """The node would go on by itself, were it out of touch."""
+    is_flooding: bool = False
     is_changing_runs: bool = False
     """The node was up when this run began, and has yet to be ready in it."""
     resyncing_since_us: int | None = None
@@ -108,8 +109,9 @@ class Session:
         is_down = not self.alive or self.resting_until_us is not None
         state = "down" if is_down else _STATE_NAMES.get(self.state, "syncing")
         state = "absent" if self.id is None else state
+        state = "on-lease" if self.up and not self.is_ready() else state
         return NodeStatus(
-            "on-lease" if self.up and not self.is_ready() else state,
+            "flooding" if self.is_flooding else state,
             self.simulated,
             None if self.clock_error_us is None else self.clock_error_us / 1e6,
             None if self.round_trip_us is None else self.round_trip_us / 1e6,
@@ -286,7 +288,7 @@ class Sessions:
             is_timed_by_air=mode.is_timed_by_air,
             frame_bytes=timed.mtu if timed and timed.is_unicast else config.scenario.frame_bytes,
             encrypt=config.scenario.encrypt,
-            nodes=tuple(config.names) if mode.lease_us else (),
+            nodes=tuple(config.names) if mode.lease_us or config.lease_us else (),
             earshot_us=0 if is_open else config.earshot_us,
             is_unslotted=is_unslotted,
             needs_carrier_sense=mode.needs_carrier_sense,

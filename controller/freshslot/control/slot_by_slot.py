@@ -5,7 +5,7 @@ issued. So no schedule needs taking back, and all have the same serial.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 from freshslot.accounting.feed import ClosedSlots
@@ -71,7 +71,7 @@ class SlotBySlot(ScheduleSource):
                 self._network.outcomes.note_stall(missed)
         grants: list[Grant] = []
         while now_us >= self.deadline_us:
-            if not is_halted:
+            if not (is_halted or self._is_reserved(progress.next_slot)):
                 grants += self._decide(progress.next_slot)
             progress.reach(progress.next_slot + 1)
             self._plan_next_decision()
@@ -131,6 +131,29 @@ class SlotBySlot(ScheduleSource):
     def is_idle(self) -> bool:
         return not self._network.outcomes.open
 
+    def note_left(self, session: Session) -> None:
+        self._context.turns.release(session.name)
+
+    def absent_senders(self, now_us: int) -> dict[str, int]:
+        return self._context.turns.absent_us(now_us)
+
+    def assume_off(self, names: Container[str]) -> None:
+        for session in self._sessions.by_node:
+            if session.name in names:
+                self._context.turns.release(session.name)
+
+    def hand_over(self, now_us: int) -> None:
+        for name, left_us in self._context.turns.left_us(now_us).items():
+            self._context.earlier_leases.expect([name], now_us + left_us)
+        self._context.turns.release_all()
+
+    def lease_left_us(self, now_us: int) -> int:
+        return max(self.absent_senders(now_us).values(), default=0)
+
+    def _is_reserved(self, slot: int) -> bool:
+        slot_us = self._progress.slot_us
+        return self._context.turns.is_reserved(slot, self.epoch_us + slot * slot_us, slot_us)
+
     @abstractmethod
     def _choose(self, slot: int) -> Sequence[Grant]:
         """Return the grants for this slot, and any that must go out early for a later one."""
@@ -142,7 +165,8 @@ class SlotBySlot(ScheduleSource):
         network, stopwatch = self._network, self._context.stopwatch
         start_s = stopwatch()
         network.begin_decision(slot, self._pacer.awaited_slot())
-        grants = self._choose(slot)
+        # A probe is granted some slots ahead.
+        grants = [g for g in self._choose(slot) if g.slot == slot or not self._is_reserved(g.slot)]
         for grant in grants:
             opened = network.outcomes.add(grant.slot, grant.sender, grant.receivers, grant.flows)
             self._note_opened(grant, opened)

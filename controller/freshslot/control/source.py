@@ -14,6 +14,7 @@ from freshslot.control.lag_log import LagLog
 from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
 from freshslot.control.progress import Progress
+from freshslot.control.reserved_turns import ReservedTurns
 from freshslot.control.saving import Checkpoints
 from freshslot.control.sessions import Outbox, Session, Sessions
 from freshslot.control.status import StatusWriter
@@ -32,6 +33,7 @@ class SourceContext:
     lag_log: LagLog
     status: StatusWriter
     earlier_leases: EarlierLeases
+    turns: ReservedTurns
     checkpoints: Checkpoints
     impose: Impose
     stopwatch: Callable[[], float]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from freshslot.accounting.feed import Note, Sink, Status, Wait
+from freshslot.accounting.feed import FloodedPair, Note, Sink, Status, Wait
 from freshslot.control.gate import Gate
 from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
@@ -17,8 +17,10 @@ class StatusWriter:
         self._sink, self._sessions, self._gate, self._progress = sink, sessions, gate, progress
         self._reload_failures, self._last_reload_ok = 0, True
 
-    def note(self, kind: str, subject: str, slots_ago: int = 0) -> None:
-        self._sink.note(Note(max(0, self._progress.next_slot - slots_ago), kind, subject))
+    def note(
+        self, kind: str, subject: str, slots_ago: int = 0, flooded: Sequence[FloodedPair] = ()
+    ) -> None:
+        self._sink.note(Note(max(0, self._progress.next_slot - slots_ago), kind, subject, flooded))
 
     def note_decision(self, time_s: float) -> None:
         self.decision_times_s.append(time_s)

@@ -116,8 +116,6 @@ class DaemonOptions:
         scenario = settle(scenario, radios, lag, self.seed)
         budget_s = search_share and scenario.slot_s * search_share
         planner = make_planner(scenario, seed=self.seed, budget_s=budget_s)
-        if scenario.lease_s is not None and (name := scenario.policy.name) != "timetable":
-            log.warning("`lease` has no effect under %s; use `policy: timetable`", name)
         return scenario, planner
 
     def warn_if_stale(self, scenario: Scenario, lag: int, radios: Radios) -> None:

@@ -172,7 +172,7 @@ def activity(live: LiveRun, traced_pairs: Sequence[int], window_slots: int) -> J
             for g in live.grants
         ],
         "stalled": [at for at in live.stalled if at >= slot - RECENT_SLOTS],
-        "notes": list(live.notes),
+        "notes": [(note.slot, note.kind, note.subject) for note in live.notes],
     }
 
 

@@ -40,6 +40,7 @@ _NODE_WORDS = {
     "down": ("error", "Down"),
     "radio-fault": ("error", "Radio fault"),
     "on-lease": ("warning", "Out of reach, but keeping to the timetable on lease"),
+    "flooding": ("warning", "Without a schedule, and flooding on lease"),
     "absent": ("warning", "Not connected"),
     "syncing": ("warning", "Still syncing the clock"),
 }

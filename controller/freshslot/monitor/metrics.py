@@ -22,7 +22,7 @@ MAX_PAIRS = 200
 MAX_NODES = 256
 MAX_LINKS = 1000
 PHASES = ("starting", "waiting", "running", "paused")
-NODE_STATES = ("absent", "syncing", "up", "on-lease", "radio-fault", "down")
+NODE_STATES = ("absent", "syncing", "up", "on-lease", "flooding", "radio-fault", "down")
 
 
 class Declared(NamedTuple):

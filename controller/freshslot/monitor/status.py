@@ -186,7 +186,8 @@ def _airtime(node: State) -> str:
 def _nodes_up(state: State) -> str:
     states = [node["state"] for node in state["nodes"]]
     leased = f" and {states.count('on-lease')} on lease" if "on-lease" in states else ""
-    return f"{states.count('up')} of {len(states)} nodes up{leased}"
+    flooding = f" and {states.count('flooding')} flooding" if "flooding" in states else ""
+    return f"{states.count('up')} of {len(states)} nodes up{leased}{flooding}"
 
 
 def _pair_table(pairs: list[State], slot_s: float, columns: int) -> list[str]:

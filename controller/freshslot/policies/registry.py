@@ -159,8 +159,6 @@ def misfit(scenario: Scenario, name: str) -> str | None:
         return "it is defined for one update a frame, and so needs `packing: false`"
     if not BUILT_IN[name].rations and has_duty_cycle(scenario):
         return "it takes no account of a `duty_cycle`"
-    if BUILT_IN[name].contends and scenario.lease_s is not None:
-        return "its nodes need the controller, so it takes no `lease`; remove that key"
     if scenario.is_unicast and not BUILT_IN[name].unicasts:
         return "it needs broadcasts, and so a run that starts with `unicast: false`"
     check = BUILT_IN[name].misfit

@@ -346,6 +346,8 @@ def replay(record: Record) -> Replay:
             totals.change(event)
         elif isinstance(event, StatusSample):
             totals.reliabilities = event.reliabilities
+        elif isinstance(event, Note):
+            totals.flooded.add(event.flooded)
     summary, live = totals.summary(), record.condition.live_summary or {}
     flaws = record.condition.flaws()
     if record.start.emulated is not None:

@@ -66,7 +66,7 @@ def explain(scenario: Scenario, most_flows: int | None) -> str:
     if has_duty_cycle(scenario):
         lines.append(f"  duty cycle    {_duty_cycles(scenario)}")
     if scenario.lease_s is not None:
-        lines.append(f"  lease         {scenario.lease_s:g} s without the controller, by timetable")
+        lines.append(f"  lease         {scenario.lease_s:g} s without the controller")
     lines.append(f"  encrypt       {encryption_text(scenario.is_encrypted)}, and authenticated")
     if scenario.targets_from is not None:
         source = policy_text(scenario.targets_from)

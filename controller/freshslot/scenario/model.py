@@ -332,7 +332,14 @@ class Scenario(_Frozen):
     @property
     def asks_for_tables(self) -> bool:
         """Return whether the scenario says outright that the nodes are to keep to timetables."""
-        return self.lease_s is not None or self.policy.name == "timetable"
+        if self.policy.name == "auto":  # No timetable can be planned for links yet to be found.
+            return self.lease_s is not None and not self.discovers_links
+        return self.policy.name == "timetable"
+
+    @property
+    def is_timed_by_air(self) -> bool:
+        """Return whether nodes keep to timetables on lease, and so pass the time on in beacons."""
+        return self.lease_s is not None and self.asks_for_tables
 
     @property
     def pairs(self) -> list[tuple[Flow, Destination]]:

@@ -7,7 +7,7 @@ from freshslot.scenario.numbering import has_duty_cycle
 def unicast_obstacle(scenario: Scenario) -> str | None:
     """Say why the scenario's slots need broadcasts, or return None."""
     if scenario.lease_s is not None:
-        return "nodes on `lease` keep time by broadcasts"
+        return "nodes on `lease` fall back on broadcasts"
     if has_duty_cycle(scenario):
         return "a `duty_cycle` cannot count a radio's retries"
     for flow in scenario.flows:

@@ -58,7 +58,7 @@ def _least_payload(scenario: Scenario, room: int) -> int:
     """Return what a frame must carry for the run to start. The radios carry `room` at most."""
     largest = max(scenario.flows, key=lambda flow: flow.payload_bytes)
     fragment = math.ceil(largest.payload_bytes / frames.MAX_FRAGMENTS)
-    beacon = 0 if scenario.lease_s is None else SHORTEST_BEACON_BYTES
+    beacon = SHORTEST_BEACON_BYTES if scenario.is_timed_by_air else 0
     refusal = f"`slot: auto` finds no slot: the smallest radio carries {room} bytes of payload, and"
     if fragment > room:
         raise InputError(

@@ -31,8 +31,8 @@ def settle(scenario: Scenario, radios: Radios | None, lag: int, seed: int) -> Sc
         return _chosen(scenario, PACED, "since the slot that this run began with holds no frame")
     if scenario.discovers_links:
         return _settle_unseen(scenario, radios, lag, seed)
-    if radios is None or scenario.lease_s is not None:
-        why = "as nodes on lease need one" if scenario.lease_s else "the best in simulation"
+    if radios is None or scenario.is_timed_by_air:
+        why = "as nodes on lease need one" if scenario.is_timed_by_air else "the best in simulation"
         return _chosen(*resolve(scenario, scenario.policy, lag=lag, seed=seed), why)
     scenario, _ = resolve(scenario, STAND_IN, lag=lag, seed=seed)
     in_slots = _with_real_frames(scenario, radios)
@@ -50,7 +50,7 @@ def settle(scenario: Scenario, radios: Radios | None, lag: int, seed: int) -> Sc
 def staleness_warning(scenario: Scenario, radios: Radios, lag: int, seed: int) -> str | None:
     """Return a warning if the settled scenario's policy is far staler than `auto` would be."""
     policy = scenario.policy
-    if scenario.lease_s is not None:
+    if scenario.is_timed_by_air:
         return None
     in_slots, paced = _with_real_frames(scenario, radios), paced_outlook(scenario, radios)
     subject, named = f"policy {policy.name}", paced

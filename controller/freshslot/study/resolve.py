@@ -21,7 +21,7 @@ def resolve(
         choice = PolicyChoice(name=choice.name, parameters=tuple(parameters.items()))
     if source is not None:
         scenario = _fill_targets(scenario, source, lag, seed)
-    if choice.name == "auto" and scenario.lease_s is not None:
+    if choice.name == "auto" and scenario.model_copy(update={"policy": choice}).asks_for_tables:
         choice = PolicyChoice(name="timetable")
     elif choice.name == "auto":
         from freshslot.policies.registry import check_choice

@@ -6,6 +6,7 @@ import statistics
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from freshslot.records.writer import Recorder, reserve_record
 from freshslot.scenario.model import Scenario
 from freshslot.study.draws import SharedGenerators
 from freshslot.testbed.airs import make_channels, open_air
+from freshslot.testbed.outage import ControllerOutage, OutageAges
 from freshslot.testbed.true_ages import TrueAges, TrueArrival
 from freshslot.testbed.virtual_daemon import DaemonProcess
 from freshslot.text import seconds, some_of
@@ -51,6 +53,7 @@ class Conditions(NamedTuple):
 
     By default that is `WIFI_HOST_TIME_S`, or no time on the model air.
     """
+    outage: ControllerOutage | None = None
 
 
 def emulate(
@@ -66,6 +69,7 @@ def emulate(
     host_time_s: tuple[float, float] | None = None,
     warmup_s: float | None = None,
     record: Path | None = None,
+    outage: ControllerOutage | None = None,
 ) -> Summary:
     """Return what `emulate --json` prints. The duration counts from slot 0.
 
@@ -80,7 +84,7 @@ def emulate(
         fixed_links=fixed_links,
         record=record,
     )
-    conditions = Conditions(air, control_delay_s, host_time_s)
+    conditions = Conditions(air, control_delay_s, host_time_s, outage)
     with closing(Emulation(options.applied_to(scenario), options, conditions, warmup_s)) as run:
         while not run.is_finished:
             run.step()
@@ -97,6 +101,8 @@ class Emulation:
         conditions: Conditions,
         warmup_s: float | None = None,
     ) -> None:
+        if conditions.outage is not None:
+            conditions.outage.check(scenario, options.duration_s)
         # Every node would repeat what the controller says once.
         logging.getLogger("freshslot.agent").setLevel(logging.ERROR)
         self._scenario, self._options = scenario, options
@@ -106,6 +112,11 @@ class Emulation:
         self._arrivals: deque[TrueArrival] = deque()
         self._sink: EmulationSink | None = None
         self._true_ages: TrueAges
+        self._outage_ages: OutageAges | None = None
+        self._outage_arrivals: deque[TrueArrival] = deque()
+        self._epoch_us = self._slot_us = 0
+        """Under an outage, the air goes by the first controller's slots throughout."""
+        self._has_restarted = False
         self._generators: Callable[[], AbstractContextManager[None]] = nullcontext
         if is_plugin(scenario.policy):  # It may draw from the global generators.
             self._generators = SharedGenerators(plugin_class(scenario.policy), options.seed).lent
@@ -115,9 +126,10 @@ class Emulation:
             self.air = conditions.air(scenario, self._air_rng)
         try:
             self.network = self._make_network()
-            self.network.daemon = self.daemon = DaemonProcess(self.network)
             with self._generators():
-                self._start()
+                self._start_daemon(options)
+                for name in self.network.paths:
+                    self._start_node(name)
         except BaseException:
             self.close()
             raise
@@ -134,24 +146,30 @@ class Emulation:
     @property
     def elapsed_s(self) -> float:
         """Return how much of the run's duration has passed."""
+        if self._outage_ages is not None:
+            return (self.world.now - self._epoch_us) / 1e6
         progress = self.daemon.logic.progress
         return progress.next_slot * progress.slot_us / 1e6
 
     def step(self) -> None:
         with self._generators():
             self.world.run_until(self.world.now + _STEP_US)
+            if (outage := self._conditions.outage) is not None:
+                self._follow_outage(outage)
         progress = self.daemon.logic.progress
         longest_us = _LONGEST_START_US + _LONGEST_START_SLOTS * progress.slot_us
-        if not progress.started and self.world.now > longest_us:
+        if not progress.started and self.daemon.clock() > longest_us:
             sessions = self.daemon.logic.sessions.by_node
             absent = some_of([repr(each.name) for each in sessions if not each.up]) or "no node"
             raise RunError(
-                f"slot 0 has not begun after {seconds(self.world.now / 1e6)} of virtual time, and "
+                f"slot 0 has not begun after {seconds(longest_us / 1e6)} of virtual time, and "
                 f"{absent} is not ready; lower --control-delay, or lengthen the slot or the guard"
             )
 
     def stop(self) -> None:
         """Schedule no more. The run is finished once the last outcomes are in."""
+        if not self.daemon.alive and self._conditions.outage is not None:
+            self._restart(self._conditions.outage)
         self.daemon.handle(self.daemon.logic.stop)
 
     def finish(self) -> Summary:
@@ -174,6 +192,8 @@ class Emulation:
             "frames": dict(self.air.frames),
             "text": self._describe(),
         }
+        if self._outage_ages is not None:
+            summary["emulation"]["outage"] = self._outage_ages.summary()
         if error := self._sink.close_record(summary):
             summary[RECORD_ERROR] = error
         return summary
@@ -191,13 +211,48 @@ class Emulation:
         paths = {node.name: ControlPath(self.world, delay_us) for node in self._scenario.nodes}
         return VirtualNetwork(self.world, self.air, paths, (least_us, most_us))
 
-    def _start(self) -> None:
-        scenario, daemon = self._scenario, self.daemon
+    def _start_daemon(self, options: DaemonOptions) -> None:
+        scenario, daemon = self._scenario, DaemonProcess(self.network)
+        self.network.daemon = self.daemon = daemon
         platform = daemon.platform(lambda: 0, lambda: 0, job_us=lambda: _PLANNING_US)
-        daemon.start(Daemon(self._options, scenario, lambda: scenario, self._open_sink, platform))
-        for name in self.network.paths:
-            self.network.agents[name] = EmulatedNode(self.network, name, self._note_update)
-            self.network.agents[name].start()
+        daemon.start(Daemon(options, scenario, lambda: scenario, self._open_sink, platform))
+
+    def _start_node(self, name: str) -> None:
+        self.network.agents[name] = EmulatedNode(self.network, name, self._note_update)
+        self.network.agents[name].start()
+
+    def _follow_outage(self, outage: ControllerOutage) -> None:
+        progress = self.daemon.logic.progress
+        if self._outage_ages is None:
+            if not progress.started:
+                return
+            self._epoch_us, self._slot_us = progress.epoch_us - self.daemon.offset, progress.slot_us
+            self._outage_ages = OutageAges(outage, self.scenario, self._epoch_us)
+            self.network.present_slot = self._air_slot
+        self._outage_ages.follow(self._outage_arrivals, self.air, self._air_slot(), self.world.now)
+        if self._has_restarted or self.elapsed_s < outage.start_s:
+            return
+        if self.daemon.alive:
+            self._switch_off(outage)
+        elif self.elapsed_s >= outage.end_s:
+            self._restart(outage)
+
+    def _air_slot(self) -> int:
+        return max(0, (self.world.now - self._epoch_us) // self._slot_us)
+
+    def _switch_off(self, outage: ControllerOutage) -> None:
+        assert self._sink is not None
+        self.daemon.alive, self.network.daemon = False, None
+        self._sink.close_record(None)
+        if outage.base is not None:
+            self.network.agents[outage.base].alive = False
+
+    def _restart(self, outage: ControllerOutage) -> None:
+        """As in a live run, the new controller begins its own summary and record."""
+        self._has_restarted, left_s = True, (self._options.duration_s or 0) - outage.end_s
+        self._start_daemon(replace(self._options, duration_s=left_s))
+        if outage.base is not None:
+            self._start_node(outage.base)
 
     def _open_sink(self, run: RunInfo) -> "EmulationSink":
         self._sink = EmulationSink(
@@ -207,11 +262,15 @@ class Emulation:
 
     def _begin_run(self, run: RunInfo) -> None:
         self._true_ages = TrueAges(run, self._warmup_s)
-        if run.scenario.slot_choice:  # Bursts, changes and movement are counted in slots.
+        if (
+            run.scenario.slot_choice and not self._has_restarted
+        ):  # Bursts, changes and movement are counted in slots.
             self.air.channels = make_channels(run.scenario, self._air_rng, self._options.seed)
 
     def _note_update(self, flow: str, destination: str, sampled_us: int) -> None:
         self._arrivals.append(TrueArrival(flow, destination, sampled_us, self.world.now))
+        if self._conditions.outage is not None:
+            self._outage_arrivals.append(self._arrivals[-1])
 
     def _close_slots(self, end_slot: int) -> None:
         epoch_us = self.daemon.logic.progress.epoch_us - self.daemon.offset

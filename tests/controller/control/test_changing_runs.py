@@ -199,8 +199,8 @@ def test_a_refused_policy_is_logged_as_refused(caplog):
     bed = running()
     bed.daemon.ctl("policy", policy="paced")
     (reply,) = bed.run(1).daemon.replies
-    assert not reply.ok and "takes no `lease`; remove that key" in reply.text
-    assert f"was refused: {reply.text}" in caplog.text and "has no effect" not in caplog.text
+    assert not reply.ok and "needs radios that sense the carrier" in reply.text
+    assert f"was refused: {reply.text}" in caplog.text
 
 
 def test_every_absence_is_recorded_but_a_node_logs_one_in_ten_seconds(caplog):

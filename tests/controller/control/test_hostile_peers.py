@@ -36,7 +36,7 @@ class NoReferee:
 
 @pytest.fixture(autouse=True)
 def no_referee(monkeypatch):
-    monkeypatch.setattr("support.harness.testbed.ContentionReferee", lambda bed: NoReferee())
+    monkeypatch.setattr("support.harness.testbed.FloodReferee", lambda bed: NoReferee())
 
 
 def bed_for(mode, seed):

@@ -319,7 +319,7 @@ def test_a_lease_is_remembered_through_a_controller_that_died_waiting_for_it(tol
 
 def test_a_lease_that_has_been_waited_out_holds_up_no_later_controller():
     bed = running(names="abc")
-    bed.reload(with_policy(bed.scenario, "age-debt"))
+    bed.reload(with_policy(bed.scenario, "age-debt").model_copy(update={"lease_s": None}))
     bed.run(4).kill_agent("c")
     bed.checkpoint = ""
     bed.start_daemon()

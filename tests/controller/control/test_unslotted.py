@@ -283,11 +283,9 @@ def test_the_user_may_insist_on_a_baseline(policy):
 
 
 @pytest.mark.parametrize("policy", ["paced", "csma", "aloha"])
-def test_simulate_and_leases_are_refused(policy):
+def test_simulate_refuses_them(policy):
     with pytest.raises(InputError, match="freshslot emulate"):
         simulate(line("ab"), policy=policy)
-    with pytest.raises(InputError, match="takes no `lease`"):
-        started(line("ab").model_copy(update={"lease_s": 60.0}), policy)
 
 
 def test_a_relay_holds_back_news_that_a_queue_has_made_stale():

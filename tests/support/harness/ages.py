@@ -58,6 +58,7 @@ class Truth:
         run = agent.logic.run
         if run is None:
             return
+        self._look_at_floods(agent)
         seen_config, seen, by_name = self._seen.get(agent, (None, {}, {}))
         if run.config is seen_config and run.store.held == seen:
             return
@@ -85,6 +86,21 @@ class Truth:
         for name in by_name.keys() - held.keys():
             self._note(name, agent.name, _NEVER)
         self._seen[agent] = run.config, dict(run.store.held), held
+
+    def _look_at_floods(self, agent):
+        """A node has what a flood brings at once, but can tell of it only when it has the time."""
+        for flood in agent.logic.fallback.floods if agent.logic.fallback else ():
+            for number, update in flood.store.held.items():
+                name = flood.config.flows[number].name
+                history, sampled_us = (
+                    self._history[name, agent.name],
+                    agent.true_time_of(update.payload),
+                )
+                if sampled_us > history[-1].newest_us and not (
+                    update.from_application or (agent, name) in self._subscribed
+                ):
+                    now = self._bed.world.now
+                    history.append(history[-1]._replace(since_us=now, newest_us=sampled_us))
 
     def delivered(self, agent, flow, payload):
         self._subscribed.add((agent, flow))

@@ -21,7 +21,13 @@ def run_seed(seed, only=(), **fixed):
 
 
 def run_trial(trial, only=()):
-    rng, world, referee = trial.rng, trial.world, trial.referee
+    befall_and_recover(trial, only)
+    return sum_up(trial)
+
+
+def befall_and_recover(trial, only):
+    """Return the publishers."""
+    rng, world = trial.rng, trial.world
     end_us = _faults_end_us(trial)
     for name in trial.paths:
         world.at(rng.randrange(500_000), trial.start_agent, name)
@@ -40,6 +46,11 @@ def run_trial(trial, only=()):
     back_us = max(path.cut_until for path in trial.paths.values())  # `seem_dead` may last longer.
     trial.run(max(0, back_us - world.now) / 1e6)
     check_recovery(trial, publishers)
+    return publishers
+
+
+def sum_up(trial):
+    referee = trial.referee
     trial.finish()
     referee.counts["nearly_full_windows"] += trial.airtime.check_scenario(trial.whole) >= 0.8
     referee.counts.update([trial.plane, *["auto"] * trial.is_auto, *["limited"] * bool(trial.duty)])
@@ -50,6 +61,8 @@ def _faults_end_us(trial):
     end_us = min(7_000_000, 2_000_000 + 300 * trial.slot_us)
     if trial.plane in ("tables", "leases"):
         end_us = _TABLES_US
+    if trial.plane == "fallback":
+        end_us = _TABLES_US // 2
     if trial.duty:
         end_us = max(end_us, round(2e6 * trial.scenario.duty_window_s))
     return end_us + _CHOOSING_US * trial.is_auto

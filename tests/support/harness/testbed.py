@@ -17,8 +17,8 @@ from freshslot_sim.air import Channel
 from freshslot_sim.virtual_network import MOST_DRIFT, NodeProcess, VirtualNetwork
 from freshslot_sim.virtual_time import VirtualWorld
 from support.harness.daemon import Daemon
+from support.harness.flood_referee import FloodReferee
 from support.harness.paths import Path
-from support.harness.unicast_referee import UnicastReferee
 
 TRUE_TIME = struct.Struct("q")
 
@@ -71,11 +71,11 @@ class Agent(NodeProcess):
         super().__init__(bed, name, _RadioOf(bed, name), drift)
         self.bed, self.started = bed, bed.world.now
         self.deliveries, self.radio_ok = [], True
-        self._mark_samples_with_true_time()
+        self._mark_samples_with_true_time(self.logic.sources)
         self.start()
 
-    def _mark_samples_with_true_time(self):
-        generate = self.logic.sources.generate
+    def _mark_samples_with_true_time(self, sources):
+        generate, copy_for = sources.generate, sources.copy_for
 
         def marked(store, flow, stamp_us):
             before = store.held.get(flow)
@@ -83,7 +83,9 @@ class Agent(NodeProcess):
             if (update := store.held[flow]) is not before:
                 store.held[flow] = update._replace(payload=self.sample(len(update.payload)))
 
-        self.logic.sources.generate = marked
+        sources.generate = marked
+        sources.copy_for = lambda config: self._mark_samples_with_true_time(copy_for(config))
+        return sources
 
     def sample(self, size, age_us=0):
         return TRUE_TIME.pack(self.world.now - age_us).ljust(size, b".")
@@ -167,8 +169,11 @@ class Bed(VirtualNetwork):
         paths = {node.name: Path(world, delay) for node in scenario.nodes}
         super().__init__(world, open_air("model", scenario, world.rng), paths)
         self.scenario = scenario
-        self.radio = radio or Radio(scenario.slot_s * 0.3, scenario.frame_bytes)
-        self.referee = UnicastReferee(self)
+        senses = not scenario.is_timed_by_air  # Tests of such leases must not be saved by a flood.
+        self.radio = radio or Radio(
+            scenario.slot_s * 0.3, scenario.frame_bytes, senses_carrier=senses
+        )
+        self.referee = FloodReferee(self)
         self.settings = Settings(**settings)
         self.addresses = {}
         """Of the radios that have one. A frame to any other address goes astray."""

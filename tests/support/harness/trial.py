@@ -31,7 +31,8 @@ def _pick(rng, shares):
 class Trial(Bed):
     """The keywords fix what the seed would draw.
 
-    `plane` is `grants`, `tables`, `leases`, or `contention`, which no seed draws by itself.
+    `plane` is `grants`, `tables`, `leases`, or else `contention` or `fallback`,
+    which no seed draws by itself.
     """
 
     def __init__(self, seed, plane=None, is_auto=None, duty=None, slot_us=None, delay=None):
@@ -53,6 +54,7 @@ class Trial(Bed):
         mtu, fixed_share = self.written["frame"], rng.choice([0.2, 0.5, 0.9])
         full_s = slot_us / 2e6
         radio = Radio(full_s * fixed_share, mtu, byte_s=full_s * (1 - fixed_share) / mtu)
+        radio = radio._replace(senses_carrier=self._senses_carrier())
         super().__init__(scenario_from_data(self.written), seed, delay, radio, **self._flags(delay))
         self.whole = self.scenario
         """With every node, as the air has them."""
@@ -74,6 +76,9 @@ class Trial(Bed):
     def describe(self):
         slot = "auto" if self.is_auto else f"{self.slot_us / 1e3:g} ms"
         return f"{self.plane}, slot {slot}" + (f", duty {self.duty:.0%}" if self.duty else "")
+
+    def _senses_carrier(self):
+        return self.plane != "leases"
 
     def _draw_file(self):
         rng, plane = self.rng, self.plane

@@ -1,10 +1,23 @@
 """The messages that keep time. A report or a schedule that can wait travels with them."""
 
-from typing import NamedTuple, Optional
+from typing import Annotated, NamedTuple, Optional
 
 from freshslot_agent.protocol.messages.report import Report
 from freshslot_agent.protocol.messages.schedule import Schedule
-from freshslot_agent.protocol.messages.values import Epoch, Time
+from freshslot_agent.protocol.messages.values import Epoch, Span, Time
+
+
+class FallbackTerms(NamedTuple):
+    """These let a node flood if no pong renews them and no schedule serves it."""
+
+    lease_us: Time
+    """They last this long from the ping. With 0, every flood ends."""
+    after_us: Span = 0
+    """The node waits this long for a renewal."""
+    spacing_us: Span = 0
+    """The frames of a node and its neighbours should come about this far apart."""
+    turns: Annotated[int, range(1 << 16)] = 0
+    """Unless this is 0, so many nodes take turns in the slots, in place of sensing the carrier."""
 
 
 class Ping(NamedTuple):
@@ -13,6 +26,8 @@ class Ping(NamedTuple):
     revision: int
     local_us: int
     report: Optional[Report] = None
+    fallback_from_us: Optional[Time] = None
+    """The node has a lease, and takes no turn before this time on the controller's clock."""
 
 
 class Pong(NamedTuple):
@@ -22,3 +37,4 @@ class Pong(NamedTuple):
     time_us: Time
     epoch_us: Epoch
     schedules: tuple[Schedule, ...] = ()
+    fallback: Optional[FallbackTerms] = None

@@ -140,6 +140,7 @@ class AbsenceRow(NamedTuple):
     flow: Number
     updates: Whole
     mean_age_us: Whole
+    peak_age_us: Whole = 0
 
 
 class Absence(NamedTuple):
@@ -210,6 +211,8 @@ class NodeCondition(NamedTuple):
     network_time: Optional[NetworkTime] = None
     unlisted: tuple[Number, ...] = ()
     """The node has lately heard these senders, which are not among its peers."""
+    flooding: tuple[Number, ...] = ()
+    """These nodes flood for want of a schedule. They are this one, or neighbours that it hears."""
 
 
 class ChannelRow(NamedTuple):
@@ -262,3 +265,5 @@ class Report(NamedTuple):
     radio: Optional[RadioProfile] = None
     forecast: Optional[ChannelForecast] = None
     earshot: Optional[FrameList] = None
+    flooded: Optional[Absence] = None
+    """The node has just got a schedule again, and this is what a flood brought it meanwhile."""

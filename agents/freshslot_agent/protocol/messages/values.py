@@ -36,6 +36,8 @@ LONGEST_SPAN_US = 3_600_000_000
 LONGEST_ROUND_TRIP_US = 1_000_000
 """A node takes no time from a slower ping."""
 LARGEST_BATCH = 256
+SLOTS_PER_TURN = 2
+"""A node that floods without carrier sense has this many slots in each round."""
 OPEN_SLOT_US = 60_000_000
 """This is the slot until `slot: auto` has chosen one, because it holds a frame of any radio."""
 

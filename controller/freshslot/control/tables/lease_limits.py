@@ -98,8 +98,7 @@ class BeaconPlan:
 
 def lease_warnings(config: Configuration) -> list[str]:
     """Say why a lease cannot hold, for how long it would, and what to do."""
-    has_lease = config.lease_us and config.scenario.policy.name in ("timetable", "auto")
-    return list(BeaconPlan(config).warnings()) if has_lease else []
+    return list(BeaconPlan(config).warnings()) if config.scenario.is_timed_by_air else []
 
 
 def _largest_part(neighbours: Sequence[Sequence[int]]) -> dict[int, int]:

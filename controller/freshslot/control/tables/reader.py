@@ -8,11 +8,9 @@ from freshslot.control.sessions import Session
 from freshslot.control.tables.coverage import Coverage
 from freshslot.control.tables.layout import carried_flows
 from freshslot.control.tables.timeline import TableTimeline
-from freshslot.text import seconds
 from freshslot_agent.internal import wire
 
 _MOST_SLOTS_AT_ONCE = 4000
-_MOST_FLOWS_NOTED = 12
 _OUTCOMES_PER_S = 10
 """A link learns from no more. Tables change slowly, and more would be most of the work."""
 
@@ -126,17 +124,3 @@ class PageReader:
             return fresh
         slot = fresh.arrived_us // self._network.config.slot_us + 1
         return fresh._replace(slot=min(fresh.slot, max(slot, self._opened_slot - first_slot)))
-
-
-def describe_absence(name: str, absence: wire.Absence, network: NetworkState) -> str:
-    flows = network.config.scenario.flows
-    parts = [
-        f"{name}: {seconds(absence.span_us / 1e6)} without the controller",
-        f"sent {absence.sent} frames and heard {absence.heard}",
-        *(
-            f"{flows[flow].name}: {updates} updates, mean age {seconds(age_us / 1e6)}"
-            for flow, updates, age_us in absence.flows[:_MOST_FLOWS_NOTED]
-            if flow < len(flows)
-        ),
-    ]
-    return "; ".join(parts)

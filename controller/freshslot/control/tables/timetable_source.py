@@ -9,6 +9,7 @@ from collections.abc import Container
 from typing import Any
 
 from freshslot.accounting.feed import ClosedSlots
+from freshslot.control.fallback import describe_absence
 from freshslot.control.network import NetworkState
 from freshslot.control.saving import Saving
 from freshslot.control.sessions import Session
@@ -16,7 +17,7 @@ from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.tables.changeovers import ChangeOvers
 from freshslot.control.tables.leases import Leases
 from freshslot.control.tables.presence import Presence
-from freshslot.control.tables.reader import PageReader, describe_absence
+from freshslot.control.tables.reader import PageReader
 from freshslot.control.tables.saved import RunSnapshots, SavedRun
 from freshslot.control.tables.slot_clock import SlotClock
 from freshslot.control.tables.timekeeper import Timekeeper
@@ -291,7 +292,8 @@ class TimetableSource(ScheduleSource):
                 self._last_pages[session.node] = session.id, page.number
                 pages.append(page)
                 if page.absence is not None:
-                    text = describe_absence(session.name, page.absence, self._network)
+                    how, config = "without the controller", self._network.config
+                    text = describe_absence(session.name, page.absence, config, how)
                     self._absence_log.warn(session.name, now_us, "%s", text)
                     self._context.status.note("absence", text)
         return pages

@@ -50,14 +50,14 @@ function drawHeader(state) {
   const targets = pairs.filter((pair) => pair.target !== null);
   const lag = `lag ${state.lag}${state.batch > 1 ? ` in batches of ${state.batch}` : ""}`;
   const pace = state.timetable_slots ? `a timetable of ${count(state.timetable_slots)} slots` : lag;
-  const [up, leased] = ["up", "on-lease"].map((word) => nodes.filter((node) => node.state === word).length);
+  const [up, leased, flooding] = ["up", "on-lease", "flooding"].map((word) => nodes.filter((node) => node.state === word).length);
   const texts = {
     scenario: state.scenario,
     setup: `${state.policy_label} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · ${pace} · ${view.network.interference} interference`,
     cost: number(state.cost),
     oldest: state.slots ? seconds(greatest(pairs.map((pair) => pair.age)) * state.slot_seconds) : "–",
     targets: `${targets.filter((pair) => pair.target_met).length} of ${targets.length}`,
-    "nodes-up": `${up} of ${nodes.length}${leased ? `, ${leased} on lease` : ""}`,
+    "nodes-up": `${up} of ${nodes.length}${leased ? `, ${leased} on lease` : ""}${flooding ? `, ${flooding} flooding` : ""}`,
     slot: count(state.slots),
   };
   for (const [id, text] of Object.entries(texts)) update(byId(id), text);

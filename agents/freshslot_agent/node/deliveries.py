@@ -1,0 +1,45 @@
+"""A sample may come both by the schedule and by a flood, and applications must get it once."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+from freshslot_agent.node.outputs import Deliver, Output
+
+_DATING_ERROR_US = 50_000
+"""Two ways may date one sample this far apart, and further as it ages and the clocks drift."""
+_AGE_PER_DRIFT = 1000
+
+
+class _Delivered(NamedTuple):
+    update: Deliver
+    is_flooded: bool
+
+
+class Deliveries:
+    """Times are local."""
+
+    def __init__(self, outputs: deque[Output]) -> None:
+        self._outputs = outputs
+        self._last: dict[str, _Delivered] = {}
+
+    def offer(self, update: Deliver, is_flooded: bool, now_us: int) -> None:
+        if (last := self._last.get(update.flow)) is None or self._is_news(
+            update, is_flooded, last, now_us
+        ):
+            self._last[update.flow] = _Delivered(update, is_flooded)
+            self._outputs.append(update)
+
+    def forget(self) -> None:
+        self._last.clear()
+
+    @staticmethod
+    def _is_news(update: Deliver, is_flooded: bool, last: _Delivered, now_us: int) -> bool:
+        if not (is_flooded or last.is_flooded):
+            return True  # The run's store has judged that, by exact stamps.
+        later_us = update.sampled_local_us - last.update.sampled_local_us
+        if update.payload != last.update.payload:
+            return later_us > 0
+        error_us = (now_us - update.sampled_local_us) // _AGE_PER_DRIFT
+        return later_us > error_us + (_DATING_ERROR_US if is_flooded != last.is_flooded else 0)

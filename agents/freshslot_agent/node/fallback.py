@@ -1,0 +1,253 @@
+"""Under a lease, this decides when a node is stranded, and joins its floods to the run.
+
+A node is stranded once the controller has not renewed its lease for a moment, unless a timetable
+still serves it. A flood outlasts its run, so that it covers the time until the next has started.
+
+Times are local. The agent loads this module only when it is first given a lease.
+"""
+
+from __future__ import annotations
+
+import logging
+import random
+from collections import Counter, deque
+
+from freshslot_agent.node.clock import Reading
+from freshslot_agent.node.config import RadioLimits, RunConfig
+from freshslot_agent.node.deliveries import Deliveries
+from freshslot_agent.node.duty import DutyKeeper
+from freshslot_agent.node.flood import Flood, NodeParts
+from freshslot_agent.node.flood_access import FloodTimetable
+from freshslot_agent.node.outputs import Deliver, Output
+from freshslot_agent.node.run import NodeRun
+from freshslot_agent.node.slots import Slots
+from freshslot_agent.node.sources import Sources
+from freshslot_agent.node.states import Stamps
+from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate
+from freshslot_agent.node.timebase import Timebase
+from freshslot_agent.protocol import frame as frames
+from freshslot_agent.protocol import messages as wire
+
+log = logging.getLogger("freshslot.agent")
+
+_HANDOVER_US = 10_000_000
+"""An earlier run's flood serves latecomers for this long. Its key may have been withdrawn."""
+_MOST_FLOODS = 3
+_LOOK_EVERY_US = 50_000
+_USUAL_WAITS_TO_STARVE, _SHORTEST_STARVING_US = 10, 400_000
+"""A timetable has failed a flow once no update has come for the longer of these."""
+_AGE_PER_DRIFT = 2000
+
+
+class Fallback:
+    def __init__(
+        self,
+        name: str,
+        radio: RadioLimits,
+        timebase: Timebase,
+        sources: Sources,
+        duty: DutyKeeper,
+        outputs: deque[Output],
+        counters: Counter[str],
+        rng: random.Random,
+    ) -> None:
+        self.floods: list[Flood] = []
+        """The last is that of the latest run to have given this node a lease."""
+        self._name, self._timebase, self._outputs = name, timebase, outputs
+        self._deliveries = Deliveries(outputs)
+        self._parts = NodeParts(radio, sources, duty, outputs, counters, rng, self._deliver_flooded)
+        self._now_us = self._look_us = 0
+        self._pong = self._confirmed = (0, 0)
+        """These are times on a controller's clock, each with that clock's name."""
+        self._unreported: Flood | None = None
+        """The node has been stranded in this flood, and has yet to tell the controller."""
+        self._usual_waits_us: dict[int, int] = {}
+        """With the controller, each flow's last update had usually come this long before."""
+
+    def deadline_us(self) -> int:
+        if not self.floods:
+            return wire.NEVER
+        look_us = wire.NEVER if self.floods[-1].is_stranded else self._look_us
+        return min(look_us, *(flood.deadline_us() for flood in self.floods))
+
+    def promise_us(self, config: RunConfig) -> int | None:
+        """Return what a ping tells of this node's lease. See `Ping.fallback_from_us`."""
+        if not self.floods:
+            return None
+        clock, from_us = self._confirmed
+        return from_us if clock == config.welcome.clock else 0
+
+    def flooding_nodes(self, config: RunConfig, now_us: int) -> tuple[int, ...]:
+        """Return the stranded nodes that this one knows of, by their numbers in this run."""
+        if not self.floods:
+            return ()
+        flood = self.floods[-1]
+        others = flood.stranded_neighbours(now_us) if flood.config.run == config.run else []
+        return (config.node, *others) if flood.is_stranded else tuple(others)
+
+    def take_terms(self, run: NodeRun, pong: wire.Pong, now_us: int) -> None:
+        terms, clock = pong.fallback, self._timebase.clock
+        if terms is None or (pong.clock == self._pong[0] and pong.time_us <= self._pong[1]):
+            return
+        self._pong = pong.clock, pong.time_us
+        if not terms.lease_us:
+            self._end_absence(run, now_us)
+            self.end()
+        elif clock.synced and run.epoch_us is not None and pong.ping_local_us <= now_us:
+            self._end_absence(run, now_us)
+            flood, config = self._flood_for(run.config, terms, now_us), run.config
+            turns = None
+            if terms.turns:
+                turns = FloodTimetable(
+                    config, terms.turns, self._timebase.pings, run.epoch_us, now_us
+                )
+            flood.renew(config, terms, turns, run.epoch_us, clock.offset_us(now_us))
+            flood.end_us = pong.ping_local_us + terms.lease_us
+            flood.sums.note_contact(now_us, wire.NEVER)
+            self._look_us = now_us + terms.after_us
+            self._confirmed = pong.clock, min(pong.time_us + terms.after_us, wire.LATEST_TIME_US)
+            self._note_waits(run, clock.read(now_us))
+
+    def end(self) -> None:
+        self.floods = []
+
+    def note_new_run(self) -> None:
+        """Frames that do not wait for a clear channel could spoil the new run's."""
+        self._confirmed = 0, 0
+        self._drop_turns()
+
+    def note_step(self, back_us: int) -> None:
+        """A clock has stepped. The local one is known to have gone back by `back_us`."""
+        self._drop_turns()
+        if back_us:
+            self._deliveries.forget()
+            self._look_us -= back_us
+            for flood in self.floods:
+                flood.note_step_back(back_us)
+
+    def publish(self, flow: str | None, payload: bytes, sampled_us: int) -> None:
+        for flood in self.floods:
+            flood.publish(flow, payload, sampled_us)
+
+    def deliver_scheduled(self, update: Deliver, now_us: int) -> None:
+        self._deliveries.offer(update, False, now_us)
+
+    def hear(self, data: bytes, now_us: int) -> None:
+        """A flood of another run is not counted as foreign, since every restart leaves one."""
+        self._now_us, header = now_us, frames.read_header(data)
+        if header is None:
+            self._parts.counters["malformed_frames"] += 1
+            return
+        for flood in self.floods:
+            if header.short_run == frames.short_run(flood.config.run) and now_us < flood.end_us:
+                flood.hear(header, data, now_us)
+
+    def advance(self, slots: Slots, now: Reading | None, now_us: int) -> None:
+        if self.floods and now_us >= self.floods[-1].end_us:
+            if self.floods[-1].is_stranded:
+                log.warning("%r falls silent: its lease has ended", self._name)
+            self.end()
+        self.floods = [flood for flood in self.floods if now_us < flood.end_us]
+        if self.floods and now_us >= self._look_us and not self.floods[-1].is_stranded:
+            self._look_us = now_us + _LOOK_EVERY_US
+            if now is None or not self._is_served(slots, now):
+                self._strand(self.floods[-1], slots.run, now, now_us)
+        for flood in self.floods:
+            flood.advance(now_us)
+            if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
+                _share(flood, slots.run, now)
+
+    def _deliver_flooded(self, update: Deliver) -> None:
+        self._deliveries.offer(update, True, self._now_us)
+
+    def _drop_turns(self) -> None:
+        self.floods = [flood for flood in self.floods if not flood.terms.turns]
+
+    def _flood_for(self, config: RunConfig, terms: wire.FallbackTerms, now_us: int) -> Flood:
+        last = self.floods[-1] if self.floods else None
+        if not last or (last.config.run, not last.terms.turns) != (config.run, not terms.turns):
+            self.floods = [each for each in self.floods if each.config.run != config.run]
+            for earlier in self.floods:
+                earlier.end_us = min(earlier.end_us, now_us + _HANDOVER_US)
+            self.floods = [*self.floods, Flood(config, terms, self._parts)][-_MOST_FLOODS:]
+            self._usual_waits_us = {}
+        return self.floods[-1]
+
+    def _note_waits(self, run: NodeRun, now: Reading) -> None:
+        for flow, update in run.store.held.items():
+            if run.config.flows[flow].is_destination:
+                wait_us = now.latest_us - update.arrived_us
+                usual_us = self._usual_waits_us.get(flow, wait_us)
+                self._usual_waits_us[flow] = usual_us + (wait_us - usual_us) // 8
+
+    def _is_served(self, slots: Slots, now: Reading) -> bool:
+        """Say whether the node has a schedule, the time to keep to it, and updates from it."""
+        flood, held = self.floods[-1], slots.run.store.held
+        if flood.is_awake:  # With no controller, a node that needs the flood gets all its pace.
+            return False
+        if flood.config.run != slots.run.config.run or not slots.left_us(now):
+            return False
+        if not (now.is_trusted and slots.sender.is_sure_enough()):
+            return False
+        return all(
+            now.latest_us - held[flow].arrived_us
+            < max(_SHORTEST_STARVING_US, _USUAL_WAITS_TO_STARVE * usual_us)
+            for flow, usual_us in self._usual_waits_us.items()
+            if flow in held
+        )
+
+    def _strand(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
+        left_s = (flood.end_us - now_us) // 1_000_000
+        log.warning("%r has no schedule, and floods for up to %s s", self._name, f"{left_s:,}")
+        self._unreported = flood
+        flood.set_stranded(True, now_us)
+        if now is None or self._timebase.stamps is not Stamps.SOUND:
+            return
+        for flow, present in _same_flows(flood.config, run.config).items():
+            if flood.config.flows[flow].is_destination and (held := run.store.held.get(present)):
+                ahead_us = now.latest_us - now_us
+                flood.sums.note_held(flow, held.stamp_us - ahead_us, held.arrived_us - ahead_us)
+
+    def _end_absence(self, run: NodeRun, now_us: int) -> None:
+        flood, self._unreported = self._unreported, None
+        if flood is None:
+            return
+        log.info("%r hears the controller again", self._name)
+        flood.set_stranded(False, now_us)
+        if absence := flood.sums.note_contact(now_us, 0):
+            numbers = _same_flows(flood.config, run.config)
+            rows = (
+                row._replace(flow=numbers[row.flow]) for row in absence.flows if row.flow in numbers
+            )
+            self._outputs.append(
+                wire.Report(run.config.run, flooded=absence._replace(flows=tuple(rows)))
+            )
+
+
+def _same_flows(earlier: RunConfig, present: RunConfig) -> dict[int, int]:
+    """Return each earlier flow's present number, unless the node has become its destination."""
+    rows = {(row.name, row.source): row for row in present.flows.values()}
+    pairs = ((was, rows.get((was.name, was.source))) for was in earlier.flows.values())
+    return {
+        was.number: row.number
+        for was, row in pairs
+        if row is not None and (was.is_destination or not row.is_destination)
+    }
+
+
+def _share(flood: Flood, run: NodeRun, now: Reading) -> None:
+    """Give the run's store what the flood has brought, so that the controller learns of it."""
+    numbers = None if flood.config.run == run.config.run else _same_flows(flood.config, run.config)
+    for flow in flood.unshared:
+        present = flow if numbers is None else numbers.get(flow)
+        if present is None or present not in run.config.flows:
+            continue
+        _, arrived_us, from_application, payload = flood.held[flow].update
+        age_us = now.local_us - flood.sampled_us(flood.held[flow])
+        stamp_us = now.time_us - now.error_us - age_us - age_us // _AGE_PER_DRIFT
+        arrived_us = now.latest_us - max(0, now.local_us - arrived_us)
+        update = HeldUpdate(max(stamp_us, EARLIEST_STAMP_US), arrived_us, from_application, payload)
+        held = run.store.held.get(present)
+        if held is None or held.yields_to(update):
+            run.store.held[present] = update
+    flood.unshared.clear()
