@@ -21,8 +21,9 @@ from freshslot.scenario.problems import (
     suggest,
 )
 from freshslot.scenario.reach import Reach
-from freshslot.scenario.read_disturbs import read_disturbs_and_air
+from freshslot.scenario.read_disturbs import open_movement_file, read_disturbs_and_air
 from freshslot.scenario.read_flows import read_flows
+from freshslot.scenario.read_movement_file import MovementFile
 from freshslot.scenario.read_network import Ends, read_interference, read_links, read_nodes
 from freshslot.scenario.read_trace import apply_trace
 from freshslot.scenario.text import read_text
@@ -164,7 +165,10 @@ def _resolve(
             if key in keys:
                 policies[key] = read_policy(keys[key])
     discovers = _discovers_links(keys, problems)
-    nodes, links = _network(root, keys, folder, slot_s, require_flows, discovers, problems)
+    movement = _movement_file(keys, folder, problems)
+    nodes, links = _network(
+        root, keys, folder, slot_s, require_flows, discovers, movement, problems
+    )
 
     flows: list[tuple[Flow, Item]] = []
     templates: tuple[Flow, ...] = ()
@@ -183,7 +187,7 @@ def _resolve(
             names = {flow.name: None for flow, _ in flows}
             interference = read_interference(rule, nodes, links, names, problems)
     with problems:
-        settings |= read_disturbs_and_air(keys, interference, nodes, links, problems)
+        settings |= read_disturbs_and_air(keys, interference, nodes, links, movement, problems)
     problems.raise_any()
 
     scenario = Scenario(
@@ -328,6 +332,15 @@ def _discovers_links(keys: dict[str, Item], problems: Problems) -> bool:
     return True
 
 
+def _movement_file(
+    keys: dict[str, Item], folder: Path | None, problems: Problems
+) -> MovementFile | None:
+    with problems:
+        return open_movement_file(keys.get("air"), folder)
+    problems.raise_any()
+    return None
+
+
 def _network(
     root: Item,
     keys: dict[str, Item],
@@ -335,6 +348,7 @@ def _network(
     slot_s: float,
     require_links: bool,
     discovers: bool,
+    movement: MovementFile | None,
     problems: Problems,
 ) -> tuple[dict[str, Node], dict[Ends, Link]]:
     nodes: dict[str, Node] = {}
@@ -344,6 +358,8 @@ def _network(
     with problems:
         if "nodes" in keys:
             nodes = read_nodes(keys["nodes"], problems)
+        elif movement and discovers:
+            nodes = movement.nodes()
     with problems:
         if discovers:
             most = limits.PAIRED_NODES

@@ -30,6 +30,12 @@ def with_nodes(scenario: Scenario, names: Sequence[str]) -> Scenario:
     return scenario.model_copy(update={"nodes": nodes, "flows": tuple(flows)})
 
 
+def without_joining(scenario: Scenario) -> Scenario:
+    """Return the scenario with the flows that it has now, each stated for itself."""
+    flows = tuple(flow.model_copy(update={"to_all": None}) for flow in scenario.flows)
+    return scenario.model_copy(update={"flows": flows, "flow_templates": ()})
+
+
 def template_flows(templates: Sequence[Flow], names: Sequence[str]) -> Iterator[Flow]:
     """Yield the flows node by node, so that those of a node that joins come last."""
     for source in names:

@@ -9,6 +9,7 @@ import math
 import random
 from collections.abc import Iterable, Iterator
 
+from freshslot.scenario.members import without_joining
 from freshslot.scenario.model import Link, Node, RandomWaypoints, Scenario, Waypoint
 from freshslot.scenario.problems import listing
 from freshslot_agent import InputError
@@ -143,14 +144,12 @@ def with_true_links(scenario: Scenario, seed: int) -> Scenario:
             link.model_copy(update={"reliability": chances.get((link.sender, link.receiver), 0.0)})
             for link in scenario.links
         )
-    flows = tuple(flow.model_copy(update={"to_all": None}) for flow in scenario.flows)
-    if not links or not flows:
+    if not links:
         raise InputError(
             "there is nothing to simulate, since no two nodes are within `range` of each other; "
             "list more `nodes`, or raise the range"
         )
-    known = {"links": links, "discovers_links": False, "flows": flows, "flow_templates": ()}
-    return scenario.model_copy(update=known)
+    return without_joining(scenario).model_copy(update={"links": links, "discovers_links": False})
 
 
 def _wander(model: RandomWaypoints, node: Node, seed: int) -> Iterator[Waypoint]:

@@ -1,12 +1,14 @@
 """Read the `disturbs` and `air` keys."""
 
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 from freshslot.scenario import limits, values
-from freshslot.scenario.model import Disturbance, Interference, Link, Node, SimulatedAir
+from freshslot.scenario.model import Disturbance, Interference, Link, Node, SimulatedAir, Tracks
 from freshslot.scenario.problems import Problems, quote
-from freshslot.scenario.read_mobility import read_mobility
+from freshslot.scenario.read_mobility import named_file, read_mobility
+from freshslot.scenario.read_movement_file import MovementFile
 from freshslot.scenario.read_network import NAMED_RULES, Ends, names_a_link, read_hops
 from freshslot.scenario.tree import Item
 
@@ -15,11 +17,19 @@ _AIR = "{range: 60} or {interference: two-hop, disturbs: {d: [a]}}"
 AIR_KEYS = ("interference", "disturbs", "range", "mobility")
 
 
+def open_movement_file(air: Item | None, folder: Path | None) -> MovementFile | None:
+    """Read the movement file, if there is one. It comes early, since it may supply the nodes."""
+    mobility = air and values.fields(air, AIR_KEYS, _AIR).get("mobility")
+    file = mobility and named_file(mobility)
+    return file and MovementFile(file, folder)
+
+
 def read_disturbs_and_air(
     keys: Mapping[str, Item],
     rule: Interference,
     nodes: Mapping[str, Node],
     links: Mapping[Ends, Link],
+    movement: MovementFile | None,
     problems: Problems,
 ) -> dict[str, Any]:
     """Return the scenario's `disturbs` and `air` fields, where the file gives them."""
@@ -31,12 +41,17 @@ def read_disturbs_and_air(
                 f"`{rule.type}` already lists all that may share a slot; change that list instead"
             )
     if "air" in keys:
-        fields["air"] = _air(keys["air"], nodes, links, problems)
+        tracks = movement.tracks(nodes, is_ordered="nodes" in keys) if movement else None
+        fields["air"] = _air(keys["air"], nodes, links, tracks, problems)
     return fields
 
 
 def _air(
-    item: Item, nodes: Mapping[str, Node], links: Mapping[Ends, Link], problems: Problems
+    item: Item,
+    nodes: Mapping[str, Node],
+    links: Mapping[Ends, Link],
+    tracks: Tracks | None,
+    problems: Problems,
 ) -> SimulatedAir:
     keys = values.fields(item, AIR_KEYS, _AIR)
     if "mobility" in keys and "range" not in keys:
@@ -57,7 +72,7 @@ def _air(
                 "remove one of them"
             )
     if "mobility" in keys:
-        fields["mobility"] = read_mobility(keys["mobility"], nodes)
+        fields["mobility"] = tracks or read_mobility(keys["mobility"], nodes)
     return SimulatedAir(**fields)
 
 

@@ -12,12 +12,23 @@ _RANDOM = "{model: random-waypoint, area: [150, 150], speed: 5}"
 _WAYPOINTS = "{waypoints: {rover: [[0, 10, 20], [30, 70, 20]]}}"
 _KEYS = {
     "model": ("model", "area", "speed", "pause", "seed", "fixed"),
+    "file": ("file",),
     "waypoints": ("waypoints",),
 }
 _SHORTEST_CROSSING_S = 0.1
 
 
+def named_file(mobility: Item) -> Item | None:
+    return _keys(mobility).get("file")
+
+
 def read_mobility(item: Item, nodes: Mapping[str, Node]) -> RandomWaypoints | Tracks:
+    """Read a `mobility` that names no file."""
+    keys = _keys(item)
+    return _random_waypoints(item, nodes) if "model" in keys else _tracks(keys["waypoints"], nodes)
+
+
+def _keys(item: Item) -> dict[str, Item]:
     every_key = dict.fromkeys(key for keys in _KEYS.values() for key in keys)
     keys = values.fields(item, every_key, f"{_RANDOM} or {{file: moves.tcl}}")
     kinds = [kind for kind in _KEYS if kind in keys]
@@ -28,9 +39,7 @@ def read_mobility(item: Item, nodes: Mapping[str, Node]) -> RandomWaypoints | Tr
     for key in keys:
         if key not in _KEYS[kinds[0]]:
             raise keys[key].problem(f"`{key}` does not go with `{kinds[0]}`; remove it")
-    if "model" in keys:
-        return _random_waypoints(item, nodes)
-    return _tracks(keys["waypoints"], nodes)
+    return keys
 
 
 def _random_waypoints(item: Item, nodes: Mapping[str, Node]) -> RandomWaypoints:

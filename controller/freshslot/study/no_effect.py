@@ -8,7 +8,8 @@ from freshslot.study.vary import Point
 _SIZES = "sizes matter only where they change the frames that an update takes, or what is packed"
 _CAUSES = {
     "guard": "simulation takes every frame to fit in its slot, whatever the guard",
-    "air": "only the simulated radios of `demo` and `fleet` follow `air`",
+    "range": "the nodes stay within two thirds of each of these ranges",
+    "speed": "the nodes stay within two thirds of the range, however they move",
     "lease": "no simulation loses its controller",
     "encrypt": "frames have the same size whether or not they are encrypted",
     "frame": _SIZES,

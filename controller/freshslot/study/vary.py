@@ -13,6 +13,7 @@ from freshslot.policies.registry import BUILT_IN, is_plugin
 from freshslot.scenario import limits
 from freshslot.scenario.data import from_data, to_data
 from freshslot.scenario.load import TOP_KEYS
+from freshslot.scenario.members import without_joining
 from freshslot.scenario.model import Flow, PolicyChoice, Scenario
 from freshslot.scenario.problems import quote, suggest
 from freshslot.study.graphs import SHAPES, generated
@@ -33,6 +34,7 @@ _RANGE = re.compile(rf"{_AMOUNT}\.\.{_AMOUNT}(?:\.\.{_AMOUNT})?")
 _GOAL_KEYS = ("weight", "cost", "target")
 _LINK_KEYS = ("reliability", "burst")
 _FLOW_KEYS = (*_GOAL_KEYS, "overhear", "payload", "sampling")
+_AIR_KEYS = ("air.range", *(f"air.mobility.{key}" for key in ("speed", "pause", "seed", "file")))
 _FOR_ALL = re.compile(rf"links\.\w+|flows\.({'|'.join(_FLOW_KEYS)})(\.\w+)?")
 _TYPE_OF = {"exponent": "power", "rate": "exp", "threshold": "threshold"}
 _TYPE_OF |= {"period": "periodic", "probability": "random"}
@@ -117,7 +119,7 @@ def points(
     if math.prod(map(len, listed)) > MOST_POINTS:
         raise InputError(f"a sweep has at most {MOST_POINTS:,} points; give fewer values")
     for key in vary:
-        if key not in ("lag", "nodes", *_PLAIN_KEYS) and not re.match(
+        if key not in ("lag", "nodes", *_PLAIN_KEYS, *_AIR_KEYS) and not re.match(
             r"(links|flows|policy)\..", key
         ):
             raise InputError(f"{quote(key)} cannot be varied; {_remedy(key)}")
@@ -136,7 +138,10 @@ def _remedy(key: str) -> str:
         return "every point compares the policies that are given, and policy.PARAMETER tunes them"
     if key in (*_LINK_KEYS, *_FLOW_KEYS):
         return f"write {'links' if key in _LINK_KEYS else 'flows'}.{key}"
-    known = ["lag", "nodes", "links.KEY", "flows.KEY", "policy.PARAMETER", *_PLAIN_KEYS]
+    for whole in _AIR_KEYS:
+        if whole.endswith(f".{key.rpartition('.')[2]}"):
+            return f"write {whole}"
+    known = ["lag", "nodes", "links.KEY", "flows.KEY", "policy.PARAMETER", *_PLAIN_KEYS, *_AIR_KEYS]
     return suggest(key, known, "keys")
 
 
@@ -165,6 +170,8 @@ def _point(
             scenario = _with_links(scenario, key, values[key], warnings)
         elif key.startswith("flows."):
             scenario = _with_flows(scenario, key.removeprefix("flows."), values[key])
+        elif key in _AIR_KEYS:
+            scenario = _with_air(scenario, key, values[key])
     tuning = {k.removeprefix("policy."): v for k, v in values.items() if k.startswith("policy.")}
     lag = _whole(values.get("lag", lag), 0, limits.SIMULATED_LAG)
     return Point(values, scenario, lag, tuning, tuple(warnings))
@@ -180,6 +187,8 @@ def _with_links(scenario: Scenario, key: str, value: Value, warnings: list[str])
     """The change is made to the scenario as data, and is then read as a file is."""
     data = to_data(scenario)
     ends, _, field = key.removeprefix("links.").rpartition(".")
+    if scenario.discovers_links or (scenario.has_range and field == "reliability"):
+        raise InputError(f"the nodes' positions decide the links, and not {key}; vary air.range")
     if field not in _LINK_KEYS:
         raise InputError(f"links have no {quote(field)}; {suggest(field, _LINK_KEYS, 'keys')}")
     chosen = [link for link in data["links"] if ends in ("", f"{link['from']}.{link['to']}")]
@@ -199,7 +208,25 @@ def _with_links(scenario: Scenario, key: str, value: Value, warnings: list[str])
     return from_data(data, "scenario")
 
 
+def _with_air(scenario: Scenario, key: str, value: Value) -> Scenario:
+    data, field = to_data(scenario), key.rpartition(".")[2]
+    air = data.setdefault("air", {})
+    if field == "range":
+        air[field] = value
+    elif field == "file":
+        air["mobility"] = {field: value}
+    elif "model" in air.get("mobility", ()):
+        air["mobility"][field] = value
+    else:
+        raise InputError(
+            f"only random waypoints have a `{field}`; give `air` a `mobility` with "
+            "`model: random-waypoint`, or vary air.mobility.file"
+        )
+    return from_data(data, "scenario")
+
+
 def _with_flows(scenario: Scenario, path: str, value: Value) -> Scenario:
+    scenario = without_joining(scenario)
     data = to_data(scenario)
     fields = re.fullmatch(rf"(?:(.+)\.)?({'|'.join(_FLOW_KEYS)})(?:\.(\w+))?", path)
     if fields is None:

@@ -1,9 +1,12 @@
 """Simulations whose links follow the nodes' positions."""
 
+import json
+
 import pytest
 
 import freshslot
 from freshslot import InputError
+from freshslot.cli.main import main
 from freshslot.scenario.movement import Movement
 from freshslot.study.simulate import Simulation
 
@@ -69,3 +72,34 @@ def test_discovery_without_a_range_is_refused():
     scenario = {"nodes": ["a", "b"], "links": "discover", "flows": [{"source": "a", "to": "b"}]}
     with pytest.raises(InputError, match="need something to discover"):
         freshslot.simulate(scenario)
+
+
+def test_a_sweep_varies_the_speed_and_the_flows_of_every_node():
+    vary = {"air.mobility.speed": [0, 20], "flows.weight": [1, 2]}
+    scenario = swarm(4, WANDERING | {"area": [70, 70]})
+    rows = freshslot.sweep(scenario, vary, ["round-robin"], slots=1000, seeds=1, workers=1).rows
+    still, still_doubled, fast, fast_doubled = (row["cost"] for row in rows)
+    assert still != fast
+    assert (still_doubled, fast_doubled) == pytest.approx((2 * still, 2 * fast))
+
+
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [("speed", "write air.mobility.speed"), ("links.reliability", "vary air.range")],
+)
+def test_a_sweep_names_the_key_that_was_meant(key, words):
+    with pytest.raises(InputError, match=words):
+        freshslot.sweep(swarm(), {key: [1]})
+
+
+def test_a_record_replays_without_the_movement_file(tmp_path, capsys):
+    moves = tmp_path / "moves.tcl"
+    moves.write_text(
+        "$node_(0) set X_ 0\n$node_(0) set Y_ 0\n$node_(1) set X_ 90\n$node_(1) set Y_ 0\n"
+        '$ns_ at 0 "$node_(1) setdest 0 0 50"\n'
+    )
+    scenario = swarm(2, {"file": str(moves)})
+    cost = freshslot.simulate(scenario, slots=500, record=tmp_path / "run.fsr").cost
+    moves.unlink()
+    assert main(["replay", str(tmp_path / "run.fsr"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["cost"] == cost
