@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+import random
 
+from freshslot_agent.apps.dispatcher import Dispatcher
 from freshslot_agent.apps.paths import default_socket_path
 from freshslot_agent.apps.server import AppServer
 from freshslot_agent.errors import RunError
@@ -40,10 +42,11 @@ class Agent(Station):
         super().__init__(name, endpoint, key, radio, self._reactor, insecure)
         self._keeper = RadioKeeper(radio, self._reactor, self._on_frames, self.node.counters)
         self._receipts = Receipts(radio)
+        self._dispatcher = Dispatcher(self.node, random.Random(), monotonic_us())
         self._apps: AppServer | None = None
         try:
             path = socket_path or default_socket_path(name)
-            self._apps = AppServer(path, self._reactor, self._publish)
+            self._apps = AppServer(path, self._reactor, self._dispatcher, self.flush)
         except (RunError, OSError) as error:
             if socket_path:
                 self._keeper.close()
@@ -56,18 +59,21 @@ class Agent(Station):
         try:
             while not stop.requested:
                 deadline_us = min(self.node.deadline_us, self._keeper.due_us, self._receipts.due_us)
-                self._reactor.wait(deadline_us - monotonic_us())
+                self._reactor.wait(min(deadline_us, self._dispatcher.deadline_us) - monotonic_us())
                 self._follow_radio()
                 for transmit, result, ready_us in self._receipts.settle(monotonic_us()):
                     self.node.on_transmitted(transmit, result, ready_us)
                 self.service()
                 now_us = monotonic_us()
+                if now_us >= self._dispatcher.deadline_us and self._apps is not None:
+                    self._apps.advance()
                 if now_us >= self._keeper.due_us:  # after the slot's work, which cannot wait
                     self._tend()
                 notifier.tick(now_us)
         finally:
             notifier.stopping()
             self._keeper.close()
+            self._dispatcher.close()
             if self._apps is not None:
                 self._apps.close()
             self.close()
@@ -79,6 +85,7 @@ class Agent(Station):
         self._describe_radio(config.run)
         if self._apps is None:
             return
+        self._dispatcher.configure(config)
         flows = config.flows.values()
         if config.welcome.survey:
             self._apps.stand_by()
@@ -123,8 +130,4 @@ class Agent(Station):
             if frame != self._last_sent:  # most radios hear themselves; spare the node the work
                 arrived_us, now_us = self._radio.arrived_by_us(frame), monotonic_us()
                 self.node.on_frame(frame, now_us, 0 if arrived_us is None else now_us - arrived_us)
-        self.flush()
-
-    def _publish(self, flow: str | None, payload: bytes, sampled_us: int) -> None:
-        self.node.publish(flow, payload, sampled_us, monotonic_us())
         self.flush()

@@ -16,6 +16,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.harness.fallback import FallbackTrial
+from support.harness.message_trial import MessageTrial, run_message_trial
 from support.harness.referee import BrokenRule
 from support.harness.seeds import run_trial
 from support.harness.swarm import SwarmTrial
@@ -24,13 +25,18 @@ from support.harness.trial import Trial
 OWN_TRIALS = {"swarm": SwarmTrial, "fallback": FallbackTrial}
 
 
-def attempt(seed, plane, is_told):
+def attempt(seed, plane, is_told, has_messages):
     """Returns the referee's counts, the kind of failure if any, and what to print."""
     logging.disable()
     trial, began_s = None, time.process_time()
     try:
-        trial = OWN_TRIALS[plane](seed) if plane in OWN_TRIALS else Trial(seed, plane=plane)
-        counts, kind, text = trial.run_all() if plane in OWN_TRIALS else run_trial(trial), None, ""
+        if plane in OWN_TRIALS:
+            trial = OWN_TRIALS[plane](seed)
+            counts = trial.run_all()
+        else:
+            trial = (MessageTrial if has_messages else Trial)(seed, plane=plane)
+            counts = (run_message_trial if has_messages else run_trial)(trial)
+        kind, text = None, ""
     except BrokenRule as error:
         counts, kind, text = Counter(), error.rule, str(error)
     except Exception as error:
@@ -52,6 +58,9 @@ def main():
         choices=["grants", "tables", "leases", "contention", *OWN_TRIALS],
         help="by default each seed draws one of the first three",
     )
+    parser.add_argument(
+        "--messages", action="store_true", help="have programs use topics and reliable messages"
+    )
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")
     parser.add_argument(
         "--story", action="store_true", help="list a failing seed's file and faults"
@@ -59,7 +68,8 @@ def main():
     asked = parser.parse_args()
     seeds, totals, failures = range(asked.first, asked.end), Counter(), {}
     with ProcessPoolExecutor(asked.jobs) as pool:
-        outcomes = pool.map(partial(attempt, plane=asked.plane, is_told=asked.story), seeds)
+        settings = {"plane": asked.plane, "is_told": asked.story, "has_messages": asked.messages}
+        outcomes = pool.map(partial(attempt, **settings), seeds)
         for seed, (counts, kind, text) in zip(seeds, outcomes, strict=True):
             totals += counts
             if kind:

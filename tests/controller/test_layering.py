@@ -81,8 +81,11 @@ def test_a_cycle_is_found_between_folders_and_inside_a_function():
 
 
 def test_the_agent_needs_only_pyzmq_msgpack_and_cryptography():
+    optional = {"paho": "mqtt", "pymavlink": "mavlink", "zenoh": "zenoh"}
     needed = packages(imported_by("freshslot_agent."))
-    assert needed == {"cryptography", "freshslot_agent", "msgpack", "zmq"}
+    assert needed == {"cryptography", "freshslot_agent", "msgpack", "zmq", *optional}
+    for library, bridge in optional.items():
+        assert importers_of(library) == {f"freshslot_agent.bridges.{bridge}"}
 
 
 def test_the_other_packages_use_the_agent_through_one_interface():
@@ -101,6 +104,8 @@ def test_the_plan_does_not_know_the_simulated_air():
 
 def test_logic_holds_no_socket_and_reads_no_clock():
     logic = ("freshslot.control.", "freshslot_agent.node.", "freshslot_agent.protocol.")
+    above = ("envelope", "multiplexer", "inbox", "outbox", "receive_buffer", "dispatcher", "topics")
+    logic += tuple(f"freshslot_agent.apps.{name}" for name in above)
     assert not imported_by(*logic) & {"datetime", "socket", "threading", "time", "zmq"}
 
 

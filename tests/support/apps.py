@@ -3,11 +3,14 @@
 import contextlib
 import json
 import queue
+import random
 import socket
 import threading
 import time
+from collections import Counter
 
 from freshslot_agent import InputError
+from freshslot_agent.apps.dispatcher import Dispatcher
 from freshslot_agent.apps.server import AppServer
 from freshslot_agent.runtime.reactor import Reactor
 
@@ -29,11 +32,13 @@ class Host:
         self.path = str(path)
         self.samples = []
         self.reactor = Reactor()
-        self.server = CountingServer(self.path, self.reactor, self._publish)
+        self.counters = Counter()
+        self.dispatcher = Dispatcher(self, random.Random(0), 0)
+        self.server = CountingServer(self.path, self.reactor, self.dispatcher, lambda: None)
         self._calls = queue.SimpleQueue()
         self._sockets = []
 
-    def _publish(self, flow, payload, sampled_us):
+    def publish(self, flow, payload, sampled_us, now_us):
         if flow == "wrong":
             raise InputError("no flow 'wrong' starts here")
         self.samples.append((flow, payload, sampled_us))

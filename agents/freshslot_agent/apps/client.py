@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import math
 import os
 import select
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from freshslot_agent.apps.paths import find_socket
@@ -15,9 +17,12 @@ from freshslot_agent.apps.protocol import (
     MAX_PAYLOAD_BYTES,
     VERSION,
     Decoder,
+    DeliveryError,
     FlowAwayError,
     Message,
     ProtocolError,
+    QueueFullError,
+    checked_topic,
     header_line,
 )
 from freshslot_agent.errors import InputError
@@ -26,13 +31,18 @@ from freshslot_agent.runtime.reactor import system_us
 _AGENT_PATIENCE_S = 10.0
 
 
-class Update(NamedTuple):
-    """A sample that has reached this node."""
-
+class _UpdateFields(NamedTuple):
     flow: str
     payload: bytes
     sampled_at: float
     """The source's application took the sample at this `time.monotonic()` of this machine."""
+
+
+class Update(_UpdateFields):
+    """A sample or a reliable message has reached this node. It unpacks to its three fields."""
+
+    topic: str | None = None
+    reliable: bool = False
 
     @property
     def age_s(self) -> float:
@@ -54,45 +64,120 @@ class Client:
         self._path = find_socket(node) if socket_path is None else os.fspath(socket_path)
         self._socket: socket.socket | None = None
         self._decoder = Decoder()
-        self._exchange(b"")
+        self._number = 0
+        """The last reliable message got this number."""
+        self._numbered_before = 0
+        """So many went by earlier connections. The agent numbers each connection's from 1."""
+        self._oldest = 1
+        """All earlier messages are confirmed, or have been reported as failed."""
+        self._doubtful = range(0)
+        self._connect()
+
+    @property
+    def unconfirmed(self) -> int:
+        """Count the reliable messages from the oldest unconfirmed one on, as last heard."""
+        return self._number + 1 - self._oldest
 
     def publish(
-        self, payload: bytes, flow: str | None = None, *, sampled_at: float | None = None
-    ) -> None:
-        """Replace the flow's latest sample.
+        self,
+        payload: bytes,
+        flow: str | None = None,
+        *,
+        sampled_at: float | None = None,
+        topic: str | None = None,
+        reliable: bool = False,
+        lifetime_s: float | None = None,
+    ) -> int | None:
+        """Replace the latest sample of a flow's topic, or queue a reliable message.
 
         `flow` may be left out if only one starts at this node. `sampled_at` is the
         `time.monotonic()` at which the sample was taken, by default now.
+
+        A reliable message gets a number, which this returns, and no subscriber gets it once it is
+        `lifetime_s` old. If the call raises, the message is not queued. `DeliveryError` tells of
+        earlier messages that have failed.
         """
         if sampled_at is not None and not abs(sampled_at) < 1e12:
             raise InputError(f"sampled_at is {sampled_at}; give a value of time.monotonic()")
+        if lifetime_s is not None and not 0 < lifetime_s < 1e12:
+            raise InputError(f"lifetime_s is {lifetime_s}; give seconds above 0, or None")
         sampled_us = system_us() if sampled_at is None else int(sampled_at * 1e6)
         content = memoryview(payload).tobytes()
         if len(content) > MAX_PAYLOAD_BYTES:
             raise InputError(
                 f"the payload has {len(content)} bytes; the limit is {MAX_PAYLOAD_BYTES}"
             )
-        header = header_line("publish", flow=flow, size=len(content), sampled_us=sampled_us)
-        self._exchange(header + content)
+        header = header_line(
+            "publish",
+            flow=flow,
+            topic=topic and checked_topic(topic),
+            reliable=bool(reliable) or None,
+            lifetime_us=lifetime_s and math.ceil(lifetime_s * 1e6),
+            size=len(content),
+            sampled_us=sampled_us,
+        )
+        if not reliable:
+            self._exchange(header + content)
+            return None
+        connection = self._connect_for_messages()
+        self._number += 1
+        try:
+            self._ask(connection, header + content)
+        except (InputError, DeliveryError):
+            self._number -= 1
+            raise
+        except ConnectionError:
+            pass  # The message may have left, so the next call reports it as in doubt.
+        return self._number
 
-    def receive(self, flow: str | None = None, *, timeout_s: float | None = None) -> Update | None:
-        """Return the freshest unseen update of one flow or of any, or None after `timeout_s`."""
-        patience_s = math.inf if timeout_s is None else timeout_s
-        header, payload, _ = self._exchange(header_line("next", flow=flow), patience_s)
+    def flush(self, timeout_s: float | None = None) -> bool:
+        """Wait until this client's reliable messages are confirmed, or return False on timeout.
+
+        A message is confirmed once every destination holds it. With a lifetime, a subscriber must
+        have taken it at each. `DeliveryError` tells of those that have failed.
+        """
+        connection = self._connect_for_messages()
+        try:
+            answer = self._ask(connection, header_line("flush"), _patience_s(timeout_s))
+        except ConnectionError:
+            self._report_doubts()
+            raise
+        return bool(answer.header["type"] == "ok")
+
+    def receive(
+        self,
+        flow: str | Sequence[str] | None = None,
+        *,
+        timeout_s: float | None = None,
+        topic: str | None = None,
+    ) -> Update | None:
+        """Return the freshest unseen sample or the next message, or None after `timeout_s`.
+
+        Without `flow` or `topic`, any will do. A final `*` in `topic` stands for any ending.
+        """
+        request = header_line("next", flow=flow, topic=topic and checked_topic(topic))
+        header, payload, _ = self._exchange(request, _patience_s(timeout_s))
         if header["type"] != "update":
             return None
-        return Update(header["flow"], payload, header["sampled_us"] / 1e6)
+        update = Update(header["flow"], payload, header["sampled_us"] / 1e6)
+        update.topic, update.reliable = header.get("topic"), header.get("reliable", False)
+        return update
 
-    def updates(self, flow: str | None = None) -> Iterator[Update]:
-        """Yield each fresher update, for ever. A slow loop skips to the freshest."""
+    def updates(self, flow: str | None = None, *, topic: str | None = None) -> Iterator[Update]:
+        """Yield each fresher update, for ever. A slow loop skips to the freshest samples."""
         while True:
-            if update := self.receive(flow):
+            if update := self.receive(flow, topic=topic):
                 yield update
 
     def close(self) -> None:
+        """Disconnect. The agent goes on with the reliable messages, and logs any that fail."""
         if self._socket is not None:
             self._socket.close()
             self._socket = None
+        if self.unconfirmed:
+            first = self._doubtful[0] if self._doubtful else self._oldest
+            self._doubtful, self._oldest = range(first, self._number + 1), self._number + 1
+        self._numbered_before = self._number
 
     def __enter__(self) -> Client:
         return self
@@ -100,9 +185,53 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _exchange(self, request: bytes, cancel_after_s: float | None = None) -> Message:
+    def _connect_for_messages(self) -> socket.socket:
         try:
-            answer = self._ask(request, cancel_after_s)
+            return self._connect()
+        finally:
+            self._report_doubts()
+
+    def _report_doubts(self) -> None:
+        if doubtful := self._doubtful:
+            self._doubtful = range(0)
+            reason = "may not have arrived: the agent restarted, or the connection to it broke"
+            raise DeliveryError(reason, doubtful) from None
+
+    def _connect(self) -> socket.socket:
+        # Nothing is due between calls, so a readable socket means that the agent has left.
+        if self._socket is not None and _readable(self._socket, 0):
+            self.close()
+        if self._socket is None:
+            with self._closing_on_failure():
+                self._socket, self._decoder = socket.socket(socket.AF_UNIX), Decoder()
+                self._socket.settimeout(_AGENT_PATIENCE_S)
+                self._socket.connect(self._path)
+                self._send_and_read(self._socket, header_line("hello", version=VERSION))
+        return self._socket
+
+    def _exchange(self, request: bytes, cancel_after_s: float | None = None) -> Message:
+        return self._ask(self._connect(), request, cancel_after_s)
+
+    def _ask(
+        self, connection: socket.socket, request: bytes, cancel_after_s: float | None = None
+    ) -> Message:
+        with self._closing_on_failure():
+            answer = self._send_and_read(connection, request, cancel_after_s)
+        header = answer.header
+        if "oldest" in header:
+            self._oldest = self._numbered_before + header["oldest"]
+        if header["type"] == "failed":
+            numbers = [self._numbered_before + n for n in json.loads(answer.payload or b"[]")]
+            raise DeliveryError(header["message"], numbers)
+        if header["type"] == "error":
+            kind = FlowAwayError if header.get("temporary") else InputError
+            raise (QueueFullError if header.get("full") else kind)(header.get("message"))
+        return answer
+
+    @contextlib.contextmanager
+    def _closing_on_failure(self) -> Iterator[None]:
+        try:
+            yield
         except PermissionError:
             self.close()
             raise PermissionError(
@@ -116,23 +245,6 @@ class Client:
             # An interrupted call leaves its answer on the way; the next must not take it.
             self.close()
             raise
-        if answer.header["type"] == "error":
-            kind = FlowAwayError if answer.header.get("temporary") else InputError
-            raise kind(answer.header.get("message"))
-        return answer
-
-    def _ask(self, request: bytes, cancel_after_s: float | None) -> Message:
-        # Nothing is due between calls, so a readable socket means that the agent has left.
-        if self._socket is not None and _readable(self._socket, 0):
-            self.close()
-        if self._socket is None:
-            self._socket, self._decoder = socket.socket(socket.AF_UNIX), Decoder()
-            self._socket.settimeout(_AGENT_PATIENCE_S)
-            self._socket.connect(self._path)
-            greeting = self._send_and_read(self._socket, header_line("hello", version=VERSION))
-            if not request:
-                return greeting
-        return self._send_and_read(self._socket, request, cancel_after_s)
 
     def _send_and_read(
         self, connection: socket.socket, request: bytes, cancel_after_s: float | None = None
@@ -151,6 +263,10 @@ class Client:
         if answer.header.get("fatal"):
             raise ProtocolError(answer.header.get("message"))
         return answer
+
+
+def _patience_s(timeout_s: float | None) -> float:
+    return math.inf if timeout_s is None else timeout_s
 
 
 def _readable(connection: socket.socket, timeout_s: float) -> bool:

@@ -6,13 +6,19 @@ See docs/reference/application-socket.md.
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from freshslot_agent.errors import InputError
+from freshslot_agent.errors import InputError, RunError
 
 VERSION = 1
 MAX_PAYLOAD_BYTES = 2**20
+MAX_MESSAGE_BYTES = 2**16
 MAX_HEADER_BYTES = 4096
+MAX_TOPICS = 256
+MAX_TOPIC_BYTES = 255
+ENVELOPE_MARK = b"\xc1\xf5\x9e\x01"
+"""An update that begins so is an envelope. No UTF-8 text and no msgpack begins with 0xC1."""
 # Small reads between payloads bound the number of messages that one wake-up handles.
 _HEADER_READ_BYTES = 512
 _PAYLOAD_READ_BYTES = 2**17
@@ -20,6 +26,20 @@ _PAYLOAD_READ_BYTES = 2**17
 
 class FlowAwayError(InputError, ConnectionError):
     """The next run or reload may lift this refusal, so it is as if the agent were away."""
+
+
+class QueueFullError(FlowAwayError):
+    """The flow's queue has no room for this reliable message. Try again later."""
+
+
+class DeliveryError(RunError):
+    """Reliable messages have expired, or may be lost. `numbers` says which, if that is known."""
+
+    def __init__(self, reason: str, numbers: Sequence[int] = ()) -> None:
+        self.reason, self.numbers = reason, tuple(numbers)
+        which = f"message {numbers[0]} " if numbers else ""
+        more = f" (and so for {len(numbers) - 1} more)" if len(numbers) > 1 else ""
+        super().__init__(which + reason + more)
 
 
 class ProtocolError(ValueError):
@@ -45,11 +65,20 @@ def whole_number(header: dict[str, Any], field: str) -> int | None:
     raise ProtocolError(f"`{field}` must be a whole number")
 
 
-def flow_name(header: dict[str, Any]) -> str | None:
-    value = header.get("flow")
+def text(header: dict[str, Any], field: str) -> str | None:
+    value = header.get(field)
     if value is None or isinstance(value, str):
         return value
-    raise ProtocolError("`flow` must be a string")
+    raise ProtocolError(f"`{field}` must be a string")
+
+
+def checked_topic(topic: str) -> str:
+    try:
+        if len(topic.encode()) <= MAX_TOPIC_BYTES:
+            return topic
+    except UnicodeEncodeError:
+        pass
+    raise InputError(f"topic {topic[:40]!r}: use at most {MAX_TOPIC_BYTES} bytes of UTF-8")
 
 
 class Decoder:

@@ -7,26 +7,29 @@ the system's clock, and are converted to and from the agent's here.
 
 from __future__ import annotations
 
-import contextlib
-import logging
-import os
+import json
 import socket
-import stat
 from collections import deque
 from collections.abc import Collection, Iterable
-from typing import Callable, NamedTuple
+from functools import partial
+from typing import Callable
 
-from freshslot_agent.apps import paths
+from freshslot_agent.apps.dispatcher import Dispatcher
+from freshslot_agent.apps.listener import MAX_CLIENTS, AppListener
 from freshslot_agent.apps.protocol import (
     VERSION,
     Decoder,
+    FlowAwayError,
     Message,
     ProtocolError,
-    flow_name,
+    QueueFullError,
+    checked_topic,
     header_line,
+    text,
     whole_number,
 )
-from freshslot_agent.errors import InputError, RunError
+from freshslot_agent.apps.receive_buffer import ReceivedMessage, Subscriber, Subscription
+from freshslot_agent.errors import InputError
 from freshslot_agent.runtime.reactor import (
     Reactor,
     from_system_us,
@@ -35,19 +38,33 @@ from freshslot_agent.runtime.reactor import (
     to_system_us,
 )
 
-log = logging.getLogger("freshslot.agent")
-
-MAX_CLIENTS = 32
 _MAX_UNSENT_PIECES = 16
-_MAX_PATH_BYTES = 107
 _MAX_AGE_US = 86_400 * 10**6
-_OK = header_line("ok")
+_OK, _NONE = header_line("ok"), header_line("none")
 
 
-class _Held(NamedTuple):
-    number: int
-    payload: bytes
-    sampled_us: int
+class _Confirmations:
+    """This follows the reliable messages of one connection, which are numbered from 1."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.awaited: dict[int, None] = {}
+        self.failures: list[tuple[int, str]] = []
+
+    def note(self, number: int, failure: str | None) -> None:
+        self.awaited.pop(number, None)
+        if failure is not None:
+            self.failures.append((number, failure))
+
+    def tell(self, kind: str) -> bytes:
+        return header_line(kind, oldest=next(iter(self.awaited), self.count + 1))
+
+    def tell_failures(self) -> tuple[bytes, bytes]:
+        """Return an answer for the failures that are like the first, and forget those."""
+        reason = self.failures[0][1]
+        numbers = json.dumps(sorted({n for n, why in self.failures if why == reason})).encode()
+        self.failures = [failure for failure in self.failures if failure[1] != reason]
+        return header_line("failed", message=reason[:330], size=len(numbers)), numbers
 
 
 class _Application:
@@ -59,50 +76,29 @@ class _Application:
         self.listening = True
         """An application that has stopped reading is not listening. What it sent still counts."""
         self.watched_for_writing = False
-        self.waiting = False
-        self.wanted_flow: str | None = None
-        self.seen: dict[str, int] = {}
+        self.subscription: Subscription | None = None
+        """A `next` awaits its answer."""
+        self.is_flushing = False
+        self.subscriber = Subscriber()
+        self.confirmations = _Confirmations()
 
 
 class AppServer:
     def __init__(
-        self,
-        path: str,
-        reactor: Reactor,
-        publish: Callable[[str | None, bytes, int], None],
+        self, path: str, reactor: Reactor, dispatcher: Dispatcher, on_published: Callable[[], None]
     ) -> None:
         """Raise InputError for a path that cannot be a socket, and RunError for one in use."""
-        self.path = os.fspath(path)
-        self._reactor = reactor
-        self._publish = publish
+        self._reactor, self._dispatcher, self._on_published = reactor, dispatcher, on_published
         self._clients: set[_Application] = set()
-        self._held: dict[str, _Held] = {}
-        self._deliveries = 0
         self._incoming: frozenset[str] | None = None
         self._outgoing: frozenset[str | None] = frozenset()
         self._once_incoming: set[str] = set()
         self._once_outgoing: set[str | None] = set()
         self._surveyed = False
-        self._complaint = ""
-        self._adopt(_listen(self.path))
+        self._listener = AppListener(path, reactor, self._accept)
 
     def keep_reachable(self) -> None:
-        """Make the socket again if it has been removed, as by a cleaner of /tmp."""
-        if self._is_in_place():
-            return
-        try:
-            os.makedirs(os.path.dirname(self.path) or ".", self._folder_mode, exist_ok=True)
-            former = self._listener
-            self._adopt(_listen(self.path))
-        except (OSError, InputError, RunError) as error:
-            if str(error) != self._complaint:
-                log.warning("new applications cannot reach this agent: %s", error)
-            self._complaint = str(error)
-            return
-        self._reactor.unwatch(former.fileno())
-        former.close()
-        self._complaint = ""
-        log.warning("%s had been removed, and is made again", self.path)
+        self._listener.keep_reachable()
 
     def stand_by(self) -> None:
         """Put the flows on hold during a survey, which says nothing about those of the next run."""
@@ -114,43 +110,24 @@ class AppServer:
         self._outgoing = frozenset([*outgoing, None] if len(outgoing) == 1 else outgoing)
         self._once_incoming |= self._incoming
         self._once_outgoing |= self._outgoing
-        self._held = {flow: held for flow, held in self._held.items() if flow in self._incoming}
         self._answer_waiting()
 
     def deliver(self, flow: str, payload: bytes, sampled_us: int) -> None:
-        self._deliveries += 1
-        self._held[flow] = _Held(self._deliveries, payload, to_system_us(sampled_us))
+        self._dispatcher.deliver(flow, payload, sampled_us, monotonic_us())
+        self._answer_waiting()
+
+    def advance(self) -> None:
+        """Call this when the dispatcher's deadline has come."""
+        self._dispatcher.advance(monotonic_us())
+        self._on_published()
         self._answer_waiting()
 
     def close(self) -> None:
-        if self._listener.fileno() < 0:
-            return
         for client in list(self._clients):
             self._remove(client)
-        with contextlib.suppress(OSError):
-            if self._is_in_place():
-                os.unlink(self.path)
-        self._reactor.unwatch(self._listener.fileno())
         self._listener.close()
 
-    def _adopt(self, listener: socket.socket) -> None:
-        self._file = os.stat(self.path)
-        self._folder_mode = stat.S_IMODE(os.stat(os.path.dirname(self.path) or ".").st_mode)
-        self._listener = listener
-        self._reactor.watch(listener.fileno(), self._accept)
-
-    def _is_in_place(self) -> bool:
-        try:
-            return os.path.samestat(os.stat(self.path), self._file)
-        except OSError:
-            return False
-
-    def _accept(self) -> None:
-        try:
-            connection, _ = self._listener.accept()
-        except OSError:
-            return
-        connection.setblocking(False)
+    def _accept(self, connection: socket.socket) -> None:
         client = _Application(connection)
         self._clients.add(client)
         self._watch(client)
@@ -188,70 +165,140 @@ class AppServer:
             self._drop(client, str(error))
 
     def _handle(self, client: _Application, message: Message) -> None:
-        kind = message.header["type"]
+        kind, is_waiting = (
+            message.header["type"],
+            client.subscription is not None or client.is_flushing,
+        )
         if not client.greeted:
             _check_hello(message)
             client.greeted = True
             _queue(client, header_line("hello", version=VERSION))
         elif kind == "cancel":
-            if client.waiting:
-                client.waiting = False
-                _queue(client, header_line("none"))
-        elif client.waiting:
-            raise ProtocolError("only `cancel` may be sent while `next` awaits its answer")
+            if is_waiting:
+                flushing = client.is_flushing
+                _queue(client, client.confirmations.tell("none") if flushing else _NONE)
+                client.subscription, client.is_flushing = None, False
+        elif is_waiting:
+            raise ProtocolError("only `cancel` may be sent while a request awaits its answer")
         elif kind == "publish":
-            self._take_sample(client, message)
+            self._take_publication(client, message)
         elif kind == "next":
-            client.waiting, client.wanted_flow = True, flow_name(message.header)
+            client.subscription = _subscription(message)
             self._answer(client)
+        elif kind == "flush":
+            client.is_flushing = True
+            self._answer(client)
+        elif kind == "bridge":
+            self._serve_bridge(client, message)
         else:
-            raise ProtocolError("`type` must be publish, next or cancel")
+            raise ProtocolError("`type` must be publish, next, flush, bridge or cancel")
 
-    def _take_sample(self, client: _Application, message: Message) -> None:
-        flow = flow_name(message.header)
-        if message.header.get("size") is None:
+    def _take_publication(self, client: _Application, message: Message) -> None:
+        header, flow = message.header, text(message.header, "flow")
+        if header.get("size") is None:
             raise ProtocolError("`publish` needs `size`, the number of bytes after the line")
-        if self._surveyed:
-            _queue(client, _refusal("a survey has put the node's flows on hold", temporary=True))
-            return
+        if not isinstance(header.get("reliable", False), bool):
+            raise ProtocolError("`reliable` must be true or false")
         try:
-            self._publish(flow, message.payload, _sampling_time_us(message))
+            if self._surveyed:
+                raise FlowAwayError("a survey has put the node's flows on hold")
+            topic = checked_topic(text(header, "topic") or "")
+            if header.get("reliable"):
+                self._take_message(client, flow, topic, message)
+            else:
+                self._take_sample(client, flow, topic, message)
         except InputError as error:
+            self._dispatcher.node.counters["refused_publications"] += 1
             has_left = flow in self._once_outgoing and flow not in self._outgoing
-            _queue(client, _refusal(str(error), temporary=has_left))
-        else:
-            if message.header.get("ack") is not False:
-                _queue(client, _OK)
+            is_temporary = has_left or isinstance(error, FlowAwayError)
+            _queue(client, _refusal(str(error), is_temporary, isinstance(error, QueueFullError)))
+
+    def _take_sample(
+        self, client: _Application, flow: str | None, topic: str, message: Message
+    ) -> None:
+        if message.header.get("lifetime_us") is not None:
+            raise InputError("only a reliable message has a lifetime; check a sample's age instead")
+        sampled_us = _sampling_time_us(message)
+        self._dispatcher.publish(flow, topic, message.payload, sampled_us, monotonic_us())
+        self._on_published()
+        if message.header.get("ack") is not False:
+            _queue(client, _OK)
+
+    def _take_message(
+        self, client: _Application, flow: str | None, topic: str, message: Message
+    ) -> None:
+        """A failure is told in place of taking the next message, so that none goes unnoticed."""
+        confirmations, lifetime_us = (
+            client.confirmations,
+            whole_number(message.header, "lifetime_us"),
+        )
+        if confirmations.failures:
+            _queue(client, *confirmations.tell_failures())
+            return
+        if lifetime_us is not None and not 0 < lifetime_us <= _MAX_AGE_US:
+            raise InputError("a lifetime must be above 0, and at most a day")
+        on_receipt = partial(confirmations.note, confirmations.count + 1)
+        times_us = _sampling_time_us(message), lifetime_us or 0
+        self._dispatcher.send(flow, topic, message.payload, *times_us, on_receipt, monotonic_us())
+        confirmations.count += 1
+        confirmations.awaited[confirmations.count] = None
+        _queue(client, confirmations.tell("ok"))
+
+    def _serve_bridge(self, client: _Application, message: Message) -> None:
+        """Count what a bridge has dropped, and tell it of the flows that start or end here."""
+        node, config = self._dispatcher.node, self._dispatcher.config
+        if (drops := whole_number(message.header, "drops") or 0) > 0:
+            node.counters["bridge_drops"] += min(drops, 2**32)
+        flows = config and [
+            {"name": f.name, "source": f.source, "to": f.destinations, "sampling": f.sampling}
+            for f in config.flows.values()
+            if f.is_destination or f.source == node.name
+        ]
+        payload = json.dumps(flows).encode()
+        _queue(client, header_line("flows", node=node.name, size=len(payload)), payload)
 
     def _answer_waiting(self) -> None:
         for client in self._clients:
-            if client.waiting:
+            if client.subscription is not None or client.is_flushing:
                 self._answer(client)
                 self._flush(client)
 
     def _answer(self, client: _Application) -> None:
-        wanted = client.wanted_flow
-        if wanted is not None and self._incoming is not None and wanted not in self._incoming:
-            known = ", ".join(map(repr, sorted(self._incoming))) or "none"
-            reason = f"flow {wanted!r} does not end here; flows that do: {known}"
-            _queue(client, _refusal(reason, temporary=wanted in self._once_incoming))
-            client.waiting = False
-            return
-        # The flow served longest ago goes first, so that a busy flow cannot hide a quiet one.
-        news = [
-            (client.seen.get(flow, 0), held.number, flow)
-            for flow, held in self._held.items()
-            if wanted in (None, flow) and held.number > client.seen.get(flow, 0)
-        ]
-        if news:
-            flow = min(news)[2]
-            _, payload, sampled_us = self._held[flow]
-            age_us = max(0, system_us() - sampled_us)
-            header = header_line(
-                "update", flow=flow, size=len(payload), sampled_us=sampled_us, age_us=age_us
-            )
-            _queue(client, header, payload)
-            client.waiting, client.seen[flow] = False, self._deliveries
+        confirmations = client.confirmations
+        if client.subscription is not None:
+            answer = self._answer_to(client.subscriber, client.subscription)
+        elif confirmations.failures:
+            answer = confirmations.tell_failures()
+        else:
+            answer = () if confirmations.awaited else (confirmations.tell("ok"),)
+        if answer:
+            client.subscription, client.is_flushing = None, False
+            _queue(client, *answer)
+
+    def _answer_to(self, subscriber: Subscriber, subscription: Subscription) -> tuple[bytes, ...]:
+        for flow in subscription.flows or ():
+            if self._incoming is not None and flow not in self._incoming:
+                known = ", ".join(map(repr, sorted(self._incoming))) or "none"
+                reason = f"flow {flow!r} does not end here; flows that do: {known}"
+                return (_refusal(reason, flow in self._once_incoming),)
+        if missed := subscriber.missed:
+            subscriber.missed = 0
+            reason = f"this subscriber was too slow for {missed} messages that another one took"
+            return (header_line("failed", message=reason),)
+        taken = self._dispatcher.take(subscriber, subscription, monotonic_us())
+        if taken is None:
+            return ()
+        sampled_us = to_system_us(taken.sampled_us)
+        header = header_line(
+            "update",
+            flow=taken.flow,
+            topic=taken.topic or None,
+            reliable=isinstance(taken, ReceivedMessage) or None,
+            size=len(taken.payload),
+            sampled_us=sampled_us,
+            age_us=max(0, system_us() - sampled_us),
+        )
+        return header, taken.payload
 
     def _flush(self, client: _Application) -> None:
         try:
@@ -277,6 +324,7 @@ class AppServer:
 
     def _remove(self, client: _Application) -> None:
         self._clients.remove(client)
+        self._dispatcher.buffer.subscribers.discard(client.subscriber)
         self._reactor.unwatch(client.connection.fileno())
         client.connection.close()
 
@@ -286,9 +334,20 @@ def _queue(client: _Application, *pieces: bytes) -> None:
         client.unsent.extend(memoryview(piece) for piece in pieces if piece)
 
 
-def _refusal(reason: str, temporary: bool) -> bytes:
+def _refusal(reason: str, is_temporary: bool, is_full: bool = False) -> bytes:
     # JSON may spend 12 bytes on a character, and the line must stay within the header limit.
-    return header_line("error", message=reason[:330], temporary=temporary or None)
+    flags = {"temporary": is_temporary or None, "full": is_full or None}
+    return header_line("error", message=reason[:330], **flags)
+
+
+def _subscription(message: Message) -> Subscription:
+    flows = message.header.get("flow")
+    flows = [flows] if isinstance(flows, str) else flows
+    if flows is None:
+        return Subscription(None, text(message.header, "topic"))
+    if not isinstance(flows, list) or not all(isinstance(flow, str) for flow in flows):
+        raise ProtocolError("`flow` must be a string, or a list of them")
+    return Subscription(tuple(flows), text(message.header, "topic"))
 
 
 def _check_hello(message: Message) -> None:
@@ -316,37 +375,3 @@ def _sampling_time_us(message: Message) -> int:
             "or a time on CLOCK_MONOTONIC (not the wall clock) in microseconds"
         )
     return min(from_system_us(sampled_us), monotonic_us())
-
-
-def _listen(path: str) -> socket.socket:
-    if not 0 < len(os.fsencode(path)) <= _MAX_PATH_BYTES:
-        raise InputError(f"{path!r}: a socket's path has 1 to {_MAX_PATH_BYTES} bytes")
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        _make_room(path)
-        listener.bind(path)
-        # The umask decides about the group. Nobody can connect before `listen`.
-        os.chmod(path, os.stat(path).st_mode & 0o660)
-        listener.listen(MAX_CLIENTS)
-    except OSError as error:
-        listener.close()
-        raise RunError(f"{path}: {error.strerror}; choose another path with --socket") from None
-    except InputError:
-        listener.close()
-        raise
-    listener.setblocking(False)
-    return listener
-
-
-def _make_room(path: str) -> None:
-    directory = os.path.dirname(path)
-    if directory == paths.user_directory():
-        os.makedirs(directory, mode=0o700, exist_ok=True)
-        if not paths.is_private(directory):
-            raise OSError(0, "other users control its folder")
-    if os.path.lexists(path):
-        if not stat.S_ISSOCK(os.lstat(path).st_mode):
-            raise InputError(f"{path} exists and is not a socket; give --socket a free path")
-        if not paths.is_abandoned(path):
-            raise OSError(0, "another agent listens there")
-        os.unlink(path)

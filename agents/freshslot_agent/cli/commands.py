@@ -10,14 +10,18 @@ import os
 import sys
 import textwrap
 import time
+from functools import partial
 
 from freshslot_agent.apps import pipes
 from freshslot_agent.apps.client import Update
 from freshslot_agent.doctor import DEFAULT_LISTEN_S, Finding, examine
+from freshslot_agent.errors import InputError
 from freshslot_agent.quantities import positive_seconds, seconds
 from freshslot_agent.radios.registry import make_radio
 from freshslot_agent.runtime.keys import load_key
 from freshslot_agent.runtime.streams import name_argument
+
+_HEADWAY_S = 30.0
 
 
 def configure_publish(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +31,7 @@ def configure_publish(parser: argparse.ArgumentParser) -> None:
     sample.add_argument(
         "--file", metavar="FILE", help="publish a whole file, once; - is standard input"
     )
-    _add_agent(parser, "the flow (default: the only one that starts at this node)")
+    add_agent(parser, "the flow (default: the only one that starts at this node)")
     parser.add_argument(
         "--age",
         type=seconds,
@@ -35,22 +39,65 @@ def configure_publish(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="how old a sample already is when it is read, such as 40ms (default: 0s)",
     )
+    parser.add_argument(
+        "--topic", type=name_argument, metavar="T", help="replace only this topic's sample"
+    )
+    parser.add_argument(
+        "--reliable",
+        action="store_true",
+        help="deliver each one once and in order, and wait until that is confirmed",
+    )
+    parser.add_argument(
+        "--lifetime",
+        type=positive_seconds,
+        metavar="TIME",
+        help="with --reliable: no subscriber gets a message that is older than this",
+    )
+    parser.add_argument(
+        "--timeout",
+        type=seconds,
+        metavar="TIME",
+        help=f"with --reliable: fail after this long without headway (default: {_HEADWAY_S:g}s)",
+    )
 
 
 def run_publish(args: argparse.Namespace) -> int:
-    if args.text is None and args.file is None:
-        with pipes.connect(args.node, args.socket) as client:
-            pipes.publish_lines(client, args.flow, args.age)
-        return 0
-    payload = os.fsencode(args.text) if args.file is None else pipes.read_file(args.file)
+    if not args.reliable and (args.lifetime, args.timeout) != (None, None):
+        raise InputError("--lifetime and --timeout are for reliable messages; add --reliable")
+    payload = None
+    if args.text is not None or args.file is not None:
+        payload = os.fsencode(args.text) if args.file is None else pipes.read_file(args.file)
     sampled_at = time.monotonic() - args.age
     with pipes.connect(args.node, args.socket) as client:
-        client.publish(payload, args.flow, sampled_at=sampled_at)
+        publish = partial(
+            client.publish,
+            flow=args.flow,
+            topic=args.topic,
+            reliable=args.reliable,
+            lifetime_s=args.lifetime,
+        )
+        if args.reliable:
+            pipe = pipes.MessagePipe(client, _HEADWAY_S if args.timeout is None else args.timeout)
+            pipe.send_all(
+                (partial(publish, x, sampled_at=time.monotonic() - args.age) for x in pipes.lines())
+                if payload is None
+                else [partial(publish, payload, sampled_at=sampled_at)]
+            )
+        elif payload is None:
+            pipes.publish_lines(client, args.flow, args.topic, args.age)
+        else:
+            pipes.once_started(partial(publish, payload, sampled_at=sampled_at))
     return 0
 
 
 def configure_subscribe(parser: argparse.ArgumentParser) -> None:
-    _add_agent(parser, "the flow (default: all that end at this node)")
+    add_agent(parser, "the flow (default: all that end at this node)")
+    parser.add_argument(
+        "--topic",
+        type=name_argument,
+        metavar="T",
+        help="only this topic; a final * stands for any ending (default: all)",
+    )
     parser.add_argument(
         "--format",
         choices=("line", "raw", "json"),
@@ -73,14 +120,14 @@ def run_subscribe(args: argparse.Namespace) -> int:
     with pipes.connect(args.node, args.socket) as client:
         while written != args.count:
             pipes.wait_for_reader()
-            update = pipes.receive(client, args.flow, args.timeout)
+            update = pipes.receive(client, args.flow, args.topic, args.timeout)
             sys.stdout.buffer.write(_formatted(update, args.format, sys.stdout.isatty()))
             sys.stdout.buffer.flush()
             written += 1
     return 0
 
 
-def _add_agent(parser: argparse.ArgumentParser, flow_help: str) -> None:
+def add_agent(parser: argparse.ArgumentParser, flow_help: str) -> None:
     agent = parser.add_mutually_exclusive_group()
     agent.add_argument(
         "--node", type=name_argument, metavar="NAME", help="the agent's node, if several run here"
@@ -103,6 +150,8 @@ def _formatted(update: Update, style: str, terminal: bool) -> bytes:
             text = None
         fields = {
             "flow": update.flow,
+            "topic": update.topic,
+            "reliable": update.reliable,
             "age_seconds": round(update.age_s, 6),
             "text": text,
             "base64": base64.b64encode(update.payload).decode(),

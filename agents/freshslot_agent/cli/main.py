@@ -35,10 +35,11 @@ from freshslot_agent.version import __version__
 log = logging.getLogger("freshslot.agent")
 
 _PROGRAM = "freshslot-agent"
-# Each has a `configure_<name>(parser)` and a `run_<name>(args) -> int` in `commands`.
+# Each has a `configure_<name>(parser)` and a `run_<name>(args) -> int` in its module.
 _COMMANDS = {
     "publish": "hand samples from standard input to the agent",
     "subscribe": "print each fresher update that arrives",
+    "bridge": "join UDP, MAVLink, MQTT or Zenoh programs to the agent",
     "doctor": "check this host's timer, radio and round trip",
 }
 
@@ -51,17 +52,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(words: list[str]) -> int:
     require_unix("the agent")
     if words and words[0] in _COMMANDS:
-        from freshslot_agent.cli import commands  # A running agent need not hold these.
+        from freshslot_agent.cli import bridge, commands  # A running agent need not hold these.
 
         name = words[0]
+        module = bridge if name == "bridge" else commands
         parser = argparse.ArgumentParser(
             prog=f"{_PROGRAM} {name}",
-            description=f"{_COMMANDS[name].capitalize()}.",
+            description=f"{_COMMANDS[name][0].upper()}{_COMMANDS[name][1:]}.",
             allow_abbrev=False,
         )
-        getattr(commands, f"configure_{name}")(parser)
+        getattr(module, f"configure_{name}")(parser)
         args = parser.parse_args(words[1:])
-        return int(getattr(commands, f"run_{name}")(args))
+        return int(getattr(module, f"run_{name}")(args))
     return _run(_parser().parse_args(words))
 
 

@@ -164,9 +164,12 @@ class RunConfig:
         airtime_us = self._airtime_us(overhead_bytes + payload_bytes)
         return max(airtime_us, self._least_airtime_us)
 
+    @property
+    def largest_payload(self) -> int:
+        return min(MAX_PAYLOAD_BYTES, self.capacity * MAX_FRAGMENTS)
+
     def check_payload(self, flow: str, size: int) -> None:
-        most = min(MAX_PAYLOAD_BYTES, self.capacity * MAX_FRAGMENTS)
-        if size > most:
+        if size > (most := self.largest_payload):
             raise InputError(
                 f"flow {flow!r}: a payload of {size} bytes is more than the {most} that this radio "
                 f"carries at this slot length; send less, or lengthen the slot"

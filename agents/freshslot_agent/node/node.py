@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
+from functools import partial
 from typing import TYPE_CHECKING
 
 from freshslot_agent.errors import InputError
@@ -282,6 +283,9 @@ class NodeLogic:
                 self._decline(error, now_us)
         if timebase.is_timed_by_pings():
             self._trust_clock(slots, pong.time_us, now_us)
+        if pong.delivery and (now := self._read_clock(now_us)):
+            newest_us = partial(self.sources.newest_stamp_us, slots.run.store)
+            self.sources.delivery.tell(pong.delivery, config, newest_us, now)
         for schedule in pong.schedules:
             self._take_schedule(slots, schedule, now_us)
         if pong.fallback is not None and self.session.is_joined:
@@ -454,7 +458,9 @@ class NodeLogic:
         report = self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None
         from_us = self.fallback.promise_us(slots.run.config) if self.fallback else None
         ping = wire.Ping(welcome.run, welcome.clock, welcome.revision, now_us, report, from_us)
-        self.outputs.append(ping)
+        delivery, config = self.sources.delivery, slots.run.config
+        followed, acks = delivery.followed(config), delivery.take_acks(config, self.name)
+        self.outputs.append(ping._replace(followed=followed, acks=acks))
 
     def _report(self, slots: Slots, now_us: int) -> None:
         if report := self._full_report(slots, now_us, is_with_ping=False):

@@ -7,6 +7,7 @@ import random
 
 from freshslot_agent.errors import InputError
 from freshslot_agent.node.config import RunConfig
+from freshslot_agent.node.delivery_status import DeliveryTracker
 from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate, Store
 from freshslot_agent.protocol.messages import NEVER
 
@@ -18,6 +19,8 @@ class Sources:
     """This outlives runs, as an application's samples do. Times are on the run's clock."""
 
     def __init__(self, node: str, rng: random.Random) -> None:
+        self.delivery = DeliveryTracker()
+        """Each update of a flow that is followed here outranks the last, whatever its date."""
         self._node = node
         self._rng = rng
         self._config: RunConfig | None = None
@@ -63,14 +66,20 @@ class Sources:
     def publish(self, flow: str | None, payload: bytes, sampled_local_us: int) -> None:
         """Keep an application's sample until `advance` can date it on the controller's clock."""
         if self._config is not None:
-            flow = self._resolve(flow, len(payload))
+            flow = self.resolve(flow, len(payload))
         elif flow not in self._published and len(self._published) >= _MOST_FLOWS_BEFORE_A_RUN:
             raise InputError(
                 "the agent has not joined a run yet and keeps samples of "
                 f"{_MOST_FLOWS_BEFORE_A_RUN} flows"
             )
-        if sampled_local_us >= self._published.get(flow, (b"", -NEVER))[1]:
+        waiting_us = self._published.get(flow, (b"", -NEVER))[1]
+        if sampled_local_us >= waiting_us or self.delivery.is_followed(flow):
             self._published[flow] = payload, sampled_local_us
+
+    def newest_stamp_us(self, store: Store, flow: int) -> int | None:
+        """Return the stamp of the flow's last published update, if it has been dated yet."""
+        is_waiting = any(self._flows.get(name or "") == flow for name in self._published)
+        return None if is_waiting or flow not in store.held else store.held[flow].stamp_us
 
     def is_on_demand(self, flow: int) -> bool:
         if self._config is None or flow not in self._config.flows:
@@ -129,7 +138,7 @@ class Sources:
         now_us: int,
     ) -> None:
         try:
-            name = self._resolve(name, len(payload))
+            name = self.resolve(name, len(payload))
         except InputError:
             return  # It was published before the run was known, for a flow that the run lacks.
         flow, stamp_us = self._flows[name], min(now_us, sampled_local_us + offset_us)
@@ -137,6 +146,10 @@ class Sources:
             self._fed_by_application.add(name)
             self._next_sample_slot.pop(flow, None)
             store.drop(flow)
+        if self.delivery.is_followed(name) and flow in store.held:
+            # The clock's offset wavers, so a later update could otherwise get an earlier stamp.
+            stamp_us = max(stamp_us, store.held[flow].stamp_us + 1)
+            now_us = max(now_us, stamp_us)
         if store.offer(flow, HeldUpdate(max(stamp_us, EARLIEST_STAMP_US), now_us, True, payload)):
             self._latest[name] = payload, stamp_us - offset_us
             self._unreported.add(flow)
@@ -151,7 +164,7 @@ class Sources:
         idle_slots = math.log(1 - self._rng.random()) / math.log1p(-settings.probability)
         return slot + 1 + int(min(idle_slots, 1e12))
 
-    def _resolve(self, name: str | None, size: int) -> str:
+    def resolve(self, name: str | None, size: int) -> str:
         if name is None and len(self._flows) == 1:
             (name,) = self._flows
         if name is None or name not in self._flows:

@@ -30,6 +30,12 @@ NODE_EVENTS = (
     "radio_busy",
     "radio_faults",
     "late_frames",
+    "malformed_updates",
+    "refused_publications",
+    "sent_messages",
+    "received_messages",
+    "failed_messages",
+    "bridge_drops",
 )
 REJECTIONS = (
     "duplicate",

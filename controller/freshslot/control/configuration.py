@@ -92,6 +92,7 @@ class Configuration(Network):
                 flow.sampling.period_slots,
                 float(flow.sampling.probability),
                 self._only_from(number, node),
+                self._destination_names(number) if node == self.sources[number] else (),
             )
             for number, flow in enumerate(self.scenario.flows)
             if node in self.members[number]
@@ -108,6 +109,9 @@ class Configuration(Network):
             wire.ImposedRow(self.ends[i][0], links[i].reliability if impose == "loss" else 1.0)
             for i in self.links_to[node]
         )
+
+    def _destination_names(self, flow: int) -> tuple[str, ...]:
+        return tuple(self.names[node] for node in self.flows[flow].destinations)
 
     def _only_from(self, flow: int, node: int) -> int:
         path = self.flows[flow].path

@@ -14,6 +14,7 @@ from typing import Any
 
 from freshslot.accounting.feed import Sink, Wait
 from freshslot.control.configuration import Configuration, Impose
+from freshslot.control.delivery_status import exchange_delivery_status
 from freshslot.control.earlier_leases import EarlierLeases
 from freshslot.control.fallback import FallbackLeases
 from freshslot.control.gate import Gate, Identity
@@ -295,9 +296,10 @@ class Controller:
         is_current = (ping.run, ping.clock) == (sessions.run, sessions.clock)
         if is_current:
             schedules = self.source.renew(session, ping, now_us)
+            delivery = exchange_delivery_status(ping, session, sessions, self.network)
             epoch_us, terms = self.source.epoch_us, self._fallback_terms(session, ping, now_us)
             pong = wire.Pong(
-                ping.run, ping.clock, ping.local_us, now_us, epoch_us, schedules, terms
+                ping.run, ping.clock, ping.local_us, now_us, epoch_us, schedules, terms, delivery
             )
             self.outbox.append((peer, pong))
             if ping.report is not None:

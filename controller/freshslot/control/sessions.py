@@ -17,7 +17,7 @@ from freshslot.policies.registry import has_slots
 from freshslot_agent.internal import wire
 
 _MOST_MISMATCHES_TOLD = 8
-_MOST_COUNTERS = 16
+_MOST_COUNTERS = 32
 _MOST_UNLISTED = 8
 _CARRIER_MEMORY_US = 3_000_000
 _PINGS_PER_REPORT = 4
@@ -104,6 +104,8 @@ class Session:
     """The node hears these, although the scenario lists no link with them."""
     ever_unlisted: set[str] = field(default_factory=set)
     rival: Rival | None = None
+    acks: dict[int, wire.AckNote] = field(default_factory=dict)
+    """Each flow's latest acknowledgement from this node waits here for the source's next ping."""
 
     def status(self) -> NodeStatus:
         is_down = not self.alive or self.resting_until_us is not None

@@ -63,6 +63,8 @@ class FlowRow(NamedTuple):
     probability: float
     only_from: int = -1
     """On a fixed path, the node takes the flow from the packed frames of this node only."""
+    destinations: tuple[str, ...] = ()
+    """Only the flow's source is told of them."""
 
 
 class PeerRow(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple, Optional
 
 from freshslot_agent.protocol.messages.report import Report
 from freshslot_agent.protocol.messages.schedule import Schedule
-from freshslot_agent.protocol.messages.values import Epoch, Span, Time
+from freshslot_agent.protocol.messages.values import Epoch, Number, Signed, Span, Time
 
 
 class FallbackTerms(NamedTuple):
@@ -20,6 +20,14 @@ class FallbackTerms(NamedTuple):
     """Unless this is 0, so many nodes take turns in the slots, in place of sensing the carrier."""
 
 
+class AckNote(NamedTuple):
+    """A destination acknowledges reliable messages. The controller passes this on unread."""
+
+    flow: Number
+    destination: str
+    ack: bytes
+
+
 class Ping(NamedTuple):
     run: int
     clock: int
@@ -28,6 +36,18 @@ class Ping(NamedTuple):
     report: Optional[Report] = None
     fallback_from_us: Optional[Time] = None
     """The node has a lease, and takes no turn before this time on the controller's clock."""
+    followed: tuple[Number, ...] = ()
+    """The node asks how far these flows of its own have reached."""
+    acks: tuple[AckNote, ...] = ()
+
+
+class DeliveryRow(NamedTuple):
+    flow: Number
+    stamp_us: Signed
+    """Every destination that is up holds an update at least this fresh."""
+    membership: int
+    """This digest changes whenever one of the flow's ends comes, goes or restarts."""
+    acks: tuple[AckNote, ...]
 
 
 class Pong(NamedTuple):
@@ -38,3 +58,4 @@ class Pong(NamedTuple):
     epoch_us: Epoch
     schedules: tuple[Schedule, ...] = ()
     fallback: Optional[FallbackTerms] = None
+    delivery: tuple[DeliveryRow, ...] = ()

@@ -1,0 +1,1 @@
+"""This private package joins programs that speak other protocols to an agent."""
