@@ -161,12 +161,17 @@ def repricing(pair: dict[str, Any]) -> str:
     return "" if same else f" ({number(judged)} as priced at the end)"
 
 
+def grants_word(has_slots: bool) -> str:
+    """A policy without slots grants nothing, and its frames are counted instead."""
+    return "grants" if has_slots else "frames"
+
+
 def format_grants(counts: dict[str, Any]) -> str:
-    total = counts["grants"]
+    total, word = counts["grants"], grants_word(counts.get("has_slots", True))
     if not total:
-        return "no grants"
+        return f"no {word}"
     fates = ["delivered", "lost", "missed", *filter(counts.get, ("late", "unknown"))]
-    return f"{total:,} grants: " + ", ".join(f"{_share(counts[f], total)} {f}" for f in fates)
+    return f"{total:,} {word}: " + ", ".join(f"{_share(counts[f], total)} {f}" for f in fates)
 
 
 def _share(count: int, total: int) -> str:
@@ -246,7 +251,7 @@ def format_summary(summary: dict[str, Any]) -> str:
     if missed := [pair_name(pair) for pair in summary["pairs"] if pair["target_met"] is False]:
         lines.append(printable(f"target missed: {some_of(missed)}"))
     judged = (p for p in summary["pairs"] if p["target_met"] is False and p["mean_age"])
-    if names := [pair_name(pair) for pair in judged if pair["mean_age"] < 2]:
+    if summary["has_slots"] and (names := [pair_name(p) for p in judged if p["mean_age"] < 2]):
         remark = "an age counts as at least one slot, so a shorter slot may meet the target"
         lines.append(printable(f"{remark}: {some_of(names)}"))
     if unknown := unknown_ages(summary):

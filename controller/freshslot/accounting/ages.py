@@ -16,7 +16,7 @@ class Stretch:
 
     The model's age runs over whole slots. The measured age runs from one arrival to the next, so
     it has bounds of its own, in microseconds. Neither end is included, and either span may be
-    empty.
+    empty. Where frames keep to no slot, a linear cost is that of the measured age.
     """
 
     def __init__(
@@ -28,19 +28,24 @@ class Stretch:
         end_slot: int,
         start_us: int,
         end_us: int,
+        has_slots: bool,
     ) -> None:
         self.destination, self.slot_us, self.stamp_us = destination, slot_us, stamp_us
         self.first_slot, self.end_slot = first_slot, end_slot
-        self.start_us, self.end_us = start_us, end_us
+        self.start_us, self.end_us, self.has_slots = start_us, end_us, has_slots
         self.stamp_slot = stamp_us // slot_us
         self.slots = end_slot - first_slot
         self.first_age = first_slot - self.stamp_slot
         self.last_age = self.first_age + self.slots - 1
         self.age_sum = (self.first_age + self.last_age) * self.slots // 2
-        self.cost_sum = cost_sum(destination.cost, self.first_age, self.last_age)
-        """The sum of the slots' costs leaves out the weight."""
         self.twice_measured_us2 = (start_us + end_us - 2 * stamp_us) * (end_us - start_us)
         """The integral of the measured age is doubled, to keep it a whole number."""
+        self.cost_sum = (
+            cost_sum(destination.cost, self.first_age, self.last_age)
+            if has_slots or destination.cost.type != "linear"
+            else self.twice_measured_us2 / (2 * slot_us**2)
+        )
+        """The sum of the slots' costs leaves out the weight."""
 
     def with_bounds(self, first_slot: int, end_slot: int, start_us: int, end_us: int) -> "Stretch":
         """Return the same update's stretch over another span, which is empty if it is reversed."""
@@ -52,6 +57,7 @@ class Stretch:
             max(end_slot, first_slot),
             start_us,
             max(end_us, start_us),
+            self.has_slots,
         )
 
     def is_within(self, first_slot: int, end_slot: int) -> bool:
@@ -79,12 +85,16 @@ That slot is None if it was a change of scenario that ended the stretch.
 class AgeProcess:
     """One pair's age. It begins as if the destination held an update from the slot before."""
 
-    def __init__(self, flow: str, destination: Destination, slot_us: int, slot: int) -> None:
+    def __init__(
+        self, flow: str, destination: Destination, slot_us: int, slot: int, has_slots: bool
+    ) -> None:
         self.flow, self.destination, self.slot_us = flow, destination, slot_us
         self.names = flow, destination.node
         self.stamp_us = (slot - 1) * slot_us
         self.settled_slot, self.settled_us = slot, slot * slot_us
         """Open stretches begin here. A delayed report may end them before the last closed slot."""
+        self.has_slots = self._had_slots = has_slots
+        """A change of this counts from the next update, so that no cost is taken back."""
         self.updates = 0
         self.unreported_slots = 0
         self._consumers: list[Consumer] = []
@@ -117,7 +127,7 @@ class AgeProcess:
             return
         # Clock error can put an arrival before its own stamp, or after the slot it counts in.
         ended = self._stretches_until(slot, min(max(arrived_us, stamp_us), slot * self.slot_us))
-        self.stamp_us = stamp_us
+        self.stamp_us, self._had_slots = stamp_us, self.has_slots
         self.updates += 1
         self._hand_out(ended, slot)
 
@@ -147,7 +157,8 @@ class AgeProcess:
 
     def _stretch(self, goal: Destination, first_slot: int, end_slot: int, end_us: int) -> Stretch:
         start_us, end_us = self.settled_us, max(end_us, self.settled_us)
-        return Stretch(goal, self.slot_us, self.stamp_us, first_slot, end_slot, start_us, end_us)
+        bounds = first_slot, end_slot, start_us, end_us
+        return Stretch(goal, self.slot_us, self.stamp_us, *bounds, self._had_slots)
 
     def _hand_out(self, stretches: list[Stretch], update_slot: int | None) -> None:
         last = stretches[-1]
@@ -184,11 +195,12 @@ class AgeTracker:
     def adopt(self, scenario: Scenario) -> None:
         known = {process.names: process for process in self.pairs}
         unreported = {self.pairs[pair] for pair in self.unreported}
-        self.scenario, self.pairs = scenario, []
+        self.scenario, self.pairs, is_slotted = scenario, [], scenario.policy.has_slots
         for flow, destination in scenario.pairs:
             process = known.pop((flow.name, destination.node), None)
             if process is None:
-                process = AgeProcess(flow.name, destination, self.slot_us, self.slots)
+                process = AgeProcess(flow.name, destination, self.slot_us, self.slots, is_slotted)
+            process.has_slots = is_slotted
             process.change_destination(self.slots, destination)
             self.pairs.append(process)
         for removed in known.values():

@@ -79,14 +79,14 @@ class Sums:
         """`judged_weight` is the present one, or None if the cost function has changed since."""
         self.time_us += stretch.end_us - stretch.start_us
         self.twice_measured_us2 += stretch.twice_measured_us2
-        if not stretch.slots:
-            return
-        self.slots += stretch.slots
-        self.age += stretch.age_sum
         self.cost += stretch.destination.weight * stretch.cost_sum
         if judged_weight is not None:
             self.judged_slots += stretch.slots
             self.judged_cost += judged_weight * stretch.cost_sum
+        if not stretch.slots:
+            return
+        self.slots += stretch.slots
+        self.age += stretch.age_sum
         if stretch.last_age > self.max_age:
             self.max_age = stretch.last_age
         if self.age_steps is not None:
@@ -337,6 +337,7 @@ class RunTotals:
             "changes": self.changes,
             "batch": max(by_batch, key=lambda size: (by_batch[size], size), default=1),
             "carried": self.carried,
+            "has_slots": self.scenario.policy.has_slots,
             **({"flooded": flooded} if flooded else {}),
             **self.discovery(),
         }

@@ -57,6 +57,7 @@ def state(live: LiveRun) -> Json:
         "scenario": totals.scenario.name,
         "policy": totals.policy,
         "algorithm": totals.algorithm,
+        "has_slots": totals.scenario.policy.has_slots,
         "policy_label": policy_label(totals.policy, totals.algorithm),
         "encrypted": totals.scenario.is_encrypted,
         "phase": live.phase,

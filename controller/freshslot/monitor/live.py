@@ -23,7 +23,7 @@ from freshslot.accounting.feed import (
 from freshslot.accounting.figures import RunFigures, numbering
 from freshslot.accounting.totals import finite, meets_target_so_far, pair_summary
 from freshslot.policies.registry import has_slots, needs_air
-from freshslot.text import seconds, some_of
+from freshslot.text import grants_word, seconds, some_of
 
 RECENT_SLOTS = 100
 RECENT_S = 10.0
@@ -292,7 +292,7 @@ def _timing_alerts(live: LiveRun) -> Iterator[Alert]:
     grants = sum(fates)
     if grants < _FEWEST_GRANTS:
         return
-    lately = f"of grants in the last {RECENT_S:.0f} s"
+    lately = f"of {grants_word(live.totals.scenario.policy.has_slots)} in the last {RECENT_S:.0f} s"
     # A sender with nothing to send is no fault of timing.
     missed = fates[MISSED] - causes[EMPTY]
     causes[EMPTY] = 0

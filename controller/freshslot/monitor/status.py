@@ -14,6 +14,7 @@ from freshslot.text import (
     discovered_text,
     encryption_text,
     format_grants,
+    grants_word,
     host_and_port,
     in_batches,
     number,
@@ -147,11 +148,12 @@ def status_line(state: State) -> str:
         f"{pair_name(pairs[index])} {seconds(pairs[index]['age'] * slot_s)}"
         for index in sorted(oldest)
     )
+    grants = grants_word(state.get("has_slots", True))
     parts = [
         f"slot {state['slots']:,}",
         f"cost {number(state['cost'])}",
         f"{'' if len(oldest) == len(pairs) else 'oldest '}model ages: {ages}",
-        f"{state['missed']:,} of {state['grants']:,} grants missed",
+        f"{state['missed']:,} of {state['grants']:,} {grants} missed",
         *(problem["text"] for problem in state["problems"]),
     ]
     return printable(" | ".join(parts))

@@ -38,7 +38,6 @@ class BuiltIn:
     """This `module:function` takes a scenario, and says why it does not fit or returns None."""
     contends: bool = False
     """Its frames may collide, which only a live or emulated run shows."""
-    has_slots: bool = True
     discovers: bool = False
     """It follows links that come and go, and leaves room for the probes that find them."""
     unicasts: bool = True
@@ -133,14 +132,12 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         "paced.rule:PacedRule",
         discovers=True,
         contends=True,
-        has_slots=False,
     ),
     "csma": BuiltIn(
         "baselines.contention:RoutesOnly",
         {"rate": _RATE, "force": _SWITCH},
         discovers=True,
         contends=True,
-        has_slots=False,
     ),
     "aloha": BuiltIn(
         "baselines.contention:RoutesOnly",
@@ -171,7 +168,7 @@ def needs_air(name: str) -> bool:
 
 
 def has_slots(name: str) -> bool:
-    return name not in BUILT_IN or BUILT_IN[name].has_slots
+    return PolicyChoice(name=name).has_slots
 
 
 def needs_carrier_sense(choice: PolicyChoice) -> bool:

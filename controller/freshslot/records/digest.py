@@ -65,7 +65,7 @@ class Series:
         self.slots[index] += stretch.slots
         self.age[index] += stretch.age_sum
         self.cost[index] += weight * stretch.cost_sum
-        if stretch.last_age > self.peak_age[index]:
+        if stretch.slots and stretch.last_age > self.peak_age[index]:
             self.peak_age[index] = stretch.last_age
 
     def mean_ages(self) -> list[float | None]:
@@ -158,16 +158,16 @@ class Sawtooth:
             process.subscribe(self._add)
 
     def _add(self, stretch: Stretch, _: int | None) -> None:
-        if not stretch.slots:
-            return
         first_slot, end_slot = stretch.first_slot, stretch.end_slot
         warmup_slots, bin_slots = self._timeline.warmup_slots, self._timeline.bin_slots
-        if self.series:
+        if self.series and stretch.slots:
             self.recent.append((first_slot, end_slot, stretch.first_age))
-        if end_slot > warmup_slots:
+        if end_slot > warmup_slots and stretch.slots:
             first_age = max(first_slot, warmup_slots) - stretch.stamp_slot
             self.distribution.add(first_age, stretch.last_age)
-        for index in range(first_slot // bin_slots, (end_slot - 1) // bin_slots + 1):
+        # Without slots, a cost runs from the update's arrival, which is before its first slot.
+        first_bin = stretch.start_us // stretch.slot_us // bin_slots
+        for index in range(first_bin, (end_slot - 1) // bin_slots + 1):
             part = stretch.part_within(index * bin_slots, (index + 1) * bin_slots)
             self._total.add(index, part, stretch.destination.weight)
             if self.series:

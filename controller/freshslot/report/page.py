@@ -17,6 +17,7 @@ from freshslot.report.markup import Content, Markup, table, tag, verbatim
 from freshslot.report.run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
 from freshslot.scenario.problems import counted
 from freshslot.text import (
+    grants_word,
     in_batches,
     number,
     policy_label,
@@ -148,7 +149,7 @@ def headline(run: RunView) -> Markup:
         ),
         ("Mean age", _mean_age(run, in_seconds=True), f"{_mean_age(run)} in the model"),
         ("Targets met", _targets(run), "by mean cost, within 1%"),
-        ("Grants delivered", _share(run, "delivered"), missed),
+        (f"{_grants_title([run])} delivered", _share(run, "delivered"), missed),
     ]
     return tag(
         "div",
@@ -160,6 +161,10 @@ def headline(run: RunView) -> Markup:
     )
 
 
+def _grants_title(runs: Sequence[RunView]) -> str:
+    return grants_word(any(run.summary["has_slots"] for run in runs)).capitalize()
+
+
 def facts(runs: Sequence[RunView]) -> Iterator[Content]:
     figures: dict[str, Callable[[RunView], Content]] = {
         "Measured cost": lambda run: tag("strong", number(run.summary["cost"]), class_="cost"),
@@ -167,7 +172,9 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         "Simulated, scenario's links": lambda run: _beside(run, run.expectation.as_written),
         "Mean age": lambda run: f"{_mean_age(run)} (measured {_mean_age(run, in_seconds=True)})",
         "Targets met": _targets,
-        "Grants": lambda run: f"{run.summary['grants']:,} (link probes: {run.summary['probes']:,})",
+        _grants_title(runs): lambda run: (
+            f"{run.summary['grants']:,} (link probes: {run.summary['probes']:,})"
+        ),
         "Their fates": lambda run: ", ".join(
             f"{_share(run, fate)} {fate}" for fate in FATES if run.summary.get(fate)
         ),

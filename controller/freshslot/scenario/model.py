@@ -189,6 +189,10 @@ class PolicyChoice(_Frozen):
     parameters: tuple[tuple[str, bool | int | float | str], ...] = ()
     origin: PolicyOrigin = Field(default=PolicyOrigin(), exclude=True, repr=False)
 
+    @property
+    def has_slots(self) -> bool:
+        return self.name not in ("paced", "csma")
+
 
 class SlotChoice(NamedTuple):
     """This is the slot that `slot: auto` chose, with the reason for its length."""

@@ -110,7 +110,7 @@ def _duty_gaps_us(scenario: Scenario, radios: Radios) -> dict[int, float]:
 def _mean_cost(cost: Cost, sampling: Sampling, wait: float, delay: float) -> float:
     """Return the cost of an age that is a mean wait for a sample and a mean delay, in slots."""
     if cost.type == "linear":
-        return wait + delay + 0.5  # An age is rounded up to whole slots.
+        return wait + delay
     rng = np.random.default_rng(0)
     is_regular = sampling.model == "periodic"
     waits = rng.uniform(0, 2 * wait, _DRAWS) if is_regular else rng.exponential(2 * wait, _DRAWS)

@@ -15,7 +15,7 @@ from freshslot.study.jobs import stop_if_cancelled
 from freshslot.study.simulate import SimulationResult
 from freshslot.testbed.airs import AIRS
 from freshslot.testbed.emulation import Conditions, Emulation
-from freshslot.text import pair_name, some_of
+from freshslot.text import grants_word, pair_name, some_of
 from freshslot_agent import InputError
 from freshslot_sim.ns3.build import SOURCES, compiled
 
@@ -112,6 +112,6 @@ def _warnings(summary: Summary, scenario: Scenario) -> Iterator[str]:
         )
     if summary["missed"] + summary["late"] > _MANY_MISSED * summary["grants"]:
         yield (
-            f"{under}, over {_MANY_MISSED:.0%} of the grants were missed or late; "
-            "`emulate` gives the causes"
+            f"{under}, over {_MANY_MISSED:.0%} of the {grants_word(summary['has_slots'])} were "
+            "missed or late; `emulate` gives the causes"
         )

@@ -16,6 +16,7 @@ from freshslot.cli.main import main
 from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.scenario.load import scenario_from_data
 from freshslot.testbed.emulation import emulate
+from freshslot.text import format_summary
 from freshslot_agent import InputError
 from freshslot_sim.air import Signal
 from freshslot_sim.radios import AirRadio
@@ -120,6 +121,21 @@ def test_a_target_is_met_at_the_cost_of_a_flow_that_has_none():
     bed = started(scenario_from_data(data | {"links": links, "flows": flows}))
     assert true_age_ms(bed.run(0.2), 0.3, 0, "b") > 20 and bed.run(0.7).daemon.latest.debts[0] > 0
     assert true_age_ms(bed.run(8), 1, 0, "b") < 10 and true_age_ms(bed, 0.5, 1, "c") < 20
+
+
+@pytest.mark.parametrize(("target", "is_met"), [("12ms", True), ("8ms", False)])
+def test_a_target_shorter_than_a_slot_is_judged_by_the_measured_age(target, is_met, caplog):
+    summary = emulate(star([{"target": target}], slot="50ms"), 1, policy="csma:rate=50", lag=2)
+    (pair,) = summary["pairs"]
+    assert pair["mean_cost"] * 0.05 == pytest.approx(pair["true_age_seconds"], rel=0.01)
+    assert pair["target_met"] is is_met
+    assert " frames: " in format_summary(summary) and "grants" not in format_summary(summary)
+    assert caplog.text.count("--lag has no effect under csma") == 1
+
+
+def test_a_target_shorter_than_a_slot_runs_up_no_debt_while_it_is_met():
+    bed = started(star([{"target": "30ms"}, {}], slot="50ms")).run(3)
+    assert not any(bed.daemon.latest.debts) and bed.finish()["pairs"][0]["target_met"]
 
 
 def test_a_steeper_cost_gets_more_turns():

@@ -4,6 +4,7 @@ Invariant: no schedule ends more than the horizon after it is issued, and a new 
 So the nodes fall silent by themselves soon after a halt, or after the controller's death.
 """
 
+import logging
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,8 @@ from freshslot.control.unslotted.open_frames import FrameArrival, OpenFrames
 from freshslot.policies.paced.airtime import USUAL_RADIO, tries_of
 from freshslot.policies.paced.waves import route_parents
 from freshslot_agent.internal import wire
+
+_log = logging.getLogger(__name__)
 
 RENEWAL_US = 100_000
 _START_US = 20_000
@@ -61,6 +64,9 @@ class LaneSource(ScheduleSource):
         return LagChooser(self._progress.slot_us, fixed=0)
 
     def start(self, now_us: int) -> None:
+        if self._context.lag.is_fixed:
+            name = self._network.config.scenario.policy.name
+            _log.warning("--lag has no effect under %s, where no frame waits for a grant", name)
         if not self._progress.started:
             self._progress.set_epoch(now_us + _START_US + self._context.lag.loop_us)
         self._network.start(self._progress.epoch_us)
