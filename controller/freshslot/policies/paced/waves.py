@@ -103,8 +103,25 @@ def groupings(inputs: PaceInputs) -> list[list[list[int]]]:
     ways = [[[flow] for flow in flows]]
     for shared in (small, on_demand) if on_demand != small else (small,):
         if len(shared) > 1:
-            ways.append([shared, *([flow] for flow in sorted({*flows} - {*shared}))])
+            alone = ([flow] for flow in sorted({*flows} - {*shared}))
+            ways.append([*_one_frame_each(inputs, shared), *alone])
     return ways
+
+
+def _one_frame_each(inputs: PaceInputs, flows: Sequence[int]) -> list[list[int]]:
+    """Divide flows into groups that fit one frame at every sender. Routes that end alike meet."""
+    groups: list[tuple[list[int], Counter[int]]] = []
+    for flow in sorted(flows, key=lambda flow: list(reversed(inputs.parents[flow]))):
+        senders = set(inputs.parents[flow].values())
+        size = frames.item_bytes(flow, inputs.payload_bytes[flow])
+        for group, filled in groups:
+            if all(filled[node] + size <= inputs.capacities[node] for node in senders):
+                break
+        else:
+            groups.append((group := [], filled := Counter()))
+        group.append(flow)
+        filled.update(dict.fromkeys(senders, size))
+    return [sorted(group) for group, _ in groups]
 
 
 def lay_out(
