@@ -149,11 +149,8 @@ class PacedSender(MediumAccess):
     ) -> bool:
         """Hand the frame to the shell, unless the duty cycle forbids it."""
         run, config, slot = self._run, self._run.config, self._run.slot_at(now.earliest_us)
-        sequence, is_unicast, is_packed = (
-            run.cipher.next_sequence(slot),
-            len(receivers) == 1,
-            len(items) > 1,
-        )
+        sequence, is_unicast = run.cipher.next_sequence(slot), len(receivers) == 1
+        is_packed = len(items) > 1 or _is_shorter_packed(items[0])
         receiver = receivers[0] & frames.ANYONE if is_unicast and not is_packed else frames.ANYONE
         frame = frames.Frame(config.run, slot, config.node, receiver, items, is_packed, sequence)
         flows = () if frame.is_probe else tuple(item.flow for item in items)
@@ -180,3 +177,10 @@ class PacedSender(MediumAccess):
 
 def _probe(now_us: int) -> frames.Fragment:
     return frames.Fragment(frames.PROBE_FLOW, now_us, False, 0, 1, b"")
+
+
+def _is_shorter_packed(item: frames.Fragment) -> bool:
+    is_update = item.out_of == 1 and item.flow != frames.PROBE_FLOW
+    return is_update and frames.item_bytes(item.flow, len(item.body)) == (
+        frames.ITEM_BYTES + len(item.body)
+    )

@@ -13,7 +13,7 @@ from freshslot.control.sessions import Session
 from freshslot.control.slot_by_slot import Grant, SlotBySlot
 from freshslot.control.source import SourceContext
 from freshslot.planner.routing import Route
-from freshslot.policies.paced.rates import audible_at
+from freshslot.policies.paced.loads import audible_at
 from freshslot.policies.paced.waves import route_parents
 from freshslot_agent.internal import frames, wire
 

@@ -25,7 +25,7 @@ def reported_radios(sessions: Sequence[Session]) -> Radios | None:
     return Radios(
         by_node=by_node,
         mtu=min(each.mtu or SIMULATED_MTU for each in known),
-        work_us=max(each.timing.work_us if each.timing else 0 for each in known),
+        work_us=max((each.timing.work_us for each in known if each.timing), default=None),
         duty_shares={each.name: each.duty.share for each in known if each.duty},
     )
 

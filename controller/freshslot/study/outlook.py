@@ -21,8 +21,8 @@ from freshslot.study.trials import long_trial
 from freshslot_agent.internal import frames
 
 PACED = PolicyChoice(name="paced")
-_QUEUEING = 1.3
-"""The model of `paced` has no queues, so targets and tails must allow for this much more delay."""
+_CAUTION = 1.15
+"""The model of `paced` is rough, so targets and tails allow for this much more delay."""
 _ROUNDS_FOR_WEIGHTS = 16
 _DRAWS = 20_000
 _SHAPE = 3
@@ -50,7 +50,7 @@ def slotted_outlook(
     largest = frames.OVERHEAD_BYTES + max(flow.payload_bytes for flow in scenario.flows)
     size = scenario.frame_bytes if scenario.slot_choice else min(largest, scenario.frame_bytes)
     air_us = max(radio.broadcast.of(size) for radio in radios.by_node.values())
-    frame_s = (air_us + 2 * max(HOST_US, radios.work_us)) / 1e6
+    frame_s = (air_us + 2 * _host_us(radios)) / 1e6
     if scenario.mode_choice and scenario.is_unicast:
         frame_s = scenario.mode_choice.usual_delay_us / 1e6
     ages_s = {n: (pair.counted_age - 0.5) * scenario.slot_s + frame_s for n, pair in served.items()}
@@ -73,7 +73,7 @@ def paced_outlook(scenario: Scenario, radios: Radios) -> Outlook:
         payload_bytes=[flow.payload_bytes for flow in scenario.flows],
         samples_per_us=[_samples_per_slot(flow.sampling) / slot_us for flow in scenario.flows],
         duty_gaps_us=_duty_gaps_us(scenario, radios),
-        host_us=max(HOST_US, radios.work_us),
+        host_us=_host_us(radios),
     )
     has_fixed_weights = rule.has_linear_costs() and all(goal.target is None for _, goal in pairs)
     outlooks = []
@@ -82,12 +82,16 @@ def paced_outlook(scenario: Scenario, radios: Radios) -> Outlook:
         for pair, age_us in ages_us.items():
             flow, goal = pairs[pair]
             wait = 1 / (2 * _samples_per_slot(flow.sampling))
-            delay = _QUEUEING * max(age_us / slot_us - wait, 0)
+            delay = _CAUTION * max(age_us / slot_us - wait, 0)
             costs[pair] = goal.weight * _mean_cost(goal.cost, flow.sampling, wait, delay)
         outlooks.append(_outlook(scenario, {n: us / 1e6 for n, us in ages_us.items()}, costs))
         rule.follow_ages(ages_us)
         rule.charge(1, [costs.get(pair) for pair in range(len(pairs))])
     return min(outlooks)
+
+
+def _host_us(radios: Radios) -> int:
+    return HOST_US if radios.work_us is None else radios.work_us
 
 
 def _samples_per_slot(sampling: Sampling) -> float:

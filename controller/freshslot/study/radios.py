@@ -12,8 +12,8 @@ class Radios(NamedTuple):
     by_node: Mapping[str, wire.Contention]
     """Only the nodes that have connected are here."""
     mtu: int
-    work_us: int
-    """The slowest host takes this long over a frame, or 0 if none was measured."""
+    work_us: int | None
+    """The slowest host takes this long over a frame, or None if none was measured."""
     duty_shares: Mapping[str, float]
 
     def of(self, node: str) -> wire.Contention:

@@ -38,7 +38,7 @@ def advise_for_pi(scenario: Scenario, air: str) -> Advice:
         raise InputError(f"--air {air}: `check` knows only a Pi's Wi-Fi; give {' or '.join(BANDS)}")
     radio, policy = PiRadio(BANDS[air].broadcast_mbits * 1e6), scenario.policy
     by_node = {node.name: contention_of(radio) for node in scenario.nodes}
-    radios = Radios(by_node, radio.mtu, work_us=0, duty_shares={})
+    radios = Radios(by_node, radio.mtu, work_us=None, duty_shares={})
     # `check` runs no plug-in, and any policy is compared in a slot that holds a frame.
     simulated = policy if has_slots(policy.name) and not is_plugin(policy) else STAND_IN
     nodes = [

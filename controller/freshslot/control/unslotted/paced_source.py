@@ -11,6 +11,7 @@ from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.control.unslotted.open_frames import FrameArrival
 from freshslot.control.unslotted.repeats import Repeats
 from freshslot.control.unslotted.tuner import Tuner
+from freshslot.policies.paced.airtime import HOST_US
 from freshslot.policies.paced.phases import lanes_by_node
 from freshslot.policies.paced.rates import RatePlan, best_plan
 from freshslot.policies.paced.rule import PacedRule
@@ -93,6 +94,7 @@ class PacedSource(LaneSource):
             payload_bytes=[network.payload_bytes(flow) for flow in flows],
             samples_per_us=[self._expected_samples_per_us(flow, now_us) for flow in flows],
             duty_gaps_us=self._duty_gaps_us(),
+            host_us=max([HOST_US, *(k.timing.work_us for k in sessions.by_node if k.timing)]),
         )
 
     def _expected_samples_per_us(self, flow: int, now_us: int) -> float:

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from freshslot.control.unslotted.open_frames import FrameArrival
 from freshslot.control.unslotted.queues import QueueMeter, QueueReading
 from freshslot.control.unslotted.trial_ages import TrialAges
+from freshslot.policies.paced.airtime import Vector
 from freshslot.policies.paced.phases import is_clocked
-from freshslot.policies.paced.rates import RatePlan, Vector
+from freshslot.policies.paced.rates import SLOPE_TO_SPARE, RatePlan
 
 _SWING = 0.1
 """A trial raises and lowers the logarithm of each rate by this."""
@@ -29,8 +30,6 @@ _GAIN = 0.35
 """A factor's logarithm moves by this times the slope of the age's logarithm against it."""
 _STEPS = -0.25, 0.35
 _STEP_BEYOND_THE_MODEL = 0.15
-_SLOPE_TO_SPARE = 0.12
-"""Rates rest a little below their best, since a queue builds soon above it."""
 _LIKELY_SLOPE = 0.5
 """A slope that is measured with this error counts half."""
 _TRIALS_REMEMBERED = 3
@@ -150,12 +149,10 @@ class Tuner:
             share = np.array([up.mean_us, down.mean_us, variance]) * weight / len(path)
             for lane in path:
                 sums[plan.wave_of[lane]] += share
-        heard = (plan.air_us > 0).astype(float)
-        is_near = heard.T @ heard > 0
         heads, logs = np.array(_heads(plan)), self._logs.copy()
         for node in np.unique(heads):
             own = heads == node
-            near = is_near[own].any(axis=0)
+            near = plan.is_near[own].any(axis=0)
             raised, lowered, variance = sums[near].sum(axis=0)
             if not clocked[own].any():  # Its samples set its pace, so a trial shows nothing.
                 self._logs[node] *= 1 - _PULL_TO_NEIGHBOURS
@@ -170,7 +167,7 @@ class Tuner:
         noise = variance / unit**2
         self._noise[node] += (noise - self._noise[node]) / _TRIALS_REMEMBERED
         trust = _LIKELY_SLOPE**2 / (_LIKELY_SLOPE**2 + max(self._noise[node], noise / 2))
-        step = _GAIN * trust * ((lowered - raised) / unit - _SLOPE_TO_SPARE)
+        step = _GAIN * trust * ((lowered - raised) / unit - SLOPE_TO_SPARE)
         most = min(_STEPS[1], max(-self._logs[node], _STEP_BEYOND_THE_MODEL))
         self._logs[node] += min(max(step, _STEPS[0]), most)
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from freshslot.policies.paced.airtime import HOST_US
-from freshslot.policies.paced.rates import RatePlan, Vector
+from freshslot.policies.paced.airtime import HOST_US, Vector
+from freshslot.policies.paced.rates import RatePlan
 from freshslot.policies.paced.waves import PlannedLane
 from freshslot_agent.internal import wire
 

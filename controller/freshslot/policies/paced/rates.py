@@ -2,48 +2,25 @@
 
 A wave with weight W and rate r adds W / 2r to the weighted age. Each region's air, each radio, each
 host and each duty cycle has a price, which rises until its load is within its limit. A wave's rate
-is then the root of its weight over twice the price of one turn.
+is then the root of its weight over twice the price of one turn. Last, the rates of each region are
+scaled to where fresher samples no longer make up for longer waits.
 """
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from freshslot.policies.paced.waves import (
-    PaceInputs,
-    PlannedLane,
-    groupings,
-    lay_out,
-    loss_factor,
-)
-from freshslot.scenario.numbering import Network
+from freshslot.policies.paced.airtime import Vector
+from freshslot.policies.paced.loads import WaveLoads
+from freshslot.policies.paced.waves import PaceInputs, PlannedLane, groupings, lay_out
 
-Vector = NDArray[np.float64]
-
-_AIR, _RADIO, _HOST, _DUTY = range(4)
-_LIMITS = np.array([0.8, 0.8, 0.6, 0.9])
-"""These are the loads to start from. Beyond them, waiting in queues outweighs fresher samples."""
-_LOAD_PER_EXPOSURE = 1.8
-"""Each collision brings retries and longer back-offs, which collide in their turn."""
-_WEIGHT_OF_BACK_OFF = 12
-"""Retries' back-offs are short on average, but a rare long one holds up all that is behind it."""
-_ACK_SHARE = 0.25
-"""A node that hears only a unicast's receiver is kept off the air for this share of its time."""
+_AIR_LIMIT, _RADIO_LIMIT, _HOST_LIMIT, _DUTY_LIMIT = 0.65, 0.8, 0.6, 0.9
 _PRICE_ROUNDS = 60
+_SCALES = 2 ** np.linspace(-1.5, 1.5, 19)
+SLOPE_TO_SPARE = 0.12
+"""Rates rest where 1% more would still save this many percent of age, since a queue builds soon."""
 _GAIN_TO_REGROUP = 0.9
-
-
-def audible_at(network: Network) -> list[set[int]]:
-    """Return, for each node, those that its frames keep off the air or disturb, and itself."""
-    near = [{node} for node in range(len(network.names))]
-    disturbed = ((network.receiver[link], senders) for link, senders in network.disturbers.items())
-    for receiver, senders in (*enumerate(network.audible), *disturbed):
-        near[receiver] |= senders
-        for sender in senders:
-            near[sender].add(receiver)
-    return near
 
 
 class RatePlan:
@@ -56,78 +33,44 @@ class RatePlan:
         self.wave_of = {lane: number for number, wave in enumerate(self.waves) for lane in wave}
         self.sample_rates = np.array([self._sample_rate(wave) for wave in self.waves])
         """No wave needs more turns than its flows have samples."""
-        self._work_us = self._work_by_resource()
-        self.air_us: Vector = self._work_us[_AIR]
+        self._loads = WaveLoads(inputs, self.wave_of, len(self.waves))
+        self.air_us: Vector = self._loads.air_us
         """One turn of each wave is heard at each node for this long."""
+        heard = (self.air_us > 0).astype(float)
+        self.is_near = heard.T @ heard > 0
+        """Some node hears both of these two waves."""
         self.weights = np.zeros(len(self.waves))
-        for pair in self.paths:
-            for lane in self._joined(pair):
+        self._carried = dict.fromkeys(self.wave_of, 0.0)
+        for pair, path in self.paths.items():
+            for lane in path:
+                self._carried[lane] += weights[pair]
+            for lane in _joined(path):
                 self.weights[self.wave_of[lane]] += weights[pair]
-        self.rates = self._solve()
+        self.rates = self._best_scaled(self._by_prices()) if self.waves else np.zeros(0)
         """A wave is worth this rate, even if it has fewer samples."""
-        self.ages_us = {pair: self._age_us(pair) for pair in self.paths}
+        self.ages_us = self._ages_us() if self.waves else {}
         """The model predicts these mean ages."""
         self.cost = sum(weights[pair] * age_us for pair, age_us in self.ages_us.items())
 
     def duty_loads(self, rates: Vector) -> Vector:
         """Return, for each wave, the greatest load on a duty cycle that it draws on."""
-        work = self._work_us[_DUTY] / _LIMITS[_DUTY]
+        work = self._loads.duty_us / _DUTY_LIMIT
         return _greatest_load(work, np.minimum(rates, self.sample_rates))
 
     def _sample_rate(self, wave: Sequence[PlannedLane]) -> float:
         flows = {flow for lane in wave for flow in lane.flows}
         return sum(self.inputs.samples_per_us[flow] for flow in sorted(flows))
 
-    def _joined(self, pair: int) -> list[PlannedLane]:
-        """Return the lanes at which the pair's updates wait for a turn."""
-        path = self.paths[pair]
-        return [lane for at, lane in enumerate(path) if not at or lane.leader is not path[at - 1]]
-
-    def _work_by_resource(self) -> Vector:
-        near = audible_at(self.inputs.network)
-        work_us = np.zeros((len(_LIMITS), len(near), len(self.waves)))
-        for lane, wave in self.wave_of.items():
-            sender, count = lane.sender, float(lane.frames)
-            if lane.frames > 1:
-                count /= max(lane.cost.chance, 1 / 3)  # Repairs make up for lost fragments.
-            air, radio, host, duty = work_us[:, :, wave]
-            air[list(near[sender])] += count * lane.cost.air_us
-            if len(lane.receivers) == 1:
-                readers = {sender, *lane.receivers}
-                hear_ack = list(near[lane.receivers[0]] - near[sender])
-                air[hear_ack] += count * _ACK_SHARE * lane.cost.air_us
-            else:
-                readers = near[sender]
-            back_off_us = lane.cost.radio_us - lane.cost.air_us
-            radio[sender] += count * (lane.cost.air_us + _WEIGHT_OF_BACK_OFF * back_off_us)
-            host[list(readers)] += count * self.inputs.host_us
-            duty[sender] += count * self.inputs.duty_gaps_us.get(sender, 0)
-        return work_us
-
-    def _exposures(self, rates: Vector) -> Vector:
-        """Return the share of tries that senders who cannot hear each other spoil at each node.
-
-        Where every frame goes by the clock, the phases keep them apart. A broadcast that is spoilt
-        does not count, since it adds no retries.
-        """
-        near = audible_at(self.inputs.network)
-        tries, on_air, exposures = np.zeros((3, len(near)))
-        for lane, wave in self.wave_of.items():
-            rate = min(rates[wave], self.sample_rates[wave]) * lane.frames * lane.cost.tries
-            tries[lane.sender] += rate
-            on_air[lane.sender] += rate * lane.cost.signal_us
-        hear_relays = {node for lane in self.wave_of if lane.leader for node in near[lane.sender]}
-        for lane in self.wave_of:
-            if len(lane.receivers) == 1 and (node := lane.receivers[0]) in hear_relays:
-                hidden = list(near[node] - near[lane.sender])
-                exposure = on_air[hidden].sum() + lane.cost.signal_us * tries[hidden].sum()
-                exposures[node] = max(exposures[node], exposure)
-        return exposures
-
-    def _solve(self) -> Vector:
-        if not self.waves:
-            return np.zeros(0)
-        work = (self._work_us / _LIMITS[:, None, None]).reshape(-1, len(self.waves))
+    def _by_prices(self) -> Vector:
+        loads = self._loads
+        work = np.vstack(
+            [
+                loads.air_us / _AIR_LIMIT,
+                loads.radio_us / _RADIO_LIMIT,
+                loads.host_us / _HOST_LIMIT,
+                loads.duty_us / _DUTY_LIMIT,
+            ]
+        )
         work = work[work.any(axis=1)]
         weights = np.maximum(self.weights / self.weights.max(), 1e-12)
         alone = 1 / work.max(axis=0)
@@ -135,27 +78,43 @@ class RatePlan:
         for _ in range(_PRICE_ROUNDS):
             rates = np.minimum(np.sqrt(weights / (2 * prices @ work)), 2 * alone)
             prices *= np.clip(work @ np.minimum(rates, self.sample_rates), 0.25, 4)
-        loads = _greatest_load(work, np.minimum(rates, self.sample_rates))
-        rates = np.minimum(rates / np.maximum(loads, 1), alone)
-        exposures = ((self.air_us > 0) * self._exposures(rates)[:, None]).max(axis=0)
-        return np.asarray(rates / (1 + _LOAD_PER_EXPOSURE * exposures))
+        fullest = _greatest_load(work, np.minimum(rates, self.sample_rates))
+        return np.asarray(np.minimum(rates / np.maximum(fullest, 1), alone))
 
-    def _age_us(self, pair: int) -> float:
-        network, path = self.inputs.network, self.paths[pair]
-        flow = next(flow for flow in path[0].flows if pair in network.flows[flow].pairs)
-        samples_per_us, age_us = self.inputs.samples_per_us[flow], 0.0
-        joined = self._joined(pair)
-        for lane in path:
-            wave = self.wave_of[lane]
-            rate = min(self.rates[wave], self.sample_rates[wave])
-            waits = lane in joined and self.rates[wave] < self.sample_rates[wave]
-            lost = loss_factor(lane) - 1 if lane.frames == 1 else 0
-            age_us += (
-                (waits + lost) / (2 * rate)
-                + 2 * self.inputs.host_us
-                + lane.frames * lane.cost.radio_us
-            )
-        return float(age_us + (0 if samples_per_us == math.inf else 1 / (2 * samples_per_us)))
+    def _best_scaled(self, rates: Vector) -> Vector:
+        """Give each wave the scale at which the waves near it are freshest."""
+        with np.errstate(divide="ignore"):
+            tried = rates * np.minimum(_SCALES[:, None], np.maximum(1 / self.duty_loads(rates), 1))
+        waits_us, delays_us = self._waits_and_delays_us(tried)
+        costs = waits_us * self.weights
+        for (lane, wave), delay_us in zip(self.wave_of.items(), delays_us.T, strict=True):
+            costs[:, wave] += self._carried[lane] * delay_us
+        scores = costs @ self.is_near * _SCALES[:, None] ** SLOPE_TO_SPARE
+        return np.asarray(tried[scores.argmin(axis=0), np.arange(len(rates))])
+
+    def _waits_and_delays_us(self, rates: Vector) -> tuple[Vector, Vector]:
+        """Return, for each row of rates, the wait for each wave and the delay on each lane."""
+        waits_us = np.where(rates < self.sample_rates, 1 / (2 * rates), 0)
+        return waits_us, self._loads.delays_us(np.minimum(rates, self.sample_rates))
+
+    def _ages_us(self) -> dict[int, float]:
+        (waits_us,), (delays_us,) = self._waits_and_delays_us(self.rates[None, :])
+        delay_on_us, ages_us = dict(zip(self.wave_of, delays_us.tolist(), strict=True)), {}
+        for (flow, _), pair in self.inputs.network.pair_index.items():
+            if path := self.paths.get(pair):
+                ages_us[pair] = math.fsum(
+                    [
+                        1 / (2 * self.inputs.samples_per_us[flow]),
+                        *(waits_us[self.wave_of[lane]] for lane in _joined(path)),
+                        *(delay_on_us[lane] for lane in path),
+                    ]
+                )
+        return ages_us
+
+
+def _joined(path: Sequence[PlannedLane]) -> list[PlannedLane]:
+    """Return the lanes at which a pair's updates wait for a turn."""
+    return [lane for at, lane in enumerate(path) if not at or lane.leader is not path[at - 1]]
 
 
 def _greatest_load(work: Vector, rates: Vector) -> Vector:

@@ -5,15 +5,17 @@ it is in debt, and falls while it has age to spare.
 """
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from freshslot.planner.rule import Rule, Setting
 from freshslot.policies.age_debt.saved import amount, save_entries, saved_entries
-from freshslot.policies.paced.airtime import hop_delay_us
+from freshslot.policies.paced.airtime import hop_age_us
 from freshslot.scenario.cost import cost_at, flat_from
 from freshslot.scenario.model import Cost
 
+_FULL_FRAME_BYTES = 1400
 _AIM = 0.93
 """A pair is held at this share of its target, so that chance does not take it over."""
 _REPAYMENT_S = 5.0
@@ -33,14 +35,17 @@ class PacedRule(Rule):
         super().__init__(setting)
         self._goals = [goal for _, goal in setting.network.pairs]
         self._slot_s = setting.network.scenario.slot_s
+        sizes = [flow.payload_bytes for flow in setting.network.scenario.flows] or [0]
+        self._usual_payload_bytes = min(statistics.fmean(sizes), _FULL_FRAME_BYTES)
         self._debts = [0.0] * len(self._goals)
         self._factors = [1.0] * len(self._goals)
         self._slopes: dict[int, float] = {}
         """These are the slopes of the costs that are not linear, near their pairs' ages."""
 
     def routing_reliability(self, reliability: float) -> float:
-        """Routes are the quickest ones, since each retry waits twice as long as the one before."""
-        return reliability and hop_delay_us(1) / hop_delay_us(reliability)
+        """Routes shun lossy links, since each retry waits twice as long as the one before."""
+        size = self._usual_payload_bytes
+        return reliability and hop_age_us(1, size) / hop_age_us(reliability, size)
 
     def weights(self) -> list[float]:
         weights = [

@@ -12,14 +12,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from freshslot.planner.routing import Route
-from freshslot.policies.paced.airtime import HOST_US, FrameCost, broadcast_cost, unicast_cost
+from freshslot.policies.paced.airtime import HOST_US, FrameCost, frame_cost
 from freshslot.scenario.numbering import Network
 from freshslot_agent.internal import frames, wire
 
 _SHARE_TO_LEAD = 1 / 3
 """A lane follows another only if that brings this share of its weight, as they share one rate."""
-_BROADCAST_PENALTY = 1.3
-"""A broadcast that collides is not retried, which a link's reliability does not show."""
 
 
 @dataclass(frozen=True)
@@ -163,19 +161,15 @@ def _lanes_of(inputs: PaceInputs, group: Sequence[int]) -> Iterable[PlannedLane]
         if len(lanes) > 1:
             every_flow = sorted({flow for lane in lanes for flow in lane.flows})
             broadcast = _lane(inputs, sender, tuple(flows_to), every_flow)
-            if _BROADCAST_PENALTY * _price_us(broadcast) < sum(map(_price_us, lanes)):
+            if _price_us(broadcast) < sum(map(_price_us, lanes)):
                 lanes = [broadcast]
         yield from lanes
 
 
 def _price_us(lane: PlannedLane) -> float:
-    """Return the airtime of a turn, times the factor by which losses lengthen the mean wait."""
-    return lane.frames * lane.cost.air_us * loss_factor(lane)
-
-
-def loss_factor(lane: PlannedLane) -> float:
+    """Return the time of a turn, times the factor by which losses lengthen the mean wait."""
     chance = max(lane.cost.chance, 0.01)
-    return (2 - chance) / chance
+    return lane.frames * (HOST_US + lane.cost.air_us) * (2 - chance) / chance
 
 
 def _lane(
@@ -186,8 +180,8 @@ def _lane(
     count = max(1, math.ceil(size / inputs.capacities[sender]))
     links = (inputs.network.link_between[sender, node] for node in receivers)
     reliability = min(inputs.reliabilities[link] for link in links)
-    cost_of = unicast_cost if len(receivers) == 1 else broadcast_cost
-    cost = cost_of(inputs.radios[sender], frames.OVERHEAD_BYTES + size / count, reliability)
+    frame_bytes = frames.OVERHEAD_BYTES + size / count
+    cost = frame_cost(inputs.radios[sender], frame_bytes, reliability, len(receivers) == 1)
     return PlannedLane(sender, receivers, tuple(flows), count, cost)
 
 
