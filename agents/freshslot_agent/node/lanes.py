@@ -27,9 +27,10 @@ _SHORTEST_INTERVAL_US = 20
 _PROMPT_BURST = 3
 """Prompt turns may come twice as often as the interval says, and this many of them sooner still."""
 _OVERTAKEN_GAPS = 0.8
-"""News that is this many gaps older than usual has been in a queue, with fresher news behind it."""
-_PATIENCE_INTERVALS = 0.6
-"""Such news waits this long to be replaced. To pass it on would only move the queue downstream."""
+"""News that is this many gaps older than usual has been in a queue, with fresher news behind it.
+
+It waits an interval to be replaced, since to pass it on would only move the queue downstream.
+"""
 
 
 class _News:
@@ -129,7 +130,7 @@ class LaneQueue:
         # A stamp from a clock that is ahead of this one must not leave before its time.
         due_us = max(update.stamp_us, self._earned_us - _PROMPT_BURST * interval_us // 2)
         if news.is_overtaken:
-            return max(due_us, update.arrived_us + int(_PATIENCE_INTERVALS * interval_us))
+            return max(due_us, update.arrived_us + interval_us)
         return due_us
 
     def _keeps_a_rate(self) -> bool:

@@ -19,17 +19,21 @@ from freshslot.policies.paced.airtime import Vector
 from freshslot.policies.paced.phases import is_clocked
 from freshslot.policies.paced.rates import SLOPE_TO_SPARE, RatePlan
 
-_SWING = 0.1
+_SWING = 0.08
 """A trial raises and lowers the logarithm of each rate by this."""
 _TURNS_PER_HALF = 25
 _HALF_US = 190_000, 2_000_000
 """Each half of a trial lasts this long, at the least and at the most."""
 _REPORTS_US = 80_000
 _SETTLING_SHARE = 0.1
-_GAIN = 0.35
-"""A factor's logarithm moves by this times the slope of the age's logarithm against it."""
-_STEPS = -0.25, 0.35
-_STEP_BEYOND_THE_MODEL = 0.15
+_GAINS = 0.08, 0.5
+"""A factor's logarithm moves by a gain times the slope of the age's logarithm against it."""
+_GAIN_GROWTH = 1.5
+"""The gain grows by this while trials agree, and is the least again when they do not."""
+_LONGEST_STEP = 0.2
+_PULL_TO_THE_MODEL = 0.4
+"""Most trials see none of the rare long stalls, and so they would lead too far above the model."""
+_STRONGEST_PULL = 0.15
 _LIKELY_SLOPE = 0.5
 """A slope that is measured with this error counts half."""
 _TRIALS_REMEMBERED = 3
@@ -41,7 +45,10 @@ _CUTS = 0.1, 0.8
 _LONGEST_PAUSE_US = 600_000
 _IDLE_WAIT = 0.15
 """If frames wait for less than this share of a turn, what crowded the channel has gone."""
-_RESTORING_STEP = 0.3
+_RESTORING_STEPS = 0.3, 1.2
+"""The less that frames wait, the more of a cut is taken back at once."""
+_CUT_KEPT = 0.2
+"""This much of a cut stays for the trials to undo, in case the rate itself built the queue."""
 
 
 class Tuner:
@@ -56,6 +63,8 @@ class Tuner:
         """These are the logarithms of the factors."""
         self._noise = np.zeros(nodes)
         """This is the variance of the slopes that each node's latest trials have measured."""
+        self._gains = np.zeros(nodes)
+        """Each has the sign of its node's latest step."""
         self._marks_us: list[int] = []
         """The halves of the trial under way began and ended at these times."""
         self._half_us = _HALF_US[0]
@@ -167,9 +176,11 @@ class Tuner:
         noise = variance / unit**2
         self._noise[node] += (noise - self._noise[node]) / _TRIALS_REMEMBERED
         trust = _LIKELY_SLOPE**2 / (_LIKELY_SLOPE**2 + max(self._noise[node], noise / 2))
-        step = _GAIN * trust * ((lowered - raised) / unit - SLOPE_TO_SPARE)
-        most = min(_STEPS[1], max(-self._logs[node], _STEP_BEYOND_THE_MODEL))
-        self._logs[node] += min(max(step, _STEPS[0]), most)
+        pull = np.clip(_PULL_TO_THE_MODEL * self._logs[node], -_STRONGEST_PULL, _STRONGEST_PULL)
+        slope = trust * ((lowered - raised) / unit - SLOPE_TO_SPARE) - pull
+        gain = np.clip(_GAIN_GROWTH * self._gains[node] * np.sign(slope), *_GAINS)
+        self._gains[node] = gain * np.sign(slope)
+        self._logs[node] += np.clip(gain * slope, -_LONGEST_STEP, _LONGEST_STEP)
 
     def _turns_us(self, plan: RatePlan) -> dict[tuple[int, int], float]:
         """Return the time between turns on each link that is in use."""
@@ -202,8 +213,9 @@ class Tuner:
         """
         heads, was_restored = np.array(_heads(plan)), False
         for node in np.unique(heads[self._logs[heads] < self._uncut_logs[heads]]):
-            if 0 <= waits[heads == node].max() < _IDLE_WAIT:
-                self._logs[node] = min(self._logs[node] + _RESTORING_STEP, self._uncut_logs[node])
+            if 0 <= (wait := waits[heads == node].max()) < _IDLE_WAIT:
+                step = np.clip(math.log(_IDLE_WAIT / max(wait, 1e-9)), *_RESTORING_STEPS)
+                self._logs[node] = min(self._logs[node] + step, self._uncut_logs[node])
                 was_restored = True
         self._uncut_logs[self._logs >= self._uncut_logs] = -math.inf
         return was_restored
@@ -217,11 +229,9 @@ class Tuner:
             head = plan.waves[wave][0].sender
             greatest[head] = max(greatest.get(head, -math.inf), wanted[wave])
         for head, log in greatest.items():
-            self._uncut_logs[head] = max(
-                self._uncut_logs[head], min(self._logs[head], 0) - _RESTORING_STEP
-            )
+            self._uncut_logs[head] = max(self._uncut_logs[head], min(self._logs[head], 0) - _CUT_KEPT)
             self._logs[head] = max(log, math.log(_FACTORS[0]))
-            self._noise[head] = 0
+            self._noise[head] = self._gains[head] = 0
         self._queues.forget_frames()
         self.give_up_trial()
 
