@@ -11,19 +11,19 @@ from freshslot.policies.paced.airtime import UNICAST_TRIES, Vector, service_us
 from freshslot.policies.paced.waves import PaceInputs, PlannedLane
 from freshslot.scenario.numbering import Network
 
-_LOSS_PER_OVERLAP = 0.85
+_LOSS_PER_OVERLAP = 0.8
 """An overlap costs this many tries, if the frames are much shorter than a back-off."""
-_LOSS_PER_LENGTH = 0.35
+_LOSS_PER_LENGTH = 0.45
 """Longer frames are likely to meet again when they are retried, which costs more."""
-_SATURATION = 8.0
-"""This scales the queue that builds even without retries, as a radio is ever less idle."""
-_MISSES_FELT = 0.35
+_SATURATION = 12
+"""This scales the queue that builds even without retries, as a radio or its channel fills."""
+_MISSES_FELT = 0.2
 """A node that misses a flow with many destinations may overhear it in another broadcast."""
 _HELD_PER_USE = 1.1
 """Others' collisions hold a back-off up too."""
-_HELD_IN_WAVE = 0.5
+_HELD_IN_WAVE = 0.65
 """The lanes of one wave follow each other, and hold each other up only this much."""
-_FULLEST = 0.97
+_WORST_LOSS, _LEAST_IDLE = 0.97, 0.002
 _ROUNDS_FOR_RETRIES = 5
 
 
@@ -79,7 +79,7 @@ class WaveLoads:
         # Each collision brings a retry, which may collide in its turn.
         usual_tries, growth = _tries(1 - reliability, most_tries), np.ones_like(overlaps)
         for _ in range(_ROUNDS_FOR_RETRIES):
-            loss = np.minimum(1 - reliability * np.exp(-growth * overlaps), _FULLEST)
+            loss = np.minimum(1 - reliability * np.exp(-growth * overlaps), _WORST_LOSS)
             growth = _tries(loss, most_tries) / usual_tries
         in_wave = turns * self._held_us[self._senders, self._waves]
         in_use = (rates @ self._held_us.T)[:, self._senders] - (1 - _HELD_IN_WAVE) * in_wave
@@ -90,7 +90,8 @@ class WaveLoads:
         )
         busy = self._sum_at_senders(turns * self._frames * mean_us)
         spread_us = self._sum_at_senders(turns * self._frames * (square_us2 - mean_us**2))
-        queue_us = (spread_us + _SATURATION * busy**2 * mean_us) / (2 * _idle(busy))
+        crowding = _SATURATION * busy * (busy**3 + held**3)
+        queue_us = (spread_us + crowding * mean_us) / (2 * _idle(busy))
         hosts_us = self._host_time_us * (1 + 1 / _idle((rates @ self.host_us.T) ** 2)) / 2
         missed = self._misses_felt * loss**most_tries
         return np.asarray(
@@ -139,10 +140,10 @@ def _misses_felt(network: Network, lane: PlannedLane) -> float:
 
 
 def _tries(loss: Vector, most_tries: Vector) -> Vector:
-    loss = np.minimum(loss, _FULLEST)
+    loss = np.minimum(loss, _WORST_LOSS)
     return np.asarray((1 - loss**most_tries) / (1 - loss))
 
 
 def _idle(load: Vector) -> Vector:
     """Return the share of time that is left. An overload leaves ever less, but never none."""
-    return np.asarray(np.maximum(1 - load, (1 - _FULLEST) * _FULLEST / np.maximum(load, _FULLEST)))
+    return np.asarray(np.maximum(1 - load, _LEAST_IDLE / np.maximum(load, 1)))
