@@ -128,8 +128,10 @@ class Truth:
 class _Account:
     """What the feed has said of one pair, in the feed's time."""
 
-    def __init__(self, first_slot, slot_us):
+    def __init__(self, first_slot, slot_us, has_slots):
         self.first_slot, self.updates = first_slot, []
+        self.had_slots = [has_slots]
+        """Whether the policy had slots at the start, and then at each update."""
         self.stamp_us = (first_slot - 1) * slot_us
         self.goals = set()
         self.fed_by = None
@@ -146,10 +148,11 @@ class AgeJudge:
 
     def follow_scenario(self):
         totals, known = self._daemon.totals, self._accounts
-        self._accounts = {}
+        self._accounts, self._has_slots = {}, totals.scenario.policy.has_slots
+        start = totals.slots, totals.slot_us, self._has_slots
         for flow, goal in totals.scenario.pairs:
             pair = flow.name, goal.node
-            self._accounts[pair] = known.get(pair) or _Account(totals.slots, totals.slot_us)
+            self._accounts[pair] = known.get(pair) or _Account(*start)
             if self._accounts[pair].fed_by != flow.source:
                 self._accounts[pair].fed_by = None
             self._accounts[pair].goals.add((goal.weight, goal.cost))
@@ -167,6 +170,7 @@ class AgeJudge:
             if not account.updates or fresh.stamp_us > account.stamp_us:
                 self._check_not_younger(pair, fresh, slot_us)
                 account.updates.append(fresh)
+                account.had_slots.append(self._has_slots)
                 account.stamp_us = fresh.stamp_us
         for pair in pairs:
             self._check_not_older(pair, (batch.end_slot - 1) * slot_us)
@@ -274,5 +278,8 @@ def _figures(account, first, end, slot_us):
     }
     if len(account.goals) == 1:
         ((weight, cost),) = account.goals
-        figures["mean_cost"] = weight * np.mean([cost_at(cost, age) for age in ages.tolist()])
+        is_measured = np.logical_not(account.had_slots) & (cost.type == "linear")
+        by_slots = sum(cost_at(cost, age) for age in ages[~is_measured[counted]].tolist())
+        measured = (mid_ages_us * np.diff(edges_us))[is_measured].sum() / slot_us**2
+        figures["mean_cost"] = weight * (by_slots + measured) / len(slots)
     return figures

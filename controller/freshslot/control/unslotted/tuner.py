@@ -229,7 +229,9 @@ class Tuner:
             head = plan.waves[wave][0].sender
             greatest[head] = max(greatest.get(head, -math.inf), wanted[wave])
         for head, log in greatest.items():
-            self._uncut_logs[head] = max(self._uncut_logs[head], min(self._logs[head], 0) - _CUT_KEPT)
+            self._uncut_logs[head] = max(
+                self._uncut_logs[head], min(self._logs[head], 0) - _CUT_KEPT
+            )
             self._logs[head] = max(log, math.log(_FACTORS[0]))
             self._noise[head] = self._gains[head] = 0
         self._queues.forget_frames()

@@ -112,11 +112,14 @@ def _one_frame_each(inputs: PaceInputs, flows: Sequence[int]) -> list[list[int]]
     for flow in sorted(flows, key=lambda flow: list(reversed(inputs.parents[flow]))):
         senders = set(inputs.parents[flow].values())
         size = frames.item_bytes(flow, inputs.payload_bytes[flow])
-        for group, filled in groups:
-            if all(filled[node] + size <= inputs.capacities[node] for node in senders):
-                break
-        else:
-            groups.append((group := [], filled := Counter()))
+        with_room = (
+            (group, filled)
+            for group, filled in groups
+            if all(filled[node] + size <= inputs.capacities[node] for node in senders)
+        )
+        group, filled = next(with_room, None) or ([], Counter())
+        if not group:
+            groups.append((group, filled))
         group.append(flow)
         filled.update(dict.fromkeys(senders, size))
     return [sorted(group) for group, _ in groups]
