@@ -83,6 +83,7 @@ class Tuner:
             self.quiet_until_us += [0] * more
             self.drained_us += [0] * more
             self._logs, self._noise = np.pad(self._logs, (0, more)), np.pad(self._noise, (0, more))
+            self._gains = np.pad(self._gains, (0, more))
             self._uncut_logs = np.pad(self._uncut_logs, (0, more), constant_values=-math.inf)
             self.ages_us, self._ages, self._queues = {}, TrialAges(), QueueMeter()
 
