@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("freshslot.agent")
 
+_OVERSLEPT_US = 5_000
 _LONG_SLEEP_US = 5_000
 _IN_RUN = (wire.Schedule, wire.Pong, wire.NewAddress, wire.End)
 
@@ -165,6 +166,9 @@ class NodeLogic:
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
+        late_us = now_us - max(self.deadline_us, self._last_call_us)
+        if late_us > _OVERSLEPT_US:  # This tells a busy host from a slow control path.
+            self.counters["overslept_ms"] += late_us // 1000
         self._follow_step_back(now_us)
         if now_us >= self._trial.deadline_us:
             self._advance_trial(now_us)

@@ -157,6 +157,16 @@ class Note(NamedTuple):
     kind: str
     subject: str
     flooded: Sequence[FloodedPair] = ()
+    detail: str = ""
+    """This says more in words, such as why a node is down."""
+
+
+CONTROLLER = "the controller"
+"""An event has this subject if it concerns no node's host, but the controller's."""
+
+
+def link_name(sender: str, receiver: str) -> str:
+    return f"{sender} -> {receiver}"
 
 
 class NodeStatus(NamedTuple):

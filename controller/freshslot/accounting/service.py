@@ -132,7 +132,7 @@ class Service:
             if to.target is None and flow.sampling.type != "application" and pair.gaps:
                 due_gap = max(whole_round, roots * math.sqrt(turns[number]) / self._roots[number])
                 due_age = max(len(route), 1) * (due_gap + self._lag) + self._bursts(route)
-                if pair.recent_age(self.slot) > _UNDERSERVED_FACTOR * (due_age + _sample_gap(flow)):
+                if pair.recent_age(self.slot) > _UNDERSERVED_FACTOR * (due_age + sample_gap(flow)):
                     found.append(index)
         return found
 
@@ -150,13 +150,13 @@ class Service:
         frames = fragment_count(self.scenario, flow)
         turns = self._all_roots / self._roots[number]
         share = min((self._shares[link] for link in route), default=1.0)
-        return max(gap, _sample_gap(flow), max(4 * len(self.pairs), turns, frames * tries) / share)
+        return max(gap, sample_gap(flow), max(4 * len(self.pairs), turns, frames * tries) / share)
 
     def _bursts(self, route: Sequence[int]) -> float:
         return sum(self.scenario.links[link].burst or 0 for link in route)
 
 
-def _sample_gap(flow: Flow) -> float:
+def sample_gap(flow: Flow) -> float:
     sampling = flow.sampling
     return sampling.period_slots / sampling.probability if sampling.probability else 0
 

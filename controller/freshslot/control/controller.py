@@ -377,6 +377,8 @@ class Controller:
 
     def _do_chores(self, now_us: int) -> None:
         progress, has_stalled = self.progress, now_us - self._chores_due_us > 4 * _CHORES_US
+        if has_stalled:
+            self.status.troubles.note_stall(self._chores_due_us, now_us)
         self._chores_due_us = now_us + min(_CHORES_US, self.source.closing_us)
         self._chores_us = self._chores_due_us + min(self.lag.batch * progress.slot_us, _CHORES_US)
         if has_stalled:  # What the nodes said meanwhile may still be unread.
@@ -418,7 +420,8 @@ class Controller:
         self._wait_log.follow(waits, now_us)
         is_running = self.progress.started and not self.earlier_leases.holds(now_us)
         phase = "paused" if self.paused else "running" if is_running else "waiting"
-        self.status.write(phase, network, self.source.shown_lag, self.source.period_slots, waits)
+        lag, period_slots = self.source.shown_lag, self.source.period_slots
+        self.status.write(phase, network, lag, period_slots, waits, now_us)
 
     # Runs.
 

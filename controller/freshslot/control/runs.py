@@ -136,7 +136,7 @@ class Runs:
             node, kind, trouble, is_expected = self._sessions.changes.pop(0)
             name = self._sessions.by_node[node].name
             if not is_expected:
-                self._context.status.note(kind, name)
+                self._context.status.note(kind, name, detail=trouble)
             if kind == "restarted":
                 self.network.forget(node)
                 continue

@@ -8,19 +8,27 @@ from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
 from freshslot.control.progress import Progress
 from freshslot.control.sessions import Sessions
+from freshslot.control.troubles import Troubles
 
 
 class StatusWriter:
     def __init__(self, sink: Sink, sessions: Sessions, gate: Gate, progress: Progress) -> None:
         self.decision_times_s: list[float] = []
         """These are the decisions since the last status."""
+        self.troubles = Troubles(progress)
         self._sink, self._sessions, self._gate, self._progress = sink, sessions, gate, progress
         self._reload_failures, self._last_reload_ok = 0, True
 
     def note(
-        self, kind: str, subject: str, slots_ago: int = 0, flooded: Sequence[FloodedPair] = ()
+        self,
+        kind: str,
+        subject: str,
+        slots_ago: int = 0,
+        flooded: Sequence[FloodedPair] = (),
+        detail: str = "",
     ) -> None:
-        self._sink.note(Note(max(0, self._progress.next_slot - slots_ago), kind, subject, flooded))
+        slot = max(0, self._progress.next_slot - slots_ago)
+        self._sink.note(Note(slot, kind, subject, flooded, detail))
 
     def note_decision(self, time_s: float) -> None:
         self.decision_times_s.append(time_s)
@@ -38,6 +46,7 @@ class StatusWriter:
         lag: LagChooser,
         table_slots: int,
         waits: Sequence[Wait],
+        now_us: int,
     ) -> None:
         planner, collisions = network.planner, network.collisions
         times_s, self.decision_times_s = self.decision_times_s, []
@@ -61,4 +70,7 @@ class StatusWriter:
             samples_us=network.holdings.latest_samples_us(),
             waits=waits,
         )
+        if self._progress.started:
+            for note in self.troubles.news(status, network.config, self._sessions.by_node, now_us):
+                self._sink.note(note)
         self._sink.status(status)

@@ -169,7 +169,8 @@ class Telemetry:
         self._run = run
         self._run_id = os.urandom(8).hex()
         self._figures = RunFigures(run)
-        self._logged: set[Reason] = set()
+        self._told: dict[Reason, set[int]] = {}
+        """Each of these reasons has been given for these pairs, which are still starved."""
         # The port belongs to this process, so it stays ours while an observer is replaced.
         self._listener = _listen(metrics, fallback_port) if metrics else None
         self.metrics_address: tuple[str, int] | None = (
@@ -222,7 +223,7 @@ class Telemetry:
 
     def status(self, status: Status) -> None:
         self._figures.status(status)
-        self._log_findings()
+        self._tell_findings()
         self._forward(STATUS, status)
 
     def close(self) -> Summary:
@@ -241,15 +242,17 @@ class Telemetry:
         self._observed, self._observer, self._killed = False, None, []
         return summary
 
-    def _log_findings(self) -> None:
-        """Log each reason once, until no pair is starved any more."""
+    def _tell_findings(self) -> None:
+        """Log and record each reason once, until its pairs are no longer starved."""
         findings = self._figures.findings
-        for finding in findings[:MOST_FINDINGS]:
-            if finding.reason not in self._logged:
-                self._logged.add(finding.reason)
-                log.warning("%s", printable(finding.text))
-        if not findings:
-            self._logged.clear()
+        starved = {pair for finding in findings for pair in finding.pairs}
+        self._told = {reason: pairs for reason, pairs in self._told.items() if pairs & starved}
+        for rank, (reason, pairs, text) in enumerate(findings):
+            if reason not in self._told:
+                self._told[reason] = set(pairs)
+                self.note(Note(self._figures.totals.slots, "diagnosis", reason.kind, detail=text))
+                if rank < MOST_FINDINGS:
+                    log.warning("%s", printable(text))
 
     def _finish_record(self, summary: Summary) -> bool:
         """Close the record, and return whether it holds the whole run."""

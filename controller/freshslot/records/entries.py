@@ -34,6 +34,8 @@ class StartEntry(BaseModel):
     emulated: str | None = None
     warmup_spares_changes: bool = False
     algorithm: str | None = None
+    notes_troubles: bool = False
+    """Earlier releases noted no busy host, slow control path or stale source."""
 
 
 class ChangeEntry(BaseModel):
@@ -78,12 +80,12 @@ _check_note = TypeAdapter(
 ).validate_python
 
 
-def check_note(body: object) -> Note:
+def check_note(body: object, detail: str) -> Note:
     """Before version 3, a note had no figures of a flood."""
     if isinstance(body, tuple) and len(body) == 3:
         body = (*body, ())
     slot, kind, subject, flooded = _check_note(body)
-    return Note(slot, kind, subject, tuple(map(FloodedPair._make, flooded)))
+    return Note(slot, kind, subject, tuple(map(FloodedPair._make, flooded)), detail)
 
 
 def _between(least: int, beyond: int) -> Any:

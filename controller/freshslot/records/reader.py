@@ -216,7 +216,7 @@ class _EventDecoder:
                     sample = self._checker.sample(body)
                     return [*self._change_across_restart(), sample]
             case format.NOTE:
-                return [check_note(body)]
+                return [check_note(body, entry.text)]
             case format.CHANGE:
                 changed = ChangeEntry.model_validate(body)
                 self._adopt(entry.text, changed)

@@ -97,6 +97,7 @@ class Recorder:
             planned_slots=run.planned_slots,
             simulated=run.simulated,
             emulated=emulated,
+            notes_troubles=True,
             warmup_spares_changes=run.warmup_spares_changes,
         )
 
@@ -136,7 +137,7 @@ class Recorder:
         )
 
     def note(self, note: Note) -> None:
-        self._put(format.NOTE, note)
+        self._put(format.NOTE, (note.slot, note.kind, note.subject, note.flooded), note.detail)
 
     def status(self, status: Status) -> None:
         self._sampler.add(status)

@@ -35,7 +35,7 @@ def test_the_chosen_slot_is_nearly_all_frame_and_is_held(delay_us):
     assert summary["missed_by_cause"]["unsynced"] < 0.01 * summary["delivered"] > 5
     assert summary["pairs"][0]["target"] == pytest.approx(60_000 / choice.slot_us)
     assert bed.air.counts["collisions"] == 0
-    assert ("slot", choice.describe()) in [note[1:] for note in bed.daemon.notes]
+    assert ("slot", choice.describe()) in [note[1:3] for note in bed.daemon.notes]
 
 
 def test_it_waits_for_a_first_node_and_takes_in_a_late_one():

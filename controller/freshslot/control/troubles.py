@@ -1,0 +1,198 @@
+"""Notice when a trouble begins and ends, and when a route changes, so that records keep both.
+
+Nothing here steers the run. Subjects are names, so a trouble outlasts a change of scenario.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import median
+from typing import NamedTuple
+
+from freshslot.accounting.feed import CONTROLLER, Note, Status, link_name
+from freshslot.accounting.service import sample_gap
+from freshslot.control.configuration import Configuration
+from freshslot.control.progress import Progress
+from freshslot.control.sessions import Session
+from freshslot.text import seconds, some_of
+
+_CALM_US = 3_000_000
+"""A host or a control path must be well for this long before its trouble counts as over."""
+_BUSY_SHARE = 0.2
+_LEAST_BUSY_US = 100_000
+_REPORT_GAP_US = 1_000_000
+_SLOW_FACTOR, _LEAST_SLOW_US = 10, 50_000
+_STALE_FACTOR, _STALE_MARGIN_US = 3, 500_000
+_FIRST_SAMPLES, _FIRST_PATIENCE_US = 4, 5_000_000
+_PEAKS_REMEMBERED = 16
+_LINKS_NAMED = 16
+
+
+class Trouble(NamedTuple):
+    since_us: int
+    """Times count from the start of slot 0."""
+    detail: str = ""
+
+
+class _SampleAges:
+    """This learns how old an application's latest sample usually gets before the next comes."""
+
+    def __init__(self, stated_gap_us: float) -> None:
+        self.stale_since_us: int | None = None
+        self._stated_gap_us = stated_gap_us
+        self._peaks_us: deque[int] = deque(maxlen=_PEAKS_REMEMBERED)
+        self._stamp_us: int | None = None
+        self._peak_us = self._fresh_stamp_us = 0
+
+    def follow(self, stamp_us: int | None, heard_us: int) -> None:
+        age_us = heard_us - (self._fresh_stamp_us if stamp_us is None else stamp_us)
+        if age_us > self._limit_us():
+            self.stale_since_us = self._fresh_stamp_us
+        elif stamp_us is not None:
+            if self._stamp_us not in (None, stamp_us):
+                self._peaks_us.append(self._peak_us)
+                self._peak_us = 0
+            self.stale_since_us, self._fresh_stamp_us = None, stamp_us
+            self._stamp_us = stamp_us
+        self._peak_us = max(self._peak_us, age_us)
+
+    def _limit_us(self) -> float:
+        if len(self._peaks_us) < _FIRST_SAMPLES:
+            return _STALE_FACTOR * self._stated_gap_us + _FIRST_PATIENCE_US
+        return _STALE_FACTOR * max(median(self._peaks_us), self._stated_gap_us) + _STALE_MARGIN_US
+
+
+class Troubles:
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._config: Configuration | None = None
+        self._present: dict[str, Mapping[str, Trouble]] = {}
+        self._routes: Sequence[Sequence[int]] = ()
+        self._named_routes: dict[str, list[str]] = {}
+        self._unheard_links: set[int] = set()
+        """The scenario does not say that these links work, and they have not been seen to."""
+        self._overslept_ms: dict[str, int] = {}
+        self._busy_us: dict[str, tuple[int, int]] = {}
+        """Each of these hosts was busy from the first time until the second."""
+        self._quickest_us: dict[str, int] = {}
+        self._slow_us: dict[str, int] = {}
+        """Each of these nodes had a slow round trip at this time."""
+        self._samples: dict[str, _SampleAges] = {}
+
+    def note_stall(self, due_us: int, now_us: int) -> None:
+        """The controller itself woke far too late."""
+        if self._progress.started:
+            epoch_us = self._progress.epoch_us
+            self._note_busy(CONTROLLER, due_us - epoch_us, now_us - epoch_us)
+
+    def news(
+        self, status: Status, config: Configuration, sessions: Sequence[Session], now_us: int
+    ) -> Iterator[Note]:
+        """Yield what has changed since the last status."""
+        if config is not self._config:
+            self._adopt(config)
+        time_us = now_us - self._progress.epoch_us
+        leased = (each for each in sessions if each.up and not each.alive)
+        present = {
+            "link-out": self._dead_links(status, config, time_us),
+            "on-lease": {each.name: Trouble(self._heard_us(each)) for each in leased},
+            "busy-host": self._busy_hosts(sessions, time_us),
+            "slow-control": self._slow_paths(sessions, time_us),
+            "stale-source": self._stale_sources(status, config, sessions),
+        }
+        for kind, troubles in present.items():
+            before = self._present.get(kind, {})
+            for subject in sorted(before.keys() - troubles.keys()):
+                yield self._note(self._end_us(kind, subject, time_us), f"{kind}-over", subject)
+            for subject in sorted(troubles.keys() - before.keys()):
+                since_us, detail = troubles[subject]
+                yield self._note(since_us, kind, subject, detail)
+        self._present = dict(present)
+        yield from self._reroutes(status, config, time_us)
+
+    def _adopt(self, config: Configuration) -> None:
+        self._config, self._routes = config, ()
+        out = self._present.get("link-out", {})
+        self._unheard_links = {
+            number
+            for number, link in enumerate(config.scenario.links)
+            if not link.reliability and link_name(link.sender, link.receiver) not in out
+        }
+
+    def _note(self, time_us: int, kind: str, subject: str, detail: str = "") -> Note:
+        return Note(max(time_us // self._progress.slot_us, 0), kind, subject, detail=detail)
+
+    def _heard_us(self, session: Session) -> int:
+        return session.heard_us - self._progress.epoch_us
+
+    def _end_us(self, kind: str, subject: str, time_us: int) -> int:
+        if kind == "busy-host":
+            return self._busy_us.pop(subject)[1]
+        return self._slow_us.pop(subject) if kind == "slow-control" else time_us
+
+    def _dead_links(
+        self, status: Status, config: Configuration, time_us: int
+    ) -> dict[str, Trouble]:
+        dead = {number for number, share in enumerate(status.reliabilities) if not share}
+        self._unheard_links &= dead
+        links = (config.scenario.links[number] for number in dead - self._unheard_links)
+        return {link_name(link.sender, link.receiver): Trouble(time_us) for link in links}
+
+    def _busy_hosts(self, sessions: Sequence[Session], time_us: int) -> dict[str, Trouble]:
+        for session in sessions:
+            total_ms = session.counters.get("overslept_ms", 0)
+            late_us = 1000 * (total_ms - self._overslept_ms.get(session.name, total_ms))
+            self._overslept_ms[session.name] = total_ms
+            is_known = session.name in self._busy_us
+            if late_us >= (_LEAST_BUSY_US if is_known else _BUSY_SHARE * _REPORT_GAP_US):
+                self._note_busy(session.name, time_us - late_us - _REPORT_GAP_US, time_us)
+        return {
+            name: Trouble(since_us)
+            for name, (since_us, until_us) in self._busy_us.items()
+            if time_us < until_us + _CALM_US
+        }
+
+    def _note_busy(self, name: str, since_us: int, until_us: int) -> None:
+        self._busy_us[name] = self._busy_us.get(name, (since_us,))[0], until_us
+
+    def _slow_paths(self, sessions: Sequence[Session], time_us: int) -> dict[str, Trouble]:
+        details = {}
+        for session in sessions:
+            if session.alive and (trip_us := session.round_trip_us):
+                quickest_us = min(self._quickest_us.get(session.name, trip_us), trip_us)
+                self._quickest_us[session.name] = quickest_us
+                if trip_us > max(_SLOW_FACTOR * quickest_us, _LEAST_SLOW_US):
+                    self._slow_us[session.name] = time_us
+                    details[session.name] = f"a round trip takes {seconds(trip_us / 1e6)}"
+        return {
+            name: Trouble(slow_us, details.get(name, ""))
+            for name, slow_us in self._slow_us.items()
+            if time_us < slow_us + _CALM_US
+        }
+
+    def _stale_sources(
+        self, status: Status, config: Configuration, sessions: Sequence[Session]
+    ) -> dict[str, Trouble]:
+        stale = {}
+        for number, stamp_us in status.samples_us:
+            flow, session = config.scenario.flows[number], sessions[config.sources[number]]
+            if flow.name not in self._samples:
+                self._samples[flow.name] = _SampleAges(sample_gap(flow) * config.slot_us)
+            ages = self._samples[flow.name]
+            if session.is_ready():
+                ages.follow(stamp_us, self._heard_us(session))
+            if ages.stale_since_us is not None:
+                detail = f"the application at {flow.source} hands over no fresh sample"
+                stale[flow.name] = Trouble(ages.stale_since_us, detail)
+        return stale
+
+    def _reroutes(self, status: Status, config: Configuration, time_us: int) -> Iterator[Note]:
+        before, self._routes = self._routes, status.routes
+        links = config.scenario.links
+        for number, route in enumerate(status.routes):
+            if before and route == before[number]:
+                continue
+            flow = config.scenario.flows[number].name
+            hops = [link_name(links[link].sender, links[link].receiver) for link in route]
+            if set(self._named_routes.get(flow, hops)) != set(hops):
+                yield self._note(time_us, "route", flow, some_of(hops, _LINKS_NAMED) or "none")
+            self._named_routes[flow] = hops
