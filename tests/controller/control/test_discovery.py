@@ -8,7 +8,10 @@ import pytest
 
 from freshslot.control.controller import Settings
 from freshslot.control.discovery import admission
+from freshslot.control.discovery.audibility import Audibility
 from freshslot.control.discovery.estimate import MovingEstimate
+from freshslot.control.discovery.prober import DiscoveryProber
+from freshslot.control.fallback import FallbackLeases
 from freshslot.daemon.assembly import DaemonOptions
 from freshslot.scenario import limits
 from freshslot.scenario.discovery import most_nodes, with_joined
@@ -17,7 +20,8 @@ from freshslot.scenario.members import with_nodes
 from freshslot_agent import InputError
 from support.harness.excuses import REPORTS
 from support.harness.networks import line
-from support.harness.swarm import SwarmBed, SwarmTrial
+from support.harness.referee import BrokenRule
+from support.harness.swarm import SwarmBed, SwarmTrial, leave
 from support.harness.testbed import Bed
 
 TO_BASE = [{"name": "pose", "sources": "all", "to": "base"}]
@@ -246,3 +250,35 @@ def test_with_listed_links_an_unlisted_neighbour_is_named(caplog):
 def test_swarms_survive_faults(seed):
     counts = SwarmTrial(seed).run_all()
     assert counts["frames"] + counts["unslotted_frames"] > 50
+
+
+def assume_newcomers_apart(add_nodes, audibility, nodes):
+    known = list(audibility.senders)
+    add_nodes(audibility, nodes)
+    audibility.senders = known + [0] * (nodes - len(known))
+
+
+# Each is the rule that it breaks, a method, and a stand-in that is handed that method first.
+SABOTAGE = {
+    "unknown pairs share slots": ("overlap", Audibility, "add_nodes", assume_newcomers_apart),
+    "nobody probes": ("starved", DiscoveryProber, "choose", lambda *_: None),
+    "nobody is admitted": ("recovery", admission.Admission, "apply", lambda *_: None),
+    "nobody gets a lease": ("flood", FallbackLeases, "renew", lambda *_: None),
+}
+
+SHOWN_BY = {
+    "overlap": lambda trial: trial.is_still and trial.written["interference"] == "two-hop",
+    "flood": lambda trial: "lease" in trial.written,
+}
+
+
+@pytest.mark.computing
+@pytest.mark.parametrize("sabotage", SABOTAGE)
+def test_breaking_discovery_fails_the_swarms(sabotage, monkeypatch):
+    rule, owner, name, stand_in = SABOTAGE[sabotage]
+    method = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: stand_in(method, *args))
+    with pytest.raises(BrokenRule) as caught:
+        for trial in filter(SHOWN_BY.get(rule), map(SwarmTrial, range(200))):
+            trial.run_all(only=[leave])
+    assert caught.value.rule == rule

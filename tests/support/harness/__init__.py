@@ -20,5 +20,6 @@ A rule is relaxed only for the nodes that a fault touched. A wrong clock excuses
 and dates until it has been right for 2 s, but a node that can hear the time must stop within 10 s.
 A step too small to see may put a clock wrong by as much for one holdover. For 2.5 s after a stall,
 a restart or lost messages, a node's reported ages may be too old. Beacons that were held up may
-have a wrong fate.
+have a wrong fate. Under discovery and `two-hop`, frames may overlap once nodes have moved, been
+walled off or had a clock step, since a sender disturbs before it is heard.
 """

@@ -101,9 +101,12 @@ def _connected_pairs(trial):
 
 
 def _check_connected_pairs_are_served(trial):
-    """Each must get an update that was sampled after this began."""
+    check_flood_serves(trial, {(flow.name, node) for flow, node in _connected_pairs(trial)})
+
+
+def check_flood_serves(trial, waiting):
+    """Each of these pairs must get an update that was sampled after this began."""
     since_us, truth = trial.world.now, trial.referee.truth
-    waiting = {(flow.name, node) for flow, node in _connected_pairs(trial)}
     patience_s = _PATIENCE_S + _PATIENCE_SLOTS * trial.slot_us / 1e6
     for looks in itertools.count():
         waiting = {

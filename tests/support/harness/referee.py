@@ -197,7 +197,7 @@ class Referee:
             self.require(not spoilt, "overlap", detail)
 
     def _may_collide(self, agent):
-        return self.bed.scenario.air is not None
+        return self.bed.has_unknown_disturbers()
 
     def landed(self, agent, frame):
         key = frame.run, frame.slot, frame.sender

@@ -5,6 +5,8 @@ import random
 import warnings
 from functools import partial
 
+import networkx as nx
+
 from freshslot.scenario.load import scenario_from_data
 from freshslot.scenario.members import with_nodes
 from freshslot.scenario.model import Link
@@ -12,6 +14,7 @@ from freshslot.scenario.movement import Movement
 from freshslot.study.simulate import simulate
 from freshslot_sim.air import MovingChannel
 from support.harness import faults
+from support.harness.fallback import check_flood_serves
 from support.harness.networks import POLICIES, with_policy
 from support.harness.recovery import await_recovery, check_none_starves
 from support.harness.testbed import Bed, Radio
@@ -19,6 +22,7 @@ from support.harness.testbed import Bed, Radio
 _GOOD_RELIABILITY = 0.5
 _SIMULATED_SLOTS = 2000
 _LONGEST_DELAY_S = 1.5
+_LEASES_GIVEN_S = 1
 _TRAFFIC = (
     [{"sources": "all", "to": "n0"}],
     [{"name": "pose", "sources": "all", "to": "all"}],
@@ -41,10 +45,14 @@ class SwarmBed(Bed):
         self.has_soft_edges = True
         """Otherwise a link is either good or dead."""
         self.refusals = {}
+        self.walled_off = set()
+        """These nodes neither hear nor disturb the others."""
         for ends in self.air.channels:
             self.air.channels[ends] = MovingChannel(self.world.rng, partial(self.chance, *ends))
 
     def chance(self, sender, receiver, slot=None):
+        if (sender in self.walled_off) != (receiver in self.walled_off):
+            return 0.0
         time_s = min(self.world.now, self.still_from_us) / 1e6
         chance = self.movement.reliability(sender, receiver, time_s)
         return chance if self.has_soft_edges else 0.95 * (chance > 0)
@@ -88,6 +96,8 @@ class SwarmTrial(SwarmBed):
             self.written["flows"] = [
                 flow | {"sampling": sampling} for flow in self.written["flows"]
             ]
+        if rng.random() < 0.35:
+            self.written["lease"] = "1h"
         delay, listed = rng.choice([100, 100, 2_000, 30_000]), names[: rng.randint(2, len(names))]
         super().__init__(self.written, listed, seed, delay, wait_us=rng.choice([None, 100_000]))
         self.has_soft_edges = not self.is_still
@@ -95,22 +105,23 @@ class SwarmTrial(SwarmBed):
             path.jitter = path.usual_jitter = min(delay, slot_us) // 5
             self.addresses[name] = f"{name}.0"
         self.referee.judge_ages(1000 + min(delay, slot_us) // 5)
-        self.referee._may_collide = self._may_collide
         self.build_us = rng.choice([1000, 30_000, 400_000])
         self.old_checkpoints, self.story = [], []
         if rng.random() < 0.6:
             self.checkpoint = ""
 
     def describe(self):
-        return f"swarm, slot {self.slot_us / 1e3:g} ms, {self.written['policy']}"
+        lease = ", on lease" if "lease" in self.written else ""
+        return f"swarm, slot {self.slot_us / 1e3:g} ms, {self.written['policy']}{lease}"
 
-    def _may_collide(self, agent):
-        """Only a neighbour that has just come into range, or a wrong clock, excuses a collision."""
-        is_sure = self.is_still and not self.referee.counts["step_clock"]
+    def has_unknown_disturbers(self):
+        """A node that moves disturbs before it is heard, and a wrong clock hides a neighbour."""
+        counts = self.referee.counts
+        is_sure = self.is_still and not (counts["step_clock"] or counts["split"])
         return self.written["interference"] == "two-hop" and not is_sure
 
-    def run_all(self):
-        """Raises BrokenRule, or returns the referee's counts."""
+    def run_all(self, only=()):
+        """Raises BrokenRule, or returns the referee's counts. `only` narrows the kinds of fault."""
         rng, world, end_us = self.rng, self.world, 3_000_000 + 150 * self.slot_us
         self.still_from_us = 0 if self.is_still else end_us
         for name in self.paths:
@@ -118,13 +129,16 @@ class SwarmTrial(SwarmBed):
         world.at(rng.randrange(500_000), self.start_daemon)
         if self.checkpoint_path:
             world.at(end_us // 2, faults.keep_checkpoint, self)
-        kinds = rng.sample(FAULTS, rng.randint(1, 5))
+        kinds = only or rng.sample(FAULTS, rng.randint(1, 5))
         for _ in range(rng.randint(2, 8)):
             start = rng.randrange(600_000, end_us - 100_000)
             span = rng.randrange(50_000, min(4_000_000, end_us - start))
             world.at(start, self._befall, rng.choice(kinds), rng.choice(sorted(self.paths)), span)
         self.run(end_us / 1e6 + _LONGEST_DELAY_S)
         self._check_recovery()
+        if "lease" in self.written and rng.random() < 0.5:
+            self._go_on_without_the_base()
+            self._check_recovery()
         self.finish()
         self.referee.counts.update(swarm=1, joined=len(self.names_in_force()) - len(self.listed))
         return self.referee.counts
@@ -133,6 +147,32 @@ class SwarmTrial(SwarmBed):
         self.story.append(f"{self.world.now / 1e6:.3f} s: {fault.__name__} {name} {span} µs")
         self.referee.counts[fault.__name__] += 1
         fault(self, self.rng, name, span)
+
+    def _go_on_without_the_base(self):
+        """The nodes move on, and all pairs that good links then join must still be served."""
+        self.run(_LEASES_GIVEN_S)
+        flows = self.daemon.logic.network.config.scenario.pairs
+        self.story.append(f"{self.world.now / 1e6:.3f} s: the controller dies with n0")
+        self.kill_daemon()
+        self.kill_agent("n0")
+        if not self.is_still:
+            self.still_from_us = self.world.now + 1_000_000
+        self.run(1)
+        graph = nx.DiGraph((link.sender, link.receiver) for link in self._good_links())
+        reached = {name: nx.descendants(graph, name) for name in graph}
+        pairs = {
+            (flow.name, to.node) for flow, to in flows if to.node in reached.get(flow.source, ())
+        }
+        check_flood_serves(self, pairs)
+        self.start_agent("n0")
+        self.start_daemon()
+
+    def _good_links(self):
+        return tuple(
+            Link(sender=sender, receiver=receiver, reliability=chance)
+            for sender, receiver in itertools.permutations(sorted(self.agents), 2)
+            if (chance := self.chance(sender, receiver)) >= _GOOD_RELIABILITY
+        )
 
     def _check_recovery(self):
         """Every living node must have joined, and be served as if its links had been listed."""
@@ -153,11 +193,7 @@ class SwarmTrial(SwarmBed):
     def _simulated_ages(self):
         logic = self.daemon.logic
         scenario = logic.network.config.scenario
-        links = tuple(
-            Link(sender=sender, receiver=receiver, reliability=chance)
-            for sender, receiver in itertools.permutations(sorted(self.agents), 2)
-            if (chance := self.chance(sender, receiver)) >= _GOOD_RELIABILITY
-        )
+        links = self._good_links()
         if not (links and scenario.flows):
             return {}
         # Weak links disturb too, and a stand-in that lacks them must not count on sharing slots.
@@ -182,6 +218,19 @@ def leave(bed, rng, name, span):
         bed.world.at(bed.world.now + span, bed.start_agent, name)
 
 
+def lose_base(bed, rng, name, span):
+    faults.crash_controller(bed, rng, "n0", span)
+    faults.crash_agent(bed, rng, "n0", span)
+
+
+def split(bed, rng, name, span):
+    """A wall comes between some nodes and the rest. Their control paths may be cut with it."""
+    bed.walled_off = {name, *rng.sample(sorted(bed.paths), rng.randrange(len(bed.paths) - 1))}
+    bed.world.at(bed.world.now + span, bed.walled_off.clear)
+    for each in sorted(bed.walled_off) if rng.random() < 0.5 else ():
+        faults.cut(bed, each, span, "cut_until")
+
+
 def reload(bed, rng, name, span):
     """The file lists other nodes, or in another order, or packs otherwise."""
     bed.written = bed.written | {"packing": bed.written["packing"] ^ (rng.random() < 0.3)}
@@ -197,7 +246,8 @@ def change_policy(bed, rng, name, span):
 
 
 FAULTS = (
-    *(die, leave, leave, reload, change_policy, faults.crash_agent, faults.pause),
+    *(die, leave, leave, lose_base, split, split, reload, change_policy),
+    *(faults.crash_agent, faults.pause),
     *(faults.delay, faults.drop, faults.duplicate, faults.partition, faults.stall),
     *(faults.step_clock, faults.break_radio, faults.readdress),
     *(faults.crash_controller, faults.crash_controller_unseen, faults.spoil_checkpoint),

@@ -252,6 +252,9 @@ class Bed(VirtualNetwork):
         """A real agent exits."""
         raise error
 
+    def has_unknown_disturbers(self):
+        return self.scenario.air is not None
+
     def step_clock(self, name, step_us):
         self.agents[name].offset += step_us
         self.referee.stepped(name, step_us)
