@@ -87,8 +87,10 @@ def name_obstacle(scenario: Scenario, name: str) -> str | None:
 def as_assumed(scenario: Scenario) -> Scenario:
     """Return a stand-in with listed links, for the trials that choose a slot or a policy.
 
-    The nodes stand in a ring, and each hears the nearest few.
+    It has no `air`, of which a controller is not told. Where links are to be discovered, the nodes
+    stand in a ring, and each hears the nearest few.
     """
+    scenario = scenario.model_copy(update={"air": None})
     if not scenario.discovers_links:
         return scenario
     names = [node.name for node in scenario.nodes]
@@ -101,4 +103,4 @@ def as_assumed(scenario: Scenario) -> Scenario:
         for one, other in itertools.permutations(range(len(names)), 2)
         if 2 * min((one - other) % len(names), (other - one) % len(names)) <= _ASSUMED_NEIGHBOURS
     )
-    return scenario.model_copy(update={"links": links, "discovers_links": False, "air": None})
+    return scenario.model_copy(update={"links": links, "discovers_links": False})

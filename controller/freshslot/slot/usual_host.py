@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from freshslot.policies.registry import has_slots
 from freshslot.scenario.auto_slot import USUAL_CLOCK_ERROR_US, USUAL_LATENESS_US, as_chosen
+from freshslot.scenario.discovery import as_assumed
 from freshslot.scenario.model import Node, PolicyChoice, Scenario
 from freshslot.scenario.movement import with_true_links
 from freshslot.slot.choice import choose_slot
@@ -24,21 +25,22 @@ def on_usual_hosts(
 ) -> tuple[Scenario, int]:
     """Return the scenario and the lag to simulate. A given lag is held, as in a live run.
 
-    A scenario with a slot of its own stays as it is, and its lag is 0 unless given.
+    The scenario gets the links that its positions give. If it has a slot of its own, it keeps that,
+    and its lag is 0 unless given.
     """
-    scenario = with_true_links(scenario, 0)
+    known = with_true_links(scenario, 0)
     if not scenario.slot_is_auto:
-        return scenario, lag or 0
+        return known, lag or 0
     nodes = [
         usual_timing(node, scenario.frame_bytes, simulated_airtime_us) for node in scenario.nodes
     ]
     policy = policy or scenario.policy
     # Whatever is simulated needs a slot that holds a frame.
-    asked = scenario.model_copy(
+    asked = as_assumed(scenario).model_copy(
         update={"policy": policy if has_slots(policy.name) else PolicyChoice()}
     )
     choice = choose_slot(asked, nodes, CONTROLLER_WORK_US, lag)
-    return as_chosen(scenario, choice), mean_lag(choice)
+    return as_chosen(known, choice), mean_lag(choice)
 
 
 def point_on_usual_hosts(point: Point, lag: int | None) -> Point:
