@@ -106,3 +106,30 @@ def test_a_hundred_nodes_stay_apart_and_the_page_follows_a_reload_and_a_stall():
         observed.now_s -= 5
         expect(page.locator("#gone")).to_be_hidden()
         assert v.errors == []
+
+
+ARRIVING = """
+slot: 20ms
+nodes: {base: {position: [0, 0]}, mast: {position: [0, 30]}, rover: {}}
+links: discover
+flows: [{sources: all, to: base}]
+air: {range: 60, mobility: {waypoints: {rover: [[0, 160, 0], [12, 20, 0]]}}}
+"""
+
+
+def test_a_node_is_seen_to_drive_up_and_its_links_appear(tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    with Lab(tmp_path) as lab:
+        flags = ["--duration", "280s", "--metrics", address]
+        demo = lab.start("demo", *FRESHSLOT, "demo", lab.scenario(ARRIVING), *flags)
+        demo.wait_for_log("slot 0", timeout_s=COMPILE_PATIENCE_S)
+        wait_until(lambda: http_get(address, "/readyz")[0] == 200, "/readyz")
+        with open_page(f"http://{address}/") as visit:
+            base, _, rover = (visit.page.locator(".node").nth(node) for node in range(3))
+            expect(visit.page.locator(".link")).to_have_count(1)
+            standing, far = (node.get_attribute("transform") for node in (base, rover))
+            expect(visit.page.locator(".link")).to_have_count(3)
+            assert base.get_attribute("transform") == standing
+            assert rover.get_attribute("transform") != far
+            expect(visit.page.locator(".scale")).to_have_text("range 60 m")
+            assert visit.errors == []

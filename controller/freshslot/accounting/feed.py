@@ -65,6 +65,8 @@ class RunInfo(NamedTuple):
     """The warm-up ends, at the latest, when the first of the scenario's links changes."""
     algorithm: str | None = None
     """This is what really runs under the policy's name, or None if not yet chosen or recorded."""
+    is_demo: bool = False
+    """The nodes are simulated with the run's seed, so it is known where they are."""
 
 
 class GrantOutcome(NamedTuple):

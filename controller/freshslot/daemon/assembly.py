@@ -68,6 +68,7 @@ class DaemonOptions:
     key_file: str | None = None
     warns_if_stale: bool = True
     """A comparison turns this off, since it names stale policies on purpose."""
+    is_demo: bool = False
 
     def load(self) -> Scenario:
         return self.applied_to(load_scenario(self.file, slot_s=self.slot_s))
@@ -113,7 +114,9 @@ class DaemonOptions:
         check_discovery(scenario)
         if scenario.slot_is_auto:  # Nothing can be settled yet, and this planner plans no slot.
             return scenario, make_planner(scenario, STAND_IN)
-        scenario = settle(scenario, radios, lag, self.seed)
+        # The trials would follow the nodes' positions, which a controller is never told.
+        settled = settle(scenario.model_copy(update={"air": None}), radios, lag, self.seed)
+        scenario = settled.model_copy(update={"air": scenario.air})
         budget_s = search_share and scenario.slot_s * search_share
         planner = make_planner(scenario, seed=self.seed, budget_s=budget_s)
         return scenario, planner
@@ -166,7 +169,12 @@ class Daemon(Generic[S]):
         )
         algorithm = None if scenario.slot_is_auto else planner.algorithm
         self._run = RunInfo(
-            scenario, scenario.policy.name, options.seed, slots, algorithm=algorithm
+            scenario,
+            scenario.policy.name,
+            options.seed,
+            slots,
+            algorithm=algorithm,
+            is_demo=options.is_demo,
         )
         self.sink = open_sink(self._run)
         self.controller = Controller(
@@ -229,8 +237,12 @@ class Daemon(Generic[S]):
             self.controller.take_mode(config, planner, self._now_us())
             return
         slots = self._options.slots(config.scenario)
-        seed = self._options.seed
-        run = RunInfo(config.scenario, planner.name, seed, slots, algorithm=planner.algorithm)
+        run = self._run._replace(
+            scenario=config.scenario,
+            policy=planner.name,
+            planned_slots=slots,
+            algorithm=planner.algorithm,
+        )
         self.sink.start_over(run)
         self.controller.take_slot(config, planner, slots, self._now_us())
 

@@ -14,6 +14,7 @@ from freshslot.accounting.totals import Summary
 from freshslot.monitor.live import LiveRun
 from freshslot.monitor.telemetry import CLOSE, HEARTBEAT_EVERY_S, ObserverStart, unpack
 from freshslot.records.writer import Recorder
+from freshslot.scenario.movement import Movement
 from freshslot_agent.internal import configure_logging
 
 _READ_BYTES = 2**16
@@ -29,7 +30,9 @@ def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
     if start is None:
         return True
     configure_logging(start.log_json)
-    live = LiveRun(start.figures, start.run_id, start.restarts, start.record)
+    run = start.run
+    movement = Movement(run.scenario, run.seed) if run.is_demo and run.scenario.moves else None
+    live = LiveRun(start.figures, start.run_id, start.restarts, start.record, movement=movement)
     recorder = _open_record(start, Path(start.record)) if start.record else None
     sinks: list[Sink] = [recorder] if recorder else []
     if listener:

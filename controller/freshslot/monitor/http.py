@@ -136,6 +136,9 @@ def network(live: LiveRun) -> Json:
         "changes": live.totals.changes,
         "interference": scenario.interference.type,
         "guard_seconds": live.guard_s,
+        "discovers_links": scenario.discovers_links,
+        "bounds": live.movement and live.movement.bounds,
+        "range_metres": live.movement and live.movement.range_m,
         "nodes": [{"name": node.name, "position": node.position} for node in scenario.nodes],
         "links": [(place[k.sender], place[k.receiver], k.reliability) for k in scenario.links],
         "flows": [{"name": flow.name, "source": place[flow.source]} for flow in scenario.flows],
@@ -166,6 +169,7 @@ def activity(live: LiveRun, traced_pairs: Sequence[int], window_slots: int) -> J
         "window_slots": window_slots,
         "traces": traces,
         "reliabilities": [finite(round(p, 3)) for p in status.reliabilities] if status else None,
+        "positions": live.positions(),
         "routes": status.routes if status else [],
         "senders": senders,
         "grants": [

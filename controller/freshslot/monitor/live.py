@@ -23,6 +23,7 @@ from freshslot.accounting.feed import (
 from freshslot.accounting.figures import RunFigures, numbering
 from freshslot.accounting.totals import finite, meets_target_so_far, pair_summary
 from freshslot.policies.registry import has_slots, needs_air
+from freshslot.scenario.movement import Movement, Point
 from freshslot.text import grants_word, seconds, some_of
 
 RECENT_SLOTS = 100
@@ -82,10 +83,13 @@ class LiveRun:
         restarts: int = 0,
         record: str | None = None,
         clock: Callable[[], float] = time.monotonic,
+        movement: Movement | None = None,
     ) -> None:
         self.lock = threading.Lock()
         self.figures, self.totals = figures, figures.totals
         self.run_id = run_id
+        self.movement = movement
+        """This is known only in `demo`, since no node reports where it is."""
         self.restarts = restarts
         self.record = record
         self.record_error: str | None = None
@@ -125,6 +129,14 @@ class LiveRun:
     @property
     def waits(self) -> list[Wait]:
         return list(map(Wait._make, self.latest.waits)) if self.latest else []
+
+    def positions(self) -> list[Point] | None:
+        """Return where the nodes are now, if that is known of them all."""
+        names = [node.name for node in self.totals.scenario.nodes]
+        if self.movement is None or not self.movement.tracks.keys() >= set(names):
+            return None
+        time_s = self.totals.slots * self.slot_s
+        return [self.movement.tracks[name].position(time_s) for name in names]
 
     def recent_counts(self) -> tuple[list[int], list[int]]:
         """Return the grants by fate, and the missed ones by cause, of about the last `RECENT_S`."""

@@ -80,6 +80,13 @@ class Movement:
             else:
                 assert node.position is not None
                 self.tracks[node.name] = Track([(0.0, *node.position)])
+        corners = [node.position for node in scenario.nodes if node.position]
+        corners += [(x, y) for track in given.values() for _, x, y in track]
+        if isinstance(mobility, RandomWaypoints):
+            corners += [(0.0, 0.0), mobility.area]
+        xs, ys = zip(*corners, strict=True)
+        self.bounds = min(xs), min(ys), max(xs), max(ys)
+        """No node ever leaves this rectangle."""
 
     def positions(self, time_s: float) -> list[Point]:
         return [track.position(time_s) for track in self.tracks.values()]

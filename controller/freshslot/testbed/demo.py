@@ -12,6 +12,7 @@ from freshslot.daemon.assembly import DaemonOptions, serve
 from freshslot.daemon.loop import Loop
 from freshslot.scenario.changes import covering_slots, missed_changes
 from freshslot.scenario.model import Scenario
+from freshslot.scenario.movement import check_has_truth
 from freshslot.text import seconds
 from freshslot_agent.internal import StopRequest
 
@@ -40,7 +41,9 @@ def demo(
 ) -> tuple[dict[str, Any], bool]:
     """Return the summary and whether the fleet ended too soon. `delay_s` slows the control path."""
     scenario = options.load()
-    options = replace(options, duration_s=demo_duration_s(scenario, options.duration_s))
+    check_has_truth(scenario)
+    duration_s = demo_duration_s(scenario, options.duration_s)
+    options = replace(options, duration_s=duration_s, is_demo=True)
     loop = Loop("tcp://127.0.0.1:*", None)
     flags = [f"--controller={loop.server.endpoint}", f"--seed={options.seed}", "--json", "--quiet"]
     flags += ["--slot=auto" if scenario.slot_is_auto else f"--slot={scenario.slot_s}s"]

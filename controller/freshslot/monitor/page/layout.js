@@ -54,13 +54,8 @@ function longSideAcross(points) {
   return turned[0][0] > turned.at(-1)[0] ? turned.map(([x, y]) => [-x, y]) : turned;
 }
 
-export function arrange(network) {
-  if (network.nodes.every((node) => node.position)) {
-    return network.nodes.map(({ position: [x, y] }) => [x, -y]);
-  }
-  const rows = distances(network.nodes.length, network.links);
-  const points = firstGuess(rows);
-  for (let round = Math.min(300, PAIR_STEPS / rows.length ** 2); round > 0; round--) {
+function relax(points, rows, rounds) {
+  for (let round = Math.min(rounds, PAIR_STEPS / rows.length ** 2); round > 0; round--) {
     points.forEach((point, i) => {
       let [x, y, total] = [0, 0, 0];
       for (let j = 0; j < points.length; j++) {
@@ -76,7 +71,21 @@ export function arrange(network) {
       if (total) points[i] = [x / total, y / total];
     });
   }
-  return longSideAcross(points);
+  return points;
+}
+
+export function arrange(network) {
+  if (network.nodes.every((node) => node.position)) {
+    return network.nodes.map(({ position: [x, y] }) => [x, -y]);
+  }
+  const rows = distances(network.nodes.length, network.links);
+  return longSideAcross(relax(firstGuess(rows), rows, 300));
+}
+
+// Go on from an earlier picture, so that a change of links moves the nodes only a little.
+export function follow(network, points) {
+  if (network.nodes.every((node) => node.position)) return points;
+  return relax(points, distances(network.nodes.length, network.links), 10);
 }
 
 // A link that runs through a third node would look like two links.

@@ -4,6 +4,7 @@ import { Ages } from "./ages.js";
 import { byId, count, greatest, html, number, seconds, update } from "./dom.js";
 import { drawNodes } from "./nodes.js";
 import { Slots } from "./slots.js";
+import { SwarmMap } from "./swarm.js";
 import { Topology } from "./topology.js";
 
 const POLL_MS = 250;
@@ -28,7 +29,8 @@ const revision = (data) => `${data.run_id} ${data.changes}`;
 function buildView(network) {
   document.body.classList.toggle("large", network.nodes.length > 30);
   const ages = new Ages(network, draw);
-  return { network, ages, topology: new Topology(network), slots: new Slots(network) };
+  const topology = network.discovers_links || network.bounds ? new SwarmMap(network) : new Topology(network);
+  return { network, ages, topology, slots: new Slots(network) };
 }
 
 async function fetchAll() {

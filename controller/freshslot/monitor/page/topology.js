@@ -24,13 +24,18 @@ export class Topology {
       this.edges.get(key).links.push(link);
       return this.edges.get(key);
     });
-    this.neighbours = network.nodes.map(() => []);
-    for (const { a, b } of this.edges.values()) {
+    this.setEdges(this.edges);
+    this.layers = Object.fromEntries(["links", "routes", "labels", "nodes"].map((name) => [name, svg("g", {})]));
+    byId("topology").replaceChildren(...Object.values(this.layers));
+  }
+
+  setEdges(edges) {
+    this.edges = edges;
+    this.neighbours = this.network.nodes.map(() => []);
+    for (const { a, b } of edges.values()) {
       this.neighbours[a].push(b);
       this.neighbours[b].push(a);
     }
-    this.layers = Object.fromEntries(["links", "routes", "labels", "nodes"].map((name) => [name, svg("g", {})]));
-    byId("topology").replaceChildren(...Object.values(this.layers));
   }
 
   // Flows in `coloured` have a chart on the screen; `focus` is the one under the pointer.
@@ -69,9 +74,13 @@ export class Topology {
     this.radius = Math.max(2.5, this.inside ? Math.min(19, Math.max(cell / 6.2, Math.min(13, cell / 4.6))) : Math.min(12, cell / 8));
     this.labels = shortNames(names, Math.max(5, Math.min(16, Math.floor(cell / 8))));
     const margin = this.inside ? [this.radius + 6, this.radius + 6] : [Math.min(56, cell / 2), this.radius + 18];
-    const clear = this.edges.size <= MOST_CLEARED_LINKS && !this.network.nodes.every((node) => node.position);
-    this.points = fit(this.arranged, clear ? [...this.edges.values()] : [], width, height, margin, Math.min(cell * 0.7, 90));
+    this.points = this.pointsWithin(width, height, margin, Math.min(cell * 0.7, 90));
     return true;
+  }
+
+  pointsWithin(width, height, margin, spacing) {
+    const clear = this.edges.size <= MOST_CLEARED_LINKS && !this.network.nodes.every((node) => node.position);
+    return fit(this.arranged, clear ? [...this.edges.values()] : [], width, height, margin, spacing);
   }
 
   drawLinks(reliabilities) {
@@ -86,7 +95,8 @@ export class Topology {
     const lines = edges.slice(-MOST_LINKS).map(({ a, b, quality, failing, links: both }) => {
       const words = both.map((link) => {
         const [from, to, stated] = links[link];
-        return `${nodes[from].name} → ${nodes[to].name}: ${percent(reliabilities[link])} (scenario: ${percent(stated)})`;
+        const listed = this.network.discovers_links ? "" : ` (scenario: ${percent(stated)})`;
+        return `${nodes[from].name} → ${nodes[to].name}: ${percent(reliabilities[link])}${listed}`;
       });
       const [[x1, y1], [x2, y2]] = [this.points[a], this.points[b]];
       const look = {
