@@ -279,13 +279,12 @@ def _outage_lines(outage: dict[str, Any]) -> list[str]:
 
 
 def _flooded_text(pairs: list[dict[str, Any]]) -> str:
-    longest_s, peak_s = (
-        max(pair[key] for pair in pairs) for key in ("seconds", "peak_age_seconds")
-    )
-    mean_s = sum(pair["mean_age_seconds"] for pair in pairs) / len(pairs)
+    longest_s = max(pair["seconds"] for pair in pairs)
+    ages_s = sorted(pair["mean_age_seconds"] for pair in pairs)
     return (
-        f"besides, nodes flooded for up to {seconds(longest_s)}: by their own account the mean age "
-        f"was {seconds(mean_s)}, and the peak {seconds(peak_s)}"
+        f"nodes flooded for up to {seconds(longest_s)}, and report a mean age of "
+        f"{seconds(ages_s[len(ages_s) // 2])} for the median pair, "
+        f"and {seconds(ages_s[-1])} at worst"
     )
 
 

@@ -30,8 +30,6 @@ from freshslot_agent.protocol import messages as wire
 
 log = logging.getLogger("freshslot.agent")
 
-_HANDOVER_US = 10_000_000
-"""An earlier run's flood serves latecomers for this long. Its key may have been withdrawn."""
 _MOST_FLOODS = 3
 _LOOK_EVERY_US = 50_000
 _USUAL_WAITS_TO_STARVE, _SHORTEST_STARVING_US = 10, 400_000
@@ -55,6 +53,8 @@ class Fallback:
         """The last is that of the latest run to have given this node a lease."""
         self._name, self._timebase, self._outputs = name, timebase, outputs
         self._deliveries = Deliveries(outputs)
+        self._wanted: set[tuple[str, str]] = set()
+        """The node is now a destination of the flows that have these names and sources."""
         self._parts = NodeParts(radio, sources, duty, outputs, counters, rng, self._deliver_flooded)
         self._now_us = self._look_us = 0
         self._pong = self._confirmed = (0, 0)
@@ -111,6 +111,11 @@ class Fallback:
     def end(self) -> None:
         self.floods = []
 
+    def configure(self, config: RunConfig) -> None:
+        self._wanted = {
+            (row.name, row.source) for row in config.flows.values() if row.is_destination
+        }
+
     def note_new_run(self) -> None:
         """Frames that do not wait for a clear channel could spoil the new run's."""
         self._confirmed = 0, 0
@@ -157,8 +162,10 @@ class Fallback:
             if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
                 _share(flood, slots.run, now)
 
-    def _deliver_flooded(self, update: Deliver) -> None:
-        self._deliveries.offer(update, True, self._now_us)
+    def _deliver_flooded(self, source: str, update: Deliver) -> None:
+        """The flood of an earlier run may carry a flow that has since gone, or changed hands."""
+        if (update.flow, source) in self._wanted:
+            self._deliveries.offer(update, True, self._now_us)
 
     def _drop_turns(self) -> None:
         self.floods = [flood for flood in self.floods if not flood.terms.turns]
@@ -168,7 +175,7 @@ class Fallback:
         if not last or (last.config.run, not last.terms.turns) != (config.run, not terms.turns):
             self.floods = [each for each in self.floods if each.config.run != config.run]
             for earlier in self.floods:
-                earlier.end_us = min(earlier.end_us, now_us + _HANDOVER_US)
+                earlier.end_us = min(earlier.end_us, now_us + terms.handover_us)
             self.floods = [*self.floods, Flood(config, terms, self._parts)][-_MOST_FLOODS:]
             self._usual_waits_us = {}
         return self.floods[-1]
@@ -198,8 +205,11 @@ class Fallback:
 
     def _strand(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
         left_s = (flood.end_us - now_us) // 1_000_000
-        log.warning("%r has no schedule, and floods for up to %s s", self._name, f"{left_s:,}")
+        log.warning(
+            "%r has lost its schedule, and floods for up to %s s", self._name, f"{left_s:,}"
+        )
         self._unreported = flood
+        self._parts.counters["fallbacks"] += 1
         flood.set_stranded(True, now_us)
         if now is None or self._timebase.stamps is not Stamps.SOUND:
             return

@@ -61,7 +61,8 @@ class NodeParts(NamedTuple):
     outputs: deque[Output]
     counters: Counter[str]
     rng: random.Random
-    deliver: Callable[[Deliver], None]
+    deliver: Callable[[str, Deliver], None]
+    """It takes the name of the flow's source, and the update."""
 
 
 class _LastFrame(NamedTuple):
@@ -243,7 +244,7 @@ class Flood:
             sampled_us = self.sampled_us(self.held[flow])
             self.sums.count_update(flow, sampled_us, update.arrived_us)
             if update.from_application:
-                self._parts.deliver(Deliver(row.name, update.payload, sampled_us))
+                self._parts.deliver(row.source, Deliver(row.name, update.payload, sampled_us))
 
     # Sending.
 

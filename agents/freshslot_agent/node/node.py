@@ -294,12 +294,12 @@ class NodeLogic:
             self._take_schedule(slots, schedule, now_us)
         if pong.fallback is not None and self.session.is_joined:
             self.session.leases_elsewhere.take_terms(pong.fallback)
-            self._load_fallback().take_terms(slots.run, pong, now_us)
+            self._load_fallback(config).take_terms(slots.run, pong, now_us)
         # The lag rests on this figure, and every slot is missed until the lag has risen.
         if self._condition.is_round_trip_news(config):
             self._report(slots, now_us)
 
-    def _load_fallback(self) -> Fallback:
+    def _load_fallback(self, config: RunConfig) -> Fallback:
         if self.fallback is None:
             from freshslot_agent.node.fallback import Fallback  # Only a lease pays for its memory.
 
@@ -313,6 +313,7 @@ class NodeLogic:
                 self.counters,
                 self._rng,
             )
+            self.fallback.configure(config)
         return self.fallback
 
     def _deliver(self, update: Deliver, now_us: int) -> None:
@@ -333,6 +334,8 @@ class NodeLogic:
             return
         self.outputs.append(Configured(config))
         self.sources.configure(config)
+        if self.fallback is not None:
+            self.fallback.configure(config)
         self.session.note_welcome(now_us)
         slots, timebase = self.slots, self._timebase
         former_clock = slots.run.config.welcome.clock if slots else welcome.clock

@@ -28,13 +28,13 @@ class StopRequest:
     """
 
     def __init__(self) -> None:
-        self.requested = False
+        self.requested = self.is_by_sigterm = False
         self._first_s: float | None = None
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._request)
 
     def _request(self, number: int, _: object) -> None:
-        self.requested = True
+        self.requested, self.is_by_sigterm = True, number == signal.SIGTERM
         if self._first_s is None:
             self._first_s = time.monotonic()
         elif number == signal.SIGINT and time.monotonic() > self._first_s + _INSISTING_AFTER_S:

@@ -27,6 +27,7 @@ NODE_EVENTS = (
     "malformed_messages",
     "malformed_radio_input",
     "clock_steps",
+    "fallbacks",
     "radio_busy",
     "radio_faults",
     "late_frames",

@@ -96,6 +96,7 @@ class Controller:
         self._roll_call = RollCall(now_us, settings.wait_us)
         self._wait_log = WaitLog(self.status)
         self._is_stopping, self._checkpoint = False, checkpoint or {}
+        self._leaves_floods = False
         self._may_measure = not config.scenario.slot_is_auto and settings.links != "surveyed"
         """A run in a stated slot is measured at most once, when a hello shows that to be of use."""
         measuring = self._new_measuring(config) if config.scenario.slot_is_auto else None
@@ -198,15 +199,23 @@ class Controller:
     def shut_out(self, names: set[str]) -> None:
         """The keys of these nodes have been withdrawn. Call it before the reload's `change`."""
         self.sessions.shut_out(names)
+        if names:
+            self.fallback.note_key_withdrawn()
         self._runs.follow_sessions()
 
     def set_paused(self, paused: bool) -> None:
         self.paused = paused
         self.status.note("paused" if paused else "resumed", "")
 
-    def stop(self) -> None:
-        """Schedule no more. `finished` follows once the last outcomes are in."""
+    def stop(self, may_return: bool = False) -> None:
+        """Schedule no more. `finished` follows once the last outcomes are in.
+
+        With `may_return`, as when the machine reboots, nodes on lease are left to flood.
+        """
         if not self._is_stopping:
+            self._leaves_floods = may_return and self.fallback.may_outlast_stop(self.network.config)
+            if self._leaves_floods and not self.paused:
+                log.info("the nodes will flood until a controller returns or their lease ends")
             self._is_stopping, self.deadline_us = True, self._now_us
 
     def export_state(self) -> dict[str, Any] | None:
@@ -311,8 +320,10 @@ class Controller:
         self, session: Session, ping: wire.Ping, now_us: int
     ) -> wire.FallbackTerms | None:
         """A node that cannot be served yet is told nothing, and so keeps to its earlier terms."""
-        if self.paused or self.finished:
+        if self.paused or (self.finished and not self._leaves_floods):
             return self.fallback.revoke(session, ping)
+        if self._leaves_floods:
+            return None
         if not (self.source.has_started and session.up) or self.earlier_leases.holds(now_us):
             return None
         lead_us = (self.lag.lag + self.lag.lead + 2) * self.progress.slot_us
@@ -398,8 +409,9 @@ class Controller:
             self._review(now_us)
         if self.network.outcomes.closed_through >= progress.end_slot and not self.finished:
             self.finished = True
-            end = wire.End(self.sessions.run, self.source.lease_left_us(now_us))
-            self.outbox += [(peer, end) for peer in self.sessions.by_peer]
+            if not self._leaves_floods:
+                end = wire.End(self.sessions.run, self.source.lease_left_us(now_us))
+                self.outbox += [(peer, end) for peer in self.sessions.by_peer]
 
     def _review(self, now_us: int) -> None:
         """See to what changes slowly, and give the sink a status."""

@@ -16,6 +16,8 @@ log = logging.getLogger("freshslot.daemon")
 
 _LATE_PONG_US = 250_000
 """A node falls back once a pong is this much later than its pings explain."""
+_HANDOVER_US = 60_000_000
+"""A mesh may take tens of seconds to find its routes to a controller that has returned."""
 _UNSLOTTED_SPACING_US = 1000
 _FLOODING_MEMORY_US = 3_000_000
 _MOST_FLOWS_NOTED = 12
@@ -33,6 +35,16 @@ class FallbackLeases:
         """These nodes say themselves that they flood."""
         self._absence_log = RateLimitedLog(log, logging.INFO)
         self._has_warned = False
+        self._handover_us = _HANDOVER_US
+
+    def note_key_withdrawn(self) -> None:
+        """Its holder knows the key of each earlier run's flood."""
+        self._handover_us = 0
+
+    def may_outlast_stop(self, config: Configuration) -> bool:
+        """Say whether nodes would only flood by carrier sense, which holds up no later run."""
+        is_leased = config.lease_us > 0 and not self._sessions.mode.lease_us
+        return is_leased and self._contends()
 
     def follow_radios(self) -> None:
         radios = (each.contention for each in self._sessions.by_node)
@@ -46,10 +58,11 @@ class FallbackLeases:
         self._stranded.discard(session.name)
         if not config.lease_us or mode.is_survey:
             return self.revoke(session, ping)
-        if self._all_sense_carrier or mode.contention:
+        if self._contends():
             spacing_us = config.slot_us if has_slots(mode.contention) else _UNSLOTTED_SPACING_US
             self.turns.release_if_outdated(session.name, ping.fallback_from_us)
-            return wire.FallbackTerms(config.lease_us, mode.ping_us + _LATE_PONG_US, spacing_us)
+            after_us = mode.ping_us + _LATE_PONG_US
+            return wire.FallbackTerms(config.lease_us, after_us, spacing_us, 0, self._handover_us)
         if mode.lease_us:  # The run's own timetable is what these radios fall back to.
             return self.revoke(session, ping)
         # A renewal is confirmed by the next ping, and must last until the one after that.
@@ -94,6 +107,9 @@ class FallbackLeases:
         nodes = {each.node for each in self._sessions.by_node if each.is_flooding}
         pairs = {pair for (_, node), pair in config.pair_index.items() if node in nodes}
         return closed._replace(unreported=sorted(pairs.union(closed.unreported)))
+
+    def _contends(self) -> bool:
+        return self._all_sense_carrier or bool(self._sessions.mode.contention)
 
     def _lease_of_turns_us(self, config: Configuration) -> int:
         """By then no node's clock can be sure to within a slot."""

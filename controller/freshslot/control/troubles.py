@@ -95,6 +95,7 @@ class Troubles:
         present = {
             "link-out": self._dead_links(status, config, time_us),
             "on-lease": {each.name: Trouble(self._heard_us(each)) for each in leased},
+            "fallback": {each.name: Trouble(time_us) for each in sessions if each.is_flooding},
             "busy-host": self._busy_hosts(sessions, time_us),
             "slow-control": self._slow_paths(sessions, time_us),
             "stale-source": self._stale_sources(status, config, sessions),

@@ -234,7 +234,7 @@ class Loop:
                     if now_us >= tick_us:
                         tick_us = now_us + _TICK_US
                         if stop.requested:
-                            controller.stop()
+                            controller.stop(may_return=stop.is_by_sigterm)
                         tick(now_us)
                         self._flush(controller)
                         self.reactor.wait(0)  # a flood must not keep new connections waiting

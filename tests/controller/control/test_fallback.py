@@ -5,11 +5,15 @@ import random
 
 import pytest
 
+from freshslot.control.reserved_turns import ReservedTurns
 from freshslot.scenario.load import scenario_from_data
+from freshslot_agent.node.fallback import Fallback
+from freshslot_agent.node.flood import Flood
 from freshslot_agent.protocol import frame as frames
 from support.harness.duty import AirtimeLog
 from support.harness.fallback import FallbackTrial
 from support.harness.networks import TIMETABLE
+from support.harness.referee import BrokenRule
 from support.harness.testbed import Bed, Radio
 
 SENSING = Radio(0.0005)
@@ -122,6 +126,8 @@ def test_a_node_that_alone_loses_its_control_path_is_served_and_spoils_few_slots
     fates = bed.air.counts - before
     assert fates["collisions"] + fates["half_duplex"] < 0.05 * fates["received"]
     summary = bed.run(3).finish()
+    noted = [(note.kind, note.subject) for note in bed.daemon.notes if "fallback" in note.kind]
+    assert noted == [("fallback", "c"), ("fallback-over", "c")]
     assert states(bed)["c"] == "up" and summary["pairs"][0]["unknown_slots"] > 250
 
 
@@ -136,16 +142,33 @@ def test_islands_go_on_and_merge_although_their_clocks_have_parted():
     assert longest_gap_s(bed, 2) < 0.5 and longest_gap_s(bed, 1, "g") < 0.5
 
 
-@pytest.mark.parametrize("how", ["lease", "pause", "stop"])
+@pytest.mark.parametrize("how", ["lease", "sigterm", "pause", "stop"])
 def test_a_flood_needs_a_lease_in_force(how):
     bed = running(ring(lease="3s"))
     if how == "pause":
         bed.daemon.ctl("pause")
     elif how == "stop":
         bed.finish()
+    elif how == "sigterm":
+        bed.daemon.handle(bed.daemon.logic.stop, True)
+        assert longest_gap_s(bed, 1) < 0.7 and bed.daemon.logic.finished
     bed.run(0.3).kill_daemon()
-    assert bool(flooded_within(bed, 3)) == (how == "lease")
+    assert bool(flooded_within(bed, 3)) == (how in ("lease", "sigterm"))
     assert not flooded_within(bed, 2)
+
+
+@pytest.mark.parametrize("change", ["controller", "key", "source"])
+def test_a_node_that_misses_a_new_run_is_heard_unless_a_key_or_its_flow_has_gone(change):
+    bed = Bed(ring(flow={"sampling": "application"}), radio=SENSING, wait_us=100_000).start().run(2)
+    bed.paths["a"].cut_until = bed.world.now + 60_000_000
+    if change == "source":
+        bed.scenario = ring(flow={"sampling": "application", "source": "d"})
+    bed.start_daemon()
+    if change == "key":
+        bed.daemon.logic.shut_out({"gone"})
+    payload = bed.run(3).agents["a"].publish_marked("f", 16)
+    delivered = [each for _, each, _ in bed.run(2).agents["c"].deliveries]
+    assert delivered == [payload] * (change == "controller")
 
 
 def test_samples_of_any_size_arrive_once_in_order_and_never_look_fresher():
@@ -269,3 +292,48 @@ def test_turns_end_when_the_clocks_may_have_drifted_too_far():
 @pytest.mark.parametrize("seed", [0, 3])
 def test_seeds(seed):
     assert FallbackTrial(seed, slot_us=50_000).run_all()["ages_reported"]
+
+
+def outstay_the_lease(take_terms, fallback, run, pong, now_us):
+    terms = pong.fallback._replace(lease_us=10 * pong.fallback.lease_us)
+    take_terms(fallback, run, pong._replace(fallback=terms), now_us)
+
+
+def send_twice(transmit, flood, *args):
+    for _ in range(2):
+        flood._cipher._next_slot = 0
+        transmit(flood, *args)
+
+
+def relay_nothing(load, flood, now_us):
+    flood.held = {flow: each for flow, each in flood.held.items() if flow in flood.config.own_flows}
+    flood.unshared.clear()
+    return load(flood, now_us)
+
+
+def flatter(sampled_us, flood, flooded):
+    return sampled_us(flood, flooded) + 20_000
+
+
+# Each is the rules that it may break, whether radios sense the carrier, a method and its stand-in.
+SABOTAGE = {
+    "a flood outlasts its lease": ("lease", True, Fallback, "take_terms", outstay_the_lease),
+    "a nonce is used twice": ("nonce", True, Flood, "_transmit", send_twice),
+    "nothing is relayed": ("flood", True, Flood, "_load", relay_nothing),
+    "updates look fresher": ("age belief payload", True, Flood, "sampled_us", flatter),
+    "turns are not kept free": ("overlap", False, ReservedTurns, "is_reserved", lambda *_: False),
+}
+SHOWN_SOONEST_BY = {"a flood outlasts its lease": 5, "turns are not kept free": 9}
+
+
+@pytest.mark.computing
+@pytest.mark.parametrize("sabotage", SABOTAGE)
+def test_breaking_a_rule_fails_the_plane(sabotage, monkeypatch):
+    rules, senses, owner, name, stand_in = SABOTAGE[sabotage]
+    method = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: stand_in(method, *args))
+    fixed = {"slot_us": 50_000, "duty": 0, "is_auto": False}
+    with pytest.raises(BrokenRule) as caught:
+        for seed in range(SHOWN_SOONEST_BY.get(sabotage, 0), 30):
+            FallbackTrial(seed, senses, "relay-index", **fixed).run_all()
+    assert caught.value.rule in rules.split()

@@ -12,6 +12,8 @@ The referee knows the true time, and fails a seed that breaks one of these rules
 - `payload`: A subscriber gets only what was published, and never as younger than it is.
 - `age`, `summary`: No reported age is too fresh by more than 1 ms plus the clock error, or too old
   by more than a few slots, a trip and its source's clock error. The summary follows from them.
+- `nonce`: No flooded frame repeats one.
+- `flood`: Without the controller and one node, each connected pair gets updates, also in islands.
 - `starved`: After the faults, each pair's true mean age is within three times the simulated one,
   plus ten slots.
 - `recovery`: The latest scenario comes into force, and a last sample arrives.
@@ -22,4 +24,6 @@ A step too small to see may put a clock wrong by as much for one holdover. For 2
 a restart or lost messages, a node's reported ages may be too old. Beacons that were held up may
 have a wrong fate. Under discovery and `two-hop`, frames may overlap once nodes have moved, been
 walled off or had a clock step, since a sender disturbs before it is heard.
+Scheduled frames may collide while a flood contends with them, and an update that a flood brought
+may be reported 1 s late and 0.2 s too old.
 """

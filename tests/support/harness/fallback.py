@@ -32,7 +32,8 @@ class FallbackTrial(Trial):
         policies = [*POLICIES]
         if self._senses:
             policies += [TIMETABLE, TIMETABLE]
-            policies += [] if self.is_auto else [p for p in CONTENDING[2:] if p != "aloha"]
+        if self._senses and not (self.is_auto or self.duty):
+            policies += [policy for policy in CONTENDING[2:] if policy != "aloha"]
         self._policy = self._policy or rng.choice(policies)
         written = super()._draw_file()
         written["lease"] = self.written["lease"] = rng.choice(["6s", "1h", "1h", "1h"])
@@ -62,7 +63,7 @@ class FallbackTrial(Trial):
 
 
 def _lose_the_base(trial):
-    """A node dies with the controller. Then the others split, merge again, and move."""
+    """A node dies with the controller. Then the others split, and merge again."""
     rng = trial.rng
     trial.run(_SETTLING_S)
     names = [node.name for node in trial.scenario.nodes]

@@ -18,6 +18,8 @@ class FallbackTerms(NamedTuple):
     """The frames of a node and its neighbours should come about this far apart."""
     turns: Annotated[int, range(1 << 16)] = 0
     """Unless this is 0, so many nodes take turns in the slots, in place of sensing the carrier."""
+    handover_us: Span = 0
+    """The flood of an earlier run goes on serving latecomers for this long."""
 
 
 class AckNote(NamedTuple):
