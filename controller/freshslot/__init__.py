@@ -11,11 +11,14 @@ __all__ = [
     "ArrayPolicy",
     "Candidate",
     "Comparison",
+    "EmulatedPair",
+    "EmulationResult",
     "InputError",
     "Outcome",
     "PairResult",
     "Policy",
     "PolicyResult",
+    "Provenance",
     "RunError",
     "Scenario",
     "SimulationResult",
@@ -25,10 +28,12 @@ __all__ = [
     "__version__",
     "check_targets",
     "compare",
+    "emulate",
     "from_networkx",
     "load_scenario",
     "lower_bound",
     "make_env",
+    "read_table",
     "save_scenario",
     "simulate",
     "sweep",
@@ -44,10 +49,12 @@ if TYPE_CHECKING:
     from freshslot.api import (
         check_targets,
         compare,
+        emulate,
         from_networkx,
         load_scenario,
         lower_bound,
         make_env,
+        read_table,
         save_scenario,
         simulate,
         sweep,
@@ -57,6 +64,8 @@ if TYPE_CHECKING:
     from freshslot.policies.plugin_arrays import ArrayPolicy
     from freshslot.scenario.model import Scenario
     from freshslot.study.compare import Comparison, PolicyResult
+    from freshslot.study.emulated import EmulatedPair, EmulationResult
+    from freshslot.study.provenance import Provenance
     from freshslot.study.simulate import PairResult, SimulationResult
     from freshslot.study.sweep import Sweep
     from freshslot.study.targets import TargetReport, TargetResult
@@ -65,11 +74,14 @@ else:
         "api": (
             *("check_targets", "compare", "lower_bound", "make_env", "simulate", "sweep"),
             *("from_networkx", "load_scenario", "save_scenario", "to_networkx"),
+            *("emulate", "read_table"),
         ),
         "policies.plugin": ("Candidate", "Outcome", "Policy"),
         "policies.plugin_arrays": ("ArrayPolicy",),
         "scenario.model": ("Scenario",),
         "study.compare": ("Comparison", "PolicyResult"),
+        "study.emulated": ("EmulatedPair", "EmulationResult"),
+        "study.provenance": ("Provenance",),
         "study.simulate": ("PairResult", "SimulationResult"),
         "study.sweep": ("Sweep",),
         "study.targets": ("TargetReport", "TargetResult"),

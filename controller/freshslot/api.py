@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from freshslot.outputs import save_text
@@ -14,17 +15,21 @@ from freshslot.policies.plugin import Policy
 from freshslot.policies.plugin_loading import ready_made
 from freshslot.scenario import data, load
 from freshslot.scenario.changes import covering_slots, missed_changes
+from freshslot.scenario.limits import LIVE_LAG
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.policy import parse_policy
 from freshslot.scenario.write import dump_scenario
 from freshslot_agent import InputError
+from freshslot_agent.internal import quantities, require_unix
 
 if TYPE_CHECKING:
     import gymnasium
     import networkx as nx
+    import pandas as pd
 
     from freshslot.scenario.graph import Reliability
     from freshslot.study.compare import Comparison
+    from freshslot.study.emulated import EmulationResult
     from freshslot.study.runs import Workers
     from freshslot.study.simulate import SimulationResult
     from freshslot.study.sweep import Sweep
@@ -32,6 +37,8 @@ if TYPE_CHECKING:
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, object]
 AnyPolicy = str | type[Policy] | Policy
+Time = str | float
+"""A time is text such as "2ms", or a number of seconds."""
 _EPISODE_SLOTS = 1000
 
 
@@ -96,27 +103,91 @@ def simulate(
     slot: str | float | None = None,
     record: str | os.PathLike[str] | None = None,
     trace: bool = False,
+    duration: Time | None = None,
 ) -> "SimulationResult":
     """Run a policy in virtual time. The same seed gives the same result.
 
     `policy` is written as for `--policy`, or is a subclass of `Policy` or an instance of one. The
     default is the scenario's own. `slot` is a time such as "2ms", or seconds. With `trace`, the
-    result's `ages` has each pair's age in each slot. Without `slots` the run is 100,000 slots
-    long, or as long as it takes to measure every change of the scenario's links.
+    result's `ages` has each pair's age in each slot. Without `slots` or a `duration` the run is
+    100,000 slots long, or as long as it takes to measure every change of the scenario's links.
     """
     from freshslot.slot.usual_host import on_usual_hosts
+    from freshslot.study.length import slots_in
     from freshslot.study.recording import run_keeping
     from freshslot.study.resolve import resolve
     from freshslot.study.simulate import Simulation
 
+    if slots is not None and duration is not None:
+        raise InputError("`slots` and `duration` both give the length; leave one out")
     slots, seed, lag = _slots(slots), _whole("seed", seed, 0), _lag(lag)
     loaded = load_scenario(scenario, **_slot_key(slot))
     choice = loaded.policy if policy is None else _choice(policy)
     loaded, lag = on_usual_hosts(loaded, lag, choice)
+    slots = slots or slots_in(_duration_s(duration), loaded)
     simulation = Simulation(*resolve(loaded, choice, lag=lag, seed=seed), slots, seed, lag)
     result = run_keeping(simulation, record, trace)
     _warn(result.warnings)
     return result
+
+
+def emulate(
+    scenario: Source,
+    policy: AnyPolicy | None = None,
+    *,
+    duration: Time | None = None,
+    seed: int = 0,
+    lag: int | None = None,
+    slot: str | float | None = None,
+    record: str | os.PathLike[str] | None = None,
+    air: str = "model",
+    control_delay: Time | None = None,
+    host_time: Time | tuple[Time, Time] | None = None,
+    fixed_links: bool = False,
+) -> "EmulationResult":
+    """Run the real controller and nodes in virtual time. The same seed gives the same result.
+
+    Without a `duration` the run lasts 20 s, or as long as covers the changes of the links.
+    `host_time` is one time, or the least and the most.
+    """
+    require_unix("`emulate`")
+    from freshslot.daemon.assembly import DaemonOptions
+    from freshslot.testbed.emulation import Conditions
+    from freshslot.testbed.emulator import USUAL_DURATION_S, emulation_result
+
+    if (lag := _lag(lag)) and lag > LIVE_LAG:
+        raise InputError(f"lag is {lag}; give at most {LIVE_LAG}")
+    loaded = load_scenario(scenario, **_slot_key(slot))
+    usual_s = max(covering_slots(loaded) * loaded.slot_s, USUAL_DURATION_S)
+    options = DaemonOptions(
+        file="",
+        duration_s=_duration_s(duration) or usual_s,
+        lag=lag,
+        seed=_whole("seed", seed, 0),
+        fixed_links=fixed_links,
+        record=None if record is None else Path(record),
+    )
+    choice = loaded.policy if policy is None else _choice(policy)
+    conditions = Conditions(**_conditions(air, control_delay, host_time))
+    result = emulation_result(loaded, choice, options, conditions)
+    _warn(result.warnings)
+    return result
+
+
+def read_table(
+    record: str | os.PathLike[str], table: str = "summary", *, every: int | None = None
+) -> "pd.DataFrame":
+    """Return one of the tables that `export` writes of a record. This needs pandas.
+
+    `every` thins the table "ages" to every so many slots. The frame's `attrs` describe the run.
+    """
+    from freshslot.records.dataframes import data_frame
+    from freshslot.records.reader import Record
+
+    opened = Record(record)
+    frame = data_frame(opened, table, None if every is None else _whole("every", every, 1))
+    _warn(f"{opened.name}: {flaw}" for flaw in opened.condition.flaws())
+    return frame
 
 
 def compare(
@@ -131,24 +202,34 @@ def compare(
     dask: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     slot: str | float | None = None,
+    duration: Time | None = None,
+    air: str | None = None,
+    control_delay: Time | None = None,
+    host_time: Time | tuple[Time, Time] | None = None,
+    network_seed: int | None = None,
 ) -> "Comparison":
     """Run each policy `seeds` times, from `seed` upward. The default is every one that fits.
 
     The runs use `workers` cores (default: all), or the Dask scheduler at the address `dask`.
     `progress` is called with the runs done and the runs in all. Each run copies an instance.
+    With an `air`, the runs are emulated.
     """
-    from freshslot.slot.usual_host import on_usual_hosts
-    from freshslot.study.compare import compare as run_comparison
+    from freshslot.comparing import ComparisonRequest
 
-    loaded, lag = on_usual_hosts(load_scenario(scenario, **_slot_key(slot)), _lag(lag))
-    comparison = run_comparison(
-        loaded,
-        _choices(policies),
-        slots=_slots(slots),
+    request = ComparisonRequest(
+        source=_source_name(scenario),
+        load=lambda keys: load_scenario(scenario, **keys),
+        choices=_choices(policies),
         seeds=_seeds(seed, seeds),
-        lag=lag,
-        workers=_workers(workers, dask, progress),
+        keys=_slot_key(slot),
+        slots=_slots(slots),
+        duration_s=_duration_s(duration),
+        lag=_lag(lag),
+        network_seed=None if network_seed is None else _whole("network_seed", network_seed, 0),
+        conditions=_conditions(air, control_delay, host_time),
     )
+    request.check()
+    comparison = request.compare(_workers(workers, dask, progress))
     _warn(comparison.warnings)
     return comparison
 
@@ -167,34 +248,36 @@ def sweep(
     progress: Callable[[int, int], None] | None = None,
     slot: str | float | None = None,
     keep: str | os.PathLike[str] | None = None,
+    duration: Time | None = None,
+    air: str | None = None,
+    control_delay: Time | None = None,
+    host_time: Time | tuple[Time, Time] | None = None,
+    network_seed: int | None = None,
 ) -> "Sweep":
     """Run `compare` at each value of one thing or two, like `vary={"lag": range(5)}`.
 
     After an interruption, the same call goes on from the finished runs. They stay in the file
     `keep`, if one is named, for later sweeps too.
     """
-    from freshslot.slot.usual_host import point_on_usual_hosts
-    from freshslot.study.sweep import sweep as run_sweep
-    from freshslot.study.vary import points as sweep_points
+    from freshslot.comparing import ComparisonRequest
 
     if not isinstance(vary, Mapping):
         raise InputError(f"vary is {vary!r}; give a dict, like {{'lag': [0, 2, 4]}}")
-    points = sweep_points(
-        scenario,
-        lambda keys: load_scenario(scenario, **keys),
-        {str(key): _values(key, values) for key, values in vary.items()},
-        _slot_key(slot),
-        _lag(lag) or 0,
-    )
-    result = run_sweep(
-        str(scenario) if "nodes" in vary else None,
-        [point_on_usual_hosts(point, _lag(lag)) for point in points],
-        _choices(policies),
-        slots=_slots(slots),
+    request = ComparisonRequest(
+        source=_source_name(scenario),
+        load=lambda keys: load_scenario(scenario, **keys),
+        choices=_choices(policies),
         seeds=_seeds(seed, seeds),
-        workers=_workers(workers, dask, progress),
-        keep=keep,
+        vary={str(key): _values(key, values) for key, values in vary.items()},
+        keys=_slot_key(slot),
+        slots=_slots(slots),
+        duration_s=_duration_s(duration),
+        lag=_lag(lag),
+        network_seed=None if network_seed is None else _whole("network_seed", network_seed, 0),
+        conditions=_conditions(air, control_delay, host_time),
     )
+    request.check()
+    result = request.sweep(_workers(workers, dask, progress), keep)
     _warn(result.warnings)
     return result
 
@@ -250,6 +333,37 @@ def check_targets(scenario: Source, *, seed: int = 0, lag: int | None = None) ->
 
     loaded, lag = on_usual_hosts(load_scenario(scenario), _lag(lag))
     return targets.check_targets(loaded, seed=_whole("seed", seed, 0), lag=lag)
+
+
+def _source_name(scenario: Source) -> str:
+    """A scenario that was made in Python is named as the file that its saved text would be."""
+    return os.fspath(scenario) if isinstance(scenario, str | os.PathLike) else "scenario.yaml"
+
+
+def _seconds(name: str, time: Time, read: Callable[[str], float] = quantities.seconds) -> float:
+    try:
+        return read(f"{float(time)}s" if isinstance(time, numbers.Real) else str(time))
+    except quantities.Misspelt as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _duration_s(time: Time | None) -> float | None:
+    return None if time is None else _seconds("duration", time, quantities.positive_seconds)
+
+
+def _conditions(
+    air: str | None, control_delay: Time | None, host_time: Time | tuple[Time, Time] | None
+) -> dict[str, Any]:
+    """Return the fields of `Conditions` that are given."""
+    fields: dict[str, Any] = {} if air is None else {"air": air}
+    if control_delay is not None:
+        fields["control_delay_s"] = _seconds("control_delay", control_delay)
+    if host_time is not None:
+        ends = host_time if isinstance(host_time, tuple | list) else (host_time, host_time)
+        fields["host_time_s"] = span = tuple(_seconds("host_time", end) for end in ends)
+        if len(span) != 2 or span[0] > span[1]:
+            raise InputError(f"host_time is {host_time!r}; give a time, or the least and the most")
+    return fields
 
 
 def _slot_key(slot: str | float | None) -> dict[str, object]:

@@ -292,6 +292,7 @@ def _pair_table(pairs: list[dict[str, Any]]) -> list[str]:
     times = {"measured": "measured_age_seconds"}
     if any("true_age_seconds" in pair for pair in pairs):
         times["true"] = "true_age_seconds"
+    times["measured p99"] = "measured_p99_age_seconds"
     rows = [["flow", "to", "updates", "mean age", *times, "mean cost", ""]]
     for pair in pairs_to_show(pairs):
         target = ""

@@ -7,7 +7,7 @@ do not depend on who looked, or on how many slots were closed at a time.
 
 import math
 from bisect import bisect_right
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,9 +25,10 @@ from freshslot.accounting.feed import (
     RunInfo,
 )
 from freshslot.accounting.flooded import FloodedTotals
-from freshslot.accounting.tails import tails
+from freshslot.accounting.tails import AgeHistogram
 from freshslot.scenario.changes import change_slots
 from freshslot.scenario.model import Destination, Scenario
+from freshslot_agent import __version__
 
 WARMUP_DIVISOR = 10
 Summary = dict[str, Any]
@@ -72,8 +73,6 @@ class Sums:
     judged_slots: int = 0
     judged_cost: float = 0.0
     """This is what the slots under the present cost function come to at the present weight."""
-    age_steps: Counter[int] | None = None
-    """These are the steps that `tails` takes. They grow with the run, so a live one keeps none."""
 
     def add_stretch(self, stretch: Stretch, judged_weight: float | None) -> None:
         """`judged_weight` is the present one, or None if the cost function has changed since."""
@@ -89,9 +88,6 @@ class Sums:
         self.age += stretch.age_sum
         if stretch.last_age > self.max_age:
             self.max_age = stretch.last_age
-        if self.age_steps is not None:
-            self.age_steps[stretch.first_age] += 1
-            self.age_steps[stretch.last_age + 1] -= 1
 
     def count_update(self) -> None:
         self.updates += 1
@@ -112,8 +108,27 @@ class Sums:
         self.twice_measured_us2 += other.twice_measured_us2
         self.judged_slots += other.judged_slots
         self.judged_cost += other.judged_cost
-        if self.age_steps is not None:
-            self.age_steps.update(other.age_steps)
+
+
+class Tails:
+    """The histograms of the model's age in slots, and of the measured age in microseconds."""
+
+    def __init__(self, is_simulated: bool) -> None:
+        # A simulation's record gives the very percentile that `simulate` gave.
+        self.slots = AgeHistogram(bits=64) if is_simulated else AgeHistogram()
+        self.measured_us = AgeHistogram()
+
+    def add_stretch(self, stretch: Stretch) -> None:
+        self.slots.add(stretch.first_age, stretch.last_age + 1)
+        self.measured_us.add(stretch.start_us - stretch.stamp_us, stretch.end_us - stretch.stamp_us)
+
+    def add(self, other: "Tails") -> None:
+        self.slots.update(other.slots)
+        self.measured_us.update(other.measured_us)
+
+    def pack(self) -> None:
+        self.slots.pack()
+        self.measured_us.pack()
 
 
 class PairSums:
@@ -126,6 +141,8 @@ class PairSums:
         self._judged_from_slot = 0
         self._segments: dict[int, Sums] = {}
         """Each is kept under the index of the mark at which it starts."""
+        self._tails: dict[int, Tails] = {}
+        """These go with the segments. They are slow to add up, so only a summary reads them."""
         self._latest_index = 0
         process.subscribe(self._add)
 
@@ -140,7 +157,7 @@ class PairSums:
 
     def read(self, end_slot: int) -> Sums:
         """Return the sums over the slots from the end of the warm-up to before `end_slot`."""
-        first, total = self._marks.warmup_index(end_slot), self._new_sums()
+        first, total = self._marks.warmup_index(end_slot), Sums()
         for index, sums in self._segments.items():
             if index >= first:
                 total.add(sums)
@@ -148,6 +165,18 @@ class PairSums:
             for index, part in self._marks.split(stretch):
                 if index >= first:
                     total.add_stretch(part, self._judged_weight(stretch))
+        return total
+
+    def read_tails(self, end_slot: int) -> Tails:
+        """Return the histograms over the same slots as `read`."""
+        first, total = self._marks.warmup_index(end_slot), Tails(self.is_simulated)
+        for index, tails in self._tails.items():
+            if index >= first:
+                total.add(tails)
+        for stretch in self.process.open_stretches(end_slot):
+            for index, part in self._marks.split(stretch):
+                if index >= first:
+                    total.add_stretch(part)
         return total
 
     def _judged_weight(self, stretch: Stretch) -> float | None:
@@ -159,9 +188,11 @@ class PairSums:
         # Nearly every stretch lies in the same segment as the last, which spares the searches.
         if stretch.is_within(first_slot, end_slot):
             self._segment(index).add_stretch(stretch, self._judged_weight(stretch))
+            self._tails[index].add_stretch(stretch)
         else:
             for part_index, part in marks.split(stretch):
                 self._segment(part_index).add_stretch(part, self._judged_weight(stretch))
+                self._tails[part_index].add_stretch(part)
                 self._latest_index = part_index
         # An update belongs to the slot in which it arrived, so one from before slot 0 has none.
         if update_slot is not None and update_slot > 0:
@@ -175,12 +206,12 @@ class PairSums:
             # The warm-up only grows, so what it covers by now is never read again.
             first_needed = self._marks.warmup_index(self._marks.slots[index])
             for old in [old for old in self._segments if old < first_needed]:
-                del self._segments[old]
-            sums = self._segments[index] = self._new_sums()
+                del self._segments[old], self._tails[old]
+            for tails in self._tails.values():
+                tails.pack()
+            sums = self._segments[index] = Sums()
+            self._tails[index] = Tails(self.is_simulated)
         return sums
-
-    def _new_sums(self) -> Sums:
-        return Sums(age_steps=Counter() if self.is_simulated else None)
 
 
 def finite(value: float | None) -> float | None:
@@ -211,12 +242,6 @@ def pair_summary(pair: PairSums, sums: Sums) -> dict[str, Any]:
     if is_met and not has_mean:
         is_met = None if process.updates else False
     is_judged = has_mean and sums.judged_slots > 0
-    simulated = {}
-    if sums.age_steps is not None:
-        simulated = {
-            "mean_age_seconds": sums.age / sums.slots * process.slot_us / 1e6 if has_mean else None,
-            "p99_age": tails(sums.age_steps.items())[0] if has_mean else None,
-        }
     return {
         "flow": process.flow,
         "destination": process.destination.node,
@@ -232,7 +257,18 @@ def pair_summary(pair: PairSums, sums: Sums) -> dict[str, Any]:
         "target_met": is_met,
         "judged_cost": sums.judged_cost / sums.judged_slots if is_judged else None,
         "unknown_slots": process.unreported_slots,
-        **simulated,
+        "mean_age_seconds": sums.age / sums.slots * process.slot_us / 1e6 if has_mean else None,
+    }
+
+
+def _with_percentiles(pair: PairSums, end_slot: int) -> dict[str, Any]:
+    summary = pair_summary(pair, pair.read(end_slot))
+    if summary["mean_age"] is None:
+        return summary | {"p99_age": None, "measured_p99_age_seconds": None}
+    tails = pair.read_tails(end_slot)
+    return summary | {
+        "p99_age": tails.slots.p99(),
+        "measured_p99_age_seconds": tails.measured_us.p99() / 1e6,
     }
 
 
@@ -274,7 +310,7 @@ class RunTotals:
         self._slots_by_batch: defaultdict[int, int] = defaultdict(int)
         changes = change_slots(run.scenario) if run.warmup_spares_changes else []
         self._marks = WarmupMarks(run.planned_slots, min(changes, default=None))
-        self._is_simulated = run.simulated
+        self._is_simulated, self._seed = run.simulated, run.seed
         self._match_pairs()
 
     @property
@@ -319,7 +355,7 @@ class RunTotals:
 
     def summary(self) -> Summary:
         """A mean over no slots is None. `lag` and `batch` are those in force for most slots."""
-        pairs = [pair_summary(each, each.read(self.slots)) for each in self.pairs]
+        pairs = [_with_percentiles(each, self.slots) for each in self.pairs]
         by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
         flooded = self.flooded.summary()
         return {
@@ -337,6 +373,10 @@ class RunTotals:
             "changes": self.changes,
             "batch": max(by_batch, key=lambda size: (by_batch[size], size), default=1),
             "carried": self.carried,
+            "duration_seconds": self.slots * self.slot_us / 1e6,
+            "scenario": self.scenario.name,
+            "seed": self._seed,
+            "version": __version__,
             "has_slots": self.scenario.policy.has_slots,
             **({"flooded": flooded} if flooded else {}),
             **self.discovery(),

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING
 from freshslot.cli.options import (
     add_conditions,
     add_json,
+    add_length,
     add_simulated_lag,
     add_slot,
-    add_slots,
     add_workers,
     conditions,
-    duration,
     split_policies,
     whole_number,
 )
@@ -24,14 +23,18 @@ from freshslot.cli.progress import progress_line
 from freshslot.cli.results import warn
 from freshslot.outputs import check_output, note_input, save_text
 from freshslot.policies.plugin_loading import plugin_class
-from freshslot.policies.registry import check_choice, check_simulable, is_plugin
+from freshslot.policies.registry import is_plugin
 from freshslot.scenario.load import load_scenario
 from freshslot.scenario.model import PolicyChoice
 from freshslot.scenario.policy import parse_policy
+from freshslot.scenario.write import time_text
+from freshslot.study.measures import MEASURES, NO_TARGETS
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
-    from freshslot.study.emulated import Emulator
+    from matplotlib.figure import Figure
+
+    from freshslot.comparing import ComparisonRequest
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -51,7 +54,7 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
         help="a policy as `simulate` takes it, or several joined by commas; may be repeated "
         "(default: every built-in policy that fits)",
     )
-    add_slots(parser, "slots in each run")
+    add_length(parser, "each run", "that of --slots, or 20s with --air")
     add(
         "--seeds",
         type=whole_number(1, 10_000),
@@ -60,15 +63,16 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
         help="runs of each policy (default: 5)",
     )
     add("--seed", type=whole_number(0), default=0, metavar="S", help="the first seed (default: 0)")
+    add(
+        "--network-seed",
+        type=whole_number(0, 2**32),
+        metavar="S",
+        help="give every run the generated network or the movement of this seed "
+        "(default: each seed draws its own)",
+    )
     add_simulated_lag(parser)
     add_slot(parser)
     add_conditions(parser, "emulate each run on this air, in place of simulating it")
-    add(
-        "--duration",
-        type=duration,
-        metavar="D",
-        help="with --air, the virtual time of each run (default: 20s)",
-    )
     add(
         "--vary",
         action="append",
@@ -91,6 +95,11 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
         help="write CSV to this file; without one, print it in place of the table",
     )
     add("--plot", type=Path, metavar="OUT", help="draw a chart into this .png, .svg or .pdf file")
+    add(
+        "--measure",
+        choices=MEASURES,
+        help="what --plot shows (default: cost, or mean-age with --air or if the slot varies)",
+    )
     add("--force", action="store_true", help="replace the files of --csv and --plot if they exist")
     add_workers(parser)
 
@@ -104,100 +113,60 @@ def run_compare(args: argparse.Namespace) -> int:
 
         if args.file in SHAPES:
             raise InputError(f"a generated {args.file} needs a size; add --vary nodes=9")
-    emulator = _emulator(args)
-    if args.vary:
-        return _run_sweep(args, choices, emulator)
-    scenario = load_scenario(args.file, slot_s=args.slot)
-    for choice in choices or ():
-        check_choice(scenario, choice)  # Bad input is refused before anything compiles.
-        if emulator is None:
-            check_simulable(choice)
-    _check_outputs(args, choices)
+    from freshslot.comparing import ComparisonRequest
+    from freshslot.study.vary import parse_vary
 
-    from freshslot.slot.usual_host import on_usual_hosts
+    slot = time_text(args.slot) if isinstance(args.slot, float) else args.slot
+    request = ComparisonRequest(
+        source=args.file,
+        load=lambda keys: load_scenario(args.file, replace=keys),
+        choices=choices,
+        seeds=range(args.seed, args.seed + args.seeds),
+        vary=parse_vary(args.vary) if args.vary else None,
+        keys={} if slot is None else {"slot": slot},
+        slots=args.slots,
+        duration_s=args.duration,
+        lag=args.lag,
+        network_seed=args.network_seed,
+        conditions=conditions(args),
+    )
+    request.check()
+    if args.measure == "targets-met" and not request.has_targets:
+        raise InputError(NO_TARGETS)
+    _check_outputs(args, choices)
+    draw = _run_sweep(args, request) if args.vary else _run_comparison(args, request)
+    if args.plot:
+        from freshslot.study.plots import save
+
+        save(draw(), args.plot, force=args.force)
+    return 0
+
+
+def _run_comparison(
+    args: argparse.Namespace, request: "ComparisonRequest"
+) -> Callable[[], "Figure"]:
     from freshslot.study.bound import why_no_bound
-    from freshslot.study.compare import compare
     from freshslot.study.compare_output import as_csv, as_table, chart
-    from freshslot.study.kept_runs import KeptRuns
     from freshslot.study.runs import Workers
 
-    scenario, lag = (scenario, args.lag) if emulator else on_usual_hosts(scenario, args.lag)
-    with progress_line("emulations" if emulator else "simulations") as progress:
-        comparison = compare(
-            scenario,
-            choices,
-            slots=args.slots,
-            seeds=range(args.seed, args.seed + args.seeds),
-            lag=lag,
-            workers=Workers(args.workers, args.dask, progress),
-            kept_runs=KeptRuns(args.keep) if args.keep else None,
-            emulator=emulator,
-        )
+    with progress_line("emulations" if args.air else "simulations") as progress:
+        comparison = request.compare(Workers(args.workers, args.dask, progress), args.keep)
     warn(comparison.warnings)
-    text = as_table(comparison, why_no_bound(scenario))
+    reasons = (why_no_bound(setup.scenario) for setup in request.setups[0])
+    text = as_table(comparison, next(filter(None, reasons), None))
     _put_out(args, comparison.as_json(), text, lambda: as_csv(comparison))
-    if args.plot:
-        from freshslot.study.plots import save
-
-        save(chart(comparison), args.plot, force=args.force)
-    return 0
+    return lambda: chart(comparison, args.measure)
 
 
-def _emulator(args: argparse.Namespace) -> "Emulator | None":
-    if args.air is None:
-        if args.duration or conditions(args):
-            raise InputError(
-                "--duration, --control-delay and --host-time describe an emulation; "
-                "add --air model, or leave them out"
-            )
-        return None
-    if args.slots:
-        raise InputError("under --air a run may choose its own slot; give --duration, not --slots")
-    from freshslot_agent.internal import require_unix
-
-    require_unix("`compare --air`")
-    from freshslot.testbed.emulation import Conditions
-    from freshslot.testbed.emulator import USUAL_DURATION_S, BedEmulator
-
-    return BedEmulator(Conditions(**conditions(args)), args.duration or USUAL_DURATION_S, args.lag)
-
-
-def _run_sweep(
-    args: argparse.Namespace, choices: list[PolicyChoice] | None, emulator: "Emulator | None"
-) -> int:
-    from freshslot.study.vary import parse_vary, points
-
-    vary = parse_vary(args.vary)
-    keys = (
-        {} if args.slot is None else {"slot": args.slot if args.slot == "auto" else f"{args.slot}s"}
-    )
-    found = points(
-        args.file, lambda new: load_scenario(args.file, replace=new), vary, keys, args.lag or 0
-    )
-    _check_outputs(args, choices)
-
-    from freshslot.slot.usual_host import point_on_usual_hosts
+def _run_sweep(args: argparse.Namespace, request: "ComparisonRequest") -> Callable[[], "Figure"]:
     from freshslot.study.runs import Workers
-    from freshslot.study.sweep import as_csv, as_table, sweep
+    from freshslot.study.sweep import as_table
 
-    with progress_line("emulations" if emulator else "simulations") as progress:
-        result = sweep(
-            args.file if "nodes" in vary else None,
-            found if emulator else [point_on_usual_hosts(point, args.lag) for point in found],
-            choices,
-            slots=args.slots,
-            seeds=range(args.seed, args.seed + args.seeds),
-            workers=Workers(args.workers, args.dask, progress),
-            keep=args.keep,
-            emulator=emulator,
-        )
+    with progress_line("emulations" if args.air else "simulations") as progress:
+        result = request.sweep(Workers(args.workers, args.dask, progress), args.keep)
     warn(result.warnings)
-    _put_out(args, result.as_json(), as_table(result), lambda: as_csv(result))
-    if args.plot:
-        from freshslot.study.plots import save
-
-        save(result.plot(), args.plot, force=args.force)
-    return 0
+    _put_out(args, result.as_json(), as_table(result), result.as_csv)
+    return lambda: result.plot(measure=args.measure)
 
 
 def _put_out(args: argparse.Namespace, data: object, text: str, csv: Callable[[], str]) -> None:
@@ -214,6 +183,8 @@ def _check_output_names(args: argparse.Namespace) -> None:
         raise InputError("--json and --csv would both be printed; give --csv a file name")
     if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise InputError(f"--plot {str(args.plot)!r}: end the name with .png, .svg or .pdf")
+    if args.measure and not args.plot:
+        raise InputError("--measure chooses what a chart shows; add --plot FILE, or leave it out")
     paths = [name for name in (args.csv, args.plot, args.keep) if name not in (None, "-")]
     if len({os.path.realpath(path) for path in (*paths, args.file)}) <= len(paths):
         raise InputError(

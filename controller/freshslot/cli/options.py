@@ -179,13 +179,21 @@ def conditions(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def add_slots(parser: argparse.ArgumentParser, what: str) -> None:
-    parser.add_argument(
+def add_length(parser: argparse.ArgumentParser, what: str, usual_duration: str) -> None:
+    """Add the two ways to give a simulation's length."""
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument(
         "--slots",
         type=whole_number(1, 10**12),
         metavar="N",
-        help=f"{what}; the first tenth is left out of the means "
+        help=f"slots in {what}; the first tenth is left out of the means "
         "(default: 100000, or as many as measure every change of the scenario's links)",
+    )
+    length.add_argument(
+        "--duration",
+        type=duration,
+        metavar="D",
+        help=f"the virtual time of {what}, such as 90s or 8h (default: {usual_duration})",
     )
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from freshslot.cli.options import (
     add_json,
+    add_length,
     add_policy,
     add_seed,
     add_simulated_lag,
     add_slot,
-    add_slots,
 )
 from freshslot.cli.results import warn
 from freshslot.policies.registry import check_choice, check_simulable
@@ -40,7 +40,7 @@ def configure_simulate(parser: argparse.ArgumentParser) -> None:
         "file", metavar="FILE", help="a scenario file, or a built-in example's name"
     )
     add_policy(parser)
-    add_slots(parser, "slots to run")
+    add_length(parser, "the run", "that of --slots")
     add_seed(parser)
     add_simulated_lag(parser)
     add_slot(parser)
@@ -58,15 +58,16 @@ def run_simulate(args: argparse.Namespace) -> int:
     check_simulable(asked)
 
     from freshslot.slot.usual_host import on_usual_hosts
-    from freshslot.study.length import USUAL_SLOTS
+    from freshslot.study.length import USUAL_SLOTS, slots_in
     from freshslot.study.recording import run_keeping
     from freshslot.study.resolve import resolve
     from freshslot.study.simulate import Simulation
 
     scenario, lag = on_usual_hosts(scenario, args.lag, asked)
+    slots = args.slots or slots_in(args.duration, scenario)
     scenario, choice = resolve(scenario, asked, lag=lag, seed=args.seed)
-    simulation = Simulation(scenario, choice, args.slots, args.seed, lag)
-    if args.slots is None and simulation.slots > USUAL_SLOTS:
+    simulation = Simulation(scenario, choice, slots, args.seed, lag)
+    if slots is None and simulation.slots > USUAL_SLOTS:
         covering = f"Simulating {simulation.slots:,} slots, to cover the links' changes."
         print(covering, file=sys.stderr)
     result = run_keeping(simulation, args.record, trace=False)

@@ -33,6 +33,7 @@ from freshslot.scenario.discovery import as_assumed, with_joined
 from freshslot.scenario.load import SlotAsked, load_scenario
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.policy import parse_policy
+from freshslot.study.length import slots_in
 from freshslot.study.radios import Radios
 from freshslot.text import host_and_port
 from freshslot_agent import InputError
@@ -86,9 +87,7 @@ class DaemonOptions:
         return scenario
 
     def slots(self, scenario: Scenario) -> int | None:
-        if self.duration_s is not None and self.duration_s < scenario.slot_s:
-            raise InputError("--duration is shorter than one slot; give a longer one")
-        return None if self.duration_s is None else round(self.duration_s / scenario.slot_s)
+        return slots_in(self.duration_s, scenario)
 
     def choose(self, scenario: Scenario, measuring: Measuring) -> "Choices":
         from freshslot.slot.mode import choose_slot_and_mode

@@ -202,6 +202,8 @@ _SUMMARY: dict[str, type] = {
     "judged_cost": float,
     "unknown_slots": int,
     "measured_updates": int,
+    "p99_age": int,
+    "measured_p99_age_seconds": float,
 }
 
 
@@ -248,7 +250,7 @@ def write_csv(file: BinaryIO, columns: dict[str, type], rows: Iterable[Row]) -> 
     truths = [index for index, kind in enumerate(columns.values()) if kind is bool]
     file.write(",".join(columns).encode() + b"\r\n")
     count = 0
-    for by_column in _columns_of(rows):
+    for by_column in columns_of(rows):
         for index in texts:
             safe = {
                 text: spreadsheet_text(text) for text in set(by_column[index]) if type(text) is str
@@ -288,13 +290,13 @@ def write_parquet(
     schema = pyarrow.schema([(name, types[kind]) for name, kind in columns.items()], metadata)
     count = 0
     with pyarrow.parquet.ParquetWriter(file, schema, compression="zstd") as writer:
-        for by_column in _columns_of(rows):
+        for by_column in columns_of(rows):
             writer.write_batch(pyarrow.record_batch(by_column, schema=schema))
             count += len(by_column[0])
     return count
 
 
-def _columns_of(rows: Iterable[Row]) -> Iterator[list[Row]]:
+def columns_of(rows: Iterable[Row]) -> Iterator[list[Row]]:
     remaining = iter(rows)
     while some := list(islice(remaining, _ROWS_AT_ONCE)):
         yield list(zip(*some, strict=True))

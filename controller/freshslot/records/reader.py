@@ -333,8 +333,9 @@ def _copy_true_ages(stored: Summary, replayed: Summary) -> None:
     if not isinstance(pairs, list) or len(pairs) != len(replayed["pairs"]):
         return
     for source, copy in zip([stored, *pairs], [replayed, *replayed["pairs"]], strict=True):
-        age_s = source.get("true_age_seconds") if isinstance(source, dict) else None
-        copy["true_age_seconds"] = finite(age_s) if isinstance(age_s, float) else None
+        for key in ("true_age_seconds", "true_p99_age_seconds"):
+            age_s = source.get(key) if isinstance(source, dict) else None
+            copy[key] = finite(age_s) if isinstance(age_s, float) else None
 
 
 def replay(record: Record) -> Replay:
@@ -349,14 +350,14 @@ def replay(record: Record) -> Replay:
         elif isinstance(event, Note):
             totals.flooded.add(event.flooded)
     summary, live = totals.summary(), record.condition.live_summary or {}
+    summary["version"] = record.start.freshslot
     flaws = record.condition.flaws()
     if record.start.emulated is not None:
         summary["emulation"] = {"text": record.start.emulated}
         _copy_true_ages(live, summary)
     # A record has only samples of the estimates, and so may lack the very last.
-    compared = [
-        key for key in summary if key in live and key not in ("emulation", "discovered_links")
-    ]
+    exempt = "emulation", "discovered_links", "version"
+    compared = [key for key in summary if key in live and key not in exempt]
     if summary["cost"] is None and "cost" in compared:
         compared.remove("cost")  # Older releases added up the means of starved pairs too.
     differing = [key for key in compared if not _agree(live[key], summary[key])]

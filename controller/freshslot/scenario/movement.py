@@ -96,6 +96,20 @@ class Movement:
         return reliability_at(math.dist(*ends), self.range_m)
 
 
+def follows_seed(scenario: Scenario) -> bool:
+    """Say whether each seed gives the nodes other places."""
+    mobility = scenario.air.mobility if scenario.air else None
+    return isinstance(mobility, RandomWaypoints) and mobility.seed is None
+
+
+def with_movement_seed(scenario: Scenario, seed: int) -> Scenario:
+    """Return the scenario with this seed's random movement, whatever the seed of a run."""
+    assert scenario.air is not None and isinstance(scenario.air.mobility, RandomWaypoints)
+    mobility = scenario.air.mobility.model_copy(update={"seed": seed})
+    air = scenario.air.model_copy(update={"mobility": mobility})
+    return scenario.model_copy(update={"air": air})
+
+
 def unplaced_nodes(scenario: Scenario) -> list[str]:
     """Return the nodes that neither have a position nor get one from `mobility`."""
     mobility = scenario.air.mobility if scenario.air else None

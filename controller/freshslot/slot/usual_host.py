@@ -9,7 +9,6 @@ from freshslot.scenario.model import Node, PolicyChoice, Scenario
 from freshslot.scenario.movement import with_true_links
 from freshslot.slot.choice import choose_slot
 from freshslot.slot.trials import mean_lag
-from freshslot.study.vary import Point
 from freshslot_agent.internal import NodeTiming, simulated_airtime_us
 
 _ROUND_TRIP_US = 2000
@@ -41,12 +40,6 @@ def on_usual_hosts(
     )
     choice = choose_slot(asked, nodes, CONTROLLER_WORK_US, lag)
     return as_chosen(known, choice), mean_lag(choice)
-
-
-def point_on_usual_hosts(point: Point, lag: int | None) -> Point:
-    """`lag` is the one that was given for the whole sweep."""
-    scenario, lag = on_usual_hosts(point.scenario, point.lag if "lag" in point.values else lag)
-    return point._replace(scenario=scenario, lag=lag)
 
 
 def usual_timing(node: Node, frame_bytes: int, airtime_us: Callable[[int], int]) -> NodeTiming:

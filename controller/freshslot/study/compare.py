@@ -3,19 +3,21 @@
 import math
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 from freshslot.policies.plugin_loading import unused_copy
 from freshslot.policies.registry import BUILT_IN, check_choice, misfit, needs_air
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.numbering import has_fragments
 from freshslot.scenario.policy import policy_text
+from freshslot.study.bands import MeanBand, normal_band, ratio_band, share_band, skewed_band
 from freshslot.study.bound import has_steady_links, lower_bound
 from freshslot.study.emulated import EmulatedPair, Emulator
 from freshslot.study.kept_runs import KeptRuns
 from freshslot.study.length import run_length
+from freshslot.study.provenance import Provenance
 from freshslot.study.resolve import resolve
 from freshslot.study.runs import Run, Workers, run_all
 from freshslot.study.scarcity import scarcity_warnings
@@ -23,13 +25,15 @@ from freshslot.study.simulate import PairResult, SimulationResult, as_published
 from freshslot.text import policy_label, why_no_mean
 from freshslot_agent import InputError
 
-CONFIDENCE = 0.95
 _NEEDS_AIR = "its frames contend, so it needs `--air model`, `wifi-2.4` or `wifi-5`"
 
 
 @dataclass(frozen=True, kw_only=True)
 class PolicyResult:
-    """The cost is infinite, and the ages are None, if some pair has no mean on some seed."""
+    """The cost is infinite, and the ages are None, if some pair has no mean on some seed.
+
+    A figure's `_low` and `_high` are the ends of its 95% band, or None with one seed.
+    """
 
     policy: str
     """The policy is named as it was asked for, with its parameters."""
@@ -38,12 +42,12 @@ class PolicyResult:
     cost: float
     """The cost is the mean over the seeds."""
     half_width: float | None
-    """This is half the 95% interval of `cost` by Student's t, or None with one seed."""
+    """This is half the width of the cost's band, or None with one seed."""
     ratio_to_bound: float | None
     exact_cost: float | None
     """For `randomized` and `optimal`, a formula or value iteration gives the long-run cost."""
     targets_missed: int | None
-    """This counts the targets that the mean does not show to be met. It is None without targets."""
+    """This counts the targets that the mean, or some network, fails. It is None without targets."""
     seed_costs: tuple[float, ...]
     algorithm: str = ""
     """This names what really ran: the rule under `age-debt`, and otherwise the policy."""
@@ -53,7 +57,7 @@ class PolicyResult:
     age_half_width_seconds: float | None = None
     p99_age: float | None = None
     max_age: int | None = None
-    """Both `p99_age` and `max_age` are those of the worst pair."""
+    """Both `p99_age` and `max_age` are those of each seed's worst pair."""
     pairs_without_mean: int = 0
     true_age_seconds: float | None = None
     """In an emulation, this is the weighted mean of the pairs' true ages."""
@@ -64,6 +68,27 @@ class PolicyResult:
     """An emulated run may choose its own slot and lag. These are those of the first seed."""
     pairs: tuple[PairResult, ...] = ()
     """Figures are means over the seeds, but `max_age` is the greatest and counts are the least."""
+    cost_low: float | None = None
+    cost_high: float | None = None
+    mean_age_seconds_low: float | None = None
+    mean_age_seconds_high: float | None = None
+    true_age_seconds_low: float | None = None
+    true_age_seconds_high: float | None = None
+    p99_age_seconds: float | None = None
+    p99_age_seconds_low: float | None = None
+    p99_age_seconds_high: float | None = None
+    true_p99_age_seconds: float | None = None
+    true_p99_age_seconds_low: float | None = None
+    true_p99_age_seconds_high: float | None = None
+    share_of_targets_met: float | None = None
+    share_of_targets_met_low: float | None = None
+    share_of_targets_met_high: float | None = None
+    ratio_to_best: float | None = None
+    """The cost, or an emulation's true age, is divided by the first row's on each seed."""
+    ratio_to_best_low: float | None = None
+    ratio_to_best_high: float | None = None
+    seed_true_ages_seconds: tuple[float, ...] = ()
+    seed_slot_seconds: tuple[float, ...] = ()
 
     @property
     def label(self) -> str:
@@ -94,40 +119,51 @@ class Comparison:
     warmup_slots: int = 0
     air: str | None = None
     """If the runs were emulated, `slots`, `lag` and `slot_seconds` are the first policy's."""
+    networks: int = 1
+    """If each seed had its own network, `bound` is their mean, and the slot is the first's."""
+    provenance: Provenance = field(default=Provenance(), compare=False, repr=False)
 
     def as_json(self) -> dict[str, Any]:
         """Return what `freshslot compare --json` prints."""
         return asdict(self, dict_factory=as_published)
 
 
+class Setup(NamedTuple):
+    """This is one network, with the lag and the length of the runs on it."""
+
+    scenario: Scenario
+    lag: int | None
+    slots: int | None
+
+
 def compare(
-    scenario: Scenario,
+    setups: Sequence[Setup],
     choices: Sequence[PolicyChoice] | None,
     *,
-    slots: int | None,
     seeds: Sequence[int],
-    lag: int | None,
     workers: Workers,
+    provenance: Provenance,
     kept_runs: KeptRuns | None = None,
     emulator: Emulator | None = None,
 ) -> Comparison:
     """Compare the `choices`, or without them every built-in policy that fits."""
-    skipped = {}
+    scenarios, skipped = [setup.scenario for setup in setups], {}
     if choices is None:
         built_in = every_built_in(is_emulated=emulator is not None)
-        reasons = {choice.name: misfit(scenario, choice.name) for choice in built_in}
-        skipped = {name: reason for name, reason in reasons.items() if reason}
+        reasons = ((each.name, misfit(one, each.name)) for each in built_in for one in scenarios)
+        skipped = {name: reason for name, reason in reasons if reason}
         choices = [choice for choice in built_in if choice.name not in skipped]
         if emulator is None:
             skipped |= dict.fromkeys(filter(needs_air, BUILT_IN), _NEEDS_AIR)
     for choice in choices:
-        check_choice(scenario, unused_copy(choice))
-    plan = ComparisonPlan(scenario, labelled(choices), skipped, slots, seeds, lag, emulator)
+        for scenario in scenarios:
+            check_choice(scenario, unused_copy(choice))
+    plan = ComparisonPlan(setups, labelled(choices), skipped, seeds, emulator)
     comparison = plan.comparison(run_all(plan.runs, workers, kept_runs))
     if not comparison.policies:
         refusals = (f"{name}: {why}" for name, why in comparison.skipped.items())
         raise InputError(f"no policy could run. {'. '.join(refusals)}")
-    return comparison
+    return replace(comparison, provenance=provenance)
 
 
 def every_built_in(is_emulated: bool = False) -> list[PolicyChoice]:
@@ -149,30 +185,28 @@ class ComparisonPlan:
 
     def __init__(
         self,
-        scenario: Scenario,
+        setups: Sequence[Setup],
         by_label: Mapping[str, PolicyChoice],
         skipped: dict[str, str],
-        slots: int | None,
         seeds: Sequence[int],
-        lag: int | None,
         emulator: Emulator | None = None,
     ) -> None:
-        self._scenario, self._choices, self._skipped = scenario, by_label, skipped
-        self._seeds, self._lag, self._emulator = tuple(seeds), lag, emulator
-        self._length = run_length(scenario, slots)
-        if emulator:  # Its controller settles targets and `auto` for itself.
-            settled = [(scenario, choice) for choice in by_label.values()]
-        else:
-            settled = self._settle(lag or 0)
+        """There is one setup for all the seeds, or one for each."""
+        self._setups, self._choices, self._skipped = setups, by_label, skipped
+        self._seeds, self._emulator = tuple(seeds), emulator
+        prepared = [(setup, self._settle(setup)) for setup in setups]
+        each_seed = prepared if len(prepared) > 1 else prepared * len(seeds)
         self.runs = [
-            Run(setting, choice, slots, seed, lag, emulator)
-            for setting, choice in settled
-            for seed in seeds
+            Run(*settled[row], setup.slots, seed, setup.lag, emulator)
+            for row in range(len(by_label))
+            for seed, (setup, settled) in zip(seeds, each_seed, strict=True)
         ]
 
     def comparison(self, results: Sequence[SimulationResult]) -> Comparison:
-        scenario, count = self._scenario, len(self._seeds)
-        bound = None if self._emulator else lower_bound(scenario)
+        first, count = self._setups[0], len(self._seeds)
+        scenario, bound = first.scenario, None
+        if not self._emulator:
+            bound = _mean_if_known(lower_bound(each.scenario) for each in self._setups)
         runs_of = {
             label: results[row * count : (row + 1) * count]
             for row, label in enumerate(self._choices)
@@ -184,20 +218,20 @@ class ComparisonPlan:
             if not run.pairs
         }
         rows = [
-            _policy_result(scenario, label, choice, runs_of[label], bound)
+            _policy_result(self._setups, label, choice, runs_of[label], bound)
             for label, choice in self._choices.items()
             if label not in refused
         ]
         results = [run for row in rows for run in runs_of[row.policy]]
         warnings = [text for run in results for text in run.warnings]
-        slots, warmup_slots, _ = self._length
+        slots, warmup_slots, _ = run_length(scenario, first.slots)
         if not self._emulator:
             for row in rows:
                 warnings += scarcity_warnings(
                     row.label, scenario, row.pairs, slots - warmup_slots, count
                 )
         rows.sort(key=_rank)
-        slot_s, lag = round(scenario.slot_s * 1e6) / 1e6, self._lag or 0
+        slot_s, lag = round(scenario.slot_s * 1e6) / 1e6, first.lag or 0
         if self._emulator and rows:
             best = runs_of[rows[0].policy][0]
             slots, warmup_slots, slot_s, lag = (
@@ -213,22 +247,25 @@ class ComparisonPlan:
             lag=lag,
             seeds=self._seeds,
             bound=bound,
-            policies=tuple(rows),
+            policies=tuple(_against(row, rows[0]) for row in rows),
             skipped=self._skipped | refused,
             slot_seconds=slot_s,
             assumptions=tuple(dict.fromkeys(text for run in results for text in run.assumptions)),
             warnings=tuple(dict.fromkeys(warnings)),
             air=self._emulator.air if self._emulator else None,
+            networks=len(self._setups),
         )
 
-    def _settle(self, lag: int) -> list[tuple[Scenario, PolicyChoice]]:
+    def _settle(self, setup: Setup) -> list[tuple[Scenario, PolicyChoice]]:
         """Settle targets and `auto` once, on a channel that none of the compared runs sees."""
-        scenario, spare_seed = self._scenario, max(self._seeds) + 1
+        scenario, lag, spare_seed = setup.scenario, setup.lag or 0, max(self._seeds) + 1
+        if self._emulator:  # Its controller settles them for itself.
+            return [(scenario, choice) for choice in self._choices.values()]
         shared, _ = resolve(scenario, PolicyChoice(name="round-robin"), lag=lag, seed=spare_seed)
         settled = []
         for choice in self._choices.values():
-            setting = scenario if "targets_from" in dict(choice.parameters) else shared
-            settled.append(resolve(setting, choice, lag=lag, seed=spare_seed))
+            start = scenario if "targets_from" in dict(choice.parameters) else shared
+            settled.append(resolve(start, choice, lag=lag, seed=spare_seed))
         return settled
 
 
@@ -249,83 +286,120 @@ def _mean_if_known(values: Iterable[float | None]) -> float | None:
     return statistics.fmean(known) if len(known) == len(listed) else None
 
 
-def half_width(samples: Sequence[float]) -> float | None:
-    if len(samples) < 2:
-        return None
-    from scipy.special import stdtrit
+def _with_band(name: str, band: MeanBand | None) -> dict[str, Any]:
+    if band is None:
+        return {}
+    return {name: band.mean, f"{name}_low": band.low, f"{name}_high": band.high}
 
-    quantile = float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2))
-    return quantile * statistics.stdev(samples) / math.sqrt(len(samples))
+
+def _against(row: PolicyResult, best: PolicyResult) -> PolicyResult:
+    if row.pairs_without_mean:
+        return row
+    own, reference = (each.seed_true_ages_seconds or each.seed_costs for each in (row, best))
+    return replace(row, **_with_band("ratio_to_best", ratio_band(own, reference)))
 
 
 def _policy_result(
-    scenario: Scenario,
+    setups: Sequence[Setup],
     label: str,
     asked: PolicyChoice,
     runs: Sequence[SimulationResult],
     bound: float | None,
 ) -> PolicyResult:
-    first = runs[0]
-    pairs = tuple(map(_over_seeds, zip(*(run.pairs for run in runs), strict=True)))
-    is_emulated = isinstance(pairs[0], EmulatedPair)
+    first, has_one_network = runs[0], len(setups) == 1
+    by_pair = zip(*(run.pairs for run in runs), strict=True)
+    pairs = tuple(_over_seeds(same, has_one_network) for same in by_pair)
+    exact_costs = (_exact_cost(each.scenario, asked.name, each.lag or 0) for each in setups)
     not_met = [not pair.target_met for pair in pairs if pair.target is not None]
     row = PolicyResult(
         policy=label,
-        chosen=first.policy if asked.name == "auto" else None,
-        algorithm=first.algorithm,
+        chosen=_any_of(run.policy for run in runs) if asked.name == "auto" else None,
+        algorithm=_any_of(run.algorithm for run in runs),
         cost=statistics.fmean(run.cost for run in runs),
         half_width=None,
         ratio_to_bound=None,
-        exact_cost=None if is_emulated else _exact_cost(scenario, asked.name, first.lag),
+        exact_cost=None if isinstance(pairs[0], EmulatedPair) else _mean_if_known(exact_costs),
         targets_missed=sum(not_met) if not_met else None,
         seed_costs=tuple(run.cost for run in runs),
+        seed_slot_seconds=tuple(run.slot_seconds for run in runs),
         pairs_without_mean=sum(pair.mean_cost is None for pair in pairs),
         pairs=pairs,
         slots=first.slots,
         slot_seconds=first.slot_seconds,
         lag=first.lag,
+        **_with_band("share_of_targets_met", _targets_met(runs, len(not_met))),
     )
     if row.pairs_without_mean:
         return row
-    weights = [destination.weight for _, destination in scenario.pairs]
-    ages = [statistics.fmean([pair.counted_age for pair in run.pairs], weights) for run in runs]
-    ages_s = [age * run.slot_seconds for age, run in zip(ages, runs, strict=True)]
-    if is_emulated:
-        true_ages_s = [statistics.fmean(_true_ages_s(run.pairs), weights) for run in runs]
-        row = replace(
-            row,
-            true_age_seconds=statistics.fmean(true_ages_s),
-            true_age_half_width_seconds=half_width(true_ages_s),
-        )
     # The bound assumes that a slot's losses are not known when it is chosen.
     foresees = bool(dict(asked.parameters).get("channel_state"))
+    weights = [destination.weight for _, destination in setups[0].scenario.pairs]
     return replace(
         row,
-        half_width=half_width([run.cost for run in runs]),
         ratio_to_bound=row.cost / bound if bound and not foresees else None,
-        mean_age=statistics.fmean(ages),
-        mean_age_seconds=statistics.fmean(ages_s),
-        age_half_width_seconds=half_width(ages_s),
-        p99_age=None if is_emulated else max(pair.p99_age or 0 for pair in pairs),
         max_age=max(pair.max_age or 0 for pair in pairs),
+        **_banded_figures(runs, weights, normal_band if has_one_network else skewed_band),
     )
 
 
-def _true_ages_s(pairs: Sequence[PairResult]) -> list[float]:
-    known = (pair.true_age_seconds for pair in pairs if isinstance(pair, EmulatedPair))
-    return [math.inf if age_s is None else age_s for age_s in known]
+def _any_of(names: Iterable[str]) -> str:
+    return " or ".join(sorted(set(names)))
 
 
-def _over_seeds(same: Sequence[PairResult]) -> PairResult:
+def _targets_met(runs: Sequence[SimulationResult], targets: int) -> MeanBand | None:
+    met = [sum(bool(pair.target_met) for pair in run.pairs) for run in runs]
+    return share_band([count / targets for count in met], targets) if targets else None
+
+
+def _banded_figures(
+    runs: Sequence[SimulationResult],
+    weights: Sequence[float],
+    band_of: Callable[[Sequence[float]], MeanBand],
+) -> dict[str, Any]:
+    """Work out each figure seed by seed, since networks differ in which pair is the worst."""
+
+    def by_seed(name: str) -> list[list[float]]:
+        return [[getattr(pair, name) for pair in run.pairs] for run in runs]
+
+    def in_seconds(ages: Sequence[float]) -> list[float]:
+        return [age * run.slot_seconds for age, run in zip(ages, runs, strict=True)]
+
+    ages = [statistics.fmean(each, weights) for each in by_seed("counted_age")]
+    tails = list(map(max, by_seed("p99_age")))
+    cost, age = band_of([run.cost for run in runs]), band_of(in_seconds(ages))
+    figures = {
+        "half_width": cost.half_width,
+        "mean_age": statistics.fmean(ages),
+        "age_half_width_seconds": age.half_width,
+        "p99_age": statistics.fmean(tails),
+        **_with_band("cost", cost),
+        **_with_band("mean_age_seconds", age),
+        **_with_band("p99_age_seconds", band_of(in_seconds(tails))),
+    }
+    if not isinstance(runs[0].pairs[0], EmulatedPair):
+        return figures
+    true_ages_s = [statistics.fmean(each, weights) for each in by_seed("true_age_seconds")]
+    true_age, true_tails_s = band_of(true_ages_s), list(map(max, by_seed("true_p99_age_seconds")))
+    return figures | {
+        "seed_true_ages_seconds": tuple(true_ages_s),
+        "true_age_half_width_seconds": true_age.half_width,
+        **_with_band("true_age_seconds", true_age),
+        **_with_band("true_p99_age_seconds", band_of(true_tails_s)),
+    }
+
+
+def _over_seeds(same: Sequence[PairResult], has_one_network: bool) -> PairResult:
     names = ["mean_age", "mean_cost", "mean_age_seconds", "p99_age", "debt"]
+    if not has_one_network:
+        names.append("target")
     if isinstance(same[0], EmulatedPair):
-        names.append("true_age_seconds")
+        names += ["true_age_seconds", "true_p99_age_seconds"]
     means: Any = {
         name: _mean_if_known(getattr(pair, name) for pair in same)
         for name in (*names, "counted_age", "counted_cost")
     }
     peaks = [pair.max_age for pair in same if pair.max_age is not None]
-    return replace(
+    averaged = replace(
         same[0],
         **means,
         max_age=max(peaks) if len(peaks) == len(same) else None,
@@ -333,6 +407,10 @@ def _over_seeds(same: Sequence[PairResult]) -> PairResult:
         measured_updates=min(pair.measured_updates for pair in same),
         last_age=max(pair.last_age for pair in same),
     ).judged()
+    if has_one_network or averaged.target is None:
+        return averaged
+    # A good network makes up for no other's missed target.
+    return replace(averaged, target_met=all(pair.target_met for pair in same))
 
 
 def _exact_cost(scenario: Scenario, name: str, lag: int) -> float | None:

@@ -79,17 +79,21 @@ def random_mesh(
     return _scenario(f"mesh-{nodes}-{seed}", links, chosen, Interference(type=interference))
 
 
-def generated(shape: str, nodes: int) -> Scenario:
-    """Every other node sends to n0. Reliabilities are in [0.5, 1], and the same at every size."""
+def generated(shape: str, nodes: int, seed: int = 0) -> Scenario:
+    """Every other node sends to n0, over links whose reliabilities are in [0.5, 1].
+
+    With one seed, a node has the same place and a link the same reliability at every size.
+    """
     others, width = range(1, nodes), math.ceil(math.sqrt(nodes))
     if shape == "mesh":
-        edges = _scattered(nodes, random.Random(0))
+        edges = _scattered(nodes, random.Random(seed))
     elif shape == "grid":
         edges = [(node - 1, node) for node in others if node % width]
         edges += [(node - width, node) for node in others if node >= width]
     else:
         edges = [(0 if shape == "star" else node - 1, node) for node in others]
-    links = {edge: round(random.Random(str(edge)).uniform(0.5, 1.0), 2) for edge in edges}
+    draws = {edge: random.Random(f"{edge} {seed}" if seed else str(edge)) for edge in edges}
+    links = {edge: round(draw.uniform(0.5, 1.0), 2) for edge, draw in draws.items()}
     return _scenario(f"{shape}-{nodes}", links, [_flow(node, [0]) for node in others])
 
 

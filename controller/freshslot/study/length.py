@@ -5,6 +5,7 @@ from typing import NamedTuple
 from freshslot.accounting.totals import WARMUP_DIVISOR
 from freshslot.scenario.changes import change_slots, covering_slots, missed_changes
 from freshslot.scenario.model import Scenario
+from freshslot_agent import InputError
 
 USUAL_SLOTS = 100_000
 _LEAST_SLOTS = 200
@@ -16,6 +17,15 @@ class RunLength(NamedTuple):
     slots: int
     warmup_slots: int
     warnings: tuple[str, ...]
+
+
+def slots_in(duration_s: float | None, scenario: Scenario) -> int | None:
+    """Return the slots that `--duration` means, which is the same for every kind of run."""
+    if duration_s is None:
+        return None
+    if duration_s < scenario.slot_s:
+        raise InputError("--duration is shorter than one slot; give a longer one")
+    return round(duration_s / scenario.slot_s)
 
 
 def run_length(scenario: Scenario, asked: int | None, warmup_slots: int | None = None) -> RunLength:

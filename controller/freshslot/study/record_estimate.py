@@ -14,7 +14,7 @@ from freshslot.records.reader import Replay
 from freshslot.scenario.model import Link, LinkChange, PolicyChoice, Scenario
 from freshslot.scenario.policy import parse_policy, policy_text
 from freshslot.study.assumptions import without_a_rate
-from freshslot.study.compare import half_width
+from freshslot.study.bands import half_width
 from freshslot.study.jobs import Progress, run_jobs, stop_if_cancelled
 from freshslot.study.resolve import resolve
 from freshslot.study.simulate import SimulationResult, simulate

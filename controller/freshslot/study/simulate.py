@@ -31,7 +31,7 @@ from freshslot.study.moving_links import MovingLinks
 from freshslot.study.tails import new_tally, read_tally, with_room
 from freshslot.study.world import ON_DEMAND, PERIODIC, RANDOM, World, run_until
 from freshslot.text import policy_label
-from freshslot_agent import InputError
+from freshslot_agent import InputError, __version__
 
 if TYPE_CHECKING:
     from freshslot.study.slot_log import SlotLog
@@ -98,6 +98,9 @@ class SimulationResult:
     algorithm: str = ""
     """This names what really ran: the rule under `age-debt`, and otherwise the policy."""
     warmup_slots: int = 0
+    scenario: str = ""
+    duration_seconds: float = 0.0
+    version: str = __version__
 
     @property
     def label(self) -> str:
@@ -322,6 +325,8 @@ class Simulation:
             warnings=self._warnings if self.planner.core.log.end else (*self._warnings, idle),
             algorithm=self.planner.algorithm,
             warmup_slots=self.warmup_slots,
+            scenario=self.scenario.name,
+            duration_seconds=self.slot * round(self.scenario.slot_s * 1e6) / 1e6,
         )
 
     def _pair_results(self) -> tuple[PairResult, ...]:

@@ -1,22 +1,20 @@
 """Compare policies at each point of a sweep, and show the result as rows, a table or a chart."""
 
-import io
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from freshslot.policies.plugin_loading import make_plugin, unused_copy
 from freshslot.policies.registry import BUILT_IN, check_choice, is_plugin, misfit
 from freshslot.scenario import spelling
 from freshslot.scenario.model import PolicyChoice, Scenario
-from freshslot.study.compare import Comparison, ComparisonPlan, every_built_in, labelled
+from freshslot.study.compare import Comparison, ComparisonPlan, Setup, every_built_in, labelled
 from freshslot.study.compare_output import (
     CSV_COLUMNS,
+    csv_text,
     notes,
     table_rows,
     tidy_rows,
@@ -25,7 +23,9 @@ from freshslot.study.compare_output import (
 )
 from freshslot.study.emulated import Emulator
 from freshslot.study.kept_runs import KeptRuns
+from freshslot.study.measures import Measure, measure_for
 from freshslot.study.no_effect import keys_without_effect
+from freshslot.study.provenance import Provenance
 from freshslot.study.runs import Workers, run_all
 from freshslot.study.simulate import as_published
 from freshslot.study.vary import Point, Value, as_text, describe, takes
@@ -49,6 +49,7 @@ class Sweep:
     """There is one comparison for each point."""
     warnings: tuple[str, ...] = ()
     """These come from the comparisons, and from keys that had no effect or only a partial one."""
+    provenance: Provenance = field(default=Provenance(), compare=False, repr=False)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -67,31 +68,50 @@ class Sweep:
             "rows": _published_rows(self),
             "points": list(self.points),
             "warnings": list(self.warnings),
-            "comparisons": [comparison.as_json() for comparison in self.comparisons],
+            "comparisons": [_without_provenance(each.as_json()) for each in self.comparisons],
+            "provenance": asdict(self.provenance, dict_factory=as_published),
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Return a Matplotlib figure, and save it if a path is given."""
+    def as_csv(self) -> str:
+        """Return what `freshslot compare --vary ... --csv` writes."""
+        columns = dict.fromkeys(self.vary, str) | CSV_COLUMNS
+        texts = [key for key in self.vary if columns[key] is str]
+        rows = [row | {key: as_text(row[key]) for key in texts} for row in self.rows]
+        return csv_text(columns, rows, self.provenance)
+
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, measure: str | None = None
+    ) -> "Figure":
+        """Return a Matplotlib figure, and save it if a path is given.
+
+        `measure` is "cost", "mean-age", "p99" or "targets-met".
+        """
         from freshslot.study.plots import save
 
-        figure = _chart(self)
+        figure = _chart(self, measure_for(measure, self.comparisons))
         if path is not None:
             save(figure, Path(path), force=True)
         return figure
 
 
+def _without_provenance(comparison: dict[str, Any]) -> dict[str, Any]:
+    """The sweep gives it once, as it holds the whole scenario."""
+    return {key: value for key, value in comparison.items() if key != "provenance"}
+
+
 def sweep(
     name: str | None,
     points: Sequence[Point],
+    setups: Sequence[Sequence[Setup]],
     choices: Sequence[PolicyChoice] | None,
     *,
-    slots: int | None,
     seeds: Sequence[int],
     workers: Workers,
     keep: str | os.PathLike[str] | None,
+    provenance: Provenance,
     emulator: Emulator | None = None,
 ) -> Sweep:
-    """A policy is left out at the points that it does not fit, but must fit one."""
+    """Each point has its `setups`. A policy is left out where it does not fit them all."""
     by_label = labelled(choices or every_built_in(is_emulated=emulator is not None))
     for parameter in points[0].parameters:
         if not any(takes(choice, parameter) for choice in by_label.values()):
@@ -99,19 +119,21 @@ def sweep(
                 f"none of the policies takes a parameter {parameter!r}; check its spelling, "
                 "and give a plug-in as its class"
             )
-    fits = [_fitting(point, by_label) for point in points]
+    fits = [_fitting(*each, by_label) for each in zip(points, setups, strict=True)]
     for label, choice in by_label.items():
         if choices and not any(label in fitting for fitting, _ in fits):
-            check_choice(points[0].scenario, unused_copy(points[0].tuned(choice)))
+            for setup in setups[0]:
+                check_choice(setup.scenario, unused_copy(points[0].tuned(choice)))
     plans = [
-        ComparisonPlan(
-            point.scenario, fitting, skipped, slots, seeds, _lag(point, emulator), emulator
-        )
-        for point, (fitting, skipped) in zip(points, fits, strict=True)
+        ComparisonPlan(networks, fitting, skipped, seeds, emulator)
+        for networks, (fitting, skipped) in zip(setups, fits, strict=True)
     ]
     results = iter(run_all([run for plan in plans for run in plan.runs], workers, KeptRuns(keep)))
     values = [point.values for point in points]
-    comparisons = tuple(plan.comparison([next(results) for _ in plan.runs]) for plan in plans)
+    comparisons = tuple(
+        replace(plan.comparison([next(results) for _ in plan.runs]), provenance=provenance)
+        for plan in plans
+    )
     warnings = [text for point in points for text in point.warnings]
     warnings += keys_without_effect(points, comparisons)
     warnings += [text for comparison in comparisons for text in comparison.warnings]
@@ -121,24 +143,23 @@ def sweep(
         points=tuple(values),
         comparisons=comparisons,
         warnings=tuple(dict.fromkeys(warnings)),
+        provenance=provenance,
     )
 
 
-def _lag(point: Point, emulator: Emulator | None) -> int | None:
-    return emulator.lag if emulator and "lag" not in point.values else point.lag
-
-
 def _fitting(
-    point: Point, by_label: Mapping[str, PolicyChoice]
+    point: Point, setups: Sequence[Setup], by_label: Mapping[str, PolicyChoice]
 ) -> tuple[dict[str, PolicyChoice], dict[str, str]]:
     """Return the policies that fit, with the point's parameters, and why the others do not."""
     fitting, skipped = {}, {}
     for label, choice in by_label.items():
         tuned = point.tuned(choice)
-        if reason := _misfit(point.scenario, tuned):
+        reasons = (_misfit(setup.scenario, tuned) for setup in setups)
+        if reason := next(filter(None, reasons), None):
             skipped[label] = reason
         else:
-            check_choice(point.scenario, unused_copy(tuned))
+            for setup in setups:
+                check_choice(setup.scenario, unused_copy(tuned))
             fitting[label] = tuned
     return fitting, skipped
 
@@ -168,22 +189,6 @@ def as_table(result: Sweep) -> str:
     return "\n".join([*lines, *notes(result.comparisons)])
 
 
-def as_csv(result: Sweep) -> str:
-    from freshslot.records.export import write_csv
-
-    columns = dict.fromkeys(result.vary, str) | CSV_COLUMNS
-    texts = [key for key in result.vary if columns[key] is str]
-    # A key may hold a flow's name, which is any text.
-    names = {'"{}"'.format(k.replace('"', '""')) if {*k} & {*',"'} else k: k for k in columns}
-    rows = [
-        tuple(as_text(r[k]) if k in texts else r[k] for k in columns)
-        for r in _published_rows(result)
-    ]
-    file = io.BytesIO()
-    write_csv(file, {name: columns[key] for name, key in names.items()}, rows)
-    return file.getvalue().decode()
-
-
 def _published_rows(result: Sweep) -> list[dict[str, Any]]:
     return [as_published(row.items()) for row in result.rows]
 
@@ -192,64 +197,66 @@ def _title(result: Sweep) -> str:
     return title(result.scenario, result.comparisons)
 
 
-def _chart(result: Sweep) -> "Figure":
+def _chart(result: Sweep, measure: Measure) -> "Figure":
     """The first thing varied runs along each panel, and the second has a panel for each value."""
-    from freshslot.study.plots import distinct_looks, new_figure
+    from freshslot.study.plots import add_provenance, distinct_looks, fit_to_bands, new_figure
 
     along, *across = result.vary
     panels = [{key: value} for key in across for value in result.vary[key]] or [{}]
     if len(panels) > _MOST_PANELS:
         along, panels = across[0], [{along: value} for value in result.vary[along]]
     columns = min(len(panels), _PANELS_ACROSS)
-    height_in = 0.6 + 3.6 * math.ceil(len(panels) / columns)
+    height_in = 1.0 + 3.6 * math.ceil(len(panels) / columns)
     figure, all_axes = new_figure(3.5 + 3.5 * columns, height_in, len(panels), columns)
-    policies = [policy for comparison in result.comparisons for policy in comparison.policies]
-    rows = _published_rows(result)
-    for row, result_of_policy in zip(rows, policies, strict=True):
-        row["policy"] = result_of_policy.label
-    y, margin, what = _measure(rows)
     places, unit = _places(result.vary[along])
-    looks = distinct_looks([row["policy"] for row in rows])
+    entries = [
+        (point, row.label, measure.of(row))
+        for point, comparison in zip(result.points, result.comparisons, strict=True)
+        for row in comparison.policies
+        if measure.of(row) or not measure.is_share  # A policy may have targets of its own.
+    ]
+    entries.sort(key=lambda entry: places[entry[0][along]])
+    looks = distinct_looks([policy for _, policy, _ in entries])
     drawn = {}
     for axes, panel in zip(all_axes, panels, strict=True):
-        shown = [row for row in rows if panel.items() <= row.items()]
-        shown.sort(key=lambda row: places[row[along]])
         for policy, look in looks.items():
-            own = [row for row in shown if row["policy"] == policy]
-            xs = [places[row[along]] for row in own]
+            own = {
+                places[point[along]]: band
+                for point, name, band in entries
+                if name == policy and panel.items() <= point.items()
+            }
             # A point without a mean leaves a gap in the line, and a mark at the top of the panel.
-            ys = [math.nan if row[y] is None else row[y] for row in own]
-            (drawn[policy],) = axes.plot(xs, ys, **look._asdict())
-            margins = [row[margin] or 0 for row in own]
-            lows, highs = np.subtract(ys, margins), np.add(ys, margins)
-            axes.fill_between(xs, lows, highs, color=look.color, alpha=0.2, linewidth=0)
-            if gaps := [places[row[along]] for row in own if row[y] is None]:
+            bands = [band or (math.nan,) * 3 for band in own.values()]
+            means, lows, highs = ([band[part] for band in bands] for part in range(3))
+            (drawn[policy],) = axes.plot(list(own), means, **look._asdict())
+            axes.fill_between(list(own), lows, highs, color=look.color, alpha=0.2, linewidth=0)
+            if lone := [x for x, band in own.items() if band and _is_alone(x, own)]:
+                ends = [own[x] or () for x in lone]
+                axes.vlines(lone, [e[1] for e in ends], [e[2] for e in ends], look.color, alpha=0.5)
+            if gaps := [x for x, band in own.items() if band is None]:
                 top = axes.get_xaxis_transform()
                 axes.plot(gaps, [1] * len(gaps), "^", c=look.color, transform=top, clip_on=False)
-        _scale(axes, places, unit, [row[y] for row in rows if row[y] is not None])
+        _scale(axes, places, unit)
         axes.set_xlabel(printable(along) + (f" ({unit})" if unit else ""), parse_math=False)
         axes.set_title(clip(printable(describe(panel)), 40), size=10, parse_math=False)
-        if axes is not all_axes[0]:
-            axes.sharey(all_axes[0])
-    figure.supylabel(f"{what}, with its 95% band" if rows[0]["seeds"] > 1 else what, size=10)
+        fit_to_bands(axes, "y", [band for _, _, band in entries if band], measure.is_share)
+    all_axes[0].set_ylabel(measure.axis_label(result.comparisons[0]))
     figure.suptitle(printable(_title(result)), size=11, parse_math=False)
-    if any(row[y] is None for row in rows):
+    if any(band is None for _, _, band in entries):
         (drawn["no mean: too few updates"],) = all_axes[0].plot([], [], "^", color="#555555")
     labels = [clip(printable(policy), 44) for policy in drawn]
     legend = figure.legend(drawn.values(), labels, loc="outside right center", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
+    add_provenance(figure, result.provenance, measure.flags)
     return figure
 
 
-def _measure(rows: Sequence[dict[str, Any]]) -> tuple[str, str, str]:
-    """Return the column to draw, that of its margin, and the axis's label."""
-    if rows[0]["air"]:
-        return "true_age_seconds", "true_age_half_width_seconds", "weighted true age (s)"
-    # A cost counts slots, so it says nothing across slots of different lengths.
-    if len({row["slot_seconds"] for row in rows}) > 1:
-        return "mean_age_seconds", "age_half_width_seconds", "weighted mean age (s)"
-    return "cost", "half_width", "cost"
+def _is_alone(x: float, bands: Mapping[float, object]) -> bool:
+    """A band needs two neighbouring points, so a point without a neighbour gets a bar."""
+    xs = list(bands)
+    at = xs.index(x)
+    return not any(bands[other] for other in xs[max(at - 1, 0) : at + 2] if other != x)
 
 
 def _places(values: Sequence[Value]) -> tuple[dict[Value, float], str | None]:
@@ -266,7 +273,7 @@ def _places(values: Sequence[Value]) -> tuple[dict[Value, float], str | None]:
     return {value: place for place, value in enumerate(values)}, None
 
 
-def _scale(axes: "Axes", places: Mapping[Value, float], unit: str | None, ys: list[float]) -> None:
+def _scale(axes: "Axes", places: Mapping[Value, float], unit: str | None) -> None:
     from matplotlib.ticker import MaxNLocator
 
     from freshslot.study.plots import scale_of
@@ -278,4 +285,3 @@ def _scale(axes: "Axes", places: Mapping[Value, float], unit: str | None, ys: li
         axes.set_xscale("log")
     elif all(isinstance(value, int) for value in places):
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
-    axes.set_yscale(scale_of(ys))

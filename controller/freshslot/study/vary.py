@@ -107,8 +107,12 @@ def points(
     vary: Mapping[str, Sequence[Value]],
     keys: Mapping[str, object],
     lag: int,
+    seed: int,
 ) -> list[Point]:
-    """List every combination. `source` names a shape if `nodes` varies. `keys` hold throughout."""
+    """List every combination, with `keys` throughout.
+
+    If `nodes` varies, `source` names a shape, and `seed` draws a network of that shape.
+    """
     if not 1 <= len(vary) <= 2:
         raise InputError(f"a sweep varies one thing or two, not {len(vary)}")
     if "nodes" in vary and source not in SHAPES:
@@ -127,9 +131,10 @@ def points(
     for combination in itertools.product(*listed):
         values = dict(zip(vary, combination, strict=True))
         try:
-            found.append(_point(source, load, values, keys, lag))
+            found.append(_point(source, load, values, keys, lag, seed))
         except InputError as error:
-            raise InputError(f"at {describe(values)}: {error}") from None
+            network = f", on the network of seed {seed}" if seed else ""
+            raise InputError(f"at {describe(values)}{network}: {error}") from None
     return found
 
 
@@ -154,12 +159,17 @@ def as_text(value: Value) -> str:
 
 
 def _point(
-    source: object, load: Load, values: dict[str, Value], keys: Mapping[str, object], lag: int
+    source: object,
+    load: Load,
+    values: dict[str, Value],
+    keys: Mapping[str, object],
+    lag: int,
+    seed: int,
 ) -> Point:
     keys = {**keys, **{key: value for key, value in values.items() if key in _PLAIN_KEYS}}
     if "nodes" in values:
         nodes = _whole(values["nodes"], 2, limits.NODES)
-        data = to_data(generated(str(source), nodes))
+        data = to_data(generated(str(source), nodes, seed))
         scenario = from_data(data | keys, "scenario")
     else:
         scenario = load(keys)

@@ -178,11 +178,15 @@ class Emulation:
         self.daemon.real.close()
         summary, scenario = self._sink.close(), self.scenario
         for pair in summary["pairs"]:
-            pair["true_age_seconds"] = self._true_ages.mean_s(pair["flow"], pair["destination"])
+            names = pair["flow"], pair["destination"]
+            pair["true_age_seconds"] = self._true_ages.mean_s(*names)
+            pair["true_p99_age_seconds"] = self._true_ages.p99_s(*names)
         ages_s = [pair["true_age_seconds"] for pair in summary["pairs"]]
         weights = [destination.weight for _, destination in scenario.pairs]
         has_mean = None not in ages_s and any(weights)
         summary["true_age_seconds"] = statistics.fmean(ages_s, weights) if has_mean else None
+        tails_s = [pair["true_p99_age_seconds"] for pair in summary["pairs"]]
+        summary["true_p99_age_seconds"] = max(tails_s) if has_mean else None
         summary |= self.daemon.real.choices()
         summary["collisions"] = self.air.counts["collisions"] + self.air.counts["half_duplex"]
         summary["emulation"] = {

@@ -3,23 +3,28 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from freshslot.accounting.totals import Summary
 from freshslot.daemon.assembly import DaemonOptions
+from freshslot.monitor.telemetry import RECORD_ERROR
 from freshslot.scenario.changes import missed_changes
 from freshslot.scenario.model import PolicyChoice, Scenario
-from freshslot.study.emulated import EmulatedPair
+from freshslot.study.emulated import EmulatedPair, EmulationResult
 from freshslot.study.jobs import stop_if_cancelled
 from freshslot.study.simulate import SimulationResult
 from freshslot.testbed.airs import AIRS
 from freshslot.testbed.emulation import Conditions, Emulation
 from freshslot.text import grants_word, pair_name, some_of
-from freshslot_agent import InputError
+from freshslot_agent import InputError, RunError
 from freshslot_sim.ns3.build import SOURCES, compiled
 
 USUAL_DURATION_S = 20.0
+_RUN_KEYS = (
+    *("policy", "scenario", "seed", "lag"),
+    *("slots", "warmup_slots", "slot_seconds", "duration_seconds"),
+)
 _FEW_UPDATES = 10
 _MANY_MISSED = 0.05
 """A run that missed over this share of its grants says more about its slot than its policy."""
@@ -31,7 +36,6 @@ class BedEmulator:
 
     conditions: Conditions
     duration_s: float = USUAL_DURATION_S
-    lag: int | None = None
 
     def __post_init__(self) -> None:
         if self.conditions.air not in AIRS:
@@ -68,34 +72,47 @@ class BedEmulator:
         options = DaemonOptions(
             "", duration_s=self.duration_s, lag=lag, seed=seed, warns_if_stale=False
         )
-        scenario = options.applied_to(scenario.model_copy(update={"policy": choice}))
-        with closing(Emulation(scenario, options, self.conditions)) as emulation:
-            while not emulation.is_finished:
-                stop_if_cancelled()
-                emulation.step()
-            summary = emulation.finish()
-        return SimulationResult(
-            policy=summary["policy"],
-            slots=summary["slots"],
-            lag=summary["lag"],
-            seed=seed,
-            cost=math.inf if summary["cost"] is None else summary["cost"],
-            pairs=tuple(_pair(pair, summary["slot_seconds"]) for pair in summary["pairs"]),
-            slot_seconds=summary["slot_seconds"],
-            assumptions=(f"the testbed has {summary['emulation']['text']}",),
-            warnings=tuple(_warnings(summary, emulation.scenario)),
-            algorithm=summary["algorithm"] or summary["policy"],
-            warmup_slots=summary["warmup_slots"],
-        )
+        summary, settled = _run(scenario, choice, options, self.conditions)
+        return SimulationResult(**_shared_fields(summary, settled))
 
 
-def _pair(pair: dict[str, Any], slot_s: float) -> EmulatedPair:
-    alike = "flow", "destination", "mean_age", "mean_cost", "max_age", "target", "target_met"
+def emulation_result(
+    scenario: Scenario, choice: PolicyChoice, options: DaemonOptions, conditions: Conditions
+) -> EmulationResult:
+    summary, settled = _run(scenario, choice, options, conditions)
+    if RECORD_ERROR in summary:
+        raise RunError(summary[RECORD_ERROR])
+    true_age_s = summary["true_age_seconds"]
+    shared = _shared_fields(summary, settled)
+    return EmulationResult(**shared, true_age_seconds=true_age_s, summary=summary)
+
+
+def _run(
+    scenario: Scenario, choice: PolicyChoice, options: DaemonOptions, conditions: Conditions
+) -> tuple[Summary, Scenario]:
+    scenario = options.applied_to(scenario.model_copy(update={"policy": choice}))
+    with closing(Emulation(scenario, options, conditions)) as emulation:
+        while not emulation.is_finished:
+            stop_if_cancelled()
+            emulation.step()
+        return emulation.finish(), emulation.scenario
+
+
+def _shared_fields(summary: Summary, scenario: Scenario) -> dict[str, Any]:
+    return {key: summary[key] for key in _RUN_KEYS} | {
+        "cost": math.inf if summary["cost"] is None else summary["cost"],
+        "pairs": tuple(map(_pair, summary["pairs"])),
+        "assumptions": (f"the testbed has {summary['emulation']['text']}",),
+        "warnings": tuple(_warnings(summary, scenario)),
+        "algorithm": summary["algorithm"] or summary["policy"],
+    }
+
+
+def _pair(pair: dict[str, Any]) -> EmulatedPair:
     has_mean = pair["mean_age"] is not None
     return EmulatedPair(
-        **{key: pair[key] for key in (*alike, "updates", "measured_updates", "true_age_seconds")},
+        **{key.name: pair[key.name] for key in fields(EmulatedPair) if key.name in pair},
         debt=None,
-        mean_age_seconds=pair["mean_age"] * slot_s if has_mean else None,
         counted_age=pair["mean_age"] if has_mean else math.inf,
         counted_cost=pair["mean_cost"] if has_mean else math.inf,
     )

@@ -56,3 +56,10 @@ class TrueAges:
         if not pair.process.updates or not sums.time_us:
             return None
         return sums.twice_measured_us2 / (2_000_000 * sums.time_us)
+
+    def p99_s(self, flow: str, destination: str) -> float | None:
+        """Return the age that was exceeded for 1% of the time, or None if there is no mean."""
+        if self.mean_s(flow, destination) is None:
+            return None
+        pair = self._sums[self._pair_of[flow, destination]]
+        return pair.read_tails(self._tracker.slots).measured_us.p99() / 1e6

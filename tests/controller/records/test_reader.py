@@ -246,4 +246,4 @@ def test_a_gap_leaves_the_figures_of_the_slots_around_it(opened):
             200, 0, [], [Fresh(s, 0, (s - 2) * 10_000, s * 10_000) for s in range(2, 201, 2)], 0
         )
     )
-    assert replay(record).summary == whole.summary()
+    assert replay(record).summary == whole.summary() | {"version": record.start.freshslot}

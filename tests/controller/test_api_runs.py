@@ -1,0 +1,130 @@
+"""Emulating from Python, reading a record into pandas, and what all kinds of run share."""
+
+import json
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import freshslot
+from freshslot.cli.main import main
+from freshslot.records.export import TABLES
+from freshslot.testbed.emulation import Emulation
+from support.study_cases import Oldest
+
+LAB = {
+    "name": "lab",
+    "policy": "age-difference",
+    "links": [{"between": list(ends), "reliability": 0.7} for ends in ("ab", "bc")],
+    "flows": [{"name": "=NA", "source": "a", "to": "c"}, {"source": "b", "to": "c"}],
+}
+
+
+@pytest.fixture
+def printed(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr("freshslot.cli.emulate.configure_logging", lambda *_: None)
+    (tmp_path / "lab.yaml").write_text(json.dumps(LAB))
+
+    def run(*words):
+        assert main([*words, "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+def test_emulate_gives_what_the_command_prints(printed):
+    flags = "--duration=1s", "--seed=3", "--control-delay=1ms", "--host-time=50us..150us"
+    times = {"duration": 1, "control_delay": "1ms", "host_time": ("50us", 150e-6)}
+    result = freshslot.emulate(LAB, seed=3, **times)
+    summary = printed("emulate", "lab.yaml", *flags)
+    assert result.as_json() == summary
+    assert (result.cost, result.true_age_seconds) == (summary["cost"], summary["true_age_seconds"])
+    assert result.pairs[0].p99_age == summary["pairs"][0]["p99_age"]
+
+
+@pytest.mark.parametrize(
+    "policy", [Oldest, Oldest(freshslot.load_scenario(LAB))], ids=["class", "instance"]
+)
+def test_emulate_runs_and_records_a_plug_in(policy, tmp_path):
+    result = freshslot.emulate(LAB, policy, duration="1s", record=tmp_path / "run.fsr")
+    table = freshslot.read_table(tmp_path / "run.fsr")
+    assert list(table.mean_age) == [pair.mean_age for pair in result.pairs]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"duration": "5"}, "duration: .* no unit"),
+        ({"duration": -1}, "negative"),
+        ({"duration": float("nan")}, "duration"),
+        ({"air": "wifi"}, "choose from model"),
+        ({"host_time": ("2ms", "1ms")}, "the least and the most"),
+        ({"lag": 10**6}, "at most"),
+    ],
+)
+def test_emulate_refuses_bad_arguments(keys, message):
+    with pytest.raises(freshslot.InputError, match=message):
+        freshslot.emulate(LAB, **keys)
+
+
+def test_simulate_and_emulate_share_a_duration_and_their_keys(printed):
+    simulated, emulated = (
+        printed(command, "lab.yaml", "--duration=1.5s", "--seed=2")
+        for command in ("simulate", "emulate")
+    )
+    assert simulated.keys() - emulated.keys() == {"assumptions", "warnings"}
+    assert simulated["pairs"][0].keys() - emulated["pairs"][0].keys() == {"debt"}
+    same = {"scenario": "lab", "seed": 2, "slots": 150, "duration_seconds": 1.5}
+    same |= {"warmup_slots": 15, "version": freshslot.__version__}
+    assert same.items() <= simulated.items() and same.items() <= emulated.items()
+    assert freshslot.simulate(LAB, duration=1.5, seed=2).as_json() == simulated
+
+
+@pytest.mark.parametrize(("policy", "duration_s"), [("age-difference", 8), ("csma", 2)])
+def test_the_percentile_is_that_of_what_the_nodes_really_held(policy, duration_s, monkeypatch):
+    arrivals, epochs_us, note = [], [], Emulation._note_update
+
+    def noting(self, flow, destination, sampled_us):
+        if flow == "=NA":
+            arrivals.append((self.world.now, sampled_us))
+            epochs_us.append(self.daemon.logic.progress.epoch_us - self.daemon.offset)
+        note(self, flow, destination, sampled_us)
+
+    monkeypatch.setattr(Emulation, "_note_update", noting)
+    pair = freshslot.emulate(LAB, policy, duration=duration_s).pairs[0]
+    arrived_us, sampled_us = np.array(arrivals).T
+    now_us = epochs_us[-1] + np.arange(duration_s * 1e5, duration_s * 1e6, 20)
+    ages_s = (now_us - sampled_us[np.searchsorted(arrived_us, now_us, "right") - 1]) / 1e6
+    exact_s = np.quantile(ages_s, 0.99)
+    assert pair.true_p99_age_seconds == pytest.approx(exact_s, rel=0.01)
+    assert pair.measured_p99_age_seconds == pytest.approx(exact_s, rel=0.02)
+
+
+def test_every_table_reads_as_export_writes_it(printed):
+    result = freshslot.emulate(LAB, duration="1s", seed=5, record="run.fsr")
+    assert main(["export", "run.fsr", "--format=parquet", "--every=1", "-o", "tables"]) == 0
+    for name in TABLES:
+        frame = freshslot.read_table("run.fsr", name)
+        exported = pd.read_parquet(f"tables/{name}.parquet")
+        pd.testing.assert_frame_equal(frame, exported.astype(frame.dtypes.to_dict()))
+    ages = freshslot.read_table("run.fsr", "ages")
+    means = ages[ages.slot >= result.warmup_slots].groupby("flow").age.mean()
+    assert means["=NA"] == pytest.approx(result.pairs[0].mean_age)
+    assert (ages.attrs["seed"], ages.attrs["version"]) == (5, freshslot.__version__)
+    assert len(freshslot.read_table("run.fsr", "ages", every=10)) == len(ages) / 10
+
+
+def test_read_table_says_what_is_wrong(tmp_path, monkeypatch):
+    path = tmp_path / "run.fsr"
+    freshslot.simulate(LAB, slots=3000, record=path)
+    path.write_bytes(path.read_bytes()[:-900])
+    with pytest.warns(UserWarning, match="run.fsr"):
+        freshslot.read_table(path, "updates")
+    with pytest.raises(freshslot.InputError, match="choose from summary"):
+        freshslot.read_table(path, "age")
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(freshslot.InputError, match="`pandas` extra"):
+        freshslot.read_table(path)
