@@ -202,6 +202,7 @@ _SUMMARY: dict[str, type] = {
     "judged_cost": float,
     "unknown_slots": int,
     "measured_updates": int,
+    "mean_age_seconds": float,
     "p99_age": int,
     "measured_p99_age_seconds": float,
 }
