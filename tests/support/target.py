@@ -39,6 +39,9 @@ for library in /run/site/*; do
     esac
 done
 echo /run/lent > "$lent/lent.pth"
+for_bridges=/opt/freshslot-bridges${lent#/opt/freshslot}
+mkdir -p "$for_bridges"
+cp "$lent/lent.pth" "$for_bridges"
 echo ready
 read -r _
 """
@@ -57,7 +60,7 @@ def _expanded(line, env):
     words = []
     for word in shlex.split(line):
         if re.fullmatch(r"\$\w+", word):
-            words += env[word[1:]].split()
+            words += shlex.split(env[word[1:]])
         else:
             words.append(re.sub(r"\$\$|\$\{(\w+)\}", lambda m: env[m[1]] if m[1] else "$", word))
     return words

@@ -130,6 +130,25 @@ def test_the_installed_node_joins_and_serves_its_applications(installed, service
     assert {c["check"]: c["status"] for c in checks["checks"]}["round trip"] == "ok"
 
 
+def test_a_bridge_runs_as_a_service_until_it_leaves_the_inventory(installed, services):
+    target, folder, _ = installed
+    bridges = {"feed": "udp --send 5001", "broker": "mqtt --topic 'sensors/#'"}
+    before = enabled_units(target)
+    play(target, folder, {"pi": AGENTS["pi"] | {"freshslot_bridges": bridges}}, "--limit=agents")
+    units = set(enabled_units(target)) - set(before)
+    assert len(units) == 2
+    for unit in units:
+        process, notices = target.start(unit)
+        notices.settimeout(COMPILE_PATIENCE_S)
+        assert notices.recv(100) == b"READY=1"
+        log = folder / f"{unit}.log"
+        wait_until(lambda log=log: "ready" in log.read_text(), "the bridge to reach its agent")
+        process.terminate()
+        assert process.wait(30) == 0
+    play(target, folder, AGENTS, "--limit=agents")
+    assert enabled_units(target) == before
+
+
 def test_a_scenario_that_the_daemon_refuses_fails_the_play_and_is_not_left(installed, services):
     target, folder, _ = installed
     _, (controller, _) = services

@@ -7,6 +7,7 @@ because paho keeps the half-received messages of QoS 2 only in memory.
 
 from __future__ import annotations
 
+import math
 import queue
 import socket
 import threading
@@ -36,6 +37,10 @@ _MARK = ("freshslot", "bridged")
 """No bridge takes a message with this user property, so none can go round in a loop."""
 _SESSION_S = 86_400
 _KEEPALIVE_S = 10
+_RECONNECT_S = 0.05, 0.25
+"""A broker that has lost its sessions drops what comes before the bridge is back, so it hurries."""
+_RESUBSCRIBE_S = 3.0
+"""The subscribers of such a broker get this long to return, before the bridge publishes again."""
 _MOST_UNACKNOWLEDGED = 32
 _MOST_REMEMBERED = 1024
 
@@ -68,12 +73,13 @@ class MqttBridge(BaseBridge):
         )
         if login is not None:
             client.username_pw_set(*login)
-        client.reconnect_delay_set(1, 2)
+        client.reconnect_delay_set(*_RECONNECT_S)  # type: ignore[arg-type]
         client.on_socket_open = _send_promptly
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_connect_fail = client.on_disconnect = self._on_absence
         client.on_publish = lambda _, __, mid, reason, ___: self._published.put((mid, reason))
-        self._is_closing = False
+        self._is_closing = self._has_connected = False
+        self._ready_at = math.inf
 
     def listen(self, offer: Callable[[Outgoing], None], stop: threading.Event) -> None:
         self._client.on_message = lambda _, __, message: self._take(message, offer)
@@ -89,7 +95,7 @@ class MqttBridge(BaseBridge):
         stop.wait()
 
     def is_ready(self) -> bool:
-        return self._client.is_connected()
+        return time.monotonic() >= self._ready_at
 
     def is_lasting(self, update: Update) -> bool:
         return update.payload.startswith(_RETAINED)
@@ -97,6 +103,8 @@ class MqttBridge(BaseBridge):
     def emit(self, update: Update, stop: threading.Event) -> None:
         """Wait for the broker. After a restart of the broker, paho sends a message again."""
         topic = (update.topic or "").removeprefix(_PREFIX)
+        while update.reliable and not self.is_ready() and not stop.wait(_RECONNECT_S[0]):
+            pass
         try:
             if not update.payload.startswith((_PASSING, _RETAINED)):
                 raise ValueError("no MQTT bridge sent it")
@@ -114,7 +122,8 @@ class MqttBridge(BaseBridge):
             try:
                 mid, reason = self._published.get(timeout=POLL_S)
             except queue.Empty:
-                if stop.is_set() or not (update.reliable or (self.is_ready() and not sent.rc)):
+                is_under_way = self._client.is_connected() and not sent.rc
+                if stop.is_set() or not (update.reliable or is_under_way):
                     self.drops.note("unsent", f"the broker did not take a message of {topic!r}")
                     return
                 continue
@@ -137,6 +146,9 @@ class MqttBridge(BaseBridge):
             return
         if not flags.session_present:
             self._received = {}
+        has_forgotten = self._has_connected and not flags.session_present
+        self._ready_at = time.monotonic() + (_RESUBSCRIBE_S if has_forgotten else 0)
+        self._has_connected = True
         if not self._filters:
             log.info("connected to the broker at %s", self._broker)
             return
@@ -157,6 +169,7 @@ class MqttBridge(BaseBridge):
                 log.warning("the broker refused --topic %s: %s", each, reason)
 
     def _on_absence(self, *_: Any) -> None:
+        self._ready_at = math.inf
         if not self._is_closing:
             self.drops.warn("broker", f"no MQTT 5 broker answers at {self._broker}; waiting for it")
 

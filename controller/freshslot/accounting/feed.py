@@ -17,6 +17,13 @@ CAUSES = ("none", "late", "unsynced", "empty", "radio", "unreachable", "stall", 
 NO_CAUSE, LATE, UNSYNCED, EMPTY, RADIO, UNREACHABLE, STALL, DUTY, LEASE = range(9)
 PROBE = -1
 # Their metrics start at 0, since Prometheus does not count a series' first value as an increase.
+APPLICATION_EVENTS = (
+    "sent_messages",
+    "received_messages",
+    "failed_messages",
+    "refused_publications",
+    "bridge_drops",
+)
 NODE_EVENTS = (
     "frames_heard",
     "foreign",
@@ -32,11 +39,7 @@ NODE_EVENTS = (
     "radio_faults",
     "late_frames",
     "malformed_updates",
-    "refused_publications",
-    "sent_messages",
-    "received_messages",
-    "failed_messages",
-    "bridge_drops",
+    *APPLICATION_EVENTS,
 )
 REJECTIONS = (
     "duplicate",

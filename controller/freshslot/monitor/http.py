@@ -14,7 +14,7 @@ from importlib import resources
 from typing import Any, NamedTuple
 from urllib.parse import parse_qs, urlsplit
 
-from freshslot.accounting.feed import CAUSES, FATES
+from freshslot.accounting.feed import APPLICATION_EVENTS, CAUSES, FATES
 from freshslot.accounting.service import target_age
 from freshslot.accounting.totals import finite, grant_counts, total_cost
 from freshslot.monitor.live import (
@@ -108,6 +108,7 @@ def state(live: LiveRun) -> Json:
                 "round_trip_seconds": finite(status.round_trip_s) if status else None,
                 "duty_cycle": status.duty_cycle if status else None,
                 "duty_used": status.duty_used if status else None,
+                **{e: status.counters.get(e, 0) if status else 0 for e in APPLICATION_EVENTS},
                 "unlisted_neighbours": list(status.unlisted) if status else [],
             }
             for node, status in zip(totals.scenario.nodes, statuses, strict=True)

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TextIO
 
+from freshslot.accounting.feed import APPLICATION_EVENTS
 from freshslot.text import (
     clip,
     discovered_text,
@@ -115,6 +116,8 @@ def status_lines(state: State, most_pairs: int, columns: int = 0) -> list[str]:
     if unlisted := [(name, others) for name, others in heard if others]:
         text = unlisted_text(unlisted)
         lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
+    if text := _applications_text(state):
+        lines += textwrap.wrap(text, columns or len(text), subsequent_indent="  ")
     if not state.get("encrypted", True):
         lines.append(encryption_text(False))
     if state["slots"]:
@@ -178,6 +181,17 @@ def node_lines(state: State) -> list[str]:
     for row, senders in zip(rows, [["hears"], *heard.values()], strict=True):
         row.append(some_of(senders, _MOST_HEARD_SHOWN) or "nobody")
     return table(rows, f"{alignments}<")
+
+
+def _applications_text(state: State) -> str:
+    """Count what programs have done, and name the nodes at which they did it."""
+    parts = []
+    for event in APPLICATION_EVENTS:
+        counts = {node["name"]: node[event] for node in state["nodes"] if node.get(event)}
+        if counts:
+            places = some_of(list(counts), _MOST_HEARD_SHOWN)
+            parts.append(f"{event.replace('_', ' ')} {sum(counts.values()):,} at {places}")
+    return f"applications: {'; '.join(parts)}" if parts else ""
 
 
 def _airtime(node: State) -> str:

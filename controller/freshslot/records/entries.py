@@ -71,6 +71,8 @@ class StatusSample(BaseModel):
     slowest_decision_s: Seconds
     duty_cycles: Many[float | None] = ()
     duties_used: Many[float | None] = ()
+    applications: Many[tuple[Count, str, Count]] = ()
+    """Each is a node, an event, and how often the node's present agent has counted it."""
 
 
 check_clock = TypeAdapter[float](UnixSeconds, config=_STRICT).validate_python
@@ -145,6 +147,7 @@ class EntryChecker:
             or any(len(values) != self._pairs for values in per_pair)
             or len(sample.duty_cycles) not in (0, self._nodes)
             or len(sample.duties_used) != len(sample.duty_cycles)
+            or any(node >= self._nodes for node, _, _ in sample.applications)
             or len(sample.reliabilities) != self._links
             or any(link >= self._links for route in sample.routes for link in route)
         ):

@@ -182,6 +182,12 @@ def _airtime(record: Record) -> Iterator[Row]:
                 yield *names.when(sample.slot), node, duty_cycle, used
 
 
+def _applications(record: Record) -> Iterator[Row]:
+    for sample, names in _samples(record):
+        for node, event, count in sample.applications:
+            yield *names.when(sample.slot), names.nodes[node], event, count
+
+
 def _decisions(record: Record) -> Iterator[Row]:
     for sample, names in _samples(record):
         for time_bin, count in sample.decision_bins:
@@ -233,6 +239,7 @@ TABLES = {
         _nodes, node=str, state=str, simulated=bool, clock_error_s=float, round_trip_s=float
     ),
     "airtime": _timed(_airtime, node=str, duty_cycle=float, used=float),
+    "applications": _timed(_applications, node=str, event=str, count=int),
     "decisions": _timed(_decisions, at_most_s=float, decisions=int),
 }  # fmt: skip
 

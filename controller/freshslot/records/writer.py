@@ -15,7 +15,7 @@ from typing import Any
 
 import msgpack
 
-from freshslot.accounting.feed import Change, ClosedSlots, Note, RunInfo, Status
+from freshslot.accounting.feed import APPLICATION_EVENTS, Change, ClosedSlots, Note, RunInfo, Status
 from freshslot.records import format
 from freshslot.records.appender import Appender, Entry
 from freshslot.scenario.model import Scenario
@@ -252,6 +252,14 @@ class Sampler:
         if any(node.duty_cycle for node in nodes):
             sample["duty_cycles"] = _floats(node.duty_cycle for node in nodes)
             sample["duties_used"] = _floats(node.duty_used for node in nodes)
+        applications = [
+            (index, event, count)
+            for index, node in enumerate(nodes)
+            for event in APPLICATION_EVENTS
+            if (count := node.counters.get(event, 0)) > 0
+        ]
+        if applications:
+            sample["applications"] = applications
         self._latest = None
         self._taken_at_s = run_time_s
         self._decision_bins.clear()

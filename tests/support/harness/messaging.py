@@ -1,17 +1,20 @@
 """Nodes with a dispatcher and programs, and a log of what those sent and were handed."""
 
 import random
+import statistics
 import struct
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
+from freshslot.scenario.load import scenario_from_data
 from freshslot_agent import InputError
 from freshslot_agent.apps.dispatcher import Dispatcher
 from freshslot_agent.apps.receive_buffer import ReceivedMessage, Subscriber, Subscription
 from freshslot_agent.protocol.messages import NEVER
 from freshslot_sim.virtual_network import MOST_DRIFT
-from support.harness.testbed import Agent, Bed
+from support.harness.testbed import Agent, Bed, Radio
 
 _SERIAL = struct.Struct("!I")
 
@@ -149,3 +152,30 @@ def both_ways(source, *destinations):
     fed = {"sampling": "application"}
     backs = [{"name": f"back-{name}", "source": name, "to": source, **fed} for name in destinations]
     return [{"name": "out", "source": source, "to": list(destinations), **fed}, *backs]
+
+
+def line_bed(names="abcd", reliability=0.7, has_return=True, policy="age-debt", seed=0, **more):
+    """Return a running line at 10 ms slots, with the flow `out` from its first node to its last."""
+    flows = both_ways(names[0], names[-1])
+    written = {
+        "slot": "10ms",
+        "policy": policy,
+        "links": [{"between": list(e), "reliability": reliability} for e in pairwise(names)],
+        "flows": flows if has_return else flows[:1],
+    }
+    return running_bed(written | more, seed)
+
+
+def running_bed(written, seed=0):
+    bed = ProgramBed(scenario_from_data(written), seed, radio=Radio(0.001))
+    return bed.start().run(2)
+
+
+def median_delay_s(bed, is_reliable, rate_hz, seconds):
+    """Publish at random times. A plain update that is overtaken has no delay, which favours it."""
+    rng, until_s = random.Random(1), bed.world.now / 1e6 + seconds
+    bed.keep_publishing("a", "out", lambda: rng.expovariate(rate_hz), until_s, reliable=is_reliable)
+    bed.run(seconds + 3)
+    (handed,) = bed.handed.values()
+    assert not is_reliable or len(handed) == len(bed.published)
+    return statistics.median(each.age_us for each in handed) / 1e6

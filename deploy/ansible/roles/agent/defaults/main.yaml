@@ -4,3 +4,4 @@ freshslot_agent_options: ""
 freshslot_app_users: "{{ [login_user.stdout] | difference(['root']) }}"
 freshslot_wifi: ""
 freshslot_babel: ""
+freshslot_bridges: {}

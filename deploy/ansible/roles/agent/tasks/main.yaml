@@ -8,13 +8,14 @@
   ansible.builtin.import_role:
     name: common
   vars:
-    packages: "{{ ['python3-zmq', 'python3-msgpack', 'python3-cryptography'] + (['iw', 'iproute2'] if freshslot_wifi else []) }}"
+    packages: "{{ ['python3-zmq', 'python3-msgpack', 'python3-cryptography'] + (['iw', 'iproute2'] if freshslot_wifi else []) + (['python3-venv'] if bridge_libraries else []) }}"
 
 - name: Install the agent
   ansible.builtin.copy:
     src: "{{ freshslot_files.bundle }}"
     dest: /usr/local/bin/freshslot-agent
     mode: "0755"
+  register: agent_bundle
   notify: Restart the agent
 
 - name: Let Python programs import the client
@@ -92,3 +93,6 @@
       realtime: "{{ freshslot_realtime | bool }}"
       inject: "{{ agent_driver == 'inject' }}"
       kiss: "{{ agent_driver == 'kiss' }}"
+
+- name: Install the bridges
+  ansible.builtin.import_tasks: bridges.yaml

@@ -1,0 +1,55 @@
+"""What all bridges share. tests/system/test_bridges.py runs them with their libraries."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from freshslot_agent import InputError, RunError
+from freshslot_agent.bridges.agent_side import MOST_WAITING_MESSAGES, BridgePublisher, choose_flows
+from freshslot_agent.bridges.base import Drops, Outgoing
+from freshslot_agent.bridges.libraries import LIBRARIES, load_library
+from support.live import AGENT
+
+TWO_WAY = SimpleNamespace(publishes=True, subscribes=True)
+FLOWS = [
+    {"name": "down", "source": "drone", "to": ["base"], "sampling": "application"},
+    {"name": "other", "source": "rover", "to": [], "sampling": "application"},
+    {"name": "up", "source": "base", "to": ["drone"], "sampling": "application"},
+]
+
+
+@pytest.mark.parametrize("named", ["down", "up"])
+def test_either_flow_names_both_directions(named):
+    assert choose_flows(TWO_WAY, named, None, "drone", FLOWS) == ("down", ("up",))
+
+
+def test_a_wrong_flow_is_refused_with_the_right_ones():
+    with pytest.raises(InputError, match="flows that do: 'down', 'other', 'up'"):
+        choose_flows(TWO_WAY, "dwon", None, "drone", FLOWS)
+
+
+def test_without_an_agent_a_bridge_keeps_a_bounded_backlog_and_counts_the_rest():
+    drops = Drops()
+    publisher = BridgePublisher(drops, None)
+    for _ in range(MOST_WAITING_MESSAGES + 5):
+        publisher.offer(Outgoing("pose", bytes(100), 0))
+        publisher.offer(Outgoing("orders", b"go", 0, is_reliable=True))
+    publisher.offer(Outgoing("orders", bytes(70_000), 0, is_reliable=True))
+    publisher.close()
+    assert drops.counts() == {"overflow": 5, "oversized": 1, "stopped": MOST_WAITING_MESSAGES}
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+def test_a_missing_library_is_named_with_its_remedy(kind, monkeypatch):
+    monkeypatch.setitem(sys.modules, LIBRARIES[kind].module, None)
+    with pytest.raises(RunError, match=f"pip install '{LIBRARIES[kind].requirement}'"):
+        load_library(kind)
+
+
+def test_an_address_in_another_notation_is_refused():
+    words = [*AGENT, "bridge", "mavlink", "--listen", "udp:127.0.0.1:14550"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "is not an address, such as 127.0.0.1:14550" in done.stderr

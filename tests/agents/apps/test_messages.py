@@ -1,0 +1,107 @@
+"""Reliable messages arrive once and in order, or their publisher is told. Time is virtual."""
+
+import pytest
+
+from freshslot_agent import InputError, QueueFullError
+from freshslot_agent.apps.envelope import MOST_MESSAGES
+from support.harness.messaging import both_ways, line_bed, median_delay_s, running_bed
+from support.harness.networks import TIMETABLE
+
+
+def send(bed, count=1, **keywords):
+    return [bed.publish("a", "out", reliable=True, **keywords) for _ in range(count)]
+
+
+def assert_delivered(bed, node="d"):
+    messages = [entry for entry in bed.published if entry.is_reliable]
+    assert [entry for entry in bed.got(node) if entry.is_reliable] == messages
+    assert all(entry.receipts == [None] for entry in messages)
+
+
+@pytest.mark.parametrize("has_return", [True, False])
+@pytest.mark.parametrize("policy", ["age-debt", TIMETABLE, "paced"])
+def test_a_burst_crosses_three_lossy_hops(policy, has_return):
+    bed = line_bed(policy=policy, has_return=has_return)
+    send(bed, 60)
+    send(bed, size=4000)
+    assert_delivered(bed.run(3 if has_return else 9))
+
+
+def test_messages_outlast_a_dead_relay_and_a_restart_of_the_controller():
+    ends = [("a", "good", 0.95), ("good", "d", 0.95), ("a", "poor", 0.6), ("poor", "d", 0.6)]
+    links = [{"between": [x, y], "reliability": share} for x, y, share in ends]
+    bed = running_bed({"slot": "10ms", "links": links, "flows": both_ways("a", "d")})
+    bed.keep_publishing("a", "out", lambda: 0.05, until_s=6, reliable=True)
+    bed.run(1).kill_agent("good")
+    bed.run(1.5).start_daemon()
+    assert_delivered(bed.run(8))
+
+
+def test_messages_and_topics_go_on_while_nodes_flood_without_a_controller():
+    bed = line_bed(lease="10min")
+    bed.publish("a", "out", "early")
+    bed.run(1).kill_daemon()
+    bed.run(2)
+    send(bed, 60)
+    late = bed.publish("a", "out", "late")
+    assert_delivered(bed.run(6))
+    assert bed.referee.counts["flooded_frames"]
+    assert [entry for entry in bed.got("d") if entry.topic] == [bed.published[0], late]
+
+
+def test_a_message_is_not_handed_over_after_its_lifetime():
+    bed = line_bed()
+    bed.agents["d"].is_subscribed = False
+    (late,), (lasting,) = send(bed, lifetime_s=1), send(bed)
+    bed.run(1.1).agents["d"].is_subscribed = True
+    assert bed.run(1).got("d") == [lasting]
+    assert late.failures == ["expired before a subscriber on 'd' took it"]
+
+
+def test_a_restarted_destination_is_reported_and_gets_nothing_twice():
+    bed = line_bed()
+    bed.agents["d"].is_subscribed = False
+    (unread,) = send(bed)
+    bed.run(1).start_agent("d")
+    later = send(bed.run(2))
+    assert bed.run(3).got("d") == later
+    assert unread.failures == ["may have been lost: the agent of 'd' restarted"]
+
+
+def test_a_destination_that_is_away_holds_up_no_other():
+    links = [{"between": ["a", name]} for name in "bc"]
+    bed = running_bed({"slot": "10ms", "links": links, "flows": both_ways("a", "b", "c")})
+    bed.kill_agent("c")
+    sent = send(bed, 100)
+    assert bed.run(2).got("b") == sent
+    assert not any(entry.receipts for entry in sent)
+
+
+def test_a_full_queue_refuses_with_the_remedy_and_loses_nothing():
+    bed = line_bed("ab", 1)
+    bed.agents["b"].is_subscribed = False
+    send(bed, MOST_MESSAGES)
+    with pytest.raises(QueueFullError, match="publish more slowly"):
+        send(bed)
+    with pytest.raises(QueueFullError, match="no subscriber on 'b'"):
+        send(bed.run(3))
+    with pytest.raises(InputError, match="at most 65536 bytes"):
+        send(bed, size=65537)
+    bed.agents["b"].is_subscribed = True
+    send(bed.run(1))
+    assert_delivered(bed.run(1), "b")
+
+
+def test_an_acknowledgement_does_not_make_a_flow_of_samples_look_fresh():
+    bed = line_bed("ab", 1)
+    bed.publish("b", "back-b")
+    store = bed.run(0.5).agents["a"].logic.run.store
+    before_us = store.held[1].stamp_us
+    send(bed, 5)
+    assert_delivered(bed.run(2), "b")
+    assert store.held[1].stamp_us - before_us < 1000
+
+
+def test_a_message_takes_at_most_twice_as_long_as_a_plain_update():
+    plain_s, reliable_s = (median_delay_s(line_bed(), kind, 10, 6) for kind in (False, True))
+    assert reliable_s <= 2 * plain_s
