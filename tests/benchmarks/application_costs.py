@@ -42,7 +42,7 @@ SETTLING_S = 3
 def delay(seconds):
     logging.disable()
     ratios = []
-    for case in itertools.product(("age-debt", TIMETABLE, "paced"), (True, False), (2, 20)):
+    for case in itertools.product(("age-debt", TIMETABLE, "paced"), (True, False), (2, 20, 50)):
         policy, has_return, rate_hz = case
         plain_s, reliable_s = (
             median_delay_s(line_bed(has_return=has_return, policy=policy), kind, rate_hz, seconds)

@@ -25,7 +25,7 @@ from freshslot.monitor.http import serve
 from freshslot.monitor.live import LiveRun
 from freshslot.scenario.model import Destination, Flow, Link, Node, Scenario
 
-MAX_SERIES = 15_400
+MAX_SERIES = 17_500
 """What the limits on the metrics of pairs, nodes and links come to."""
 
 

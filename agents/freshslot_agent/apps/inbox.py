@@ -5,7 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import partial
 
-from freshslot_agent.apps.envelope import MOST_MESSAGES, MOST_QUEUED_BYTES, AckRow, Stream
+from freshslot_agent.apps.envelope import (
+    MOST_MESSAGES,
+    MOST_QUEUED_BYTES,
+    AckRow,
+    Stream,
+    row_bytes,
+)
 from freshslot_agent.apps.receive_buffer import ReceiveBuffer, ReceivedMessage
 from freshslot_agent.protocol.messages import NEVER
 
@@ -15,6 +21,8 @@ class Inbox:
 
     def __init__(self, flow: str, incarnation: int, identity: int, buffer: ReceiveBuffer) -> None:
         self.is_ack_due = False
+        self._acknowledged_us = -NEVER
+        self._unacknowledged_bytes = 0
         self._flow, self._incarnation, self._buffer = flow, incarnation, buffer
         self._identity = identity
         self._first = self._received = self._doubtful = self._serial = 0
@@ -49,14 +57,25 @@ class Inbox:
             else:
                 break
             self._received += 1
+            self._unacknowledged_bytes += row_bytes(row.topic, row.payload or b"")
             self.is_ack_due = True
 
-    def ack(self) -> AckRow:
-        self.is_ack_due = False
+    def ack_due_us(self, delay_us: int, window_bytes: int) -> int:
+        """Acknowledgements take airtime from messages, so they wait while the window has room."""
+        if not self.is_ack_due:
+            return NEVER
+        is_urgent = self._unacknowledged_bytes >= window_bytes // 3
+        return -NEVER if is_urgent else self._acknowledged_us + delay_us
+
+    def ack(self, now_us: int) -> AckRow:
+        self.is_ack_due, self._acknowledged_us, self._unacknowledged_bytes = False, now_us, 0
         unread, expired = self._bitmap(self._unread), self._bitmap(self._expired)
         self._serial += 1
         order = self._incarnation, self._identity, self._serial
         return AckRow(self._flow, *order, self._received, self._doubtful, unread, expired)
+
+    def note_step(self) -> None:
+        self._acknowledged_us = -NEVER
 
     def _forget_before(self, first: int) -> None:
         if first > self._first:

@@ -38,6 +38,7 @@ _INCARNATIONS_REMEMBERED = 4
 _LEAST_WINDOW_BYTES = 256
 _HEAD_BYTES = 48
 _LEAST_ACK_TIMEOUT_US, _ACK_TIMEOUT_SLOTS = 1_000_000, 100
+_ACK_DELAY_SLOTS = 20
 _BYTES_PER_HOLDOFF_US = 16
 """Each envelope delays the next, so that a flood of samples cannot keep the node copying."""
 
@@ -136,6 +137,9 @@ class Multiplexer:
             return
         self._steps, self._started_us = self._node.counters["clock_steps"], now_us
         self._buffer.expire(NEVER - 1)
+        for incarnations in self._inboxes.values():
+            for inbox in incarnations.values():
+                inbox.note_step()
         for own in self._own.values():
             own.holdoff_until_us = now_us
             own.topics.repeat_all()
@@ -145,9 +149,9 @@ class Multiplexer:
     def advance(self, now_us: int) -> None:
         self.follow_clock(now_us)
         self._buffer.expire(now_us)
+        self._due_us = self._buffer.expiry_us
         if not self.is_on_hold:
             self._acknowledge(now_us)
-        self._due_us = self._buffer.expiry_us
         for name, own in self._own.items():
             own.outbox.advance(now_us)
             has_messages = own.outbox.has_news()
@@ -246,12 +250,15 @@ class Multiplexer:
             self._buffer.put_sample(flow, row.topic, row.payload, stamp_us - row.age_us, version)
 
     def _acknowledge(self, now_us: int) -> None:
+        delay_us = _ACK_DELAY_SLOTS * self._config.slot_us
+        window_bytes = self._limits().window_bytes
         for flow, incarnations in self._inboxes.items():
             inbox = next(reversed(incarnations.values()))
-            if not inbox.is_ack_due:
+            if (due_us := inbox.ack_due_us(delay_us, window_bytes)) > now_us:
+                self._due_us = min(self._due_us, due_us)
                 continue
             # The controller passes it on in any case. Only a flow works without the controller.
-            ack = inbox.ack()
+            ack = inbox.ack(now_us)
             self._node.sources.delivery.acknowledge(flow, pack_ack(ack))
             for own in self._own.values():
                 own.topics.drop_ack(flow)

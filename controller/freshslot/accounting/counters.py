@@ -22,7 +22,8 @@ DECISION_BOUNDS_S = tuple(us / 1e6 for us in (10, 20, 50, 100, 200, 500, 1e3, 2e
 # An outage takes a steep cost to 1e30, and a float64 that has counted that can count no ordinary
 # cost again. So a slot's unweighted cost is cut at these heights, and each layer has its counter.
 LAYER_FLOORS = (0.0, 1e9, 1e18, 1e27)
-MAX_KINDS = 32
+MAX_KINDS = 16
+MAX_NODE_EVENTS = 24
 _MOST_GONE = 4096
 """So many pairs and nodes that have left the scenario keep their counts, in case they return."""
 # Sums are whole numbers of these parts, or adding small costs to a large sum would bias it.
@@ -186,7 +187,7 @@ class NodeCounters:
     def take(self, reported: dict[str, int], slot: int) -> None:
         for event, count in reported.items():
             before = self.reported.get(event, 0)
-            if count > before and (event in self.events or len(self.events) < MAX_KINDS):
+            if count > before and (event in self.events or len(self.events) < MAX_NODE_EVENTS):
                 self.events[event] = self.events.get(event, 0) + count - before
                 self.rose_at[event] = slot
         self.reported = reported
