@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from freshslot.planner.rationing import Rationing
     from freshslot.planner.transfers import Transfers
 
+_RESHAPED_SHARE = 0.08
 _NOTABLE_CHANGE = 0.05
 """A reliability must move by this share before routes are looked at again."""
 _URGENT_LINK_VISITS = 3000
@@ -125,7 +126,9 @@ class Planner:
         self._cut_off: set[int] = set()
         self._urgent = set(range(len(network.flows)))
         self._next_review = 0
-        self._reviews_left = self._most_reached = 0
+        self._reviews_left = 0
+        self._may_reshape = scenario.discovers_links or scenario.moves
+        self._scaled_by = [0.0] * len(network.flows)
         self._changed = True
         self._working = False
         self.transfers: Transfers | None = None
@@ -340,14 +343,24 @@ class Planner:
     def _refresh(self) -> None:
         if not self._routes:  # The nodes that will have flows are yet to join.
             return
-        discovers = self.network.scenario.discovers_links
-        if discovers and (reached := int(self.core.pairs.reachable.sum())) > self._most_reached:
-            self._most_reached = reached
-            self.rule.resized()  # A rule scales itself by the routes, and had fewer to go by.
+        if self._may_reshape:
+            self._rescale_if_reshaped()
         if self._overdue is not None:
             self._overdue.measure_round(self.rule.setting)
         self.rule.refresh()
         self._working = True
+
+    def _rescale_if_reshaped(self) -> None:
+        """A rule scales itself by the routes' lengths, in expected transmissions."""
+        chances = self._reliability
+        lengths = [
+            sum(1 / chances[link] for link in route.onward if chances[link])
+            for route in self._routes
+        ]
+        change = sum(abs(new - old) for new, old in zip(lengths, self._scaled_by, strict=True))
+        if change > _RESHAPED_SHARE * sum(self._scaled_by):
+            self._scaled_by = lengths
+            self.rule.resized()
 
     def _reroute(self, flow: int) -> None:
         old = self._routes[flow]

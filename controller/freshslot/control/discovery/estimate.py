@@ -10,7 +10,7 @@ import math
 _SHORT_TRIALS, _LONG_TRIALS = 8.0, 100.0
 _SHORT_SPAN, _LEAST_KEPT = 20.0, 0.4
 """Where frames are rare, the short mean also fades over this much time, but by no more a frame."""
-_MOST_ODDS = 3.0
+_MOST_ODDS = 5.0
 """Neither mean gets ahead by a greater log-likelihood, so the other can soon take over."""
 _LEAST_CHANCE = 0.03
 _LOSSES_TO_DIE = 12
