@@ -262,7 +262,14 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(printable(f"no update ever arrived: {some_of(starved)}"))
     if rare := [pair_name(p) for p in summary["pairs"] if p["updates"] and p["mean_age"] is None]:
         lines.append(printable(f"too few updates for a mean: {some_of(rare)}"))
-    return "\n".join(lines)
+    return "\n".join([*lines, made_by(summary)])
+
+
+def made_by(run: dict[str, Any]) -> str:
+    """Name what a run's table does not already say of how to make it again."""
+    return printable(
+        f"made by freshslot {run['version']} from {run['scenario']}, with seed {run['seed']}"
+    )
 
 
 def _outage_lines(outage: dict[str, Any]) -> list[str]:

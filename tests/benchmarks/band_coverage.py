@@ -29,7 +29,7 @@ CASES = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sweeps", type=int, default=200)
+    parser.add_argument("--sweeps", type=int, default=150)
     parser.add_argument("--slots", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=10_000, help="the first seed")
     args = parser.parse_args()

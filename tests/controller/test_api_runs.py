@@ -70,6 +70,12 @@ def test_emulate_refuses_bad_arguments(keys, message):
         freshslot.emulate(LAB, **keys)
 
 
+@pytest.mark.parametrize("command", ["simulate", "emulate"])
+def test_a_runs_table_says_what_made_it(command, printed, capsys):
+    assert main([command, "lab.yaml", "--duration=0.5s", "--seed=2"]) == 0
+    assert f"freshslot {freshslot.__version__} from lab, with seed 2" in capsys.readouterr().out
+
+
 def test_simulate_and_emulate_share_a_duration_and_their_keys(printed):
     simulated, emulated = (
         printed(command, "lab.yaml", "--duration=1.5s", "--seed=2")

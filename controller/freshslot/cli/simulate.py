@@ -20,6 +20,7 @@ from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.policy import parse_policy
 from freshslot.scenario.problems import counted
 from freshslot.text import (
+    made_by,
     number,
     pairs_left_out,
     pairs_to_show,
@@ -112,4 +113,4 @@ def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
             f"{missed} of {targets} targets missed; "
             "`freshslot check --targets` says whether they can be reached"
         )
-    return "\n".join(lines)
+    return "\n".join([*lines, made_by(result.as_json())])

@@ -1,4 +1,4 @@
-"""The 95% intervals of a mean over seeds. tests/benchmarks/band_coverage.py measures them."""
+"""The 95% bands of a mean over seeds. docs/results.md says how often they hold it."""
 
 import math
 import statistics

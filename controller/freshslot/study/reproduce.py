@@ -17,7 +17,8 @@ from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.bound import lower_bound
 from freshslot.study.graphs import all_to_all, cost_star, line, weighted_star
 from freshslot.study.jobs import Progress, run_jobs, stop_if_cancelled
-from freshslot.study.plots import BOUND, look_of, new_figure, save
+from freshslot.study.plots import BOUND, add_provenance, look_of, new_figure, save
+from freshslot.study.provenance import Provenance
 from freshslot.study.resolve import with_targets
 from freshslot.study.simulate import Simulation, simulate
 from freshslot.text import policy_label
@@ -118,6 +119,10 @@ class Effort:
 def reproduce(figure: int, files: tuple[Path, Path], effort: Effort, progress: Progress) -> None:
     """Write one figure's picture and its CSV, in place of any earlier ones."""
     picture, numbers = files
+    command = f"freshslot reproduce --figure {figure} --seed {effort.seed}"
+    provenance = Provenance(
+        command=f"{command} --quick" if effort.quick else command, seeds=(effort.seed,)
+    )
     if figure == DEBT_FIGURE:
         slots = _QUICK_DEBT_SLOTS if effort.quick else _DEBT_SLOTS
         corrected = debt_trace(CORRECTED_TARGETS, slots)
@@ -125,8 +130,8 @@ def reproduce(figure: int, files: tuple[Path, Path], effort: Effort, progress: P
         algorithm = _algorithm(cost_star(len(PRINTED_TARGETS)))
         debts = zip(range(1, slots + 1), corrected, printed, [algorithm] * slots, strict=True)
         header = ["slot", "debt_corrected_targets", "debt_printed_targets", "algorithm"]
-        _write_csv(numbers, header, list(debts))
-        draw_debts(corrected, printed, algorithm, picture)
+        _write_csv(numbers, header, list(debts), provenance)
+        draw_debts(corrected, printed, algorithm, picture, provenance)
         return
     sweep = sweep_of(figure, quick=effort.quick)
     slots = _QUICK_SLOTS if effort.quick else sweep.slots
@@ -147,8 +152,9 @@ def reproduce(figure: int, files: tuple[Path, Path], effort: Effort, progress: P
     names = [scenario.name for scenario, _ in named]
     algorithms = [_algorithm(scenario) for scenario, _ in named]
     rows = list(zip(places, names, *series.values(), algorithms, strict=True))
-    _write_csv(numbers, header, rows)
-    draw_sweep(figure, sweep, places, series, " or ".join(sorted(set(algorithms))), picture)
+    _write_csv(numbers, header, rows, provenance)
+    algorithm = " or ".join(sorted(set(algorithms)))
+    draw_sweep(figure, sweep, places, series, algorithm, picture, provenance)
 
 
 def _algorithm(scenario: Scenario) -> str:
@@ -186,12 +192,15 @@ def debt_trace(targets: Sequence[float], slots: int) -> list[float]:
     return trace
 
 
-def _write_csv(path: Path, header: list[str], rows: Sequence[Sequence[object]]) -> None:
+def _write_csv(
+    path: Path, header: list[str], rows: Sequence[Sequence[object]], provenance: Provenance
+) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow([*header, "version", "command"])
     for row in rows:
-        writer.writerow([f"{value:.6g}" if isinstance(value, float) else value for value in row])
+        cells = [f"{value:.6g}" if isinstance(value, float) else value for value in row]
+        writer.writerow([*cells, provenance.version, provenance.command])
     save_text(text.getvalue(), str(path), force=True)
 
 
@@ -202,9 +211,10 @@ def draw_sweep(
     series: dict[str, list[float]],
     algorithm: str,
     path: Path,
+    provenance: Provenance,
 ) -> None:
     """Draw costs on the left, and on the right their ratios, which tell close curves apart."""
-    figure, (left, right) = new_figure(10.5, 4.6, panels=2)
+    figure, (left, right) = new_figure(13, 4.6, panels=2)
     base_name = "age-difference" if sweep.reference == "randomized" else sweep.reference
     base = series[base_name]
     for name, costs in series.items():
@@ -227,13 +237,17 @@ def draw_sweep(
         axes.set_xlabel(sweep.x_label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.suptitle(f"Figure {number}. {sweep.title}", x=0.01, ha="left")
-    columns = len(series) if len(series) <= 5 else (len(series) + 1) // 2
-    figure.legend(loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(loc="outside right center", frameon=False)
+    add_provenance(figure, provenance)
     save(figure, path, force=True)
 
 
 def draw_debts(
-    corrected: Sequence[float], printed: Sequence[float], algorithm: str, path: Path
+    corrected: Sequence[float],
+    printed: Sequence[float],
+    algorithm: str,
+    path: Path,
+    provenance: Provenance,
 ) -> None:
     figure, panels = new_figure(10.5, 4.0, panels=2)
     cases = (
@@ -246,6 +260,7 @@ def draw_debts(
         axes.set(xlabel="slot", ylabel="sum of the four debts", ylim=(0, 1.15 * max(trace)))
     label = policy_label("age-debt", algorithm)
     figure.suptitle(f"Figure 5. {label} with costs 15·A, e^A, A² and A³", x=0.01, ha="left")
+    add_provenance(figure, provenance)
     save(figure, path, force=True)
 
 

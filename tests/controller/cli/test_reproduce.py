@@ -3,6 +3,7 @@ import csv
 import pytest
 from matplotlib.image import imread
 
+from freshslot import __version__
 from freshslot.cli.main import main
 from freshslot.study import reproduce
 from freshslot.study.reproduce import debt_trace
@@ -19,7 +20,7 @@ def figures(tmp_path_factory):
 def columns(folder, figure):
     with (folder / f"figure-{figure}.csv").open() as file:
         rows = list(csv.DictReader(file))
-    texts = "scenario", "algorithm"
+    texts = "scenario", "algorithm", "version", "command"
     return {key: [(str if key in texts else float)(row[key]) for row in rows] for key in rows[0]}
 
 
@@ -28,6 +29,10 @@ def test_every_figure_has_a_picture_and_numbers(figures, figure):
     assert imread(figures / f"figure-{figure}.png").std() > 0.05
     numbers = columns(figures, figure)
     numbers.pop("scenario", None)
+    assert set(numbers.pop("command")) == {
+        f"freshslot reproduce --figure {figure} --seed 0 --quick"
+    }
+    assert set(numbers.pop("version")) == {__version__}
     assert set(numbers.pop("algorithm")) == {"prices" if figure == 6 else "drift"}
     assert all(min(values) >= 0 and len(values) > 1 for values in numbers.values())
 
