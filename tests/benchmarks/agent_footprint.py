@@ -26,9 +26,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seconds", type=float, default=30)
     parser.add_argument("--python", default="/usr/bin/python3", help="runs the bundle")
+    parser.add_argument("--more", default="", help="a further line, such as 'lease: 1h'")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Lab(folder) as lab:
-        file = lab.scenario(line(*NODES, slot="10ms"))
+        file = lab.scenario(line(*NODES, slot="10ms", more=args.more))
         for words in (["bundle"], ["keys", file, "--out=keys"]):
             lab.command(*words).check_returncode()
         daemon = lab.run(file, "--key=keys/controller.key")

@@ -16,7 +16,6 @@ from freshslot_agent.errors import InputError
 from freshslot_agent.node.duty import DutyLimit
 from freshslot_agent.node.timer_trial import rehearse
 from freshslot_agent.protocol.messages import DEFAULT_ENDPOINT, NEVER
-from freshslot_agent.quantities import duty_share, positive_seconds
 from freshslot_agent.radios.registry import make_radio
 from freshslot_agent.runtime.command import require_unix, run_command
 from freshslot_agent.runtime.link import checked_endpoint, is_local
@@ -96,19 +95,31 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--socket", metavar="PATH", help="where applications reach this agent")
     parser.add_argument(
         "--duty-cycle",
-        type=duty_share,
+        type=_duty_share,
         metavar="SHARE",
         help="never transmit for more than this share of the time, such as 1%%, in any run",
     )
     parser.add_argument(
         "--duty-window",
-        type=positive_seconds,
+        type=_duty_window,
         metavar="TIME",
         help="over which --duty-cycle holds (default: 1h)",
     )
     add_access_options(parser, "this node's")
     add_process_options(parser)
     return parser
+
+
+def _duty_share(text: str) -> float:
+    from freshslot_agent.quantities import duty_share  # Its decimals take 0.4 MB.
+
+    return duty_share(text)
+
+
+def _duty_window(text: str) -> float:
+    from freshslot_agent.quantities import positive_seconds
+
+    return positive_seconds(text)
 
 
 def _node_name(text: str) -> str:
@@ -133,6 +144,7 @@ def _run(args: argparse.Namespace) -> int:
     endpoint = checked_endpoint(args.controller, key is not None, args.insecure)
     radio = make_radio("udp" if args.radio is None else args.radio)
     radio.node = args.node
+    freeze_heap()  # The cipher library then reuses the memory that this frees.
     rehearse()  # This loads the cipher library before anything is timed.
     tune_process(args)
     try:

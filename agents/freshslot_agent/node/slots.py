@@ -8,12 +8,9 @@ from collections import Counter, deque
 from collections.abc import Callable
 
 from freshslot_agent.node.access import MediumAccess
-from freshslot_agent.node.batch_reporter import BatchReporter
 from freshslot_agent.node.clock import Clock, Reading
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.journal import Journal
 from freshslot_agent.node.outputs import Deliver, Output
-from freshslot_agent.node.paced_sender import PacedSender
 from freshslot_agent.node.receiver import Receiver
 from freshslot_agent.node.reporter import PromptReporter, Reporter
 from freshslot_agent.node.run import NodeRun
@@ -41,12 +38,20 @@ class Slots:
         self.run = run
         self.reporter: Reporter
         self.sender: MediumAccess
+        # To save memory, an agent loads only what its runs need.
         if run.config.is_unslotted:
+            from freshslot_agent.node.batch_reporter import BatchReporter
+            from freshslot_agent.node.paced_sender import PacedSender
+
             self.reporter = BatchReporter(run, outputs)
             self.sender = PacedSender(run, self.reporter, sources, duty, outputs, rng)
         else:
-            is_leased = run.config.welcome.lease_us > 0
-            self.reporter = Journal(run, name) if is_leased else PromptReporter(run, outputs)
+            if run.config.welcome.lease_us > 0:
+                from freshslot_agent.node.journal import Journal
+
+                self.reporter = Journal(run, name)
+            else:
+                self.reporter = PromptReporter(run, outputs)
             self.sender = Sender(run, self.reporter, sources, duty, outputs)
         self.receiver = Receiver(run, self.reporter, outputs, deliver, counters, rng)
         self._name, self._sources = name, sources

@@ -6,14 +6,17 @@ Times are local, unless their names say otherwise.
 from __future__ import annotations
 
 from collections import deque
+from typing import TYPE_CHECKING
 
-from freshslot_agent.node.beacon_clock import BeaconClock
 from freshslot_agent.node.bounds import SLOWEST_PACE
 from freshslot_agent.node.clock import Clock
 from freshslot_agent.node.ping_clock import PingClock
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.states import STAMPS_AFTER, NodeEvent, Stamps
 from freshslot_agent.protocol import messages as wire
+
+if TYPE_CHECKING:
+    from freshslot_agent.node.beacon_clock import BeaconClock
 
 
 class Timebase:
@@ -32,7 +35,11 @@ class Timebase:
         is_timed_by_air = run.config.welcome.is_timed_by_air
         if not is_first and (is_new_controller or is_timed_by_air or self._beacons):
             self._leave_clock(run, now_us)
-        self._beacons, self._term_began_us = BeaconClock() if is_timed_by_air else None, now_us
+        self._beacons, self._term_began_us = None, now_us
+        if is_timed_by_air:
+            from freshslot_agent.node.beacon_clock import BeaconClock  # Only a lease needs it.
+
+            self._beacons = BeaconClock()
         self.clock = self._beacons or self.pings
 
     def end_run(self) -> None:

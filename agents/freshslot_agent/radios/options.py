@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from freshslot_agent.errors import InputError
-from freshslot_agent.quantities import Misspelt, seconds
 
 _NUMBER_AND_UNIT = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(.*)", re.ASCII)
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -81,6 +80,8 @@ class Options:
     def seconds(self, key: str, default: float) -> float:
         if key not in self._given:
             return default
+        from freshslot_agent.quantities import Misspelt, seconds  # Its decimals take 0.4 MB.
+
         with suppress(Misspelt):
             if (value := seconds(self._given[key])) <= 60:
                 return value

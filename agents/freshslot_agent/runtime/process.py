@@ -9,7 +9,6 @@ import os
 import signal
 import time
 import zlib
-from pathlib import Path
 
 from freshslot_agent.errors import InputError, RunError
 from freshslot_agent.runtime.keys import Key, load_key
@@ -43,7 +42,8 @@ class StopRequest:
 
 def host_digest() -> int:
     """Identify this machine by its kernel's boot, since cloned systems share a name and an ID."""
-    return zlib.crc32(Path("/proc/sys/kernel/random/boot_id").read_bytes())
+    with open("/proc/sys/kernel/random/boot_id", "rb") as boot_id:
+        return zlib.crc32(boot_id.read())
 
 
 def add_access_options(parser: argparse.ArgumentParser, whose: str) -> None:

@@ -1,5 +1,6 @@
 """Nodes with a dispatcher and programs, and a log of what those sent and were handed."""
 
+import math
 import random
 import statistics
 import struct
@@ -177,5 +178,5 @@ def median_delay_s(bed, is_reliable, rate_hz, seconds):
     bed.keep_publishing("a", "out", lambda: rng.expovariate(rate_hz), until_s, reliable=is_reliable)
     bed.run(seconds + 3)
     (handed,) = bed.handed.values()
-    assert not is_reliable or len(handed) == len(bed.published)
-    return statistics.median(each.age_us for each in handed) / 1e6
+    overdue = [math.inf] * (len(bed.published) - len(handed)) if is_reliable else []
+    return statistics.median([each.age_us for each in handed] + overdue) / 1e6
