@@ -1,6 +1,8 @@
 """The agent as one file that Python runs as it is."""
 
 import io
+import py_compile
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -31,11 +33,15 @@ sys.exit(main())
 
 
 def build_bundle() -> bytes:
-    """Zip the sources, since bytecode fits one Python only. Equal sources give equal bytes."""
+    """Zip the sources with their bytecode. Equal sources give equal bytes.
+
+    A Python of another version ignores the bytecode, and takes time and memory to compile.
+    """
     package = Path(freshslot_agent.__file__).parent
     members = {"__main__.py": _MAIN.encode()}
     for source in sorted(package.rglob("*.py")):
-        members[source.relative_to(package.parent).as_posix()] = source.read_bytes()
+        name = source.relative_to(package.parent).as_posix()
+        members[name], members[f"{name}c"] = source.read_bytes(), _bytecode(source, name)
     output = io.BytesIO()
     output.write(_SHEBANG)
     with zipfile.ZipFile(output, "w") as archive:
@@ -44,6 +50,16 @@ def build_bundle() -> bytes:
             member.external_attr = 0o644 << 16
             archive.writestr(member, content, zipfile.ZIP_DEFLATED)
     return output.getvalue()
+
+
+def _bytecode(source: Path, name: str) -> bytes:
+    undated = py_compile.PycInvalidationMode.UNCHECKED_HASH
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = Path(folder, "module.pyc")
+        py_compile.compile(
+            str(source), str(compiled), name, doraise=True, optimize=0, invalidation_mode=undated
+        )
+        return compiled.read_bytes()
 
 
 def write_bundle(path: Path, content: bytes, force: bool) -> bool:

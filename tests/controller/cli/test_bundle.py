@@ -48,7 +48,7 @@ def test_every_module_is_python_3_9_and_imports_nothing_that_a_node_lacks(bundle
     imported = set()
     with zipfile.ZipFile(bundle) as archive:
         assert "freshslot_agent/radios/udp.py" in archive.namelist()
-        for name in archive.namelist():
+        for name in (name for name in archive.namelist() if name.endswith(".py")):
             for node in ast.walk(ast.parse(archive.read(name), name, feature_version=(3, 9))):
                 if isinstance(node, ast.Import):
                     imported |= {alias.name.split(".")[0] for alias in node.names}
