@@ -4,14 +4,16 @@ import argparse
 import json
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 
 from freshslot.cli.options import add_json, slot
 from freshslot.outputs import save_text
 from freshslot.policies.plugin_loading import check_module_exists
-from freshslot.policies.registry import check_choice, check_simulable, is_plugin
+from freshslot.policies.registry import check_choice, check_discovery, check_simulable, is_plugin
 from freshslot.scenario.cost import flat_from
 from freshslot.scenario.load import load_scenario
 from freshslot.scenario.model import PolicyChoice, Scenario
+from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.numbering import duty_shares
 from freshslot.scenario.policy import target_sources
 from freshslot.scenario.write import dump_scenario
@@ -62,6 +64,10 @@ def run_check(args: argparse.Namespace) -> int:
         for name in dict.fromkeys(plugins)
     ]
     warnings += find_warnings(scenario)
+    try:
+        check_discovery(scenario)
+    except InputError as refusal:
+        warnings.append(f"only `simulate` and `compare` can run this: {refusal}")
     if scenario.lease_s is not None:
         from freshslot.control.configuration import Configuration  # It is slow to load.
         from freshslot.control.tables.lease_limits import lease_warnings
@@ -113,6 +119,9 @@ def run_check(args: argparse.Namespace) -> int:
 
 def _check_without_running(scenario: Scenario, policy: PolicyChoice) -> None:
     """`check` is how one looks at a stranger's file, so it runs no code that the file names."""
+    if scenario.discovers_links and scenario.has_range:
+        with suppress(InputError):  # With no links to simulate, a live run may still find some.
+            scenario = with_true_links(scenario, 0)
     for choice in (policy, *target_sources(policy)):
         if not is_plugin(choice):
             check_choice(scenario, choice)

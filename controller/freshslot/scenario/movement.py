@@ -173,6 +173,19 @@ def with_true_links(scenario: Scenario, seed: int) -> Scenario:
     return without_joining(scenario).model_copy(update={"links": links, "discovers_links": False})
 
 
+def with_movement_of(scenario: Scenario, seed: int) -> Scenario:
+    """Return the scenario whose nodes move, whatever a run's seed, as they do with this one."""
+    air = scenario.air
+    if (
+        air is None
+        or not isinstance(air.mobility, RandomWaypoints)
+        or air.mobility.seed is not None
+    ):
+        return scenario
+    mobility = air.mobility.model_copy(update={"seed": seed})
+    return scenario.model_copy(update={"air": air.model_copy(update={"mobility": mobility})})
+
+
 def _wander(model: RandomWaypoints, node: Node, seed: int) -> Iterator[Waypoint]:
     """Yield random waypoints. Each node draws its own, so other nodes and speeds keep its path."""
     rng = random.Random(f"{seed if model.seed is None else model.seed} {node.name}")

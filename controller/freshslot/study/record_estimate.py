@@ -12,6 +12,7 @@ from freshslot.policies.registry import BUILT_IN, algorithm_of, check_choice, ha
 from freshslot.records.digest import Digest, Expectation, LinkCounts, Names, Simulated, Timeline
 from freshslot.records.reader import Replay
 from freshslot.scenario.model import Link, LinkChange, PolicyChoice, Scenario
+from freshslot.scenario.movement import with_movement_of, with_true_links
 from freshslot.scenario.policy import parse_policy, policy_text
 from freshslot.study.assumptions import without_a_rate
 from freshslot.study.bands import half_width
@@ -95,7 +96,7 @@ def _missing_means(simulated: Simulated | None, which: str) -> list[str]:
 
 def _slots_for(scenario: Scenario, recorded_slots: int) -> int:
     """Steady links need only a sample of a long run. An outage cannot be shortened to fit one."""
-    if any(link.changes for link in scenario.links):
+    if scenario.moves or any(link.changes for link in scenario.links):
         if recorded_slots > _MAX_CHANGING_SLOTS:
             raise InputError(
                 f"the links change during {recorded_slots:,} slots, and at most "
@@ -112,6 +113,11 @@ def caveats(digest: Digest) -> list[str]:
     summary, sentences = digest.replay.summary, []
     if missed := summary["missed"] / max(summary["grants"], 1):
         sentences.append(f"Simulation misses no grant, and the run missed {100 * missed:.2g}%.")
+    if _goes_by_positions(digest):
+        sentences.append(
+            "Simulated links follow the scenario's `air`, with the run's seed, and are not "
+            "measured. The policy knows them all, and no node is down."
+        )
     if summary["changes"]:
         sentences.append(
             "The run was changed on the way, and only its last settings are simulated."
@@ -131,10 +137,13 @@ def expectation(digest: Digest, progress: Progress | None = None) -> Expectation
         return Expectation()
     try:
         policy = recorded_policy(digest)
-        trials = [(digest.replay.scenario, policy), (measured_scenario(digest), policy)]
-        as_written, measured = simulate_beside(digest, trials, 0, progress)
+        trials = [(written_scenario(digest), policy)]
+        if not _goes_by_positions(digest):
+            trials.append((measured_scenario(digest), policy))
+        as_written, *others = simulate_beside(digest, trials, 0, progress)
     except InputError as error:
         return Expectation(remark=f"Not simulated: {error}.")
+    measured = others[0] if others else None
     method = f"Simulated costs are means over {SEEDS} seeds, with a 95% confidence interval."
     missing = _missing_means(as_written, "on the scenario's links")
     missing += _missing_means(measured, "on the measured links")
@@ -152,8 +161,10 @@ def what_if(
             "`freshslot run --compare` or `freshslot compare --air`"
         )
     digest, summary = Digest(replay), replay.summary
-    scenario = measured_scenario(digest).model_copy(update={"targets_from": None})
-    check_choice(replay.scenario, policy)
+    written = written_scenario(digest)
+    scenario = written if _goes_by_positions(digest) else measured_scenario(digest)
+    scenario = scenario.model_copy(update={"targets_from": None})
+    check_choice(written, policy)
     try:
         trials = [resolve(scenario, policy, lag=summary["lag"], seed=seed)]
         (estimate,) = simulate_beside(digest, trials, seed, progress)
@@ -171,7 +182,7 @@ def what_if(
     notes += _missing_means(estimate, f"of {policy_text(trials[0][1])}")
     notes += _missing_means(baseline, "of the recorded policy")
     unused = sum((link.sender, link.receiver) not in digest.links for link in scenario.links)
-    if unused:
+    if unused and not scenario.has_range:
         links = f"{unused} of {len(scenario.links)} links"
         notes.insert(0, f"{links} carried no frame, and are taken from the scenario.")
     return {
@@ -197,12 +208,35 @@ def what_if(
     }
 
 
+def _goes_by_positions(digest: Digest) -> bool:
+    """Say whether the scenario's `air` is a better account of the links than the frames are.
+
+    Frames say nothing of a link while it is unused, and in a swarm most are.
+    """
+    scenario = digest.replay.scenario
+    is_on_air = scenario.has_range and all(node.simulated for node in digest.nodes.values())
+    return is_on_air and (scenario.moves or scenario.discovers_links)
+
+
+def written_scenario(digest: Digest) -> Scenario:
+    """Return the scenario at the run's end. Its nodes move under every seed as they did then."""
+    scenario, seed = digest.replay.scenario, digest.replay.record.run.seed
+    if _goes_by_positions(digest):
+        return with_true_links(with_movement_of(scenario, seed), seed)
+    if scenario.discovers_links:
+        raise InputError(
+            "the run discovered its links, and a record does not say how well the unused ones "
+            "worked; compare policies on the radios with `freshslot run --compare`"
+        )
+    return scenario.model_copy(update={"air": None})
+
+
 def measured_scenario(digest: Digest) -> Scenario:
     """Return the scenario at the run's end, with its links as the record found them.
 
     A link that carried nothing stays as written. No link of a node works while it was down.
     """
-    scenario, timeline = digest.replay.scenario, digest.timeline
+    scenario, timeline = written_scenario(digest), digest.timeline
     outages = [
         (name, first, end)
         for name, node in digest.nodes.items()

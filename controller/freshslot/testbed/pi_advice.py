@@ -10,6 +10,7 @@ from freshslot.control.timed_modes import BROADCAST, UNICAST, TimedMode, sizes_t
 from freshslot.policies.paced.airtime import HOST_US
 from freshslot.policies.registry import has_slots, is_plugin
 from freshslot.scenario.auto_slot import with_choices
+from freshslot.scenario.discovery import as_assumed
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.numbering import has_duty_cycle
 from freshslot.slot.mode import MOST_TRIES, choose_slot_and_mode
@@ -36,6 +37,7 @@ class Advice(NamedTuple):
 def advise_for_pi(scenario: Scenario, air: str) -> Advice:
     if air not in BANDS:
         raise InputError(f"--air {air}: `check` knows only a Pi's Wi-Fi; give {' or '.join(BANDS)}")
+    scenario = scenario.model_copy(update={"air": None})  # A controller is not told of it.
     radio, policy = PiRadio(BANDS[air].broadcast_mbits * 1e6), scenario.policy
     by_node = {node.name: contention_of(radio) for node in scenario.nodes}
     radios = Radios(by_node, radio.mtu, work_us=None, duty_shares={})
@@ -46,13 +48,13 @@ def advise_for_pi(scenario: Scenario, air: str) -> Advice:
         for node in scenario.nodes
     ]
     modes = list(_expected_modes(scenario, contention_of(radio), radio.mtu))
-    asked = scenario.model_copy(update={"policy": simulated})
+    asked = as_assumed(scenario).model_copy(update={"policy": simulated})
     slot, mode, lag = choose_slot_and_mode(asked, nodes, modes, CONTROLLER_WORK_US)
     scenario = settle(with_choices(scenario, slot, mode), radios, lag, seed=0)
     how = mode.describe() if mode and has_slots(scenario.policy.name) else ""
     if reason := scenario.policy.origin.auto_reason:
         return Advice(reason, None, how)
-    return Advice("", staleness_warning(scenario, radios, lag, seed=0), how)
+    return Advice("", staleness_warning(as_assumed(scenario), radios, lag, seed=0), how)
 
 
 def _expected_modes(scenario: Scenario, radio: wire.Contention, mtu: int) -> Iterator[TimedMode]:

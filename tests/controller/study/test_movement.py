@@ -103,3 +103,15 @@ def test_a_record_replays_without_the_movement_file(tmp_path, capsys):
     moves.unlink()
     assert main(["replay", str(tmp_path / "run.fsr"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["cost"] == cost
+
+
+def test_a_record_is_simulated_again_with_the_movement_that_it_had(tmp_path, capsys):
+    path, scenario = tmp_path / "run.fsr", swarm(4, WANDERING | {"area": [80, 80], "speed": 1})
+    recorded, other = (
+        freshslot.simulate(scenario, slots=1000, seed=seed, record=record).cost
+        for seed, record in ((5, path), (0, None))
+    )
+    assert main(["replay", str(path), "--policy", "age-debt", "--json"]) == 0
+    again = json.loads(capsys.readouterr().out)["cost"]
+    assert again == pytest.approx(recorded, rel=0.05)
+    assert again != pytest.approx(other, rel=0.1)
