@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from freshslot.policies.registry import check_choice, check_simulable
 from freshslot.scenario.model import PolicyChoice, Scenario
-from freshslot.scenario.movement import follows_seed, with_movement_seed
+from freshslot.scenario.movement import follows_seed, with_movement_seed, with_true_links
 from freshslot.scenario.policy import policy_text
 from freshslot.scenario.write import time_text
 from freshslot.study.length import slots_in
@@ -64,7 +64,7 @@ class ComparisonRequest:
             )
         for choice in self.choices or ():
             if self.vary is None:
-                check_choice(first, choice)
+                check_choice(first if is_emulated else with_true_links(first, 0), choice)
             if not is_emulated:
                 check_simulable(choice)
 

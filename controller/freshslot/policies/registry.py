@@ -162,6 +162,13 @@ def misfit(scenario: Scenario, name: str) -> str | None:
     return None if check is None else _load(check)(scenario)
 
 
+def too_slow_to_try(scenario: Scenario, name: str) -> str | None:
+    """Return why a policy is simulated only if it is asked for by name, or None."""
+    if scenario.moves and name in ("timetable", "look-ahead"):
+        return "it plans anew whenever nodes move apart, which takes minutes; name it in --policy"
+    return None
+
+
 def needs_air(name: str) -> bool:
     """Return whether the policy's frames may collide, so that `simulate` cannot run it."""
     return name in BUILT_IN and BUILT_IN[name].contends

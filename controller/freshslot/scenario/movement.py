@@ -170,20 +170,10 @@ def with_true_links(scenario: Scenario, seed: int) -> Scenario:
             "there is nothing to simulate, since no two nodes are within `range` of each other; "
             "list more `nodes`, or raise the range"
         )
-    return without_joining(scenario).model_copy(update={"links": links, "discovers_links": False})
-
-
-def with_movement_of(scenario: Scenario, seed: int) -> Scenario:
-    """Return the scenario whose nodes move, whatever a run's seed, as they do with this one."""
-    air = scenario.air
-    if (
-        air is None
-        or not isinstance(air.mobility, RandomWaypoints)
-        or air.mobility.seed is not None
-    ):
-        return scenario
-    mobility = air.mobility.model_copy(update={"seed": seed})
-    return scenario.model_copy(update={"air": air.model_copy(update={"mobility": mobility})})
+    # Beside listed links, a lease would make `auto` choose a timetable, which discovery never has.
+    lease_s = None if scenario.discovers_links else scenario.lease_s
+    known = {"links": links, "discovers_links": False, "lease_s": lease_s}
+    return without_joining(scenario).model_copy(update=known)
 
 
 def _wander(model: RandomWaypoints, node: Node, seed: int) -> Iterator[Waypoint]:

@@ -21,7 +21,7 @@ def open_movement_file(air: Item | None, folder: Path | None) -> MovementFile | 
     """Read the movement file, if there is one. It comes early, since it may supply the nodes."""
     mobility = air and values.fields(air, AIR_KEYS, _AIR).get("mobility")
     file = mobility and named_file(mobility)
-    return file and MovementFile(file, folder)
+    return MovementFile(file, folder) if file else None
 
 
 def read_disturbs_and_air(

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from freshslot.policies.plugin_loading import unused_copy
-from freshslot.policies.registry import BUILT_IN, check_choice, misfit, needs_air
+from freshslot.policies.registry import BUILT_IN, check_choice, misfit, needs_air, too_slow_to_try
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.numbering import has_fragments
 from freshslot.scenario.policy import policy_text
@@ -151,7 +151,8 @@ def compare(
     if choices is None:
         built_in = every_built_in(is_emulated=emulator is not None)
         reasons = ((each.name, misfit(one, each.name)) for each in built_in for one in scenarios)
-        skipped = {name: reason for name, reason in reasons if reason}
+        skipped = too_slow(scenarios[0], emulator)
+        skipped |= {name: reason for name, reason in reasons if reason}
         choices = [choice for choice in built_in if choice.name not in skipped]
         if emulator is None:
             skipped |= dict.fromkeys(filter(needs_air, BUILT_IN), _NEEDS_AIR)
@@ -164,6 +165,12 @@ def compare(
         refusals = (f"{name}: {why}" for name, why in comparison.skipped.items())
         raise InputError(f"no policy could run. {'. '.join(refusals)}")
     return replace(comparison, provenance=provenance)
+
+
+def too_slow(scenario: Scenario, emulator: Emulator | None) -> dict[str, str]:
+    """Return the built-in policies that are simulated only if named, each with the reason."""
+    reasons = {name: too_slow_to_try(scenario, name) for name in BUILT_IN}
+    return {name: reason for name, reason in reasons.items() if reason and emulator is None}
 
 
 def every_built_in(is_emulated: bool = False) -> list[PolicyChoice]:

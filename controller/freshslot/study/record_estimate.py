@@ -12,7 +12,7 @@ from freshslot.policies.registry import BUILT_IN, algorithm_of, check_choice, ha
 from freshslot.records.digest import Digest, Expectation, LinkCounts, Names, Simulated, Timeline
 from freshslot.records.reader import Replay
 from freshslot.scenario.model import Link, LinkChange, PolicyChoice, Scenario
-from freshslot.scenario.movement import with_movement_of, with_true_links
+from freshslot.scenario.movement import follows_seed, with_movement_seed, with_true_links
 from freshslot.scenario.policy import parse_policy, policy_text
 from freshslot.study.assumptions import without_a_rate
 from freshslot.study.bands import half_width
@@ -222,7 +222,8 @@ def written_scenario(digest: Digest) -> Scenario:
     """Return the scenario at the run's end. Its nodes move under every seed as they did then."""
     scenario, seed = digest.replay.scenario, digest.replay.record.run.seed
     if _goes_by_positions(digest):
-        return with_true_links(with_movement_of(scenario, seed), seed)
+        pinned = with_movement_seed(scenario, seed) if follows_seed(scenario) else scenario
+        return with_true_links(pinned, seed)
     if scenario.discovers_links:
         raise InputError(
             "the run discovered its links, and a record does not say how well the unused ones "

@@ -11,7 +11,14 @@ from freshslot.policies.plugin_loading import make_plugin, unused_copy
 from freshslot.policies.registry import BUILT_IN, check_choice, is_plugin, misfit
 from freshslot.scenario import spelling
 from freshslot.scenario.model import PolicyChoice, Scenario
-from freshslot.study.compare import Comparison, ComparisonPlan, Setup, every_built_in, labelled
+from freshslot.study.compare import (
+    Comparison,
+    ComparisonPlan,
+    Setup,
+    every_built_in,
+    labelled,
+    too_slow,
+)
 from freshslot.study.compare_output import (
     CSV_COLUMNS,
     csv_text,
@@ -119,13 +126,15 @@ def sweep(
                 f"none of the policies takes a parameter {parameter!r}; check its spelling, "
                 "and give a plug-in as its class"
             )
-    fits = [_fitting(*each, by_label) for each in zip(points, setups, strict=True)]
+    slow = {} if choices else too_slow(points[0].scenario, emulator)
+    tried = {label: choice for label, choice in by_label.items() if label not in slow}
+    fits = [_fitting(*each, tried) for each in zip(points, setups, strict=True)]
     for label, choice in by_label.items():
         if choices and not any(label in fitting for fitting, _ in fits):
             for setup in setups[0]:
                 check_choice(setup.scenario, unused_copy(points[0].tuned(choice)))
     plans = [
-        ComparisonPlan(networks, fitting, skipped, seeds, emulator)
+        ComparisonPlan(networks, fitting, slow | skipped, seeds, emulator)
         for networks, (fitting, skipped) in zip(setups, fits, strict=True)
     ]
     results = iter(run_all([run for plan in plans for run in plan.runs], workers, KeptRuns(keep)))

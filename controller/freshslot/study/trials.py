@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from freshslot.accounting.totals import TARGET_TOLERANCE
-from freshslot.policies.registry import fitting
+from freshslot.policies.registry import fitting, too_slow_to_try
 from freshslot.scenario.cost import flat_from
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.numbering import fragment_count, has_duty_cycle
@@ -104,7 +104,7 @@ def rank_policies(scenario: Scenario, *, lag: int = 0, seed: int = 0) -> list[Si
     All have a short trial, and the best few a long one. All trials see the same channel. Under a
     low duty cycle they run coarsened, so their ages count longer slots.
     """
-    names = fitting(scenario)
+    names = [name for name in fitting(scenario) if not too_slow_to_try(scenario, name)]
     has_targets = any(destination.target is not None for _, destination in scenario.pairs)
     if not has_targets:
         names.remove("age-debt-flow")  # Without targets it is the same as age-debt.

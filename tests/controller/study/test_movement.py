@@ -115,3 +115,18 @@ def test_a_record_is_simulated_again_with_the_movement_that_it_had(tmp_path, cap
     again = json.loads(capsys.readouterr().out)["cost"]
     assert again == pytest.approx(recorded, rel=0.05)
     assert again != pytest.approx(other, rel=0.1)
+
+
+def test_timetables_are_compared_only_if_named():
+    scenario, brief = swarm(3), {"slots": 200, "seeds": 1, "workers": 1}
+    (swept,) = freshslot.sweep(scenario, {"air.range": [200]}, **brief).comparisons
+    assert "name it in --policy" in swept.skipped["timetable"]
+    wide = swarm(3, air={"range": 200, "mobility": WANDERING})
+    assert "name it in --policy" in freshslot.compare(wide, **brief).skipped["timetable"]
+    named = freshslot.compare(wide, ["timetable", "max-weight"], **brief)
+    assert len(named.policies) == 2
+
+
+def test_auto_on_lease_chooses_no_timetable_where_links_are_discovered():
+    scenario = swarm(2, WANDERING | {"area": [20, 20], "speed": 0}, lease="1min")
+    assert freshslot.simulate(scenario, "auto", slots=200).policy != "timetable"
