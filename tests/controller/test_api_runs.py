@@ -2,6 +2,7 @@
 
 import json
 import signal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -112,6 +113,9 @@ def test_the_percentile_is_that_of_what_the_nodes_really_held(policy, duration_s
 def test_every_table_reads_as_export_writes_it(printed):
     result = freshslot.emulate(LAB, duration="1s", seed=5, record="run.fsr")
     assert main(["export", "run.fsr", "--format=parquet", "--every=1", "-o", "tables"]) == 0
+    heading = f"# Recorded by freshslot {freshslot.__version__}, with seed 5.\n"
+    assert Path("tables/scenario.yaml").read_text().startswith(heading)
+    assert freshslot.load_scenario("tables/scenario.yaml").name == "lab"
     for name in TABLES:
         frame = freshslot.read_table("run.fsr", name)
         exported = pd.read_parquet(f"tables/{name}.parquet")

@@ -127,7 +127,8 @@ def run_export(args: argparse.Namespace) -> int:
             print(f"{path}: {rows:,} rows")
         if scenario_path:
             with output_file(scenario_path, force=args.force) as file:
-                file.write(record.scenario_text.encode())
+                made = f"freshslot {record.start.freshslot}, with seed {record.run.seed}"
+                file.write(f"# Recorded by {printable(made)}.\n{record.scenario_text}".encode())
             print(f"{scenario_path}: the scenario at the start")
     if record.start.emulated is not None:
         print(printable(f"the run was emulated, with {record.start.emulated}"), file=sys.stderr)

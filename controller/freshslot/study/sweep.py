@@ -239,9 +239,9 @@ def _chart(result: Sweep, measure: Measure) -> "Figure":
             means, lows, highs = ([band[part] for band in bands] for part in range(3))
             (drawn[policy],) = axes.plot(list(own), means, **look._asdict())
             axes.fill_between(list(own), lows, highs, color=look.color, alpha=0.2, linewidth=0)
-            if lone := [x for x, band in own.items() if band and _is_alone(x, own)]:
-                ends = [own[x] or () for x in lone]
-                axes.vlines(lone, [e[1] for e in ends], [e[2] for e in ends], look.color, alpha=0.5)
+            for x, band in own.items():
+                if band and _is_alone(x, own):
+                    axes.vlines(x, band[1], band[2], look.color, alpha=0.5)
             if gaps := [x for x, band in own.items() if band is None]:
                 top = axes.get_xaxis_transform()
                 axes.plot(gaps, [1] * len(gaps), "^", c=look.color, transform=top, clip_on=False)

@@ -173,6 +173,15 @@ def test_a_csv_and_a_plot_are_made_again_from_themselves_alone(more, tmp_path, m
     assert Path("figure.png").read_bytes() == Path("first.png").read_bytes()
 
 
+@pytest.mark.parametrize("name", ["chart.svg", "chart.pdf"])
+def test_a_lone_point_has_a_bar_and_every_format_holds_the_scenario(name, tmp_path):
+    result = freshslot.sweep("line-8-lossy", {"lag": [1]}, POLICIES[:1], **SHORT)
+    (row,), (axes,) = result.rows, result.plot(tmp_path / name).axes
+    (bar,) = axes.collections[-1].get_segments()
+    assert list(bar[:, 1]) == [row["cost_low"], row["cost_high"]]
+    assert re.search(rb"scenario_text.*reliability", (tmp_path / name).read_bytes())
+
+
 def test_a_long_scenario_is_spread_over_cells_that_a_spreadsheet_holds():
     cells = Provenance(command="c", scenario_text="x" * 70_000).cells()
     assert list(cells) == ["command", "scenario_text", "scenario_text_2", "scenario_text_3"]
