@@ -129,6 +129,8 @@ class LaneQueue:
             news.follow(update, interval_us)
         # A stamp from a clock that is ahead of this one must not leave before its time.
         due_us = max(update.stamp_us, self._earned_us - _PROMPT_BURST * interval_us // 2)
+        if flow in self._run.config.own_flows and not update.from_application:
+            due_us = max(due_us, update.stamp_us + self.lane.hold_us)
         if news.is_overtaken:
             return max(due_us, update.arrived_us + interval_us)
         return due_us

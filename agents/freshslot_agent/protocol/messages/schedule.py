@@ -100,6 +100,9 @@ class Lane(NamedTuple):
     """The frames of one turn are this far apart."""
     percent: Annotated[int, range(101)] = 100
     """So many of a hundred frames arrive. By this the node adds repairs to fragments."""
+    hold_us: Span = 0
+    """The node's own periodic samples are prompt only after this long, as all nodes take theirs
+    at once."""
 
 
 class Repeat(NamedTuple):

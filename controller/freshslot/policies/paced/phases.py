@@ -13,6 +13,7 @@ import numpy as np
 from freshslot.policies.paced.airtime import HOST_US, Vector
 from freshslot.policies.paced.rates import RatePlan
 from freshslot.policies.paced.waves import PlannedLane
+from freshslot.scenario.numbering import Network
 from freshslot_agent.internal import wire
 
 _BASES_TRIED = 8
@@ -50,6 +51,7 @@ def lanes_by_node(plan: RatePlan, rates: Vector) -> dict[int, list[wire.Lane]]:
         base_us, multiples = _rounded(intervals_us[waves], lengths_us, plan.weights[waves])
         intervals_us[waves] = base_us * multiples
         phases_us[waves] = base_us * _phases(multiples, lengths_us)
+    holds_us = _holds_us(plan, clocked)
     for lane, wave in plan.wave_of.items():
         slowdown = max(1.0, plan.rates[wave] / rates[wave])
         lanes[lane.sender].append(
@@ -61,9 +63,34 @@ def lanes_by_node(plan: RatePlan, rates: Vector) -> dict[int, list[wire.Lane]]:
                 prompt=lane.prompt if clocked[wave] else lane.flows,
                 spacing_us=_span_us(_spacing_us(plan, lane, slowdown)),
                 percent=round(100 * lane.cost.chance),
+                hold_us=_span_us(holds_us.get(lane, 0)),
             )
         )
     return lanes
+
+
+def _holds_us(plan: RatePlan, clocked: Sequence[bool]) -> dict[PlannedLane, float]:
+    """Let the lanes that send each periodic sample take turns, the most frequent first.
+
+    All nodes sample as a slot begins, so the same frames would otherwise collide in every period.
+    """
+    network, free_us, holds_us = plan.inputs.network, np.zeros(len(plan.air_us)), {}
+    rates = {
+        lane: max(plan.inputs.samples_per_us[flow] for flow in periodic)
+        for lane, wave in plan.wave_of.items()
+        if not clocked[wave] and (periodic := _own_periodic_flows(network, lane))
+    }
+    for lane in sorted(rates, key=lambda lane: -rates[lane]):
+        hearers = plan.air_us[:, plan.wave_of[lane]] > 0
+        start_us = free_us[hearers].max()
+        holds_us[lane] = start_us % (1 / rates[lane])
+        free_us[hearers] = start_us + lane.frames * lane.cost.air_us + HOST_US
+    return holds_us
+
+
+def _own_periodic_flows(network: Network, lane: PlannedLane) -> list[int]:
+    own = (flow for flow in lane.flows if network.flows[flow].source == lane.sender)
+    return [flow for flow in own if network.scenario.flows[flow].sampling.type == "periodic"]
 
 
 def _span_us(time_us: float) -> int:
