@@ -150,6 +150,25 @@ def test_a_line_of_sources_is_gathered_in_one_frame_on_each_hop():
     assert items == {("a", 1), ("b", 2), ("c", 3)}
 
 
+def test_nodes_that_sample_at_the_same_moment_take_turns():
+    sampling = {"type": "periodic", "period": "40ms"}
+    flows = [{"source": name, "to": "all", "sampling": sampling} for name in "abc"]
+    summary = emulate(line("abc", flows=flows), 1, policy="paced", warmup_s=0.2)
+    assert summary["lost"] == 0 and summary["true_age_seconds"] < 0.022
+
+
+def test_a_relays_duty_cycle_slows_only_the_pairs_beyond_it():
+    scenario = scenario_from_data(
+        {
+            "nodes": {"a": {}, "b": {"duty_cycle": "1%"}, "c": {}},
+            "links": [{"between": ["a", "b"]}, {"between": ["b", "c"]}],
+            "flows": [{"source": "a", "to": ["b", "c"]}],
+        }
+    )
+    near, far = emulate(scenario, 0.3, policy="paced", warmup_s=0.1)["pairs"]
+    assert 5 * near["true_age_seconds"] < far["true_age_seconds"] < 0.05
+
+
 class CheapUnicasts(Radio):
     def channel_s(self, size, is_unicast):
         return self.frame_s / 10 if is_unicast else self.frame_s

@@ -202,11 +202,27 @@ def _choose_leaders(
             carried[lane] += weights[pair]
         for step in pairwise(path):
             brought[step] += weights[pair]  # type: ignore[assignment]
-    rate_of = inputs.samples_per_us.__getitem__
+    rate_of, gaps_us = inputs.samples_per_us.__getitem__, _useful_gaps_us(inputs, paths.values())
     for (leader, lane), weight in brought.most_common():
         if lane.leader or weight < _SHARE_TO_LEAD * carried[lane] or leader.head is lane:
+            continue
+        # A duty cycle must not slow the pairs that do not draw on it.
+        shorter_us, longer_us = sorted((gaps_us[leader], gaps_us[lane]))
+        if longer_us > 2 * max(shorter_us, leader.cost.air_us + lane.cost.air_us):
             continue
         prompt = tuple(flow for flow in lane.flows if lane_into.get((flow, lane.sender)) is leader)
         # A flow that is seldom sampled must not set the pace for quicker ones.
         if 2 * max(map(rate_of, prompt)) >= max(map(rate_of, lane.flows)):
             lane.leader, lane.prompt = leader, prompt
+
+
+def _useful_gaps_us(
+    inputs: PaceInputs, paths: Iterable[Sequence[PlannedLane]]
+) -> dict[PlannedLane, float]:
+    """Return each lane's shortest gap between frames that the duty cycles let any pair gain by."""
+    gaps_us: dict[PlannedLane, float] = {}
+    for path in paths:
+        gap_us = max(inputs.duty_gaps_us.get(lane.sender, 0) for lane in path)
+        for lane in path:
+            gaps_us[lane] = min(gaps_us.get(lane, math.inf), gap_us)
+    return gaps_us
