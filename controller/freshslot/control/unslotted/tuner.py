@@ -30,7 +30,8 @@ _GAINS = 0.08, 0.5
 """A factor's logarithm moves by a gain times the slope of the age's logarithm against it."""
 _GAIN_GROWTH = 1.5
 """The gain grows by this while trials agree, and is the least again when they do not."""
-_LONGEST_STEP = 0.2
+_STEPS = -0.2, _SWING
+"""A step up goes no further than the trial did, since a queue can build just beyond."""
 _PULL_TO_THE_MODEL = 0.4
 """Most trials see none of the rare long stalls, and so they would lead too far above the model."""
 _STRONGEST_PULL = 0.15
@@ -181,7 +182,7 @@ class Tuner:
         slope = trust * ((lowered - raised) / unit - SLOPE_TO_SPARE) - pull
         gain = np.clip(_GAIN_GROWTH * self._gains[node] * np.sign(slope), *_GAINS)
         self._gains[node] = gain * np.sign(slope)
-        self._logs[node] += np.clip(gain * slope, -_LONGEST_STEP, _LONGEST_STEP)
+        self._logs[node] += np.clip(gain * slope, *_STEPS)
 
     def _turns_us(self, plan: RatePlan) -> dict[tuple[int, int], float]:
         """Return the time between turns on each link that is in use."""
