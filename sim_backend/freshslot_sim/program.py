@@ -5,6 +5,9 @@ from collections.abc import Iterator
 
 from freshslot_agent.internal import RunConfig, wire
 
+_START_SPREAD_US = 10_000
+"""Programs on different hosts are not in step, however short the slot is."""
+
 
 class SimulatedProgram:
     """It publishes at each flow's stated rate, by its host's clock.
@@ -24,18 +27,15 @@ class SimulatedProgram:
         return min(self._due_us.values(), default=wire.NEVER)
 
     def configure(self, config: RunConfig, now_us: int) -> None:
-        """It goes on with a flow that it has fed, since the node makes no more filler for that.
-
-        The first sample comes at a random moment of the first slot.
-        """
+        """It goes on with a flow that it has fed, since the node makes no more filler for that."""
         own = [config.flows[number] for number in sorted(config.own_flows)]
         self._fed.update(flow.name for flow in own if flow.sampling == "application")
         self._flows = {flow.name: flow for flow in own if flow.name in self._fed}
         kept = self._due_us if config.slot_us == self._slot_us else {}
         self._slot_us = config.slot_us
         self._due_us = {
-            name: kept.get(name) or now_us + self._rng.randrange(config.slot_us)
-            for name in self._flows
+            name: kept.get(name) or now_us + self._first_wait_us(flow)
+            for name, flow in self._flows.items()
         }
 
     def take_due(self, now_us: int) -> Iterator[wire.FlowRow]:
@@ -47,3 +47,7 @@ class SimulatedProgram:
                 self._due_us[name] = now_us + period_us - (now_us - due_us) % period_us
                 if self._rng.random() < flow.probability:
                     yield flow
+
+    def _first_wait_us(self, flow: wire.FlowRow) -> int:
+        period_us = flow.period_slots * self._slot_us
+        return self._rng.randrange(max(self._slot_us, min(period_us, _START_SPREAD_US)))
