@@ -8,6 +8,8 @@ on the machine. The exit status is 1 if a goal is missed.
 """
 
 import argparse
+import functools
+import json
 import logging
 import math
 import re
@@ -20,8 +22,12 @@ from matplotlib.figure import Figure
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from freshslot.scenario.write import dump_scenario
+from freshslot.study.fingerprint import digest, file_digest, own_code
 from freshslot.testbed.airs import wifi_stations
 from freshslot.testbed.emulation import emulate
+from freshslot_sim.ns3.build import SOURCES
+from support.ns3 import networks
 from support.ns3.networks import VENUES, Case, all_at_6_cases, pi_cases
 from support.ns3.plain import UNTUNED, Ages, PlainWifi, Rival
 
@@ -80,6 +86,26 @@ def run_freshslot(case, venue, policy, seed, seconds, warm_up_s=WARM_UP_S):
     return Ages(summary["true_age_seconds"] or math.inf, starved), summary["algorithm"]
 
 
+@functools.cache
+def code_digest():
+    """Return a digest of all that decides a run, besides its scenario and settings."""
+    files = [Path(__file__), Path(networks.__file__), *sorted(SOURCES.glob("*.*"))]
+    return digest([own_code(), *map(file_digest, files)])
+
+
+def cached_run(cache, case, venue, *settings):
+    """Run freshslot, unless this code has made this run before."""
+    if cache is None:
+        return run_freshslot(case, venue, *settings)
+    air = venue._replace(radio=type(venue.radio).__name__)
+    file = cache / digest([code_digest(), dump_scenario(case.scenario(venue)), air, settings])
+    if not file.exists():
+        cache.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(run_freshslot(case, venue, *settings)))
+    ages, algorithm = json.loads(file.read_text())
+    return Ages(*ages), algorithm
+
+
 def plain_wifi(case, venue, cache=None):
     scenario = case.scenario(venue)
     return PlainWifi(scenario, wifi_stations(venue.band, scenario), venue.host_s, cache)
@@ -90,7 +116,7 @@ def play(case, venue, policies, seeds, seconds, warm_up_s=WARM_UP_S, cache=None,
     wifi = plain_wifi(case, venue, cache)
     rival = rival or wifi.tune(usual_seconds(case) / 3, venue.rivals)
     runs = {
-        policy: [run_freshslot(case, venue, policy, seed, seconds, warm_up_s) for seed in seeds]
+        policy: [cached_run(cache, case, venue, policy, seed, seconds, warm_up_s) for seed in seeds]
         for policy in policies
     }
     return Match(
@@ -216,7 +242,7 @@ def parse_arguments():
     add("--seconds", type=float, help="measured in each run (default: 1.5, or 4 for large updates)")
     add("--warm-up", type=float, default=WARM_UP_S, help="freshslot's seconds before that")
     add("--trace", help="the Grenoble k7 trace, which adds its networks on all-at-6")
-    add("--cache", type=Path, default=ROOT / "build" / "rivals", help="keeps the rivals' runs")
+    add("--cache", type=Path, default=ROOT / "build" / "rivals", help="keeps finished runs")
     add("--chart", type=Path, metavar="FILE", help="draw the results here")
     add("--write", action="store_true", help="put each air's table into the docs")
     args = parser.parse_args()
