@@ -136,7 +136,7 @@ class TableReferee(Referee):
         if len(self._on_air) > 1 and all(trusted for _, trusted in self._on_air):
             self.counts["simultaneous"] += 1
             spoilt = [each.sender for each, _ in self._on_air if each.spoilt]
-            is_foreseeable = self.bed.scenario.air is None
+            is_foreseeable = not self._may_collide(agent)
             self.require(
                 not (spoilt and is_foreseeable),
                 "overlap",
