@@ -233,6 +233,8 @@ class Emulation:
             self._epoch_us, self._slot_us = progress.epoch_us - self.daemon.offset, progress.slot_us
             self._outage_ages = OutageAges(outage, self.scenario, self._epoch_us)
             self.network.present_slot = self._air_slot
+        if progress.next_slot >= progress.end_slot:
+            return  # The run only awaits its last outcomes.
         self._outage_ages.follow(self._outage_arrivals, self.air, self._air_slot(), self.world.now)
         if self._has_restarted or self.elapsed_s < outage.start_s:
             return
