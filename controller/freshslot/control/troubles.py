@@ -70,6 +70,8 @@ class Troubles:
         self._named_routes: dict[str, list[str]] = {}
         self._unheard_links: set[int] = set()
         """The scenario does not say that these links work, and they have not been seen to."""
+        self._found: set[str] = set()
+        """These links were unheard until they worked."""
         self._overslept_ms: dict[str, int] = {}
         self._busy_us: dict[str, tuple[int, int]] = {}
         """Each of these hosts was busy from the first time until the second."""
@@ -91,6 +93,7 @@ class Troubles:
         if config is not self._config:
             self._adopt(config)
         time_us = now_us - self._progress.epoch_us
+        yield from self._found_links(status, config, time_us)
         leased = (each for each in sessions if each.up and not each.alive)
         present = {
             "link-out": self._dead_links(status, config, time_us),
@@ -112,12 +115,14 @@ class Troubles:
 
     def _adopt(self, config: Configuration) -> None:
         self._config, self._routes = config, ()
-        out = self._present.get("link-out", {})
-        self._unheard_links = {
-            number
+        names = {
+            number: link_name(link.sender, link.receiver)
             for number, link in enumerate(config.scenario.links)
-            if not link.reliability and link_name(link.sender, link.receiver) not in out
+            if not link.reliability
         }
+        self._found.intersection_update(names.values())
+        known = self._found.union(self._present.get("link-out", {}))
+        self._unheard_links = {number for number, name in names.items() if name not in known}
 
     def _note(self, time_us: int, kind: str, subject: str, detail: str = "") -> Note:
         return Note(max(time_us // self._progress.slot_us, 0), kind, subject, detail=detail)
@@ -130,11 +135,17 @@ class Troubles:
             return self._busy_us.pop(subject)[1]
         return self._slow_us.pop(subject) if kind == "slow-control" else time_us
 
+    def _found_links(self, status: Status, config: Configuration, time_us: int) -> Iterator[Note]:
+        for number in sorted(each for each in self._unheard_links if status.reliabilities[each]):
+            link = config.scenario.links[number]
+            self._unheard_links.remove(number)
+            self._found.add(name := link_name(link.sender, link.receiver))
+            yield self._note(time_us, "link-found", name)
+
     def _dead_links(
         self, status: Status, config: Configuration, time_us: int
     ) -> dict[str, Trouble]:
         dead = {number for number, share in enumerate(status.reliabilities) if not share}
-        self._unheard_links &= dead
         links = (config.scenario.links[number] for number in dead - self._unheard_links)
         return {link_name(link.sender, link.receiver): Trouble(time_us) for link in links}
 

@@ -90,12 +90,15 @@ def test_a_link_is_learnt_from_frames_for_another_node():
     assert not any(2 in grant.receivers for grant in bed.daemon.grants[grants:])
 
 
-@pytest.mark.parametrize("must_unicast", [False, True])
+@pytest.mark.parametrize(
+    ("policy", "must_unicast"), [("age-debt", False), ("relay-index", True), ("paced", False)]
+)
 @pytest.mark.parametrize("flow", [{"source": "r", "to": "base"}, {"source": "base", "to": "r"}])
-def test_a_robot_that_jumps_to_another_neighbour_is_soon_served(flow, must_unicast):
+def test_a_robot_that_jumps_to_another_neighbour_is_soon_served(flow, policy, must_unicast):
     waypoints = {"r": [[0, 70, 0], [4, 70, 0], [4.01, -70, 0]]}
-    places, flows = {"a": 35, "b": -35, "r": 70}, [flow | {"name": "f"}]
-    bed = bed_of(places, waypoints=waypoints, flows=flows, slot="10ms")
+    places = {"a": 35, "b": -35, "r": 70}
+    flows = [flow | {"name": "f", "sampling": {"type": "periodic", "period": "50ms"}}]
+    bed = bed_of(places, waypoints=waypoints, flows=flows, slot="10ms", policy=policy)
     bed.radio = bed.radio._replace(must_unicast=must_unicast)
     bed.addresses = {name: f"{name}.0" for name in bed.paths}
     started(bed).run(3.9)
@@ -148,6 +151,8 @@ def test_a_node_joins_and_leaves_while_the_run_goes_on(policy):
     assert bed.daemon.logic.sessions.run == run
     assert not any("new" in ends for ends in links_of(bed))
     assert len(bed.finish()["pairs"]) == 6
+    found = [note.subject for note in bed.daemon.notes if note.kind == "link-found"]
+    assert sorted(found) == ["a -> base", "a -> new", "base -> a", "new -> a"]
 
 
 @pytest.mark.parametrize("keys", [{}, {"policy": "age-debt"}, {"slot": "auto", "policy": "auto"}])

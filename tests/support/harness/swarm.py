@@ -101,6 +101,8 @@ class SwarmTrial(SwarmBed):
         delay, listed = rng.choice([100, 100, 2_000, 30_000]), names[: rng.randint(2, len(names))]
         super().__init__(self.written, listed, seed, delay, wait_us=rng.choice([None, 100_000]))
         self.has_soft_edges = not self.is_still
+        if not self.is_paced and rng.random() < 0.25:
+            self.radio = self.radio._replace(senses_carrier=False)
         for name, path in self.paths.items():
             path.jitter = path.usual_jitter = min(delay, slot_us) // 5
             self.addresses[name] = f"{name}.0"
