@@ -23,7 +23,8 @@ and dates until it has been right for 2 s, but a node that can hear the time mus
 A step too small to see may put a clock wrong by as much for one holdover. For 2.5 s after a stall,
 a restart or lost messages, a node's reported ages may be too old. Beacons that were held up may
 have a wrong fate. Under discovery and `two-hop`, frames may overlap once nodes have moved, been
-walled off or had a clock step, since a sender disturbs before it is heard.
+walled off or had a clock step, since a sender disturbs before it is heard. They may also overlap
+the turns of a node on a lease that a controller without a checkpoint cannot know of.
 Scheduled frames may collide while a flood contends with them, and an update that a flood brought
 may be reported 1 s late and 0.2 s too old.
 """

@@ -120,7 +120,23 @@ class SwarmTrial(SwarmBed):
         """A node that moves disturbs before it is heard, and a wrong clock hides a neighbour."""
         counts = self.referee.counts
         is_sure = self.is_still and not (counts["step_clock"] or counts["split"])
-        return self.written["interference"] == "two-hop" and not is_sure
+        is_two_hop = self.written["interference"] == "two-hop"
+        return (is_two_hop and not is_sure) or self._may_take_unknown_turns()
+
+    def _may_take_unknown_turns(self):
+        """Without its checkpoint, a controller cannot know of a stranger on an earlier lease."""
+        has_checkpoint = self.checkpoint_path and not self.referee.counts["spoil_checkpoint"]
+        if self.radio.senses_carrier or "lease" not in self.written or has_checkpoint:
+            return False
+        return (
+            len({each.logic.run.config.run for each in self.agents.values() if each.logic.run}) > 1
+        )
+
+    def _proceed_without_the_dead(self):
+        """Dead nodes might be taking turns on lease, until an operator says that they are off."""
+        waits = self.daemon.logic.waits()
+        if waits and not self.radio.senses_carrier and self.agents.keys() < self.paths.keys():
+            self.daemon.ctl("proceed")
 
     def run_all(self, only=()):
         """Raises BrokenRule, or returns the referee's counts. `only` narrows the kinds of fault."""
@@ -180,7 +196,9 @@ class SwarmTrial(SwarmBed):
         """Every living node must have joined, and be served as if its links had been listed."""
 
         def has_everyone():
-            is_running = self.daemon.real.is_idle and self.daemon.logic.progress.started
+            self._proceed_without_the_dead()
+            logic = self.daemon.logic
+            is_running = self.daemon.real.is_idle and logic.progress.started and not logic.waits()
             return not self.agents or (
                 is_running and self.agents.keys() <= {*self.names_in_force()}
             )
