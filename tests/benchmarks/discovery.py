@@ -19,15 +19,13 @@ import networkx as nx
 from freshslot import simulate
 from freshslot.daemon.assembly import DaemonOptions
 from freshslot.scenario.load import scenario_from_data
-from freshslot.scenario.movement import Movement, true_links
+from freshslot.scenario.movement import Movement, with_true_links
 from freshslot.testbed.emulation import Conditions, Emulation, emulate
 
 TRAFFIC = {
     "packed, all to all": {"packing": True, "flows": [{"sources": "all", "to": "all"}]},
     "unpacked, to one base": {"flows": [{"sources": "all", "to": "n0"}]},
 }
-LEAST_RELIABILITY = 0.3
-"""A swarm is connected while links that deliver this share join all its nodes."""
 WANDERING = {"model": "random-waypoint", "area": [120, 120], "speed": 5}
 
 
@@ -45,7 +43,7 @@ def is_connected(scenario, seed, seconds):
         graph.add_edges_from(
             ends
             for ends in itertools.combinations(names, 2)
-            if movement.reliability(*ends, tenth / 10) >= LEAST_RELIABILITY
+            if movement.reliability(*ends, tenth / 10) > 0
         )
         if not nx.is_connected(graph):
             return False
@@ -71,7 +69,7 @@ def moving(asked):
         for seed in range(*asked.seeds):
             if is_connected(scenario, seed, asked.seconds):
                 live = emulate(scenario, asked.seconds, seed=seed)
-                known = simulate(scenario, slots=live["slots"], seed=seed, lag=live["lag"])
+                known = simulate(scenario, slots=live["slots"], seed=seed)
                 yield seed, live, known.cost
 
     for traffic, keys in TRAFFIC.items():
@@ -87,8 +85,8 @@ def still(asked):
             nodes = {f"n{number}": {"position": place} for number, place in enumerate(places)}
             scenario = swarm(nodes, {}, asked, **keys)
             if is_connected(scenario, seed, 0):
-                told = {"links": true_links(scenario, seed), "discovers_links": False, "air": None}
-                listed = emulate(scenario.model_copy(update=told), asked.seconds, seed=seed)
+                told = with_true_links(scenario, seed).model_copy(update={"air": None})
+                listed = emulate(told, asked.seconds, seed=seed)
                 yield seed, emulate(scenario, asked.seconds, seed=seed), listed["cost"]
 
     for traffic, keys in TRAFFIC.items():
@@ -129,7 +127,7 @@ def main():
     cases = {"moving": moving, "still": still, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 140], metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 130], metavar=("FIRST", "END"))
     parser.add_argument("--seconds", type=float, default=60, help="the length of each run")
     parser.add_argument("--settle", type=float, default=20, help="what `growth` leaves out first")
     parser.add_argument("--policy", default="age-debt")

@@ -68,6 +68,12 @@ def test_an_estimate_follows_a_fading_link_and_is_steady_on_a_poor_one():
     assert sum(abs(each - 0.5) for each in seen[100:]) / 500 < 0.07
 
 
+def test_a_weak_link_that_is_the_only_way_stays_in_use():
+    bed = started(bed_of({"a": 58}, slot="10ms")).run(6)
+    assert all(("a", "base") in links_of(bed.run(0.1)) for _ in range(60))
+    assert links_of(bed)["a", "base"] < 0.3
+
+
 @pytest.mark.parametrize("policy", ["age-debt", "paced"])
 def test_links_and_routes_are_learnt_with_few_probes(policy):
     flows = [TO_BASE[0] | {"sampling": {"type": "periodic", "period": "60ms"}}]

@@ -8,8 +8,8 @@ A set of nodes is an integer, with a bit for each.
 
 from freshslot.node_sets import members
 
-_MISSES_IF_UNKNOWN, _MISSES_IF_HEARD, _MISSES_IF_OUTDATED = 8, 24, 2
-"""A sender is out of earshot after so many misses in a row."""
+_MISSES_IF_UNKNOWN, _MISSES_IF_HEARD, _MISSES_IF_OUTDATED = 8, 12, 2
+"""A sender is out of earshot after so many misses in a row, once any link from it is dead."""
 
 
 class Audibility:

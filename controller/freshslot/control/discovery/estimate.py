@@ -7,15 +7,19 @@ not. Time counts in the periods in which a node lists what it has heard.
 
 import math
 
-_SHORT_TRIALS, _LONG_TRIALS = 8.0, 100.0
+_SHORT_TRIALS, _LONG_TRIALS = 6.0, 100.0
 _SHORT_SPAN, _LEAST_KEPT = 20.0, 0.4
 """Where frames are rare, the short mean also fades over this much time, but by no more a frame."""
 _MOST_ODDS = 5.0
 """Neither mean gets ahead by a greater log-likelihood, so the other can soon take over."""
 _LEAST_CHANCE = 0.03
-_LOSSES_TO_DIE = 12
-_RARE_LOSSES_TO_DIE, _SPAN_TO_DIE = 4, 50.0
-"""Fewer losses are enough once nothing has arrived for this long."""
+_MISSING_TO_DIE = 10.0
+"""A link is dead after as many losses in a row as should have brought this many deliveries.
+
+So a weak link, which may be the only way, is given up far later than a good one.
+"""
+_RARE_MISSING_TO_DIE, _SPAN_TO_DIE = 3.5, 50.0
+"""Fewer are enough once nothing has arrived for this long."""
 
 
 class _FadingMean:
@@ -36,7 +40,7 @@ class _FadingMean:
 
 
 class MovingEstimate:
-    __slots__ = ("_arrived_at", "_log_odds", "_long", "_losses", "_short", "_tried_at")
+    __slots__ = ("_arrived_at", "_expected", "_log_odds", "_long", "_losses", "_short", "_tried_at")
 
     def __init__(self, trials: float, time: float) -> None:
         """The link's first frame has been heard, and counts as one delivery in so many trials."""
@@ -44,11 +48,16 @@ class MovingEstimate:
         self._tried_at = self._arrived_at = time
         self._log_odds = 0.0
         """This is above 0 while the short mean foretells better."""
-        self._losses = 0
+        self._losses, self._expected = 0, 1 / trials
+        """These count the losses since the last delivery, and give the reliability at that time."""
+
+    def is_dead(self) -> bool:
+        is_long_silent = self._tried_at - self._arrived_at > _SPAN_TO_DIE
+        missing = self._losses * max(self._expected, _LEAST_CHANCE)
+        return missing >= (_RARE_MISSING_TO_DIE if is_long_silent else _MISSING_TO_DIE)
 
     def reliability(self) -> float:
-        is_long_silent = self._tried_at - self._arrived_at > _SPAN_TO_DIE
-        if self._losses >= (_RARE_LOSSES_TO_DIE if is_long_silent else _LOSSES_TO_DIE):
+        if self.is_dead():
             return 0.0
         share = 1 / (1 + math.exp(-self._log_odds))
         return share * self._short.value() + (1 - share) * self._long.value()
@@ -61,6 +70,7 @@ class MovingEstimate:
         self._tried_at, self._losses = time, self._losses + 1
         if delivered:
             self._arrived_at, self._losses = time, 0
+            self._expected = min(self._short.value(), self._long.value())
 
     def take_back_loss(self) -> None:
         """A frame that was counted as lost has come after all."""

@@ -147,7 +147,9 @@ class LinkMap:
             self.changed.add(ends)
         if has_come:
             self.audibility.note_heard(sender, receiver)
-        elif self.audibility.note_missed(sender, receiver) and estimate is not None:
+        elif estimate is None:
+            self.audibility.note_missed(sender, receiver)
+        elif estimate.is_dead() and self.audibility.note_missed(sender, receiver):
             del self.estimates[ends]
 
     def _judge_unicasts(self, sender: int, receiver: int, slot: int, lost: int) -> None:
