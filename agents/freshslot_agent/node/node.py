@@ -51,7 +51,7 @@ class NodeLogic:
     ) -> None:
         self.name = name
         self.outputs: deque[Output] = deque()
-        self.deadline_us = now_us
+        self.deadline_us = self._awake_us = now_us
         self.session = NodeSession(name, radio, rng, self.outputs, now_us, simulated, host)
         self.radio_ok = True
         self.sources = Sources(name, rng)
@@ -99,6 +99,7 @@ class NodeLogic:
 
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
+        self._note_awake(now_us)
         message = None
         try:
             message = wire.decode(data)
@@ -111,6 +112,7 @@ class NodeLogic:
 
     def on_frame(self, data: bytes, now_us: int, waited_us: int = 0) -> None:
         """The frame had arrived whole at least `waited_us` ago."""
+        self._note_awake(now_us)
         slots, now = self.slots, self._read_clock(now_us)
         if slots is None:
             return
@@ -166,9 +168,7 @@ class NodeLogic:
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
-        late_us = now_us - max(self.deadline_us, self._last_call_us)
-        if late_us > _OVERSLEPT_US:  # This tells a busy host from a slow control path.
-            self.counters["overslept_ms"] += late_us // 1000
+        self._note_awake(now_us)
         self._follow_step_back(now_us)
         if now_us >= self._trial.deadline_us:
             self._advance_trial(now_us)
@@ -186,6 +186,12 @@ class NodeLogic:
         if now_us >= self.session.contact.due_us:
             self._make_contact(now, now_us)
         self._set_deadline(now)
+
+    def _note_awake(self, now_us: int) -> None:
+        """The count tells a busy host from a slow control path."""
+        late_us, self._awake_us = now_us - max(self.deadline_us, self._awake_us), now_us
+        if late_us > _OVERSLEPT_US:
+            self.counters["overslept_ms"] += late_us // 1000
 
     def _can_sleep_on(self, now_us: int) -> bool:
         """A schedule may come in every slot, and mostly changes nothing but the deadline."""

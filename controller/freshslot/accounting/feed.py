@@ -71,6 +71,8 @@ class RunInfo(NamedTuple):
     """This is what really runs under the policy's name, or None if not yet chosen or recorded."""
     is_demo: bool = False
     """The nodes are simulated with the run's seed, so it is known where they are."""
+    has_warmup: bool = True
+    """A span that was cut from a record has none."""
 
 
 class GrantOutcome(NamedTuple):

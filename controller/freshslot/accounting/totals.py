@@ -50,7 +50,7 @@ class WarmupMarks:
         return bisect_right(self.slots, slot) - 1
 
     def warmup_index(self, slots: int) -> int:
-        tenth = min(slots // WARMUP_DIVISOR, self._latest or slots)
+        tenth = min(slots // WARMUP_DIVISOR, slots if self._latest is None else self._latest)
         below = self.index_at(tenth)
         return below + (self.slots[below + 1] - tenth < tenth - self.slots[below])
 
@@ -309,7 +309,8 @@ class RunTotals:
         self._slots_by_lag: defaultdict[int, int] = defaultdict(int)
         self._slots_by_batch: defaultdict[int, int] = defaultdict(int)
         changes = change_slots(run.scenario) if run.warmup_spares_changes else []
-        self._marks = WarmupMarks(run.planned_slots, min(changes, default=None))
+        latest = min(changes, default=None) if run.has_warmup else 0
+        self._marks = WarmupMarks(run.planned_slots, latest)
         self._is_simulated, self._seed = run.simulated, run.seed
         self._match_pairs()
 

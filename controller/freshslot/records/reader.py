@@ -4,16 +4,18 @@ import json
 import os
 import stat
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from pydantic import ValidationError
 
-from freshslot.accounting.feed import Change, ClosedSlots, Note, RunInfo
+from freshslot.accounting.feed import Change, ClosedSlots, Fresh, Note, RunInfo
 from freshslot.accounting.totals import RunTotals, Summary, finite
 from freshslot.records import format
+from freshslot.records.clock import Clock
 from freshslot.records.entries import (
     ChangeEntry,
     EndEntry,
@@ -151,6 +153,18 @@ class Record:
             start.warmup_spares_changes,
             start.algorithm,
         )
+
+    @cached_property
+    def clock(self) -> Clock:
+        if self.start.simulated or self.start.emulated is not None:
+            return Clock()
+        probe = copy(self)  # A reading that is under way keeps its own condition.
+        probe.has_slots()
+        return Clock(probe.condition.slot_zero_unix_s or self.start.unix_s, is_virtual=False)
+
+    def has_slots(self) -> bool:
+        """This reads the record as far as its first slots."""
+        return any(isinstance(event, ClosedSlots) for event in self.events())
 
     def events(self) -> Iterator[Event]:
         """Yield the events in the order of the feed, with a Gap wherever slots are missing."""
@@ -371,29 +385,27 @@ def recorded_time(record: Record) -> Iterator[Event]:
 
     A pair leaves a gap with the age at which it entered, until its next update.
     """
-    slot_us, shift = round(record.run.scenario.slot_s * 1e6), 0
+    shift = 0
     for event in record.events():
+        yield moved(event, -shift, record.run.scenario.slot_s)
         if isinstance(event, Gap):
-            yield Gap(event.first_slot - shift, event.end_slot - shift)
             shift += event.end_slot - event.first_slot
-        elif shift == 0 or isinstance(event, Change):
-            yield event
-        elif isinstance(event, Note):
-            yield event._replace(slot=max(event.slot - shift, 0))
-        elif isinstance(event, StatusSample):
-            yield event.model_copy(update={"slot": event.slot - shift})
-        else:
-            yield _earlier(event, shift, shift * slot_us)
 
 
-def _earlier(closed: ClosedSlots, slots: int, time_us: int) -> ClosedSlots:
-    grants = [grant._replace(slot=grant.slot - slots) for grant in closed.grants]
+def moved(event: Event, slots: int, slot_s: float) -> Event:
+    """Return the event as if it had happened this many slots later."""
+    if slots == 0 or isinstance(event, Change):
+        return event
+    if isinstance(event, Gap):
+        return Gap(event.first_slot + slots, event.end_slot + slots)
+    if isinstance(event, Note):
+        return event._replace(slot=max(event.slot + slots, 0))
+    if isinstance(event, StatusSample):
+        return event.model_copy(update={"slot": event.slot + slots})
+    time_us = slots * round(slot_s * 1e6)
+    grants = [grant._replace(slot=grant.slot + slots) for grant in event.grants]
     fresh = [
-        update._replace(
-            slot=update.slot - slots,
-            stamp_us=update.stamp_us - time_us,
-            arrived_us=update.arrived_us - time_us,
-        )
-        for update in closed.fresh
+        Fresh(slot + slots, pair, stamp_us + time_us, arrived_us + time_us)
+        for slot, pair, stamp_us, arrived_us in event.fresh
     ]
-    return closed._replace(end_slot=closed.end_slot - slots, grants=grants, fresh=fresh)
+    return event._replace(end_slot=event.end_slot + slots, grants=grants, fresh=fresh)
