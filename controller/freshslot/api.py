@@ -175,17 +175,31 @@ def emulate(
 
 
 def read_table(
-    record: str | os.PathLike[str], table: str = "summary", *, every: int | None = None
+    record: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    table: str = "summary",
+    *,
+    every: int | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    pair: str | None = None,
 ) -> "pd.DataFrame":
     """Return one of the tables that `export` writes of a record. This needs pandas.
 
     `every` thins the table "ages" to every so many slots. The frame's `attrs` describe the run.
+    Several records are joined, and `start`, `end` and `pair` are as `--from`, `--to` and `--pair`.
     """
     from freshslot.records.dataframes import data_frame
-    from freshslot.records.reader import Record
+    from freshslot.records.joined import open_records
+    from freshslot.records.selection import parse_moment, select
 
-    opened = Record(record)
-    frame = data_frame(opened, table, None if every is None else _whole("every", every, 1))
+    opened = open_records([record] if isinstance(record, str | os.PathLike) else record)
+    try:
+        first, last = (None if text is None else parse_moment(str(text)) for text in (start, end))
+    except quantities.Misspelt as error:
+        raise InputError(f"start or end: {error}") from None
+    selection = select(opened, first, last, [pair] if pair else [])
+    every = None if every is None else _whole("every", every, 1)
+    frame = data_frame(opened, table, every, selection)
     _warn(f"{opened.name}: {flaw}" for flaw in opened.condition.flaws())
     return frame
 

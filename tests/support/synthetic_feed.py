@@ -74,6 +74,8 @@ class SyntheticFeed:
         self.slot = 0
         self.down = set()
         """Names of nodes to report as down."""
+        self.dead_links = set()
+        """The sender and the receiver of each link that loses every frame."""
         self._random = random.Random(seed)
         self._number = {node.name: index for index, node in enumerate(scenario.nodes)}
         graph = nx.DiGraph()
@@ -94,6 +96,8 @@ class SyntheticFeed:
             flow, path = self._paths[self._pair]
             link = scenario.links[path[self._hop]]
             fate = DELIVERED if self._random.random() < link.reliability else LOST
+            if (link.sender, link.receiver) in self.dead_links:
+                fate = LOST
             if self._random.random() < 0.02:
                 fate = self._random.choice([MISSED, UNKNOWN])
             sender, receiver = self._number[link.sender], self._number[link.receiver]

@@ -5,7 +5,8 @@ import re
 
 from playwright.sync_api import expect
 
-from freshslot.accounting.feed import Change
+from freshslot.accounting.feed import DELIVERED, LOST, Change, GrantOutcome, Note
+from freshslot.scenario.load import scenario_from_text
 from support.browser import open_page
 from support.live import COMPILE_PATIENCE_S, FRESHSLOT, Lab, free_port, line, wait_until
 from support.prometheus import http_get
@@ -83,7 +84,7 @@ def test_a_hundred_nodes_stay_apart_and_the_page_follows_a_reload_and_a_stall():
 
         first_cell = re.match(r"M(\d+) (\d+)", page.get_attribute("#slots .delivered", "d"))
         page.hover("#slots", position={"x": int(first_cell[1]) + 2, "y": int(first_cell[2]) + 2})
-        expect(page.locator("#slots title")).to_have_text(re.compile(r"slot 2,90\d: .*delivered"))
+        expect(page.locator("#slots title")).to_have_text(re.compile(r", slot 2,90\d: .*delivered"))
 
         page.click("#next")
         expect(page.locator("#range")).to_have_text("13–24 of 30")
@@ -133,3 +134,56 @@ def test_a_node_is_seen_to_drive_up_and_its_links_appear(tmp_path):
             assert rover.get_attribute("transform") != far
             expect(visit.page.locator(".scale")).to_have_text("range 60 m")
             assert visit.errors == []
+
+
+def test_a_pair_has_a_recent_verdict_and_nothing_of_it_is_cut_off():
+    links = "".join(f"- {{between: [hub, n{number}]}}\n" for number in range(14))
+    written = f"packing: true\nlinks:\n{links}flows: [{{source: hub, to: all, target: 300ms}}]"
+    observed = Observed(scenario_from_text(written, "test")).advance(2000)
+    observed.feed.dead_links = {("hub", "n0")}
+    observed.advance(1500).feed.dead_links = set()
+    observed.advance(4000, table_slots=14)
+    with observed.serving() as (_, port), open_page(f"http://127.0.0.1:{port}", 1280) as visit:
+        page, card = visit.page, visit.page.locator(".pair").first
+        expect(card).to_contain_text(re.compile(r"target 300 ms.*last 3\d s: \S+ ms, met"))
+        expect(card).to_contain_text(re.compile(r"whole run: \S+ s, missed"))
+        expect(card.locator(".pill")).to_have_text("met lately")
+        expect(card.locator(".now")).to_have_text(re.compile("ms"))
+        cut = "parts => parts.filter(part => part.scrollWidth > part.clientWidth).length"
+        assert page.eval_on_selector_all(".pair .title, .pair .name, .pair .detail", cut) == 0
+        expect(page.locator("#oldest-pair")).to_have_text(re.compile(r"hub → n\d+"))
+        expect(page.locator("#setup")).to_contain_text("a timetable of 14 slots · packing, 1.0")
+        assert "grant" not in page.inner_text("body")
+
+        page.click("#freeze")
+        expect(page.locator("#phase")).to_have_text("picture frozen")
+        page.click("#next")
+        expect(page.locator(".sawtooth")).to_have_count(2)
+        assert visit.errors == []
+
+
+def test_a_phone_has_one_banner_and_a_tap_gives_each_receivers_outcome():
+    observed = Observed(grid_scenario(3, 4)).advance(400)
+    observed.feed.down = {"n7", "n8"}
+    observed.live.note(Note(400, "down", "n8", detail="silent"))
+    fates = DELIVERED, DELIVERED, DELIVERED, LOST
+    grants = [
+        GrantOutcome(slot, 0, 4, DELIVERED, 0, (1, 3, 5, 7), fates) for slot in range(400, 1600)
+    ]
+    observed.advance(1200, batch={"grants": grants})
+    with (
+        observed.serving() as (_, port),
+        open_page(f"http://127.0.0.1:{port}", 390, 800, has_touch=True) as visit,
+    ):
+        page = visit.page
+        expect(page.locator("#problems li:visible")).to_have_count(1)
+        page.tap("#more")
+        expect(page.locator("#problems li:visible").nth(1)).to_be_visible()
+        expect(page.locator("#fates")).to_contain_text(re.compile(r"lost 2\d\.\d%.* receptions"))
+        cell = re.match(r"M(\d+) (\d+)", page.get_attribute("#slots .lost", "d"))
+        page.tap("#slots", position={"x": int(cell[1]) + 30, "y": int(cell[2])})
+        expect(page.locator("#slot-detail")).to_contain_text("n5 delivered, n7 lost")
+        event = re.compile(r"\d\d:\d\d:\d\d · slot 400down: n8: silent")
+        expect(page.locator("#events")).to_contain_text(event)
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert visit.errors == []

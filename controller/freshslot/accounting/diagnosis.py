@@ -28,7 +28,7 @@ from freshslot_agent.internal import frames
 
 REASONS = ("not-sent", "deaf", "too-large", "other-run", "damaged", "link", "unknown")
 MISS_WORDS = {
-    "late": "a sender woke late or got its grant late; try a longer slot",
+    "late": "a sender woke late or got its schedule late; try a longer slot",
     "unsynced": "a sender's clock was not in sync",
     "empty": "a sender had nothing to send",
     "radio": "a radio refused the frame",

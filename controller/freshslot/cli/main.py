@@ -22,6 +22,7 @@ COMMANDS = {
     "survey": ("survey", "measure the links between connected agents"),
     "status": ("operate", "show the ages of a running daemon"),
     "ctl": ("operate", "change the policy, a target or a weight; pause or resume"),
+    "explain": ("records", "list the spikes of age in a run record, with their causes"),
     "report": ("records", "make an HTML page from run records"),
     "export": ("records", "write a run record as CSV or Parquet"),
     "replay": ("records", "recompute a run's figures from its record"),

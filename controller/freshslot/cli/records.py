@@ -1,4 +1,4 @@
-"""`report`, `export` and `replay` read the record of a run."""
+"""`explain`, `report`, `export` and `replay` read the record of a run."""
 
 import argparse
 import json
@@ -13,7 +13,9 @@ from freshslot.cli.progress import progress_line
 from freshslot.outputs import check_output, make_directory, output_file
 from freshslot.records.digest import Digest, Expectation
 from freshslot.records.export import TABLES, require_parquet, write_table
+from freshslot.records.joined import open_records
 from freshslot.records.reader import Record, Replay, replay
+from freshslot.records.selection import Selection, parse_moment, select
 from freshslot.scenario.policy import parse_policy
 from freshslot.text import SUMMARY_ROWS, format_summary, number, policy_label, printable, table
 from freshslot_agent import InputError
@@ -21,10 +23,65 @@ from freshslot_agent import InputError
 _FORMATS = ("csv", "parquet")
 
 
+def _add_selection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--from",
+        dest="start",
+        type=parse_moment,
+        metavar="TIME",
+        help="begin at this time of day (03:10, 2027-01-02T03:10) or time into the run (90s, 5h)",
+    )
+    parser.add_argument(
+        "--to", dest="end", type=parse_moment, metavar="TIME", help="end at this time"
+    )
+    parser.add_argument(
+        "--pair",
+        action="append",
+        default=[],
+        metavar="FLOW[:DESTINATION]",
+        help="show only this pair, or this flow's pairs; may be repeated",
+    )
+
+
+def _selection(args: argparse.Namespace, record: Record) -> Selection:
+    return select(record, args.start, args.end, args.pair)
+
+
+def _add_parts(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "records",
+        nargs="+",
+        metavar="RECORD",
+        help="a file that --record wrote, or all those of a run that was restarted",
+    )
+
+
+def configure_explain(parser: argparse.ArgumentParser) -> None:
+    _add_parts(parser)
+    _add_selection(parser)
+    add_json(parser)
+
+
+def run_explain(args: argparse.Namespace) -> int:
+    from freshslot.explain.explanation import explain
+
+    record = open_records(args.records)
+    explanation = explain(record, _selection(args, record))
+    _warn(record, record.condition.flaws())
+    print(json.dumps(explanation.as_json()) if args.json else explanation.as_text())
+    return 0
+
+
 def configure_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "records", nargs="+", metavar="RECORD", help="files that --record wrote, up to 8"
     )
+    parser.add_argument(
+        "--join",
+        action="store_true",
+        help="show any number of records as one run that was restarted, and not side by side",
+    )
+    _add_selection(parser)
     parser.add_argument(
         "-o",
         "--out",
@@ -42,32 +99,37 @@ def configure_report(parser: argparse.ArgumentParser) -> None:
 def run_report(args: argparse.Namespace) -> int:
     # This loads Matplotlib, which `export` and `replay` do without.
     from freshslot.report.page import MAX_RUNS, render_report
+    from freshslot.report.run import ChosenRun
 
     def expect(digest: Digest) -> Expectation:
         if args.no_simulation:
             return Expectation()
+        if args.start is not None or args.end is not None:
+            return Expectation(remark="A span is not simulated.")
         from freshslot.study.record_estimate import expectation
 
         with progress_line(f"simulating {digest.replay.record.name}") as progress:
             return expectation(digest, progress)
 
-    if len(args.records) > MAX_RUNS:
+    if len(args.records) > MAX_RUNS and not args.join:
         raise InputError(
-            f"{len(args.records)} records cannot be told apart on one page; give at most {MAX_RUNS}"
+            f"{len(args.records)} records cannot be told apart on one page; give at most "
+            f"{MAX_RUNS}, or --join if they are of one run"
         )
-    records = [Record(path) for path in args.records]
+    records = [open_records(args.records)] if args.join else list(map(Record, args.records))
     out = Path(args.out or ("report.html" if records[1:] else f"{records[0].path.stem}.html"))
     with output_file(out, force=args.force) as file:
-        replays = [replay(record) for record in records]
-        for result in replays:
-            _warn(result.record, result.warnings())
-        file.write(render_report(replays, expect).encode())
+        chosen = [ChosenRun.read(record, _selection(args, record)) for record in records]
+        for run in chosen:
+            _warn(run.replay.record, run.replay.warnings())
+        file.write(render_report(chosen, expect).encode())
     print(f"wrote {out}")
     return 0
 
 
 def configure_export(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("record", metavar="RECORD", help="a file that --record wrote")
+    _add_parts(parser)
+    _add_selection(parser)
     parser.add_argument(
         "-o",
         "--out",
@@ -100,7 +162,8 @@ def configure_export(parser: argparse.ArgumentParser) -> None:
 
 
 def run_export(args: argparse.Namespace) -> int:
-    record = Record(args.record)
+    record = open_records(args.records)
+    selection = _selection(args, record)
     out = Path(args.out or f"{record.path.stem}-tables")
     suffix = out.suffix.lower().removeprefix(".")
     one_file = args.out == "-" or (suffix in _FORMATS and not out.is_dir())
@@ -113,7 +176,7 @@ def run_export(args: argparse.Namespace) -> int:
     if args.out == "-":
         if file_format == "parquet":
             raise InputError("Parquet cannot go to standard output; give --out FILE.parquet")
-        write_table(sys.stdout.buffer, record, tables[0], file_format, args.every)
+        write_table(sys.stdout.buffer, record, tables[0], file_format, args.every, selection)
     else:
         paths = {table: out if one_file else out / f"{table}.{file_format}" for table in tables}
         scenario_path = None if one_file or args.table else out / "scenario.yaml"
@@ -123,7 +186,7 @@ def run_export(args: argparse.Namespace) -> int:
             check_output(path, force=args.force)
         for name, path in paths.items():
             with output_file(path, force=args.force) as file:
-                rows = write_table(file, record, name, file_format, args.every)
+                rows = write_table(file, record, name, file_format, args.every, selection)
             print(f"{path}: {rows:,} rows")
         if scenario_path:
             with output_file(scenario_path, force=args.force) as file:

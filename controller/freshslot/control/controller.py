@@ -304,6 +304,7 @@ class Controller:
         sessions = self.sessions
         is_current = (ping.run, ping.clock) == (sessions.run, sessions.clock)
         if is_current:
+            self.status.troubles.note_ping(session, ping.local_us, now_us)
             schedules = self.source.renew(session, ping, now_us)
             delivery = exchange_delivery_status(ping, session, sessions, self.network)
             epoch_us, terms = self.source.epoch_us, self._fallback_terms(session, ping, now_us)

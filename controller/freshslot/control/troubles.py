@@ -3,7 +3,7 @@
 Nothing here steers the run. Subjects are names, so a trouble outlasts a change of scenario.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 from typing import NamedTuple
@@ -20,7 +20,8 @@ _CALM_US = 3_000_000
 _BUSY_SHARE = 0.2
 _LEAST_BUSY_US = 100_000
 _REPORT_GAP_US = 1_000_000
-_SLOW_FACTOR, _LEAST_SLOW_US = 10, 50_000
+_SLOW_US = 200_000
+_MOST_DRIFT = 0.001
 _STALE_FACTOR, _STALE_MARGIN_US = 3, 500_000
 _FIRST_SAMPLES, _FIRST_PATIENCE_US = 4, 5_000_000
 _PEAKS_REMEMBERED = 16
@@ -61,6 +62,30 @@ class _SampleAges:
         return _STALE_FACTOR * max(median(self._peaks_us), self._stated_gap_us) + _STALE_MARGIN_US
 
 
+class _ControlPath:
+    """This follows how much longer a node's pings take than its quickest did.
+
+    The round trip that a node reports is the least of many, and so hides a short spell.
+    """
+
+    def __init__(self) -> None:
+        self.delay_us = self.slow_by_us = 0
+        self.slow_us: int | None = None
+        """A ping was last slow at this time."""
+        self._clock: object = None
+        self._least_offset_us = self._pinged_us = 0
+
+    def note_ping(self, clock: object, local_us: int, time_us: int) -> None:
+        """`clock` differs whenever the node's may have been set."""
+        offset_us, drift_us = time_us - local_us, round(_MOST_DRIFT * (time_us - self._pinged_us))
+        least_us = self._least_offset_us + drift_us if clock == self._clock else offset_us
+        self._clock, self._pinged_us = clock, time_us
+        self._least_offset_us = min(least_us, offset_us)
+        self.delay_us = offset_us - self._least_offset_us
+        if self.delay_us > _SLOW_US:
+            self.slow_us, self.slow_by_us = time_us, self.delay_us
+
+
 class Troubles:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
@@ -75,9 +100,7 @@ class Troubles:
         self._overslept_ms: dict[str, int] = {}
         self._busy_us: dict[str, tuple[int, int]] = {}
         """Each of these hosts was busy from the first time until the second."""
-        self._quickest_us: dict[str, int] = {}
-        self._slow_us: dict[str, int] = {}
-        """Each of these nodes had a slow round trip at this time."""
+        self._paths: dict[str, _ControlPath] = defaultdict(_ControlPath)
         self._samples: dict[str, _SampleAges] = {}
 
     def note_stall(self, due_us: int, now_us: int) -> None:
@@ -85,6 +108,11 @@ class Troubles:
         if self._progress.started:
             epoch_us = self._progress.epoch_us
             self._note_busy(CONTROLLER, due_us - epoch_us, now_us - epoch_us)
+
+    def note_ping(self, session: Session, local_us: int, now_us: int) -> None:
+        if self._progress.started:
+            clock = session.id, session.counters.get("clock_steps")
+            self._paths[session.name].note_ping(clock, local_us, now_us - self._progress.epoch_us)
 
     def news(
         self, status: Status, config: Configuration, sessions: Sequence[Session], now_us: int
@@ -100,7 +128,7 @@ class Troubles:
             "on-lease": {each.name: Trouble(self._heard_us(each)) for each in leased},
             "fallback": {each.name: Trouble(time_us) for each in sessions if each.is_flooding},
             "busy-host": self._busy_hosts(sessions, time_us),
-            "slow-control": self._slow_paths(sessions, time_us),
+            "slow-control": self._slow_paths(time_us),
             "stale-source": self._stale_sources(status, config, sessions),
         }
         for kind, troubles in present.items():
@@ -115,6 +143,14 @@ class Troubles:
 
     def _adopt(self, config: Configuration) -> None:
         self._config, self._routes = config, ()
+        for name in self._paths.keys() - set(config.names):
+            del self._paths[name]
+        self._overslept_ms = {
+            n: ms for n, ms in self._overslept_ms.items() if n in config.node_index
+        }
+        flows = {flow.name for flow in config.scenario.flows}
+        self._samples = {name: ages for name, ages in self._samples.items() if name in flows}
+        self._named_routes = {n: hops for n, hops in self._named_routes.items() if n in flows}
         names = {
             number: link_name(link.sender, link.receiver)
             for number, link in enumerate(config.scenario.links)
@@ -133,7 +169,8 @@ class Troubles:
     def _end_us(self, kind: str, subject: str, time_us: int) -> int:
         if kind == "busy-host":
             return self._busy_us.pop(subject)[1]
-        return self._slow_us.pop(subject) if kind == "slow-control" else time_us
+        path = self._paths.get(subject) if kind == "slow-control" else None
+        return path.slow_us if path and path.slow_us is not None else time_us
 
     def _found_links(self, status: Status, config: Configuration, time_us: int) -> Iterator[Note]:
         for number in sorted(each for each in self._unheard_links if status.reliabilities[each]):
@@ -166,20 +203,16 @@ class Troubles:
     def _note_busy(self, name: str, since_us: int, until_us: int) -> None:
         self._busy_us[name] = self._busy_us.get(name, (since_us,))[0], until_us
 
-    def _slow_paths(self, sessions: Sequence[Session], time_us: int) -> dict[str, Trouble]:
-        details = {}
-        for session in sessions:
-            if session.alive and (trip_us := session.round_trip_us):
-                quickest_us = min(self._quickest_us.get(session.name, trip_us), trip_us)
-                self._quickest_us[session.name] = quickest_us
-                if trip_us > max(_SLOW_FACTOR * quickest_us, _LEAST_SLOW_US):
-                    self._slow_us[session.name] = time_us
-                    details[session.name] = f"a round trip takes {seconds(trip_us / 1e6)}"
-        return {
-            name: Trouble(slow_us, details.get(name, ""))
-            for name, slow_us in self._slow_us.items()
-            if time_us < slow_us + _CALM_US
-        }
+    def _slow_paths(self, time_us: int) -> dict[str, Trouble]:
+        """Messages also wait while the controller is busy, which is no fault of their paths."""
+        known, slow = self._present.get("slow-control", {}), {}
+        for name, path in self._paths.items():
+            if CONTROLLER in self._busy_us and name not in known:
+                path.slow_us = None
+            elif path.slow_us is not None and time_us < path.slow_us + _CALM_US:
+                detail = f"its messages take {seconds(path.slow_by_us / 1e6)} longer than usual"
+                slow[name] = Trouble(path.slow_us - 2 * path.slow_by_us, detail)
+        return slow
 
     def _stale_sources(
         self, status: Status, config: Configuration, sessions: Sequence[Session]
@@ -191,7 +224,7 @@ class Troubles:
                 self._samples[flow.name] = _SampleAges(sample_gap(flow) * config.slot_us)
             ages = self._samples[flow.name]
             if session.is_ready():
-                ages.follow(stamp_us, self._heard_us(session))
+                ages.follow(stamp_us, self._heard_us(session) - self._paths[session.name].delay_us)
             if ages.stale_since_us is not None:
                 detail = f"the application at {flow.source} hands over no fresh sample"
                 stale[flow.name] = Trouble(ages.stale_since_us, detail)

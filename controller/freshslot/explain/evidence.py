@@ -40,6 +40,7 @@ class Evidence:
     frames_before: tuple[int, int] = (0, 0)
     """These count the flow's frames, and all flows'."""
     frames: tuple[int, int] = (0, 0)
+    frames_by_sender: Counter[str] = field(default_factory=Counter)
     lag_before: int = 0
     highest_lag: int = 0
     duty_cycles: dict[str, float] = field(default_factory=dict)
@@ -71,6 +72,7 @@ class _Gatherer:
         self._tried_slots: dict[str, dict[Names, int]] = defaultdict(dict)
         """Each flow was last sent over each link in this slot."""
         self._frames: Counter[str] = Counter()
+        self._sent: Counter[str] = Counter()
         self._all_frames = self._lag = 0
         self._absent: set[str] = set()
         self.adopt(scenario)
@@ -97,9 +99,10 @@ class _Gatherer:
                 continue
             self._reach(grant.slot)
             self._all_frames += 1
+            self._sent[sender := nodes[grant.sender]] += 1
             for number in grant.flows:
                 self._frames[flow := self._flows[number]] += 1
-                tried_slots, sender = self._tried_slots[flow], nodes[grant.sender]
+                tried_slots = self._tried_slots[flow]
                 for receiver in grant.receivers:
                     tried_slots[sender, nodes[receiver]] = grant.slot
         self._reach(closed.end_slot)
@@ -113,6 +116,7 @@ class _Gatherer:
             evidence = self._coming.pop()
             evidence.scenario, evidence.lag_before = self._scenario, self._lag
             evidence.frames_before = self._frames[evidence.spike.flow], self._all_frames
+            evidence.frames_by_sender = self._sent.copy()
             self._current.append(evidence)
             self._current.sort(key=lambda each: -each.spike.end_slot)
         while self._current and self._current[-1].spike.end_slot <= slot:
@@ -124,6 +128,7 @@ class _Gatherer:
         tried_slots = self._tried_slots[spike.flow]
         evidence.route = {link for link, slot in tried_slots.items() if slot >= since_slot}
         evidence.frames = self._frames[spike.flow] - own, self._all_frames - others
+        evidence.frames_by_sender = self._sent - evidence.frames_by_sender
         evidence.absent = self._absent
         if spike.flow in self._flows:
             evidence.scenario = self._scenario

@@ -17,7 +17,9 @@ from freshslot.scenario.model import Scenario
 MOST_SPIKES = 200
 _KEPT_FOR_A_PAIR = 50
 # A spike must pass both limits, so that neither a short wait nor bad luck makes one.
-_FACTOR, _LEAST_EXCESS_SLOTS = 4, 50
+_FACTOR = 4
+_EXCESS_US, _FEWEST_EXCESS_SLOTS, _MOST_EXCESS_SLOTS = 1_000_000, 12, 50
+_SAME_OUTAGE_SLOTS = 50
 _FEWEST_WAITS, _UNMEASURED_SLOTS = 3, 200
 _BINS_PER_OCTAVE = 8
 
@@ -58,6 +60,9 @@ class _PairWatch:
         self.sample_gap = 0.0
         self.is_unheard = False
         self._names, self._slot_us, self._selection = names, slot_us, selection
+        self._excess_slots = min(
+            max(_EXCESS_US // slot_us, _FEWEST_EXCESS_SLOTS), _MOST_EXCESS_SLOTS
+        )
         self._waits, self._arrival_ages = _Histogram(), _Histogram()
         self._updates, self._limit_us = 0, math.inf
         self._highest: list[Spike] = []
@@ -99,7 +104,7 @@ class _PairWatch:
         return self._waits.quantile(0.9) + self._arrival_ages.quantile(0.25)
 
     def _limit_slots(self) -> float:
-        excess = _UNMEASURED_SLOTS if self._updates < _FEWEST_WAITS else _LEAST_EXCESS_SLOTS
+        excess = _UNMEASURED_SLOTS if self._updates < _FEWEST_WAITS else self._excess_slots
         return _FACTOR * max(self._usual_slots(), self.sample_gap) + excess
 
     def _age_until(self, slot: int) -> None:
@@ -108,7 +113,7 @@ class _PairWatch:
 
     def _close(self, slot: int) -> None:
         first_slot, peak_us, span = self._first_slot, self._peak_us, self._selection
-        is_high = peak_us > _LEAST_EXCESS_SLOTS * self._slot_us
+        is_high = peak_us > self._excess_slots * self._slot_us
         if is_high and max(first_slot, span.first_slot) < min(slot, span.end_slot):
             keep = heapq.heappush if len(self._highest) < _KEPT_FOR_A_PAIR else heapq.heappushpop
             keep(self._highest, Spike(peak_us, first_slot, slot, *self._names, self.is_unheard))
@@ -182,7 +187,7 @@ def _worst_of(spikes: Iterable[Spike]) -> list[Spike]:
     turns: list[tuple[int, int, Spike]] = []
     rank, last_end_slot = 0, -math.inf
     for spike in sorted(spikes, key=lambda spike: (spike.end_slot, -spike.peak_us)):
-        is_same_outage = spike.end_slot - last_end_slot < _LEAST_EXCESS_SLOTS
+        is_same_outage = spike.end_slot - last_end_slot < _SAME_OUTAGE_SLOTS
         rank, last_end_slot = rank + 1 if is_same_outage else 0, spike.end_slot
         turns.append((rank, -spike.peak_us, spike))
     return sorted((spike for *_, spike in heapq.nsmallest(MOST_SPIKES, turns)), reverse=True)

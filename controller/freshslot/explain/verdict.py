@@ -117,8 +117,9 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _Route) -
 
 
 def _holds_up_others(suspect: Suspect, evidence: Evidence) -> bool:
-    """A failing link can take the slots of all flows, and a slow node raises the lag of all."""
-    if suspect.frames >= _WASTED_SHARE * evidence.frames[1] > 0:
+    """A failing link or node can take the slots of all flows, and a slow one raises their lag."""
+    frames = max(suspect.frames, evidence.frames_by_sender[suspect.example.node or ""])
+    if frames >= _WASTED_SHARE * evidence.frames[1] > 0:
         return True
     peak_slots = evidence.spike.peak_us / (evidence.scenario.slot_s * 1e6)
     has_lag_risen = evidence.highest_lag - evidence.lag_before >= _LAG_SHARE * peak_slots

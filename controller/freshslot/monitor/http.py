@@ -17,15 +17,17 @@ from urllib.parse import parse_qs, urlsplit
 from freshslot.accounting.feed import APPLICATION_EVENTS, CAUSES, FATES
 from freshslot.accounting.service import target_age
 from freshslot.accounting.totals import finite, grant_counts, total_cost
+from freshslot.accounting.units import as_written
 from freshslot.monitor.live import (
     RECENT_S,
     RECENT_SLOTS,
     LiveRun,
+    PairFigures,
     find_problems,
     pair_figures,
 )
 from freshslot.scenario.model import Destination
-from freshslot.text import number, policy_label, seconds
+from freshslot.text import policy_label
 
 STATE_VERSION = 1
 MAX_TRACES = 24
@@ -72,11 +74,18 @@ def state(live: LiveRun) -> Json:
         "lag": live.lag,
         "batch": live.grant_batch,
         "carried": totals.carried,
+        "grants_word": live.grants_word,
+        "packing": totals.scenario.packing,
+        "slot_zero_unix_seconds": live.slot_zero_unix_s,
         "timetable_slots": live.latest.table_slots if live.latest else 0,
         "changes": totals.changes,
         "cost": finite(total_cost([pair.summary for pair in pairs])),
         **grant_counts(totals.fates, totals.missed_by_cause),
-        "recent": {"seconds": RECENT_S, **grant_counts(*live.recent_counts())},
+        "recent": {
+            "seconds": RECENT_S,
+            **grant_counts(*live.recent_counts()),
+            "receptions": dict(zip(FATES, live.recent_receptions(), strict=True)),
+        },
         **totals.discovery(),
         "problems": [problem._asdict() for problem in find_problems(live, pairs)],
         "pairs": [
@@ -95,6 +104,7 @@ def state(live: LiveRun) -> Json:
                 "judged_cost": finite(pair.summary["judged_cost"]),
                 "target_text": _as_written(pair.target, pair.goal, live.slot_s),
                 "reached_text": _as_written(pair.summary["judged_cost"], pair.goal, live.slot_s),
+                "recent": _recent_verdict(pair, live.slot_s),
                 "starved_reason": pair.starved_reason,
             }
             for pair in pairs
@@ -117,15 +127,17 @@ def state(live: LiveRun) -> Json:
 
 
 def _as_written(cost: float | None, goal: Destination, slot_s: float) -> str | None:
-    """Write a mean cost in the terms of the pair's target: a share, an age or a plain cost."""
-    if cost is None or goal.target is None:
+    return None if cost is None or goal.target is None else as_written(cost, goal, slot_s)
+
+
+def _recent_verdict(pair: PairFigures, slot_s: float) -> Json | None:
+    if pair.recent is None:
         return None
-    unit, bare = goal.target_unit.text, cost / goal.weight
-    if unit == "%":
-        return f"{100 * bare:.3g}%"
-    if unit.startswith("slot"):
-        return f"{bare:.4g} slots"
-    return seconds(bare * slot_s) if unit else number(cost)
+    return {
+        "seconds": pair.recent.slots * slot_s,
+        "target_met": pair.is_met_lately,
+        "reached_text": as_written(pair.recent.mean_cost, pair.goal, slot_s),
+    }
 
 
 def network(live: LiveRun) -> Json:
@@ -151,14 +163,17 @@ def network(live: LiveRun) -> Json:
     }
 
 
-def activity(live: LiveRun, traced_pairs: Sequence[int], window_slots: int) -> Json:
-    """Return the recent past, with the updates of the pairs whose charts are on the screen."""
+def activity(live: LiveRun, traced_pairs: Sequence[int] | None, window_slots: int) -> Json:
+    """Return the recent past, with the updates of the pairs whose charts are on the screen.
+
+    A picture that is to be frozen names no pairs, and gets the updates of all.
+    """
     slot, status = live.totals.slots, live.latest
     senders = [node for node, at in live.last_granted.items() if at > slot - _LANE_SLOTS]
     if len(senders) > _MOST_STEADY_LANES:
         senders = list({grant.sender for grant in live.grants})
     traces = {}
-    for pair in traced_pairs[:MAX_TRACES]:
+    for pair in range(len(live.histories)) if traced_pairs is None else traced_pairs[:MAX_TRACES]:
         if 0 <= pair < len(live.histories):
             updates = list(live.histories[pair].updates)
             before = sum(first_slot <= slot - window_slots for first_slot, _ in updates)
@@ -174,11 +189,20 @@ def activity(live: LiveRun, traced_pairs: Sequence[int], window_slots: int) -> J
         "routes": status.routes if status else [],
         "senders": senders,
         "grants": [
-            (g.slot, g.flow, g.sender, FATES[g.fate], CAUSES[g.cause], g.receivers, g.more_flows)
+            (
+                g.slot,
+                g.flow,
+                g.sender,
+                FATES[g.fate],
+                CAUSES[g.cause],
+                g.receivers,
+                g.more_flows,
+                [FATES[outcome] for outcome in g.outcomes],
+            )
             for g in live.grants
         ],
         "stalled": [at for at in live.stalled if at >= slot - RECENT_SLOTS],
-        "notes": [(note.slot, note.kind, note.subject) for note in live.notes],
+        "notes": [(note.slot, note.kind, note.subject, note.detail) for note in live.notes],
     }
 
 
@@ -256,7 +280,7 @@ class Routes:
 
     def _activity(self, query: dict[str, list[str]]) -> Response:
         try:
-            pairs = [int(word) for word in query.get("pair", [])]
+            pairs = None if "frozen" in query else [int(word) for word in query.get("pair", [])]
             window = int(query.get("window", ["200"])[0])
         except ValueError:
             return Response(_TEXT, b"pair and window are whole numbers\n", HTTPStatus.BAD_REQUEST)

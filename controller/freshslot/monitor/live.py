@@ -11,7 +11,9 @@ from freshslot.accounting.diagnosis import MISS_WORDS, MOST_FINDINGS
 from freshslot.accounting.feed import (
     CAUSES,
     EMPTY,
+    FATES,
     MISSED,
+    PROBE,
     UNKNOWN,
     Change,
     ClosedSlots,
@@ -21,7 +23,7 @@ from freshslot.accounting.feed import (
     Wait,
 )
 from freshslot.accounting.figures import RunFigures, numbering
-from freshslot.accounting.totals import finite, meets_target_so_far, pair_summary
+from freshslot.accounting.totals import finite, meets_target, meets_target_so_far, pair_summary
 from freshslot.policies.registry import has_slots, needs_air
 from freshslot.scenario.movement import Movement, Point
 from freshslot.text import grants_word, seconds, some_of
@@ -32,6 +34,7 @@ SILENT_AFTER_S = 3.0
 _UPDATES_KEPT = 512
 _UPDATES_KEPT_IN_ALL = 500_000
 _NOTES_KEPT = 20
+_VERDICT_S, _VERDICT_PARTS = 30.0, 10
 _UNSLOTTED_GUARD_S = 0.001
 CONDITIONS = ("ok", "underserved", "target-missed", "starved", "unreachable")
 """A pair's conditions are listed from the mildest to the gravest."""
@@ -53,24 +56,48 @@ _PAIR_WORDS = {
 }
 
 
+class RecentCost(NamedTuple):
+    slots: int
+    mean_cost: float
+
+
 class PairHistory:
-    """A pair's latest updates, from which the page draws its age."""
+    """A pair's latest updates, from which the page draws its age, and its latest costs."""
 
     def __init__(self, process: AgeProcess, slot: int, length: int) -> None:
         self.process = process
         self.updates = deque([(slot, process.stamp_slot)], maxlen=length)
         """Each is the first slot in which an update counts, and the slot of its stamp."""
+        self._verdict_slots = _VERDICT_S * 1e6 / process.slot_us
+        self._costs: deque[tuple[int, float]] = deque([(slot, 0.0)], maxlen=_VERDICT_PARTS + 1)
+        """Each is the first slot of some whole stretches, and their cost without the weight."""
         process.subscribe(self._add)
 
-    def _add(self, _: Stretch, update_slot: int | None) -> None:
+    def recent_cost(self, slot: int) -> RecentCost | None:
+        """Return the mean over the fewest whole stretches that cover about `_VERDICT_S`."""
+        total = sum(stretch.cost_sum for stretch in self.process.open_stretches(slot))
+        since_slot = self.process.settled_slot
+        for first_slot, cost in reversed(self._costs):
+            if slot - since_slot >= self._verdict_slots:
+                break
+            since_slot, total = first_slot, total + cost
+        slots, weight = slot - since_slot, self.process.destination.weight
+        return RecentCost(slots, weight * total / slots) if slots > 0 else None
+
+    def _add(self, stretch: Stretch, update_slot: int | None) -> None:
         if update_slot is not None:
             self.updates.append((update_slot, self.process.stamp_slot))
+        first_slot, cost = self._costs[-1]
+        self._costs[-1] = first_slot, cost + stretch.cost_sum
+        if stretch.end_slot - first_slot >= self._verdict_slots / _VERDICT_PARTS:
+            self._costs.append((stretch.end_slot, 0.0))
 
 
 class Counts(NamedTuple):
     at_s: float
     fates: tuple[int, ...]
     missed_by_cause: tuple[int, ...]
+    receptions: tuple[int, ...]
 
 
 class LiveRun:
@@ -103,6 +130,8 @@ class LiveRun:
         self.last_granted: dict[int, int] = {}
         """This holds the slot of each sender's latest grant."""
         self.histories: list[PairHistory] = []
+        self.slot_zero_unix_s: float | None = None
+        self._receptions = [0] * len(FATES)
         self._clock = clock
         self._fed_s = clock()
         self._counts = deque([self._counts_now()])
@@ -127,6 +156,12 @@ class LiveRun:
         return self.phase != "starting" and self.feed_age_s > SILENT_AFTER_S
 
     @property
+    def grants_word(self) -> str:
+        """Nothing is granted under a timetable, or without slots."""
+        is_tabled = bool(self.latest and self.latest.table_slots)
+        return grants_word(self.totals.scenario.policy.has_slots and not is_tabled)
+
+    @property
     def waits(self) -> list[Wait]:
         return list(map(Wait._make, self.latest.waits)) if self.latest else []
 
@@ -146,7 +181,14 @@ class LiveRun:
             [n - m for n, m in zip(new.missed_by_cause, old.missed_by_cause, strict=True)],
         )
 
+    def recent_receptions(self) -> list[int]:
+        """Return the outcomes at each receiver, by fate, of about the last `RECENT_S`."""
+        old = self._counts[0].receptions
+        return [now - then for now, then in zip(self._receptions, old, strict=True)]
+
     def slots_closed(self, closed: ClosedSlots) -> None:
+        if self.slot_zero_unix_s is None:
+            self.slot_zero_unix_s = time.time() - closed.end_slot * self.slot_s
         self._fed_s = self._clock()
         self.lag, self.grant_batch = closed.lag, closed.grant_batch
         self._remember_grants(closed)
@@ -164,7 +206,8 @@ class LiveRun:
 
     def note(self, note: Note) -> None:
         self.figures.note(note)
-        self.notes.append(note)
+        if note.kind != "route":  # The map shows routes, and they would crowd the list.
+            self.notes.append(note)
 
     def status(self, status: Status) -> None:
         self._fed_s = now_s = self._clock()
@@ -177,7 +220,12 @@ class LiveRun:
             self._counts.popleft()
 
     def _counts_now(self) -> Counts:
-        return Counts(self._fed_s, tuple(self.totals.fates), tuple(self.totals.missed_by_cause))
+        return Counts(
+            self._fed_s,
+            tuple(self.totals.fates),
+            tuple(self.totals.missed_by_cause),
+            tuple(self._receptions),
+        )
 
     def _remember_grants(self, closed: ClosedSlots) -> None:
         oldest = closed.end_slot - RECENT_SLOTS
@@ -186,6 +234,9 @@ class LiveRun:
             self.grants.popleft()
         for grant in closed.grants:
             self.last_granted[grant.sender] = grant.slot
+            for outcome in () if grant.flow == PROBE else grant.outcomes:
+                self._receptions[outcome] += 1
+        self._receptions[MISSED] += closed.stalled_slots
         if closed.stalled_slots:
             # The feed only counts them; they are among these slots that are without a grant.
             granted = {grant.slot for grant in closed.grants}
@@ -212,6 +263,10 @@ class PairFigures:
         self.measured_age_s = (slot * process.slot_us - process.stamp_us) / 1e6
         self.debt = finite(status.debts[index]) if status and status.debts is not None else None
         self.policy_target = finite(status.targets[index]) if status else None
+        self.recent = None if self.target is None else live.histories[index].recent_cost(slot)
+        self.is_met_lately = meets_target(
+            self.recent.mean_cost if self.recent else None, self.target
+        )
         self.is_starved, self.starved_reason = neglect == "starved", why
         if status and not status.reachable[index] and live.phase != "waiting":
             self.condition = "unreachable"
@@ -288,9 +343,13 @@ def _node_alerts(live: LiveRun) -> Iterator[Alert]:
 
 def _pair_alerts(live: LiveRun, pairs: Sequence[PairFigures]) -> Iterator[Alert]:
     for condition, (severity, words) in _PAIR_WORDS.items():
-        names = [f"{p.flow} -> {p.destination}" for p in pairs if p.condition == condition]
-        if names:
-            yield Alert(severity, condition, f"{words}: {some_of(names)}")
+        names_by_words: dict[str, list[str]] = {}
+        for pair in (each for each in pairs if each.condition == condition):
+            is_past = condition == "target-missed" and pair.is_met_lately
+            said = "Target met lately, but missed over the whole run" if is_past else words
+            names_by_words.setdefault(said, []).append(f"{pair.flow} -> {pair.destination}")
+        for said, names in names_by_words.items():
+            yield Alert(severity, condition, f"{said}: {some_of(names)}")
     unreported = sorted(live.totals.ages.unreported)
     if names := [f"{pairs[n].flow} -> {pairs[n].destination}" for n in unreported]:
         text = f"No word from the destination, so its ages are upper bounds: {some_of(names)}"
@@ -304,7 +363,7 @@ def _timing_alerts(live: LiveRun) -> Iterator[Alert]:
     grants = sum(fates)
     if grants < _FEWEST_GRANTS:
         return
-    lately = f"of {grants_word(live.totals.scenario.policy.has_slots)} in the last {RECENT_S:.0f} s"
+    lately = f"of {live.grants_word} in the last {RECENT_S:.0f} s"
     # A sender with nothing to send is no fault of timing.
     missed = fates[MISSED] - causes[EMPTY]
     causes[EMPTY] = 0

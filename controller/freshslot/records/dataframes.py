@@ -3,8 +3,9 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from freshslot.records.export import TABLES, ages, columns_of
+from freshslot.records.export import TABLES, columns_of, table_rows
 from freshslot.records.reader import Record
+from freshslot.records.selection import Selection
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
@@ -14,7 +15,9 @@ _DTYPES = {str: "string", int: "Int64", float: "float64", bool: "boolean"}
 """Each of these can hold a missing value, so a column's type does not depend on the run."""
 
 
-def data_frame(record: Record, table: str, every: int | None) -> "pd.DataFrame":
+def data_frame(
+    record: Record, table: str, every: int | None, selection: Selection
+) -> "pd.DataFrame":
     if table not in TABLES:
         raise InputError(f"a record has no table {table!r}; choose from {', '.join(TABLES)}")
     if every and table != "ages":
@@ -27,7 +30,7 @@ def data_frame(record: Record, table: str, every: int | None) -> "pd.DataFrame":
     import pandas as pd
 
     dtypes = {name: _DTYPES[kind] for name, kind in TABLES[table].columns.items()}
-    rows = ages(record, every or 1) if table == "ages" else TABLES[table].rows(record)
+    rows = table_rows(record, table, every, selection)
     # Rows as Python objects are large, so only a part is held in that form at a time.
     parts = [
         pd.DataFrame(

@@ -20,14 +20,17 @@ from freshslot.accounting.feed import (
 )
 from freshslot.accounting.totals import finite
 from freshslot.records.entries import StatusSample
+from freshslot.records.joined import RESTART
 from freshslot.records.reader import Gap, Replay, recorded_time
-from freshslot.scenario.model import Scenario
+from freshslot.scenario.model import Destination, Scenario
 from freshslot.text import policy_label
 
 _EXACT_AGE_BITS = 7
 _RECENT_STRETCHES = 40
 BINS = 200
 MAX_HAPPENINGS = 200
+_RARE_KINDS = ("change", "gap", "absence", RESTART)
+_FREQUENT_KINDS, _MOST_FREQUENT = ("route", "link-out", "link-out-over"), 30
 _MAX_OUTAGES_PER_NODE = 1000
 
 Names = tuple[str, str]
@@ -147,9 +150,9 @@ class Sawtooth:
         process.subscribe(self._add)
 
     @property
-    def weight(self) -> float:
-        """Return the last weight. The series leaves it out, so that one target fits all of it."""
-        return self._process.destination.weight
+    def goal(self) -> Destination:
+        """Return the last one. The series leaves weights out, so that one target fits all of it."""
+        return self._process.destination
 
     def follow(self, process: AgeProcess) -> None:
         """A pair that was removed and comes back has a new process."""
@@ -227,6 +230,23 @@ class NodeHistory:
         return list(zip(self.edges[::2], [*self.edges[1::2], end_slot], strict=False))
 
 
+class LinkOutages:
+    """This adds up how long the controller took each link for dead, by the link's name."""
+
+    def __init__(self) -> None:
+        self._ended: Counter[str] = Counter()
+        self._since: dict[str, int] = {}
+
+    def note(self, name: str, slot: int, begins: bool) -> None:
+        if begins:
+            self._since.setdefault(name, slot)
+        else:
+            self._ended[name] += slot - self._since.pop(name, 0)
+
+    def slots(self, name: str, end_slot: int) -> int:
+        return self._ended[name] + end_slot - self._since.get(name, end_slot)
+
+
 class Digest:
     """A digest reads a replayed record again, now that its length and warm-up are known."""
 
@@ -245,6 +265,11 @@ class Digest:
         self.links: dict[Names, LinkCounts] = defaultdict(lambda: LinkCounts(bins))
         self.nodes: dict[str, NodeHistory] = defaultdict(NodeHistory)
         self.fates = [[0] * bins for _ in FATES]
+        self.receptions = [0] * len(FATES)
+        """This counts the outcomes of grants at each of their receivers."""
+        self.link_outages = LinkOutages()
+        self.gaps: list[Gap] = []
+        """Each begins at a recorded slot, and is as long as the time that is missing there."""
         self.lags: list[float | None] = [None] * bins
         self.clock_errors_s: list[float | None] = [None] * bins
         self.decision_bins: Counter[int] = Counter()
@@ -258,6 +283,33 @@ class Digest:
         self._adopt(replay.record.run.scenario)
         if slots:
             self._read()
+
+    def true_slot(self, recorded_slot: float) -> float:
+        """Count the slots that are missing before a recorded one."""
+        gaps = (gap for gap in self.gaps if gap.first_slot < recorded_slot)
+        return recorded_slot + sum(gap.end_slot - gap.first_slot for gap in gaps)
+
+    def recorded_slot(self, true_slot: int) -> int:
+        slot = true_slot
+        for gap in self.gaps:
+            if slot > gap.first_slot:
+                slot = max(slot - (gap.end_slot - gap.first_slot), gap.first_slot)
+        return slot
+
+    def down_spans(self) -> list[tuple[int, int, list[str]]]:
+        """Return when nodes were down, and which. Outages less than a bin apart are merged."""
+        spans: list[tuple[int, int, list[str]]] = []
+        end_slot, bin_slots = self.timeline.slots, self.timeline.bin_slots
+        outages = ((*each, name) for name, n in self.nodes.items() for each in n.outages(end_slot))
+        for first, end, name in sorted(outages):
+            if spans and first - spans[-1][1] < bin_slots:
+                first, former_end, names = spans.pop()
+                spans.append(
+                    (first, max(end, former_end), names if name in names else [*names, name])
+                )
+            else:
+                spans.append((first, end, [name]))
+        return spans
 
     def _read(self) -> None:
         for event in recorded_time(self.replay.record):
@@ -275,6 +327,7 @@ class Digest:
                 )
                 self._adopt(event.scenario)
             elif isinstance(event, Gap):
+                self.gaps.append(event)
                 missing = event.end_slot - event.first_slot
                 self._happened(event.first_slot, "gap", f"{missing:,} slots were not recorded")
         for process in self._ages.pairs:
@@ -306,6 +359,8 @@ class Digest:
                 self.fates[grant.fate][index] += 1
                 node = self._nodes_by_number[sender]
                 node.grants += 1
+                for outcome in grant.outcomes:
+                    self.receptions[outcome] += 1
                 if grant.fate == MISSED:
                     node.missed += 1
             for receiver, outcome in zip(grant.receivers, grant.outcomes, strict=False):
@@ -353,9 +408,13 @@ class Digest:
                 node.edges.append(max([slot, *node.edges[-1:]]))
         elif note.kind in ("paused", "resumed"):
             self._note_pause(slot, note.kind == "paused")
+        elif note.kind in ("link-out", "link-out-over"):
+            self.link_outages.note(note.subject, slot, note.kind == "link-out")
         # That every node came up before the start is no news.
         if slot or note.kind != "up":
-            self._happened(slot, note.kind[:40], note.subject)
+            self._happened(
+                slot, note.kind[:40], ": ".join(filter(None, (note.subject, note.detail)))
+            )
 
     def _note_pause(self, slot: int, begins: bool) -> None:
         pauses = self.pauses
@@ -369,6 +428,7 @@ class Digest:
         if kind in self.happenings_by_kind or len(self.happenings_by_kind) < MAX_HAPPENINGS:
             self.happenings_by_kind[kind] += 1
         # A flapping node must not push a later change or gap out of the list.
-        room = MAX_HAPPENINGS * (2 if kind in ("change", "gap", "absence") else 1)
-        if len(self.happenings) < room:
+        room = MAX_HAPPENINGS * (2 if kind in _RARE_KINDS else 1)
+        is_common = kind in _FREQUENT_KINDS and self.happenings_by_kind[kind] > _MOST_FREQUENT
+        if len(self.happenings) < room and not is_common:
             self.happenings.append(Note(slot, kind, subject[:300]))

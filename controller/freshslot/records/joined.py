@@ -14,6 +14,8 @@ _CLOCK_ERROR_S = 2.0
 
 
 def open_records(paths: Sequence[str | os.PathLike[str]]) -> Record:
+    if not paths:
+        raise InputError("the list of records is empty; name at least one")
     records = [Record(path) for path in paths]
     return records[0] if len(records) == 1 else JoinedRecord(records)
 

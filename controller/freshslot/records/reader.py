@@ -4,7 +4,6 @@ import json
 import os
 import stat
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -158,7 +157,7 @@ class Record:
     def clock(self) -> Clock:
         if self.start.simulated or self.start.emulated is not None:
             return Clock()
-        probe = copy(self)  # A reading that is under way keeps its own condition.
+        probe = Record(self.path)  # A reading that is under way keeps its own condition.
         probe.has_slots()
         return Clock(probe.condition.slot_zero_unix_s or self.start.unix_s, is_virtual=False)
 

@@ -12,7 +12,7 @@ from freshslot.records.clock import Clock
 from freshslot.records.entries import StatusSample
 from freshslot.records.format import MAX_SLOT
 from freshslot.records.reader import Condition, Event, Gap, Record, moved
-from freshslot.scenario.model import Scenario
+from freshslot.scenario.model import Flow
 from freshslot.scenario.problems import quote
 from freshslot.text import printable, some_of
 from freshslot_agent import InputError
@@ -52,8 +52,8 @@ class Selection(NamedTuple):
     def has_pair(self, flow: str, destination: str) -> bool:
         return not self.pairs or flow in self.pairs or f"{flow}:{destination}" in self.pairs
 
-    def flows(self, scenario: Scenario) -> set[str]:
-        return {flow.name for flow, to in scenario.pairs if self.has_pair(flow.name, to.node)}
+    def has_flow(self, flow: Flow) -> bool:
+        return not self.pairs or any(self.has_pair(flow.name, to.node) for to in flow.destinations)
 
     def check_within(self, record: Record) -> None:
         """Call it once the record has been read as far as the span."""

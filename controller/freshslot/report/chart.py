@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from typing import NamedTuple
 from warnings import catch_warnings, filterwarnings
 
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 
 from freshslot.report.markup import Markup
 from freshslot.report.svg import FAINT_INK, FONT_SIZE, INK, WIDTH, figure, inline
-from freshslot.text import clip, width_of
+from freshslot.text import clip, seconds, width_of
 
 Label = Callable[[float], str]
 Values = Sequence[float | None]
@@ -31,8 +32,9 @@ _ROUND_STEPS = (1, 2, 5, 10)
 
 # These lengths are in points, each of which is about a pixel on the page.
 _POINTS_PER_INCH = 72
-_LEFT, _RIGHT, _TOP, _BELOW, _PLOT_HEIGHT = 54, 22, 26, 42, 160
+_LEFT, _RIGHT, _TOP, _BELOW, _PLOT_HEIGHT = 54, 28, 26, 42, 160
 _LEGEND_ROW, _LEGEND_KEY, _LETTER_WIDTH = 17, 36, 6.6
+_TEXT_ROW = 13
 _STYLE = {
     "svg.fonttype": "none",  # Text stays text, and does not become outlines.
     "text.parse_math": False,  # A name may hold dollar signs.
@@ -117,18 +119,38 @@ def fitting_axis(title: str, values: Iterable[float | None], label: Label = plai
     return linear_axis(title, drawable, label)
 
 
-def span_axis(title: str, low: float, high: float, label: Label = plain, unit: float = 1) -> Axis:
+def span_axis(
+    title: str, low: float, high: float, label: Label = plain, unit: float = 1, most_steps: int = 6
+) -> Axis:
     """Return an axis of exactly this span, with ticks at round multiples of the unit."""
     high = max(high, low + 1e-6)
-    ticks = [tick * unit for tick in _round_ticks(low / unit, high / unit, 6)]
+    ticks = [tick * unit for tick in _round_ticks(low / unit, high / unit, most_steps)]
     rounding = (high - low) * 1e-9
     within = [tick for tick in ticks if low - rounding <= tick <= high + rounding]
     return Axis(title, low, high, within, label)
 
 
-def time_axis(duration_s: float) -> Axis:
+def time_axis(duration_s: float, time_of_day: Callable[[float], datetime] | None = None) -> Axis:
     _, unit_s, name = next(unit for unit in _TIME_UNITS if duration_s >= unit[0])
-    return span_axis(f"time ({name})", 0, duration_s, lambda s: plain(s / unit_s), unit_s)
+    if time_of_day is None:
+        return span_axis(f"time ({name})", 0, duration_s, lambda s: plain(s / unit_s), unit_s)
+    spelling = "%H:%M:%S" if unit_s == 1 else "%H:%M"
+
+    def label(time_s: float) -> str:
+        return f"{plain(time_s / unit_s)}\n{time_of_day(time_s):{spelling}}"
+
+    return span_axis(
+        f"time ({name}), and time of day",
+        0,
+        duration_s,
+        label,
+        unit_s,
+        most_steps=4 if unit_s == 1 else 6,
+    )
+
+
+def time_label(time_s: float) -> str:
+    return seconds(time_s) if time_s else "0"
 
 
 def _drawable(values: Iterable[float | None]) -> list[float]:
@@ -216,10 +238,21 @@ class Chart:
                 urls=hints,
             )
 
+    def captions(self, xs: Sequence[float], texts: Sequence[str], colour: str) -> None:
+        """Write along the top of the plot. A text that would cover an earlier one is left out."""
+        scale = (WIDTH - _LEFT - _RIGHT) / (self._x.high - self._x.low)
+        taken: list[tuple[float, float]] = []
+        for x, text in zip(xs, texts, strict=True):
+            half = _LETTER_WIDTH * (width_of(text) + 1) / 2 / scale
+            middle = min(max(x, self._x.low + half), self._x.high - half)
+            if all(abs(middle - other) > half + its_half for other, its_half in taken):
+                taken.append((middle, half))
+                self._axes.text(middle, self._y.high, text, color=colour, ha="center", va="top")
+
     def figure(self, title: str, caption: str | None = None) -> Markup:
         """Lay the chart out by fixed margins, which is several times as quick as measuring it."""
         legend_height = self._add_legend() * _LEGEND_ROW
-        bottom = legend_height + _BELOW
+        bottom = legend_height + _BELOW + self._x.label(self._x.low).count("\n") * _TEXT_ROW
         height = bottom + self._plot_height + _TOP
         self._figure.set_size_inches(WIDTH / _POINTS_PER_INCH, height / _POINTS_PER_INCH)
         plot_width = WIDTH - _LEFT - _RIGHT

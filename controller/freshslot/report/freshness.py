@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
+from freshslot.accounting.units import as_written, is_timed
 from freshslot.records.digest import Distribution, Names, Sawtooth, Series
 from freshslot.report.chart import (
     Axis,
@@ -18,29 +19,62 @@ from freshslot.report.chart import (
     plain,
     span_axis,
     time_axis,
+    time_label,
 )
 from freshslot.report.markup import Content, Markup, table, tag
 from freshslot.report.run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
 from freshslot.report.svg import FAINT_INK, INK
-from freshslot.text import clip, number, printable, repricing, seconds
+from freshslot.scenario.model import Destination
+from freshslot.text import clip, number, printable, repricing, seconds, some_of
 
 _PEAK_FILL = "#d3e5f2"
-_MOMENTS = {"change": "#7a5ea8", "gap": "#c0182c", "down": "#b07c00"}
+_MOMENTS = {"change": "#7a5ea8", "gap": "#c0182c"}
 _MAX_MOMENTS = 30
+_DOWN_COLOUR, _SPIKE_COLOUR = "#b07c00", "#a52714"
+
+
+def run_axis(runs: Sequence[RunView]) -> Axis:
+    """Runs that stand side by side share no time of day."""
+    time_of_day = runs[0].time_of_day if len(runs) == 1 else None
+    return time_axis(max(run.duration_s for run in runs), time_of_day)
 
 
 def time_chart(runs: Sequence[RunView], y: Axis) -> Chart:
-    """Return a chart with the changes, gaps and outages marked, unless they hide the data."""
-    chart = Chart(time_axis(max(run.duration_s for run in runs)), y)
+    """Return a chart with the changes, gaps and outages marked. Many moments merge into bands."""
+    chart = Chart(run_axis(runs), y)
     mark_pauses(chart, runs)
     for kind, colour in _MOMENTS.items():
         moments = [(run, h) for run in runs for h in run.digest.happenings if h.kind == kind]
-        if len(moments) <= _MAX_MOMENTS:
-            name = "node down" if kind == "down" else kind
-            times_s = [happening.slot * run.slot_s for run, happening in moments]
-            hints = [printable(f"{run.label}, {name}: {each.subject}") for run, each in moments]
-            chart.moments(times_s, hints, colour, name)
+        times_s = [happening.slot * run.slot_s for run, happening in moments]
+        if len(moments) > _MAX_MOMENTS:
+            count = sum(run.digest.happenings_by_kind[kind] for run in runs)
+            hint = f"the first {len(moments)} of {count:,} {kind}s"
+            chart.bands([(min(times_s), max(times_s))], [hint], colour, f"many {kind}s")
+        else:
+            hints = [printable(f"{run.label}, {kind}: {each.subject}") for run, each in moments]
+            chart.moments(times_s, hints, colour, kind)
+    for run in runs:
+        outages = run.digest.down_spans()
+        spans = [(first * run.slot_s, end * run.slot_s) for first, end, _ in outages]
+        hints = [printable(f"{run.label}, down: {some_of(names)}") for *_, names in outages]
+        chart.bands(spans, hints, _DOWN_COLOUR, "node down")
     return chart
+
+
+def _mark_spikes(chart: Chart, runs: Sequence[RunView], pair: Names | None) -> None:
+    for run in runs:
+        spans, hints, captions = [], [], []
+        for rank, incident in enumerate(run.incidents, start=1):
+            own = [s for s in incident.spikes if pair in (None, (s.flow, s.destination))]
+            if own:
+                first_slot, end_slot = min(s.first_slot for s in own), max(s.end_slot for s in own)
+                began = run.whole_clock.text(first_slot * run.slot_s)
+                spans.append((run.chart_s(first_slot), run.chart_s(end_slot)))
+                hints.append(printable(f"{began}: {incident.finding.text}"))
+                captions.append(f"{rank} {incident.finding.cause}")
+        chart.bands(spans, hints, _SPIKE_COLOUR, "spike")
+        colour = run.colour if len(runs) > 1 else _SPIKE_COLOUR
+        chart.captions([(start + end) / 2 for start, end in spans], captions, colour)
 
 
 def mark_pauses(chart: Chart, runs: Sequence[RunView]) -> None:
@@ -86,7 +120,7 @@ def pair_table(runs: Sequence[RunView], ranked: Sequence[Names]) -> Iterator[Con
     def kept(columns: Sequence[Any]) -> list[Any]:
         return [each for each, title in zip(columns, header, strict=True) if title not in hidden]
 
-    note = "Ages are in slots. Pairs that missed a target come first, then the costliest. "
+    note = "Pairs that missed a target come first, then the costliest. "
     if len(ranked) > LISTED_PAIRS:
         note += f"These are {LISTED_PAIRS} of {len(ranked):,}; `freshslot export` writes them all. "
     choice = "a pair" if len(ranked) <= PLOTTED_PAIRS else f"one of the first {PLOTTED_PAIRS}"
@@ -118,15 +152,13 @@ def _pair_columns(run: RunView, names: Names, pair: dict[str, Any]) -> list[Cont
     if pair["mean_age"] is None:
         ages = None, None, None
     simulated = run.expectation.on_measured_links
+    costs = pair["mean_cost"], simulated and simulated.pair_costs.get(names), pair["target"]
     outcome = {True: "met", False: "missed", None: None}[pair["target_met"]]
     return [
         f"{pair['updates']:,}",
-        number(pair["mean_age"]),
-        *("-" if age is None else f"{age:,}" for age in ages),
+        *map(seconds, _in_seconds([pair["mean_age"], *ages], run)),
         seconds(pair["measured_age_seconds"]),
-        number(pair["mean_cost"]),
-        number(simulated and simulated.pair_costs.get(names)),
-        number(pair["target"]),
+        *(as_written(cost, run.digest.pairs[names].goal, run.slot_s) for cost in costs),
         [tag("span", outcome, class_=f"verdict {outcome}"), repricing(pair)] if outcome else None,
     ]
 
@@ -136,17 +168,38 @@ def _pair_charts(
 ) -> Iterator[Content]:
     sawteeth = [(run, run.digest.pairs[names]) for run, _ in having]
     series = [(run, sawtooth.series) for run, sawtooth in sawteeth if sawtooth.series]
-    targets = sorted({pair["target"] for _, pair in having} - {None})
-    yield _age_chart("Age over time", series)
+    aiming = [(run, s) for run, s in sawteeth if s.goal.target is not None]
+    yield _age_chart("Age over time", series, names)
     yield _tail_chart("Distribution of age", [(run, s.distribution) for run, s in sawteeth])
     yield _sawtooth_chart(sawteeth)
-    if targets:
-        levels = [(target, INK, f"target at the end, {number(target)}") for target in targets]
-        priced = [(run, s.series, s.weight) for run, s in sawteeth if s.series]
-        yield _cost_chart("Cost against its target, at the last weight", priced, levels)
+    if aiming:
+        yield _target_chart(sawteeth, aiming)
     runs = [run for run, _ in having if names in run.digest.debts]
     if runs:
         yield sampled_chart(runs, "Debt", "debt", lambda run: run.digest.debts[names])
+
+
+def _target_chart(
+    sawteeth: Sequence[tuple[RunView, Sawtooth]], aiming: Sequence[tuple[RunView, Sawtooth]]
+) -> Markup:
+    """Draw ages if every target is a time, and otherwise costs."""
+    are_timed = all(is_timed(sawtooth.goal) for _, sawtooth in sawteeth)
+
+    def scale(run: RunView, goal: Destination) -> float:
+        return run.slot_s if are_timed else goal.weight
+
+    levels = {
+        (
+            (s.goal.target or 0) / s.goal.weight * scale(run, s.goal),
+            INK,
+            f"target at the end, {as_written(s.goal.target, s.goal, run.slot_s)}",
+        )
+        for run, s in aiming
+    }
+    priced = [(run, s.series, scale(run, s.goal)) for run, s in sawteeth if s.series]
+    if are_timed:
+        return _cost_chart("Age against its target", priced, sorted(levels), "mean age", time_label)
+    return _cost_chart("Cost against its target, at the last weight", priced, sorted(levels))
 
 
 def sampled_chart(
@@ -170,9 +223,11 @@ def _cost_chart(
     title: str,
     series: Sequence[tuple[RunView, Series, float]],
     levels: Sequence[tuple[float, str, str]],
+    unit: str = "cost per slot",
+    label: Label = plain,
 ) -> Markup:
     costs = [sums.mean_costs(run.digest.timeline.widths(), weight) for run, sums, weight in series]
-    y = fitting_axis("cost per slot", [*chain(*costs), *(level for level, _, _ in levels)])
+    y = fitting_axis(unit, [*chain(*costs), *(level for level, _, _ in levels)], label)
     chart = time_chart([run for run, _, _ in series], y)
     for (run, _, _), values in zip(series, costs, strict=True):
         chart.line(run.times_s, values, run.colour, run.label if len(series) > 1 else "measured")
@@ -181,12 +236,15 @@ def _cost_chart(
     return chart.figure(title)
 
 
-def _age_chart(title: str, series: Sequence[tuple[RunView, Series]]) -> Markup:
+def _age_chart(
+    title: str, series: Sequence[tuple[RunView, Series]], pair: Names | None = None
+) -> Markup:
     runs, alone = [run for run, _ in series], len(series) == 1
-    means = [sums.mean_ages() for _, sums in series]
-    peaks = series[0][1].peak_ages() if alone else []
-    unit = "age (slots)" if alone else "mean age (slots)"
-    chart = time_chart(runs, fitting_axis(unit, [*chain(*means), *peaks]))
+    means = [_in_seconds(sums.mean_ages(), run) for run, sums in series]
+    peaks = _in_seconds(series[0][1].peak_ages(), runs[0]) if alone else []
+    y = fitting_axis("age" if alone else "mean age", [*chain(*means), *peaks], time_label)
+    chart = time_chart(runs, y)
+    _mark_spikes(chart, runs, pair)
     if alone:
         chart.area(runs[0].times_s, peaks, _PEAK_FILL, "peak")
     for run, values in zip(runs, means, strict=True):
@@ -195,13 +253,22 @@ def _age_chart(title: str, series: Sequence[tuple[RunView, Series]]) -> Markup:
     return chart.figure(title)
 
 
+def _in_seconds(ages: Values, run: RunView) -> list[float | None]:
+    return [None if age is None else age * run.slot_s for age in ages]
+
+
 def _tail_chart(title: str, distributions: Sequence[tuple[RunView, Distribution]]) -> Markup:
-    tails = [(run, distribution.tail()) for run, distribution in distributions]
+    tails = [
+        (run, [(age * run.slot_s, share) for age, share in distribution.tail()])
+        for run, distribution in distributions
+    ]
     ages = [age for _, tail in tails for age, _ in tail]
-    long_tailed = max(ages, default=0) > 30 * max(d.quantile(0.5) or 1 for _, d in distributions)
-    x = log_axis("age (slots)", ages) if long_tailed else linear_axis("age (slots)", ages)
+    long_tailed = max(ages, default=0) > 30 * max(
+        (d.quantile(0.5) or 1) * run.slot_s for run, d in distributions
+    )
+    x = (log_axis if long_tailed else linear_axis)("age", ages, time_label)
     shares = [1.0, 0.1, *(share for _, tail in tails for _, share in tail)]
-    chart = Chart(x, log_axis("share of slots at this age or more", shares, percent))
+    chart = Chart(x, log_axis("share of time at this age or more", shares, percent))
     for run, tail in tails:
         name = run.label if len(tails) > 1 else ""
         chart.line([age for age, _ in tail], [share for _, share in tail], run.colour, name)
@@ -216,14 +283,17 @@ def _sawtooth_chart(sawteeth: Sequence[tuple[RunView, Sawtooth]]) -> Markup:
     for run, sawtooth in sawteeth:
         end = run.digest.timeline.slots
         points = [
-            (slot - end, age + slot - first)
+            ((slot - end) * run.slot_s, (age + slot - first) * run.slot_s)
             for first, stop, age in sawtooth.recent
             if stop > end - span
             for slot in (max(first, end - span), stop - 1)
         ]
         lines.append((run, [x for x, _ in points], [y for _, y in points]))
-    y = linear_axis("age (slots)", (age for _, _, ages in lines for age in ages), whole=True)
-    chart = Chart(span_axis("slots before the end", -span, 0, lambda x: f"{abs(x):,.10g}"), y)
+    y = linear_axis("age", (age for _, _, ages in lines for age in ages), time_label)
+    span_s = span * max(run.slot_s for run, _ in sawteeth)
+    chart = Chart(
+        span_axis("before the end", -span_s, 0, lambda x: time_label(-x), most_steps=4), y
+    )
     for run, xs, ys in lines:
         chart.line(xs, ys, run.colour, run.label if len(lines) > 1 else "")
     return chart.figure("The last updates, slot by slot")

@@ -11,7 +11,7 @@ from freshslot.report.network_map import MAP_HEIGHT, link_hint, network_map
 from freshslot.report.run import RunView, run_name
 from freshslot.report.svg import FAINT_INK
 from freshslot.scenario.model import Scenario
-from freshslot.text import printable
+from freshslot.text import printable, seconds
 
 _LISTED_LINKS = 300
 _FEW_FRAMES = 20
@@ -39,12 +39,13 @@ def links(runs: Sequence[RunView]) -> Iterator[Content]:
             _interval(counts),
             _percent(written[run.label].get(names)),
             _percent(counts.estimate),
+            seconds(run.outage_s(names) or None),
         ]
         for run, names, counts in used[:_LISTED_LINKS]
     ]
     header = ["link", "run" if len(runs) > 1 else "", "frames", "delivered", "95% interval"]
     title = f"The {len(rows)} busiest links" if len(rows) < len(used) else "Every link used"
-    listing = table([*header, "in the scenario", "last estimate"], rows, "<<>>>>>")
+    listing = table([*header, "in the scenario", "last estimate", "time out"], rows, "<<>>>>>>")
     yield tag("details", tag("summary", title), listing, open="" if len(rows) <= 20 else None)
 
 

@@ -10,7 +10,7 @@ from freshslot.report.markup import Markup, tag
 from freshslot.report.run import RunView
 from freshslot.report.svg import INK, WIDTH, figure, svg
 from freshslot.scenario.model import Scenario
-from freshslot.text import clip, printable, width_of
+from freshslot.text import clip, printable, seconds, width_of
 
 MAP_HEIGHT = 300
 _MARGIN = 24
@@ -21,7 +21,7 @@ _GRADES = (
     (0.5, "#e9a227", "50–70%"),
     (0.0, "#c8361f", "under 50%"),
 )
-_IDLE = "#dde1e6"
+_IDLE, _OUT = "#dde1e6", "#8e2bb5"
 _SPREADING_ROUNDS = 30
 _LETTER_WIDTH = 0.6
 
@@ -55,7 +55,11 @@ def network_map(run: RunView, title: str) -> Markup | None:
         if places.keys() >= set(names):
             share = counts.frames / used[-1][1].frames
             start, end = places[names[0]], places[names[1]]
-            parts.append(_arrow(start, end, radius, share, scale, link_hint(names, counts), counts))
+            hint = link_hint(names, counts)
+            colour = next(c for least, c, _ in _GRADES if (counts.reliability or 0) >= least)
+            if outage_s := run.outage_s(names):
+                hint, colour = f"{hint}; out for {seconds(outage_s)}", _OUT
+            parts.append(_arrow(start, end, radius, share, scale, hint, colour))
             traffic.update(dict.fromkeys(names, counts.frames))
     sources = {flow.source for flow in scenario.flows}
     destinations = {destination.node for _, destination in scenario.pairs}
@@ -70,7 +74,9 @@ def network_map(run: RunView, title: str) -> Markup | None:
     labels = list(_labels({name: places[name] for name in ranked}, radius, size))
     halo: dict[str, str | float] = {"stroke": "#fff", "stroke_width": 3.0, "paint_order": "stroke"}
     parts.append(tag("g", labels, **halo, fill=INK, font_size=size, text_anchor="middle"))
-    for index, (_, colour, name) in enumerate((*_GRADES, (0, _IDLE, "unused"))):
+    for index, (_, colour, name) in enumerate(
+        (*_GRADES, (0, _OUT, "out for a time"), (0, _IDLE, "unused"))
+    ):
         x, y = 12 + index % 3 * 118, MAP_HEIGHT + 8 + index // 3 * 17
         parts.append(tag("rect", x=x, y=y - 6, width=14, height=4, fill=colour))
         parts.append(tag("text", name, x=x + 19, y=y, fill=INK))
@@ -103,7 +109,7 @@ def _arrow(
     share: float,
     scale: float,
     hint: str,
-    counts: LinkCounts,
+    colour: str,
 ) -> Markup:
     """Draw an arrow set off to its own right, so that both directions lie side by side."""
     width = (0.6 + 4.4 * math.sqrt(share)) * max(scale, 0.7)
@@ -114,9 +120,8 @@ def _arrow(
         f"M{radius + 1:.1f},{side - width / 2:.1f}H{tip:.1f}"
         f"L{tip - head:.1f},{side + width / 2 + 2.5:.1f}V{side + width / 2:.1f}H{radius + 1:.1f}Z"
     )
-    colour = next(colour for least, colour, _ in _GRADES if (counts.reliability or 0) >= least)
     place = f"translate({start[0]:.1f},{start[1]:.1f}) rotate({angle:.1f})"
-    opacity = 0.35 if share < 0.02 else None
+    opacity = 0.35 if share < 0.02 and colour != _OUT else None
     return tag("path", tag("title", hint), d=outline, transform=place, fill=colour, opacity=opacity)
 
 

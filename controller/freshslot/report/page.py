@@ -3,10 +3,9 @@
 import base64
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime
 from importlib.resources import files
 
-from freshslot.accounting.feed import FATES
+from freshslot.accounting.feed import FATES, LOST
 from freshslot.accounting.totals import Summary
 from freshslot.records.digest import Digest, Expectation, Names, Simulated
 from freshslot.records.reader import Replay
@@ -14,10 +13,17 @@ from freshslot.report import freshness, timing
 from freshslot.report.chart import RUN_COLOURS, chart_style, percent
 from freshslot.report.links import links
 from freshslot.report.markup import Content, Markup, table, tag, verbatim
-from freshslot.report.run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
+from freshslot.report.run import (
+    LISTED_PAIRS,
+    PLOTTED_PAIRS,
+    ChosenRun,
+    RunView,
+    grants_title,
+    run_name,
+)
+from freshslot.report.spikes import spikes
 from freshslot.scenario.problems import counted
 from freshslot.text import (
-    grants_word,
     in_batches,
     number,
     policy_label,
@@ -33,13 +39,19 @@ MAX_RUNS = len(RUN_COLOURS)
 
 
 @chart_style()
-def render_report(replays: Sequence[Replay], expect: Callable[[Digest], Expectation]) -> str:
+def render_report(chosen: Sequence[ChosenRun], expect: Callable[[Digest], Expectation]) -> str:
     """`expect` simulates a run; it is passed in, as the report never imports the simulator."""
-    ranked = _rank_pairs(replays)
+    replays, selection = [run.replay for run in chosen], chosen[0].explanation.selection
+    ranked = [names for names in _rank_pairs(replays) if selection.has_pair(*names)]
     runs = []
-    for replay, label, colour in zip(replays, _labels_of(replays), RUN_COLOURS, strict=False):
+    for (replay, explanation), label, colour in zip(
+        chosen, _labels_of(replays), RUN_COLOURS, strict=False
+    ):
         digest = Digest(replay, ranked[:LISTED_PAIRS], ranked[:PLOTTED_PAIRS])
-        runs.append(RunView(printable(label), colour, digest, expect(digest)))
+        incidents = explanation.incidents()
+        runs.append(
+            RunView(printable(label), colour, digest, expect(digest), explanation, incidents)
+        )
     names = ", ".join(dict.fromkeys(replay.scenario.name for replay in replays))
     subject = f"{len(runs)} runs side by side"
     if len(runs) == 1:
@@ -47,6 +59,7 @@ def render_report(replays: Sequence[Replay], expect: Callable[[Digest], Expectat
     sections: dict[str, Content] = {"Summary": facts(runs)}
     if drawn := [run for run in runs if run.summary["slots"]]:
         sections |= {
+            "Spikes": spikes(drawn),
             "Freshness": tag("div", freshness.overall(drawn), class_="grid"),
             "Pairs": freshness.pair_table(drawn, ranked),
             "Links": links(drawn),
@@ -119,6 +132,12 @@ def warnings(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         replay = run.digest.replay
         sentences = list(replay.warnings())
+        if (selection := run.explanation.selection).has_span:
+            first, last = (_time_of_day(run, slot) for slot in (0, run.digest.timeline.slots))
+            sentences.append(f"This page covers only {first} to {last}.")
+        if selection.pairs:
+            pairs = printable(some_of(selection.pairs))
+            sentences.append(f"Spikes and pairs are of {pairs} alone, and totals of all pairs.")
         if replay.record.run.simulated:
             sentences.append("This is a simulation's record: what it calls measured was simulated.")
         if emulated := replay.record.start.emulated:
@@ -140,8 +159,11 @@ def headline(run: RunView) -> Markup:
     simulated = expectation.on_measured_links or expectation.as_written
     links = "on the measured links" if expectation.on_measured_links else "on the scenario's links"
     missed = f"{_share(run, 'missed')} missed, {_share(run, 'lost')} lost"
+    if (receptions := sum(run.digest.receptions)) > summary["grants"]:
+        lost = percent(run.digest.receptions[LOST] / receptions)
+        missed = f"to some receiver; {lost} of receptions lost"
     cards = [
-        ("Measured cost", number(summary["cost"]), "weight × cost(age), summed"),
+        ("Measured cost", number(summary["cost"]), _cost_meaning(run)),
         (
             "Simulated cost",
             number(simulated and simulated.cost),
@@ -149,7 +171,7 @@ def headline(run: RunView) -> Markup:
         ),
         ("Mean age", _mean_age(run, in_seconds=True), f"{_mean_age(run)} in the model"),
         ("Targets met", _targets(run), "by mean cost, within 1%"),
-        (f"{_grants_title([run])} delivered", _share(run, "delivered"), missed),
+        (f"{grants_title([run])} delivered", _share(run, "delivered"), missed),
     ]
     return tag(
         "div",
@@ -161,10 +183,6 @@ def headline(run: RunView) -> Markup:
     )
 
 
-def _grants_title(runs: Sequence[RunView]) -> str:
-    return grants_word(any(run.summary["has_slots"] for run in runs)).capitalize()
-
-
 def facts(runs: Sequence[RunView]) -> Iterator[Content]:
     figures: dict[str, Callable[[RunView], Content]] = {
         "Measured cost": lambda run: tag("strong", number(run.summary["cost"]), class_="cost"),
@@ -172,7 +190,7 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         "Simulated, scenario's links": lambda run: _beside(run, run.expectation.as_written),
         "Mean age": lambda run: f"{_mean_age(run)} (measured {_mean_age(run, in_seconds=True)})",
         "Targets met": _targets,
-        _grants_title(runs): lambda run: (
+        grants_title(runs): lambda run: (
             f"{run.summary['grants']:,} (link probes: {run.summary['probes']:,})"
         ),
         "Their fates": lambda run: ", ".join(
@@ -180,17 +198,19 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         ),
         "Lag": _lag,
     }
+    if any(sum(run.digest.receptions) > run.summary["grants"] for run in runs):
+        figures["At each receiver"] = _receptions
     if any(updates_per_frame(run.summary) > 1 for run in runs):
         figures["Updates in a frame"] = lambda run: f"{updates_per_frame(run.summary):.2f}"
     setting: dict[str, Callable[[RunView], Content]] = {
         "Policy": lambda run: printable(_policy_of(run.summary)),
         "Scenario": _scenario,
         "Radios": _radios,
-        "Started": _started,
+        "Started": lambda run: run.digest.replay.record.clock.describe_start(),
         "Length": lambda run: (
             f"{seconds(run.duration_s)}: {run.summary['slots']:,} slots of {seconds(run.slot_s)}"
         ),
-        "Warm-up": lambda run: f"means leave out the first {run.summary['warmup_slots']:,} slots",
+        "Warm-up": _warmup,
         "Seed and version": lambda run: (
             f"{run.digest.replay.record.run.seed}, "
             f"freshslot {printable(run.digest.replay.record.start.freshslot)}"
@@ -217,13 +237,13 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
         digest = run.digest
         rows = [
             (*_when(run, note.slot), note.kind, printable(note.subject))
-            for note in digest.happenings
+            for note in sorted(digest.happenings, key=lambda note: note.slot)
         ]
         counts = ", ".join(f"{n:,} {kind}" for kind, n in digest.happenings_by_kind.most_common(12))
         if len(rows) < digest.happenings_by_kind.total():
             counts += f" ({len(rows)} are listed here, and `freshslot export` writes them all)"
         who = [run_name(run), ": "] if len(runs) > 1 else None
-        listing = table(("time", "slot", "event", "subject"), rows, ">><<")
+        listing = table(("time of day", "into the run", "slot", "event", "subject"), rows, "<>><<")
         yield tag(
             "details",
             tag("summary", who, f"Events: {printable(counts) or 'none'}"),
@@ -234,8 +254,33 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
         yield tag("details", tag("summary", who, "The scenario at the start"), scenario)
 
 
-def _when(run: RunView, slot: int) -> tuple[str, str]:
-    return seconds(slot * run.slot_s) if slot else "0", f"{slot:,}"
+def _when(run: RunView, recorded_slot: int) -> tuple[str, str, str]:
+    slot = round(run.whole_slot(recorded_slot))
+    return (
+        _time_of_day(run, recorded_slot),
+        seconds(slot * run.slot_s) if slot else "0",
+        f"{slot:,}",
+    )
+
+
+def _time_of_day(run: RunView, recorded_slot: int) -> str:
+    return run.whole_clock.text(run.whole_slot(recorded_slot) * run.slot_s)
+
+
+def _cost_meaning(run: RunView) -> str:
+    goals, cost = [goal for _, goal in run.digest.replay.scenario.pairs], run.summary["cost"]
+    if cost is None or any(goal.cost.type != "linear" for goal in goals):
+        return "weight × cost(age), summed"
+    age_s = cost / sum(goal.weight for goal in goals) * run.slot_s
+    return f"a weighted mean age of {seconds(age_s)}"
+
+
+def _receptions(run: RunView) -> str:
+    counts = run.digest.receptions
+    shares = (
+        f"{percent(n / sum(counts))} {fate}" for fate, n in zip(FATES, counts, strict=True) if n
+    )
+    return ", ".join(shares)
 
 
 def _fact_table(runs: Sequence[RunView], rows: dict[str, Callable[[RunView], Content]]) -> Markup:
@@ -267,7 +312,7 @@ def _mean_age(run: RunView, in_seconds: bool = False) -> str:
     if run.summary["cost"] is None:
         return "-"
     mean = sum(ages) / len(ages)
-    return seconds(mean) if in_seconds else f"{number(mean)} slots"
+    return seconds(mean if in_seconds else mean * run.slot_s)
 
 
 def _lag(run: RunView) -> str:
@@ -299,7 +344,6 @@ def _radios(run: RunView) -> str:
     return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count) or "-"
 
 
-def _started(run: RunView) -> str:
-    record = run.digest.replay.record
-    unix_s = record.condition.slot_zero_unix_s or record.start.unix_s
-    return datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+def _warmup(run: RunView) -> str:
+    slots = run.summary["warmup_slots"]
+    return f"means leave out the first {seconds(slots * run.slot_s)}" if slots else "none"

@@ -8,10 +8,10 @@ from operator import attrgetter
 from freshslot.accounting.feed import ARRIVED_LATE, DELIVERED, FATES, LOST, MISSED, UNKNOWN
 from freshslot.records.digest import Digest, NodeHistory
 from freshslot.records.format import time_bin_edge_s
-from freshslot.report.chart import Axis, Chart, linear_axis, log_axis, percent, time_axis
-from freshslot.report.freshness import mark_pauses, sampled_chart, time_chart
+from freshslot.report.chart import Axis, Chart, linear_axis, log_axis, percent
+from freshslot.report.freshness import mark_pauses, run_axis, sampled_chart, time_chart
 from freshslot.report.markup import Content, Markup, table, tag
-from freshslot.report.run import RunView, run_name
+from freshslot.report.run import RunView, grants_title, run_name
 from freshslot.report.svg import INK
 from freshslot.text import printable, seconds
 
@@ -44,7 +44,14 @@ def timing(runs: Sequence[RunView]) -> Iterator[Content]:
         [printable(name), run_name(run) if len(runs) > 1 else None, *_node_columns(run, node)]
         for run, name, node in nodes[:_LISTED_NODES]
     ]
-    header = ["node", "run" if len(runs) > 1 else "", "last state", "grants", "missed", "outages"]
+    header = [
+        "node",
+        "run" if len(runs) > 1 else "",
+        "last state",
+        grants_title(runs).lower(),
+        "missed",
+        "outages",
+    ]
     listing = table([*header, "time down", "worst clock error", "round trip"], rows, "<<<>>>>>>")
     title = "Every node" if len(rows) == len(nodes) else f"{len(rows)} of the nodes"
     summary = tag("summary", f"{title}, the most troubled first")
@@ -66,9 +73,9 @@ def _node_columns(run: RunView, node: NodeHistory) -> list[str]:
 
 
 def _fates(run: RunView, suffix: str) -> Markup:
-    timeline = run.digest.timeline
-    y = Axis("share of grants", 0, 1, [step / 4 for step in range(5)], percent)
-    chart = Chart(time_axis(run.duration_s), y)
+    timeline, word = run.digest.timeline, grants_title([run])
+    y = Axis(f"share of {word.lower()}", 0, 1, [step / 4 for step in range(5)], percent)
+    chart = Chart(run_axis([run]), y)
     step = math.ceil(_GRANTS_PER_POINT * timeline.bins / max(run.summary["grants"], 1))
     starts = range(0, timeline.bins, step)
     stacks = [
@@ -84,8 +91,8 @@ def _fates(run: RunView, suffix: str) -> Markup:
     causes = ", ".join(f"{n:,} {cause}" for cause, n in run.summary["missed_by_cause"].items() if n)
     caption = "Lost is the channel, missed is timing or the sender, and unknown is no report. "
     caption += "Late frames arrived after their slot. " if run.summary.get("late") else ""
-    caption += f"Missed by cause: {causes}." if causes else "No grant was missed."
-    return chart.figure(printable(f"Grants by fate{suffix}"), caption)
+    caption += f"Missed by cause: {causes}." if causes else "None was missed."
+    return chart.figure(printable(f"{word} by fate{suffix}"), caption)
 
 
 def _decision_tail(digest: Digest) -> list[tuple[float, float]]:

@@ -11,7 +11,6 @@ from freshslot.accounting.feed import (
     PROBE,
     ClosedSlots,
     GrantOutcome,
-    Note,
     RunInfo,
 )
 from freshslot.cli.main import main
@@ -82,20 +81,24 @@ def test_a_grant_has_a_row_for_each_receiver_and_a_probe_has_no_flow(tmp_path, c
         GrantOutcome(0, 0, 1, DELIVERED, 0, (0, 2), (LOST, DELIVERED)),
         GrantOutcome(1, PROBE, 0, LOST, 0, (1,), (LOST,)),
     ]
-    write_record(tmp_path / "two", RunInfo(LINE, "p", 0, None), [ClosedSlots(2, 0, grants, [], 0)])
+    write_record(
+        tmp_path / "two",
+        RunInfo(LINE, "p", 0, None, simulated=True),
+        [ClosedSlots(2, 0, grants, [], 0)],
+    )
     assert main(["export", "two", "--out", "-"]) == 0
     assert capsys.readouterr().out.splitlines() == [
-        "slot,time_s,grant,flow,probe,sender,fate,cause,receiver,outcome",
-        "0,0.0,0,a,false,b,delivered,,a,lost",
-        "0,0.0,0,a,false,b,delivered,,c,delivered",
-        "1,0.01,1,,true,a,lost,,b,lost",
+        "slot,time_s,grant,flow,probe,sender,fate,cause,receiver,outcome,time_of_day",
+        "0,0.0,0,a,false,b,delivered,,a,lost,1970-01-01T00:00:00.000+00:00",
+        "0,0.0,0,a,false,b,delivered,,c,delivered,1970-01-01T00:00:00.000+00:00",
+        "1,0.01,1,,true,a,lost,,b,lost,1970-01-01T00:00:00.010+00:00",
     ]
 
 
 def test_a_gap_is_an_event_a_warning_and_unknown_ages(tmp_path, capsys):
     feed = SyntheticFeed(LINE)
     first, _, third = feed.batch(20), feed.batch(60), feed.batch(20)
-    entries = [*batch_entries([first]), ("note", Note(20, "down", "b"), "")]
+    entries = [*batch_entries([first]), ("note", (20, "down", "b"), "")]
     entries += batch_entries([third], first_slot=80)
     (tmp_path / "gap").write_bytes(record_bytes([start_entry(), *entries]))
     assert main(["export", "gap", "--table", "events", "-o", "-"]) == 0

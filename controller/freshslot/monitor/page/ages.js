@@ -1,6 +1,6 @@
 // A sawtooth for each pair, a page of them at a time.
 
-import { byId, count, flowColour, greatest, html, number, roundUp, seconds, svg, update } from "./dom.js";
+import { byId, count, flowColour, greatest, html, number, roundUp, seconds, svg, timeOfDay, update } from "./dom.js";
 
 const PAGE = 12;
 const AXIS_WIDTH = 49;
@@ -11,6 +11,14 @@ const BADGES = {
   "target-missed": ["warning", "target missed"],
   underserved: ["warning", "underserved"],
 };
+
+function badge(pair) {
+  if (pair.condition === "target-missed" && pair.recent?.target_met) return ["good", "met lately"];
+  return BADGES[pair.condition] ?? (pair.target_met ? ["good", "target met"] : []);
+}
+
+const verdict = (span, { reached_text: reached, target_met: met }) =>
+  `${span}: ${reached ?? "–"}${met === null ? "" : met ? ", met" : ", missed"}`;
 
 export class Ages {
   constructor(network, onChange) {
@@ -74,23 +82,25 @@ export class Ages {
   draw(state, activity, boxes) {
     this.pairs = state.pairs;
     this.chooseWindow(state.slots);
-    byId("window").textContent = `in the model, over the last ${seconds(activity.window_slots * state.slot_seconds)}; dotted: mean` +
+    const until = timeOfDay(state, activity.slots);
+    byId("window").textContent = `in the model, over the last ${seconds(activity.window_slots * state.slot_seconds)}${until && ` to ${until}`}; dotted: mean` +
       (this.shown.some((pair) => this.network.pairs[pair].target_age !== null) ? "; dashed: target" : "");
     this.shown.forEach((index, place) => {
       const [pair, card] = [state.pairs[index], this.cards[place]];
-      const [severity, words] = BADGES[pair.condition] ?? (pair.target_met ? ["good", "target met"] : []);
+      const [severity, words] = badge(pair);
       const name = `${pair.flow} → ${pair.destination}`;
       update(
         card.title,
         html("span", { class: "name", title: name }, name),
         words && html("span", { class: `pill ${severity}` }, words),
-        (!words || boxes[place].width > 280) && html("span", { class: "now" }, seconds(pair.age * state.slot_seconds)),
+        html("span", { class: "now" }, seconds(pair.age * state.slot_seconds)),
       );
       const mean = pair.mean_age === null ? null : pair.mean_age * state.slot_seconds;
-      const cost = pair.target === null ? `cost ${number(pair.mean_cost)}` : `${pair.reached_text ?? "–"} against a target of ${pair.target_text}`;
+      const aim = pair.target === null ? `cost ${number(pair.mean_cost)}` : `target ${pair.target_text}`;
       const debt = pair.debt === null || boxes[place].width < 280 ? "" : ` · debt ${number(pair.debt)}`;
-      card.detail.title = `mean ${seconds(mean)} · ${cost}${debt}`;
-      update(card.detail, card.detail.title);
+      const lines = [`mean ${seconds(mean)} · ${aim}${debt}`];
+      if (pair.recent) lines.push(verdict(`last ${seconds(Number(pair.recent.seconds.toPrecision(2)))}`, pair.recent), verdict("whole run", pair));
+      update(card.detail, ...lines.map((line) => html("span", {}, line)));
       const levels = { mean: pair.mean_age, target: this.network.pairs[index].target_age };
       this.plot(card, boxes[place], activity, activity.traces[index] ?? [], levels, state.slot_seconds);
     });

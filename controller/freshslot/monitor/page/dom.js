@@ -54,6 +54,11 @@ export function seconds(value) {
   return `${Number((value * scale).toPrecision(3))} ${unit}`;
 }
 
+export function timeOfDay(state, slot) {
+  if (state.slot_zero_unix_seconds === null) return "";
+  return new Date(1000 * (state.slot_zero_unix_seconds + slot * state.slot_seconds)).toLocaleTimeString("en-GB");
+}
+
 export function roundUp(value, steps = [1, 2, 5, 10]) {
   const decade = 10 ** Math.floor(Math.log10(value));
   return decade * (steps.find((step) => step * decade >= value) ?? 10);

@@ -1,7 +1,7 @@
 // Poll the daemon and draw. Whatever is not fresh is greyed out and said to be so.
 
 import { Ages } from "./ages.js";
-import { byId, count, greatest, html, number, seconds, update } from "./dom.js";
+import { byId, count, html, number, seconds, update } from "./dom.js";
 import { drawNodes } from "./nodes.js";
 import { Slots } from "./slots.js";
 import { SwarmMap } from "./swarm.js";
@@ -17,6 +17,8 @@ let view = null;
 let latest = null;
 let answeredAt = null;
 let frozen = false;
+// A picture is held once it has the charts of every page.
+let held = false;
 
 async function get(path) {
   const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
@@ -38,7 +40,9 @@ async function fetchAll() {
   const known = view && revision(view.network) === revision(state);
   const network = known ? view.network : await get("page/network");
   const query = known ? [`window=${view.ages.windowSlots}`, ...view.ages.shown.map((pair) => `pair=${pair}`)] : [];
-  return { state, network, activity: await get(`page/activity?${query.join("&")}`) };
+  const whole = frozen && !held;
+  if (whole) query.push("frozen=1");
+  return { state, network, whole, activity: await get(`page/activity?${query.join("&")}`) };
 }
 
 function setPhase(words, severity) {
@@ -51,13 +55,17 @@ function drawHeader(state) {
   const { pairs, nodes } = state;
   const targets = pairs.filter((pair) => pair.target !== null);
   const lag = `lag ${state.lag}${state.batch > 1 ? ` in batches of ${state.batch}` : ""}`;
-  const pace = state.timetable_slots ? `a timetable of ${count(state.timetable_slots)} slots` : lag;
+  const pace = state.timetable_slots ? `a timetable of ${count(state.timetable_slots)} slots` : state.has_slots ? lag : "sent without slots";
+  const sent = state.delivered + state.lost + state.late;
+  const packing = state.packing ? ` · packing${sent ? `, ${(state.carried / sent).toFixed(1)} updates a frame` : ""}` : "";
+  const oldest = pairs.reduce((a, b) => (b.age > a.age ? b : a), pairs[0]);
   const [up, leased, flooding] = ["up", "on-lease", "flooding"].map((word) => nodes.filter((node) => node.state === word).length);
   const texts = {
     scenario: state.scenario,
-    setup: `${state.policy_label} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · ${pace} · ${view.network.interference} interference`,
+    setup: `${state.policy_label} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · ${pace}${packing} · ${view.network.interference} interference`,
     cost: number(state.cost),
-    oldest: state.slots ? seconds(greatest(pairs.map((pair) => pair.age)) * state.slot_seconds) : "–",
+    oldest: state.slots && oldest ? seconds(oldest.age * state.slot_seconds) : "–",
+    "oldest-pair": state.slots && oldest ? `${oldest.flow} → ${oldest.destination}` : "",
     targets: `${targets.filter((pair) => pair.target_met).length} of ${targets.length}`,
     "nodes-up": `${up} of ${nodes.length}${leased ? `, ${leased} on lease` : ""}${flooding ? `, ${flooding} flooding` : ""}`,
     slot: count(state.slots),
@@ -70,6 +78,8 @@ function drawHeader(state) {
   const unfed = pairs.filter((pair) => pair.updates === 0).length;
   const words = running && unfed ? `Waiting for the first update at ${unfed} of ${pairs.length} pairs` : calm;
   update(byId("problems"), ...(lines.length ? lines : [html("li", { class: running && !unfed ? "good" : "warning" }, words)]));
+  byId("more").hidden = lines.length < 2;
+  update(byId("more"), byId("banner").classList.contains("open") ? "Fewer" : `${lines.length - 1} more`);
 }
 
 function draw() {
@@ -95,18 +105,19 @@ function showGone(words) {
   update(byId("gone"), words);
 }
 
-function accept({ state, network, activity }) {
+function accept({ state, network, whole, activity }) {
   answeredAt = new Date();
   showGone(state.healthy ? "" : "The controller has stopped reporting. These figures are not current.");
   // A reload between the requests leaves answers that do not fit together.
   const fitting = revision(network) === revision(state) && activity.changes === state.changes;
-  if (fitting && !frozen) {
+  if (fitting && !held) {
+    held = frozen && whole;
     if (network !== view?.network) view = buildView(network);
     latest = { state, activity };
     draw();
   }
   if (!state.healthy) setPhase("stalled", "error");
-  else if (frozen) setPhase("picture frozen", "warning");
+  else if (held) setPhase("picture frozen", "warning");
   else setPhase(state.phase, severityOf(state));
 }
 
@@ -139,8 +150,12 @@ async function poll() {
 }
 
 byId("freeze").onclick = () => {
-  frozen = !frozen;
+  [frozen, held] = [!frozen, false];
   byId("freeze").setAttribute("aria-pressed", frozen);
+};
+byId("more").onclick = () => {
+  byId("more").setAttribute("aria-expanded", byId("banner").classList.toggle("open"));
+  draw();
 };
 addEventListener("resize", draw);
 poll();

@@ -1,6 +1,6 @@
 // Node health and recent events.
 
-import { byId, count, html, naturally, seconds, shortNames, update } from "./dom.js";
+import { byId, count, html, naturally, seconds, shortNames, timeOfDay, update } from "./dom.js";
 
 const MOST_ROWS = 12;
 const WORST_ROWS = 6;
@@ -55,8 +55,8 @@ export function drawNodes(state, activity) {
   // Every node comes up before slot 0, which is no news.
   const events = activity.notes.filter(([slot, kind]) => slot > 0 || kind !== "up").slice(-MOST_EVENTS).reverse();
   byId("events-title").hidden = events.length === 0;
-  const lines = events.map(([slot, kind, subject]) =>
-    html("li", {}, html("span", {}, `slot ${count(slot)}`), subject ? `${kind}: ${subject}` : kind),
+  const lines = events.map(([slot, ...words]) =>
+    html("li", {}, html("span", {}, `${timeOfDay(state, slot)} · slot ${count(slot)}`), words.filter(Boolean).join(": ").replaceAll(" -> ", " → ")),
   );
   update(byId("events"), ...lines);
 }

@@ -1,8 +1,9 @@
 // A lane for each sender and a column for each recent slot. Fates differ in shape as well as colour.
 
-import { byId, count, greatest, html, naturally, shortNames, svg, update } from "./dom.js";
+import { byId, count, greatest, html, naturally, shortNames, svg, timeOfDay, update } from "./dom.js";
 
 const AXIS_HEIGHT = 16;
+const REACH = 14;
 const STALLS = -1;
 // The share of a cell's width and height that each fate fills.
 const SHAPES = { delivered: [1, 1], lost: [1, 0.5], missed: [0.85, 0.85], unknown: [0.5, 1], late: [0.6, 0.6] };
@@ -19,7 +20,7 @@ export class Slots {
   }
 
   draw(state, activity, width) {
-    this.drawLegend(state.recent);
+    this.drawLegend(state.recent, state.grants_word);
     this.hasStalled ||= activity.stalled.length > 0;
     const { nodes } = this.network;
     const all = nodes.length <= 12 ? [...nodes.keys()] : [...activity.senders];
@@ -40,44 +41,58 @@ export class Slots {
     ]);
     update(this.layers.lanes, ...stripes);
     const marks = [];
-    const step = width > 600 ? 20 : 50;
+    const step = width > 800 ? 20 : 50;
     for (let slot = Math.max(0, Math.ceil(first / step) * step); slot < activity.slots; slot += step) {
       marks.push(svg("path", { class: "grid", d: `M${x(slot)} 2V${y(senders.length)}` }));
-      if (x(slot) < width - 60) marks.push(svg("text", { x: x(slot) + 4, y: 11 }, count(slot)));
+      if (x(slot) < width - 120) marks.push(svg("text", { x: x(slot) + 4, y: 11 }, `${count(slot)} · ${timeOfDay(state, slot)}`));
     }
-    const stalls = activity.stalled.map((slot) => [slot, null, STALLS, "missed", "stall", []]);
+    const stalls = activity.stalled.map((slot) => [slot, null, STALLS, "missed", "stall", [], [], []]);
     this.layers.ticks.replaceChildren(...marks);
     const grants = [...activity.grants, ...stalls].filter(([slot, , sender]) => slot >= first && lanes.has(sender));
     const cells = Object.fromEntries(Object.keys(SHAPES).map((fate) => [fate, ""]));
-    for (const [slot, , sender, fate] of grants) {
-      const [wide, high] = [SHAPES[fate][0] * Math.max(column - 1, 1.5), SHAPES[fate][1] * (row - 3)];
-      const corner = [x(slot + 0.5) - wide / 2, y(lanes.get(sender) + 0.5) - high / 2];
-      cells[fate] += `M${corner.map(Math.round).join(" ")}h${Math.round(wide)}v${Math.round(high)}h-${Math.round(wide)}z`;
+    for (const [slot, , sender, fate, , , , outcomes] of grants) {
+      // A frame whose receivers fared differently has a layer for each of their outcomes.
+      const fates = new Set(outcomes).size > 1 ? [...outcomes].sort() : [fate];
+      const high = (fates.length > 1 ? 1 : SHAPES[fate][1]) * (row - 3);
+      const top = y(lanes.get(sender) + 0.5) - high / 2;
+      for (const each of new Set(fates)) {
+        const wide = SHAPES[each][0] * Math.max(column - 1, 1.5);
+        const [from, to] = [fates.indexOf(each), fates.lastIndexOf(each) + 1].map((at) => Math.round(top + (high * at) / fates.length));
+        cells[each] += `M${Math.round(x(slot + 0.5) - wide / 2)} ${from}h${Math.round(wide)}v${Math.max(to - from, 1)}h-${Math.round(wide)}z`;
+      }
     }
     for (const [fate, outline] of Object.entries(cells)) this.paths[fate].setAttribute("d", outline);
-    element.onpointermove = ({ clientX, clientY }) => {
+    // A finger is wider than a cell, so the nearest frame in the lane is taken.
+    element.onpointermove = element.onpointerdown = ({ clientX, clientY }) => {
       const box = element.getBoundingClientRect();
-      const pointed = first + Math.floor((clientX - box.left - left) / column);
-      const lane = Math.floor((clientY - box.top - AXIS_HEIGHT) / row);
-      const grant = grants.find(([slot, , sender]) => slot === pointed && sender === senders[lane]);
-      update(this.layers.hint, grant && this.describe(grant));
+      const sender = senders[Math.floor((clientY - box.top - AXIS_HEIGHT) / row)];
+      const distance = ([slot]) => Math.abs(x(slot + 0.5) - (clientX - box.left));
+      const near = grants.filter((grant) => grant[2] === sender && distance(grant) < REACH + column / 2);
+      const [grant] = near.sort((a, b) => distance(a) - distance(b));
+      const words = grant && this.describe(grant, timeOfDay(state, grant[0]));
+      update(this.layers.hint, words);
+      if (words) update(byId("slot-detail"), words);
     };
     element.setAttribute("height", y(senders.length) + 2);
   }
 
-  describe([slot, flow, sender, fate, cause, receivers, more]) {
-    if (sender === STALLS) return `about slot ${count(slot)}: the controller woke too late to grant`;
+  describe([slot, flow, sender, fate, cause, receivers, more, outcomes], time) {
+    if (sender === STALLS) return `${time}, about slot ${count(slot)}: the controller woke too late to schedule it`;
     const name = (node) => this.network.nodes[node].name;
     const what = flow < 0 ? "a probe" : `${more.length ? "flows" : "flow"} ${[flow, ...more].map((each) => this.network.flows[each].name).join(", ")}`;
     const why = cause === "none" ? "" : ` (${cause})`;
-    return `slot ${count(slot)}: ${name(sender)} → ${receivers.map(name).join(", ")}, ${what}: ${fate}${why}`;
+    const each = receivers.map((receiver, index) => `${name(receiver)} ${outcomes[index] ?? fate}`);
+    return `${time}, slot ${count(slot)}: ${name(sender)}, ${what} → ${each.join(", ") || fate}${why}`;
   }
 
-  drawLegend(recent) {
+  // A frame counts once for each of its receivers.
+  drawLegend(recent, word) {
+    const total = Object.values(recent.receptions).reduce((a, b) => a + b);
     const entries = Object.keys(SHAPES).map((fate) => {
-      const share = recent.grants ? ` ${((100 * recent[fate]) / recent.grants).toFixed(1)}%` : "";
+      const share = total ? ` ${((100 * recent.receptions[fate]) / total).toFixed(1)}%` : "";
       return html("span", {}, html("i", { class: `key ${fate}` }), fate + share);
     });
-    update(byId("fates"), ...entries, html("span", {}, `of ${count(recent.grants)} grants in the last ${recent.seconds} s`));
+    const receptions = total > recent.grants ? `${count(total)} receptions of ` : "";
+    update(byId("fates"), ...entries, html("span", {}, `of ${receptions}${count(recent.grants)} ${word} in the last ${recent.seconds} s`));
   }
 }

@@ -1,0 +1,20 @@
+"""Write a pair's costs in the terms in which the user wrote its target."""
+
+from freshslot.scenario.model import Destination
+from freshslot.text import number, seconds
+
+
+def is_timed(goal: Destination) -> bool:
+    """Return whether the target is an age that was written as a time."""
+    return goal.cost.type == "linear" and goal.target_unit.text[:4] not in ("", "slot")
+
+
+def as_written(cost: float | None, goal: Destination, slot_s: float) -> str:
+    """Write a mean cost as a time, a number of slots, a share, or else as it is."""
+    unit = goal.target_unit.text
+    if cost is None or goal.target is None or not unit:
+        return number(cost)
+    bare = cost / goal.weight
+    if unit == "%":
+        return f"{100 * bare:.3g}%"
+    return seconds(bare * slot_s) if is_timed(goal) else f"{bare:.4g} slots"
