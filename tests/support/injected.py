@@ -44,6 +44,8 @@ def drawn_network(draw, policy):
         flow["to"] = draw.sample(others, draw.choice([1, 1, 1, 2, len(others)]))
         if not flows or draw.random() < 0.3:
             flow["sampling"] = {"type": "application", "period": draw.choice([3, 5, 10])}
+        elif policy == "paced":  # Samples on demand would fill the channel, and cost much CPU.
+            flow["sampling"] = {"type": "periodic", "period": draw.choice([2, 3, 5])}
         flows.append(flow)
     return {
         "slot": "20ms",

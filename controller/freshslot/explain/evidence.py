@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from freshslot.accounting.feed import PROBE, Change, ClosedSlots, Note
+from freshslot.accounting.feed import PROBE, Change, ClosedSlots, FloodedPair, Note
 from freshslot.explain.disruptions import Disruption, Disruptions, Finding, Rank
 from freshslot.explain.spikes import Spike
 from freshslot.records.digest import Names
@@ -12,6 +12,7 @@ from freshslot.records.entries import StatusSample
 from freshslot.records.reader import Record
 from freshslot.scenario.model import Scenario
 
+_FLOOD_TOLD_WITHIN_S = 5.0
 _USUAL_PEAKS_BEFORE = 3
 """A link counts as part of a flow's route if it was tried this shortly before the spike."""
 
@@ -46,6 +47,8 @@ class Evidence:
     duty_cycles: dict[str, float] = field(default_factory=dict)
     absent: set[str] = field(default_factory=set)
     """These nodes had never connected when the spike ended."""
+
+    flood: FloodedPair | None = None
 
     def add(self, disruption: Disruption) -> None:
         first_slot, end_slot = disruption.first_slot, disruption.end_slot
@@ -84,6 +87,16 @@ class _Gatherer:
         stated = ((node.name, node.duty_cycle or scenario.duty_cycle) for node in scenario.nodes)
         self._duty_cycles = {name: share for name, share in stated if share and share < 1}
         self.disruptions.adopt(scenario)
+
+    def note(self, note: Note) -> None:
+        self.disruptions.note(note)
+        delay_slots = _FLOOD_TOLD_WITHIN_S / self._scenario.slot_s
+        for flood in note.flooded:
+            for evidence in self.evidence:
+                spike = evidence.spike
+                is_told_now = spike.first_slot < note.slot < spike.end_slot + delay_slots
+                if is_told_now and (spike.flow, spike.destination) == flood[:2] and flood.updates:
+                    evidence.flood = flood
 
     def sample(self, sample: StatusSample) -> None:
         limits = zip(self._nodes, sample.duty_cycles, strict=False)
@@ -149,7 +162,7 @@ def gather_evidence(record: Record, spikes: Sequence[Spike]) -> list[Evidence]:
         if isinstance(event, ClosedSlots):
             gatherer.slots_closed(event)
         elif isinstance(event, Note):
-            gatherer.disruptions.note(event)
+            gatherer.note(event)
         elif isinstance(event, StatusSample):
             gatherer.sample(event)
         elif isinstance(event, Change):

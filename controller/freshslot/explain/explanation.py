@@ -43,7 +43,7 @@ class Explanation(NamedTuple):
     spikes: list[tuple[Spike, Finding]]
     """The worst is first."""
     by_chance: int
-    """The scenario's own bursts or sampling explain this many more."""
+    """The scenario's own bursts, sampling or discovery explain this many more."""
 
     def incidents(self) -> list[Incident]:
         incidents: list[Incident] = []
@@ -66,7 +66,7 @@ class Explanation(NamedTuple):
             yield f"Only {MOST_SPIKES} spikes were looked into; give a span or a pair for others."
         if self.by_chance:
             peaks = counted(self.by_chance, "high peak")
-            yield f"The bursts or the sampling that the scenario states account for {peaks}."
+            yield f"The scenario's own bursts, sampling or discovery of links account for {peaks}."
         if self.spikes and not self.record.start.notes_troubles:
             yield "An earlier release wrote this record, which tells less of sources and hosts."
 

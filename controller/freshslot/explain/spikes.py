@@ -33,6 +33,8 @@ class Spike(NamedTuple):
     destination: str
     is_upper_bound: bool
     """The destination went unheard for some of the time, and may have had updates."""
+    is_first: bool
+    """The pair was waiting for its first update."""
     usual_slots: float = 0.0
     """The pair's age usually peaks at about this."""
 
@@ -116,7 +118,10 @@ class _PairWatch:
         is_high = peak_us > self._excess_slots * self._slot_us
         if is_high and max(first_slot, span.first_slot) < min(slot, span.end_slot):
             keep = heapq.heappush if len(self._highest) < _KEPT_FOR_A_PAIR else heapq.heappushpop
-            keep(self._highest, Spike(peak_us, first_slot, slot, *self._names, self.is_unheard))
+            keep(
+                self._highest,
+                Spike(peak_us, first_slot, slot, *self._names, self.is_unheard, not self._updates),
+            )
         self._first_slot, self._peak_us, self.is_unheard = slot, 0, False
 
 

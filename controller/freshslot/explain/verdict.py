@@ -5,11 +5,14 @@ from collections.abc import Sequence
 
 import networkx
 
+from freshslot.accounting.feed import link_name
 from freshslot.accounting.service import sample_gap
 from freshslot.explain.disruptions import Disruption, Finding, Rank
 from freshslot.explain.evidence import Evidence, Suspect
 from freshslot.records.digest import Names
 from freshslot.scenario.model import Flow
+from freshslot.scenario.problems import counted
+from freshslot.text import seconds
 
 UNKNOWN = Finding("unknown", None, "the record shows no cause")
 _LEAST_COVER = 0.5
@@ -22,7 +25,7 @@ _LAG_SHARE = 0.2
 _BURSTS_BY_CHANCE, _SAMPLE_GAPS_BY_CHANCE = 15, 20
 _DUTY_FRAMES_AWAITED = 20
 _NEGLECT_FACTOR = 3
-_USUAL_LEASE_S = 6.0
+_USUAL_LEASE_S, _DISCOVERY_S = 6.0, 10.0
 _SURELY_NOTED_US = 3_000_000
 
 
@@ -73,7 +76,7 @@ class _Route:
 
 
 def judge(evidence: Evidence) -> Finding | None:
-    """Return None if the scenario's own bursts or sampling explain the spike."""
+    """Return None if the scenario's own bursts, sampling or discovery explain the spike."""
     spike, scenario = evidence.spike, evidence.scenario
     flow = next((flow for flow in scenario.flows if flow.name == spike.flow), None)
     if flow is None:
@@ -87,13 +90,19 @@ def judge(evidence: Evidence) -> Finding | None:
     ]
     on_route = [each for each in suspects if route.detour(each.example) < math.inf]
     if on_route:
-        return _likeliest(on_route, evidence, route)
+        return _with_flood(_likeliest(on_route, evidence, route), evidence)
     if elsewhere := [each for each in suspects if _holds_up_others(each, evidence)]:
         finding = _likeliest(elsewhere, evidence, route)
         return finding._replace(text=f"{finding.text}, which held up other flows too")
     for name in sorted(evidence.absent):
         if route.detour(Disruption(UNKNOWN, Rank.NODE, 0, 0, name)) == 0:
             return Finding("node", name, f"{name} had never connected")
+    if spike.is_first and scenario.discovers_links:
+        text = f"no links from {flow.source} to {spike.destination} had been found yet"
+        is_usual = slots * scenario.slot_s < _DISCOVERY_S
+        return (
+            None if is_usual else Finding("link", link_name(flow.source, spike.destination), text)
+        )
     if _is_chance(evidence, flow):
         return None
     return _saving_airtime(evidence, route.senders()) or _neglected(evidence, flow) or UNKNOWN
@@ -114,6 +123,15 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _Route) -
     most_slots = min(max(suspect.slots for suspect in suspects), slots)
     alike = (suspect for suspect in suspects if suspect.slots >= _ALIKE_COVER * most_slots)
     return min(alike, key=order).example.finding
+
+
+def _with_flood(finding: Finding, evidence: Evidence) -> Finding:
+    """The record holds none of a flood's updates, but the destination tells of them afterwards."""
+    if (flood := evidence.flood) is None:
+        return finding
+    brought = f"{flood.destination} got {counted(flood.updates, 'update')} of {flood.flow}"
+    peak = seconds(flood.peak_age_us / 1e6)
+    return finding._replace(text=f"{finding.text}; by flooding, {brought}, with a peak of {peak}")
 
 
 def _holds_up_others(suspect: Suspect, evidence: Evidence) -> bool:

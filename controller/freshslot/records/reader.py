@@ -65,6 +65,8 @@ class Condition:
     ending: str = "open"
     """A record is `open` (no end entry), `closed`, `stopped` (by the disk) or `abandoned`."""
     restarts: int = 0
+    is_recounted: bool = False
+    """Records with slots of several lengths were joined."""
     gap_count: int = 0
     missing_slots: int = 0
     first_gaps: list[Gap] = field(default_factory=list)
@@ -96,6 +98,8 @@ class Condition:
         if self.restarts:
             times = "once" if self.restarts == 1 else f"{self.restarts} times"
             flaws.append(f"The recorder was restarted {times}; events near a restart may be lost.")
+        if self.is_recounted:
+            flaws.append("The slot's length changed at a restart. Ages count slots of the first.")
         if self.gap_count:
             spans = [f"{gap.first_slot:,} to {gap.end_slot - 1:,}" for gap in self.first_gaps]
             more = ", ..." if self.gap_count > len(spans) else ""
@@ -155,11 +159,11 @@ class Record:
 
     @cached_property
     def clock(self) -> Clock:
-        if self.start.simulated or self.start.emulated is not None:
-            return Clock()
         probe = Record(self.path)  # A reading that is under way keeps its own condition.
         probe.has_slots()
-        return Clock(probe.condition.slot_zero_unix_s or self.start.unix_s, is_virtual=False)
+        is_virtual = self.start.simulated or self.start.emulated is not None
+        undated_s = 0.0 if is_virtual else self.start.unix_s
+        return Clock(probe.condition.slot_zero_unix_s or undated_s, is_virtual)
 
     def has_slots(self) -> bool:
         """This reads the record as far as its first slots."""

@@ -111,11 +111,15 @@ class Recorder:
         """Return whether nothing is being recorded just now."""
         return self._appender.is_failing
 
+    def date(self, slot_zero_s: float) -> None:
+        """Say when slot 0 began. Virtual time counts from the first controller's slot 0."""
+        self._put(format.CLOCK, slot_zero_s)
+        self._dated = True
+
     def slots_closed(self, closed: ClosedSlots) -> None:
         if not self._dated:
             # Agents may be awaited for hours, so this is what dates slot 0.
-            self._put(format.CLOCK, time.time() - closed.end_slot * self._slot_s)
-            self._dated = True
+            self.date(time.time() - closed.end_slot * self._slot_s)
         body = self._revision, self._end_slot, *closed
         self._put(format.BATCH, body, gap_mark=self._gap_mark(closed.end_slot))
         self._end_slot = closed.end_slot

@@ -267,7 +267,7 @@ class Emulation:
         return self._sink
 
     def _begin_run(self, run: RunInfo) -> None:
-        self._true_ages = TrueAges(run, self._warmup_s)
+        self._true_ages, self._closed_slots = TrueAges(run, self._warmup_s), 0
         if (
             run.scenario.slot_choice and not self._has_restarted
         ):  # Bursts, changes and movement are counted in slots.
@@ -280,6 +280,9 @@ class Emulation:
 
     def _close_slots(self, end_slot: int) -> None:
         epoch_us = self.daemon.logic.progress.epoch_us - self.daemon.offset
+        if self._has_restarted and not self._closed_slots and self._sink is not None:
+            self._sink.date_record((epoch_us - self._epoch_us) / 1e6)
+        self._closed_slots = end_slot
         self._true_ages.close_slots(end_slot, epoch_us, self._arrivals)
 
     def _air_name(self) -> str:
@@ -336,6 +339,10 @@ class EmulationSink(Telemetry):
             # On a Wi-Fi air the nodes pass for real ones, but a record must not say so.
             nodes = [node._replace(simulated=True) for node in status.nodes]
             self._recorder.status(status._replace(nodes=nodes))
+
+    def date_record(self, slot_zero_s: float) -> None:
+        if self._recorder:
+            self._recorder.date(slot_zero_s)
 
     def close_record(self, summary: Summary | None) -> str | None:
         """Return why the record is not whole, if it is not."""

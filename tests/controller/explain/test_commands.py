@@ -5,6 +5,7 @@ import io
 import json
 import re
 import time
+from contextlib import redirect_stdout
 from html import unescape
 from unittest.mock import patch
 
@@ -235,6 +236,32 @@ def test_the_records_of_a_restarted_run_are_joined_in_order(restarted, spikes, e
     text = report(*restarted, "--join")
     assert "the controller was away" in text
     assert " 15 00:00:25 " in text
+
+
+def test_a_restart_with_another_slot_keeps_its_times(spikes):
+    feed = SyntheticFeed(LINE.model_copy(update={"slot_s": 0.025}))
+    write("first", feed, steady(feed, 400), BEFORE_MIDNIGHT - 20)
+    feed = SyntheticFeed(LINE)
+    write("second", feed, with_outage(feed, ("b", "c")))
+    restart, outage = spikes("first", "second")
+    assert (restart["cause"], outage["subject"]) == ("control", "b -> c")
+    assert [outage["start_seconds"], outage["end_seconds"]] == pytest.approx([35, 41], abs=0.3)
+
+
+@pytest.mark.computing
+def test_an_emulated_outage_of_the_controller_is_joined_and_tells_of_the_flood(tmp_path, spikes):
+    links = "[{between: [a, b]}, {between: [b, base]}]"
+    written = (
+        f"slot: 20ms\nlease: 60s\npolicy: age-debt\nlinks: {links}\nflows: [{{source: a, to: b}}]"
+    )
+    (tmp_path / "s.yaml").write_text(written)
+    flags = "--outage=3s..11s", "--base=base", "--duration=15s", "--record=r.fsr"
+    with redirect_stdout(io.StringIO()):
+        assert main(["emulate", "s.yaml", *flags]) == 0
+    (spike,) = spikes("r.fsr", "r-2.fsr")
+    assert (spike["cause"], spike["is_upper_bound"]) == ("control", True)
+    assert 2.5 < spike["start_seconds"] < 3.5 and spike["end_seconds"] > 11
+    assert "by flooding, b got" in spike["text"]
 
 
 def test_records_that_overlap_are_not_joined(night, restarted, capsys):

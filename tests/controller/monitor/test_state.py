@@ -159,4 +159,4 @@ def test_a_late_sender_is_not_blamed_on_grants_alone():
     cause = CAUSES.index("late")
     grants = [GrantOutcome(slot, 0, 0, MISSED, cause, [1], [MISSED]) for slot in range(50)]
     found = problems(Observed(line_scenario()).advance(50, {"grants": grants}))
-    assert "a sender woke late or got its grant late" in found["slots-missed"]
+    assert "a sender woke late or got its schedule late" in found["slots-missed"]

@@ -6,6 +6,7 @@ from freshslot.accounting.feed import FATES, Change, ClosedSlots, Fresh, Note
 from freshslot.records.digest import MAX_HAPPENINGS, Digest, Distribution
 from freshslot.records.export import ages
 from freshslot.records.reader import Record, replay
+from freshslot.records.selection import Selection
 from freshslot.scenario.model import Cost
 from support.records import LINE, steady, write_record
 from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario
@@ -47,7 +48,7 @@ def test_plots_and_exported_ages_agree_with_the_totals_through_a_change(tmp_path
     assert sum(digest.total.cost[20:]) / 1800 == pytest.approx(pair["mean_cost"], rel=1e-12)
     assert max(sawtooth.series.peak_age[20:]) == pair["max_age"]
     assert sum(share for _, share in digest.distribution.tail()) == pytest.approx(pair["mean_age"])
-    rows = list(ages(digest.replay.record))
+    rows = list(ages(digest.replay.record, Selection()))
     assert [row[0] for row in rows] == list(range(2000))
     assert sum(row[-2] for row in rows[200:]) / 1800 == pair["mean_age"]
     assert sum(row[-1] for row in rows[200:]) / 1800 == pytest.approx(pair["mean_cost"], rel=1e-12)
