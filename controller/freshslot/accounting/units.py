@@ -1,12 +1,20 @@
 """Write a pair's costs in the terms in which the user wrote its target."""
 
-from freshslot.scenario.model import Destination
+from freshslot.scenario.model import Destination, Scenario
 from freshslot.text import number, seconds
 
 
 def is_timed(goal: Destination) -> bool:
     """Return whether the target is an age that was written as a time."""
     return goal.cost.type == "linear" and goal.target_unit.text[:4] not in ("", "slot")
+
+
+def weighted_age_s(cost: float | None, scenario: Scenario) -> float | None:
+    """Return the weighted mean age that a run's cost stands for, if all its costs are linear."""
+    goals = [goal for _, goal in scenario.pairs]
+    if cost is None or not goals or any(goal.cost.type != "linear" for goal in goals):
+        return None
+    return cost / sum(goal.weight for goal in goals) * scenario.slot_s
 
 
 def as_written(cost: float | None, goal: Destination, slot_s: float) -> str:

@@ -62,7 +62,7 @@ class _SampleAges:
         return _STALE_FACTOR * max(median(self._peaks_us), self._stated_gap_us) + _STALE_MARGIN_US
 
 
-class _ControlPath:
+class _PingDelays:
     """This follows how much longer a node's pings take than its quickest did.
 
     The round trip that a node reports is the least of many, and so hides a short spell.
@@ -100,7 +100,7 @@ class Troubles:
         self._overslept_ms: dict[str, int] = {}
         self._busy_us: dict[str, tuple[int, int]] = {}
         """Each of these hosts was busy from the first time until the second."""
-        self._paths: dict[str, _ControlPath] = defaultdict(_ControlPath)
+        self._paths: dict[str, _PingDelays] = defaultdict(_PingDelays)
         self._samples: dict[str, _SampleAges] = {}
 
     def note_stall(self, due_us: int, now_us: int) -> None:

@@ -29,7 +29,7 @@ _RESYNC_S = 2.0
 _STALLED_SHARE = 0.3
 
 
-class Rank(IntEnum):
+class CauseRank(IntEnum):
     """A disruption can bring about those of a later rank, so the earliest is the cause."""
 
     HALT = 0
@@ -41,15 +41,15 @@ class Rank(IntEnum):
     SOURCE = 6
 
 
-class Finding(NamedTuple):
+class SpikeCause(NamedTuple):
     cause: str
     subject: str | None
     text: str
 
 
 class Disruption(NamedTuple):
-    finding: Finding
-    rank: Rank
+    finding: SpikeCause
+    rank: CauseRank
     first_slot: int
     end_slot: int
     node: str | None = None
@@ -84,14 +84,14 @@ class _Losses:
 
 
 @dataclass(slots=True)
-class _Misses:
+class _MissRun:
     cause: int
     first_slot: int
     count: int = 0
 
 
 @dataclass(slots=True)
-class _Absence:
+class _TimeAway:
     first_slot: int
     reasons: set[str] = field(default_factory=set)
     noted_slot: int = 0
@@ -107,8 +107,8 @@ class Disruptions:
         self._notes_troubles, self._found = notes_troubles, found
         self._slot, self._slot_s = 0, scenario.slot_s
         self._losses: dict[Names, _Losses] = {}
-        self._misses: dict[str, _Misses] = {}
-        self._absences: dict[str, _Absence] = {}
+        self._misses: dict[str, _MissRun] = {}
+        self._absences: dict[str, _TimeAway] = {}
         self._active_slots: dict[str, int] = defaultdict(int)
         """Each node was last known to send or to get a frame in this slot."""
         self._noted: dict[tuple[str, str], Disruption] = {}
@@ -123,8 +123,10 @@ class Disruptions:
 
     def slots_closed(self, closed: ClosedSlots) -> None:
         if self._restart_slot is not None and closed.grants:
-            finding = Finding("control", CONTROLLER, "the controller was away, and was restarted")
-            self._found(Disruption(finding, Rank.HALT, self._restart_slot, closed.end_slot))
+            finding = SpikeCause(
+                "control", CONTROLLER, "the controller was away, and was restarted"
+            )
+            self._found(Disruption(finding, CauseRank.HALT, self._restart_slot, closed.end_slot))
             self._restart_slot = None
         for grant in closed.grants:
             self._take(grant)
@@ -160,19 +162,21 @@ class Disruptions:
         slot, subject = note.slot, note.subject
         match note.kind:
             case "paused":
-                return Disruption(Finding("pause", None, "the run was paused"), Rank.HALT, slot, 0)
+                return Disruption(
+                    SpikeCause("pause", None, "the run was paused"), CauseRank.HALT, slot, 0
+                )
             case "wait" if subject.startswith("nothing is sent"):
                 text = "nothing was sent while an earlier run's leases might still hold"
-                return Disruption(Finding("pause", None, text), Rank.HALT, slot, 0)
+                return Disruption(SpikeCause("pause", None, text), CauseRank.HALT, slot, 0)
             case "busy-host":
                 return _busy_host(subject, slot)
             case "slow-control":
-                finding = Finding("control", subject, f"the control path to {subject} was slow")
-                return Disruption(finding, Rank.CONTROL, slot, 0, node=subject)
+                finding = SpikeCause("control", subject, f"the control path to {subject} was slow")
+                return Disruption(finding, CauseRank.CONTROL, slot, 0, node=subject)
             case "stale-source" if source := self._sources.get(subject):
                 text = f"the application at {source} handed over no fresh sample"
-                finding = Finding("source", source, text)
-                return Disruption(finding, Rank.SOURCE, slot, 0, flow=subject)
+                finding = SpikeCause("source", source, text)
+                return Disruption(finding, CauseRank.SOURCE, slot, 0, flow=subject)
         return None
 
     # Outcomes.
@@ -225,11 +229,11 @@ class Disruptions:
         if surprise < _SURE_SURPRISE:  # The link may just not have been tried again for long.
             slot = losses.last_slot + 1
         name = link_name(*ends)
-        finding = Finding("link", name, f"the link {name} lost frame after frame")
+        finding = SpikeCause("link", name, f"the link {name} lost frame after frame")
         self._found(
             Disruption(
                 finding,
-                Rank.LINK,
+                CauseRank.LINK,
                 losses.first_slot,
                 slot,
                 link=ends,
@@ -243,17 +247,17 @@ class Disruptions:
             return
         if sender in self._misses and self._misses[sender].cause != grant.cause:
             self._end_misses(sender, grant.slot)
-        misses = self._misses.setdefault(sender, _Misses(grant.cause, grant.slot))
+        misses = self._misses.setdefault(sender, _MissRun(grant.cause, grant.slot))
         misses.count += 1
 
     def _end_misses(self, name: str, slot: int) -> None:
         misses = self._misses.pop(name)
         if misses.count >= _LEAST_MISSES:
             cause, words = _MISSES[misses.cause]
-            finding = Finding(cause, name, words.format(name))
+            finding = SpikeCause(cause, name, words.format(name))
             self._found(
                 Disruption(
-                    finding, Rank.SYMPTOM, misses.first_slot, slot, name, frames=misses.count
+                    finding, CauseRank.SYMPTOM, misses.first_slot, slot, name, frames=misses.count
                 )
             )
 
@@ -265,13 +269,13 @@ class Disruptions:
             if absence and (note.kind == "up" or not absence.is_down):
                 self._end_absence(name, note.slot, is_back=True)
             elif note.kind == "up" and note.slot and name not in self._active_slots:
-                finding = Finding("node", name, f"{name} had not joined yet")
-                self._found(Disruption(finding, Rank.SYMPTOM, 0, note.slot, name))
+                finding = SpikeCause("node", name, f"{name} had not joined yet")
+                self._found(Disruption(finding, CauseRank.SYMPTOM, 0, note.slot, name))
             return
         if absence is None:
             earliest_slot = note.slot - round(_LONGEST_UNNOTICED_S / self._slot_s)
             first_slot = min(max(self._active_slots[name], earliest_slot), note.slot)
-            absence = self._absences[name] = _Absence(first_slot, noted_slot=note.slot)
+            absence = self._absences[name] = _TimeAway(first_slot, noted_slot=note.slot)
         absence.is_down |= note.kind == "down"
         absence.reasons.add(note.detail if note.kind == "down" else note.kind)
         if note.kind == "restarted" and absence.reasons == {"restarted"}:
@@ -280,7 +284,7 @@ class Disruptions:
 
     def _end_absence(self, name: str, slot: int, is_back: bool) -> None:
         absence = self._absences.pop(name)
-        reasons, rank, cause = absence.reasons, Rank.NODE, "node"
+        reasons, rank, cause = absence.reasons, CauseRank.NODE, "node"
         is_silent = bool(reasons & {"silent", "on-lease"})
         sent_meanwhile = self._active_slots[name] > absence.noted_slot + _RESYNC_S / self._slot_s
         if "restarted" in reasons:
@@ -288,19 +292,19 @@ class Disruptions:
         elif "radio fault" in reasons:
             text = f"the radio of {name} had a fault"
         elif is_silent and (is_back or sent_meanwhile):
-            rank, cause = Rank.CONTROL, "control"
+            rank, cause = CauseRank.CONTROL, "control"
             text = f"the controller lost touch with {name}, whose agent ran on"
         elif is_silent:
             text = f"{name} fell silent and did not come back, so it was off or cut off"
         elif why := ", ".join(sorted(reasons - {""})):
-            rank, text = Rank.SYMPTOM, f"{name} was down ({why})"
+            rank, text = CauseRank.SYMPTOM, f"{name} was down ({why})"
         else:
             text = f"{name} had left" if self._notes_troubles else f"{name} was down"
-        self._found(Disruption(Finding(cause, name, text), rank, absence.first_slot, slot, name))
+        self._found(Disruption(SpikeCause(cause, name, text), rank, absence.first_slot, slot, name))
 
 
 def _busy_host(name: str, slot: int) -> Disruption:
-    finding = Finding("host", name, f"the host of {name} was too busy to keep time")
+    finding = SpikeCause("host", name, f"the host of {name} was too busy to keep time")
     if name == CONTROLLER:
-        return Disruption(finding, Rank.HALT, slot, 0)
-    return Disruption(finding, Rank.HOST, slot, 0, node=name)
+        return Disruption(finding, CauseRank.HALT, slot, 0)
+    return Disruption(finding, CauseRank.HOST, slot, 0, node=name)

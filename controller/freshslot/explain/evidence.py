@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from freshslot.accounting.feed import PROBE, Change, ClosedSlots, FloodedPair, Note
-from freshslot.explain.disruptions import Disruption, Disruptions, Finding, Rank
+from freshslot.explain.disruptions import CauseRank, Disruption, Disruptions, SpikeCause
 from freshslot.explain.spikes import Spike
 from freshslot.records.digest import Names
 from freshslot.records.entries import StatusSample
@@ -35,7 +35,7 @@ class Evidence:
     scenario: Scenario
     """This is the last that had the flow during the spike."""
     notes_troubles: bool
-    suspects: dict[tuple[Finding, Rank], Suspect] = field(default_factory=dict)
+    suspects: dict[tuple[SpikeCause, CauseRank], Suspect] = field(default_factory=dict)
     route: set[Names] = field(default_factory=set)
     """The flow was sent over these links during the spike, or shortly before."""
     frames_before: tuple[int, int] = (0, 0)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from freshslot.explain.disruptions import Finding
+from freshslot.explain.disruptions import SpikeCause
 from freshslot.explain.evidence import gather_evidence
 from freshslot.explain.spikes import MOST_SPIKES, Spike, find_spikes
 from freshslot.explain.verdict import judge
@@ -18,7 +18,7 @@ LISTED_INCIDENTS = 20
 class Incident(NamedTuple):
     """These spikes overlap and have one cause. The worst is first."""
 
-    finding: Finding
+    finding: SpikeCause
     spikes: list[Spike]
 
     @property
@@ -40,7 +40,7 @@ class Incident(NamedTuple):
 class Explanation(NamedTuple):
     record: Record
     selection: Selection
-    spikes: list[tuple[Spike, Finding]]
+    spikes: list[tuple[Spike, SpikeCause]]
     """The worst is first."""
     by_chance: int
     """The scenario's own bursts, sampling or discovery explain this many more."""

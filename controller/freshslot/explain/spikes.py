@@ -39,7 +39,7 @@ class Spike(NamedTuple):
     """The pair's age usually peaks at about this."""
 
 
-class _Histogram:
+class _LogHistogram:
     def __init__(self) -> None:
         self._bins: Counter[int] = Counter()
 
@@ -65,7 +65,7 @@ class _PairWatch:
         self._excess_slots = min(
             max(_EXCESS_US // slot_us, _FEWEST_EXCESS_SLOTS), _MOST_EXCESS_SLOTS
         )
-        self._waits, self._arrival_ages = _Histogram(), _Histogram()
+        self._waits, self._arrival_ages = _LogHistogram(), _LogHistogram()
         self._updates, self._limit_us = 0, math.inf
         self._highest: list[Spike] = []
         self._stamp_us: int | None = None

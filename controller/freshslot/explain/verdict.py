@@ -7,14 +7,14 @@ import networkx
 
 from freshslot.accounting.feed import link_name
 from freshslot.accounting.service import sample_gap
-from freshslot.explain.disruptions import Disruption, Finding, Rank
+from freshslot.explain.disruptions import CauseRank, Disruption, SpikeCause
 from freshslot.explain.evidence import Evidence, Suspect
 from freshslot.records.digest import Names
 from freshslot.scenario.model import Flow
 from freshslot.scenario.problems import counted
 from freshslot.text import seconds
 
-UNKNOWN = Finding("unknown", None, "the record shows no cause")
+UNKNOWN = SpikeCause("unknown", None, "the record shows no cause")
 _LEAST_COVER = 0.5
 """A suspect must have lasted for this share of the time by which the spike exceeds a usual wait."""
 _ALIKE_COVER = 0.6
@@ -29,7 +29,7 @@ _USUAL_LEASE_S, _DISCOVERY_S = 6.0, 10.0
 _SURELY_NOTED_US = 3_000_000
 
 
-class _Route:
+class _FlowGraph:
     """This holds the ways that a flow took, or could take, to one destination."""
 
     def __init__(self, evidence: Evidence, flow: Flow) -> None:
@@ -75,13 +75,13 @@ class _Route:
         return before + (first != last) + after - shortest
 
 
-def judge(evidence: Evidence) -> Finding | None:
+def judge(evidence: Evidence) -> SpikeCause | None:
     """Return None if the scenario's own bursts, sampling or discovery explain the spike."""
     spike, scenario = evidence.spike, evidence.scenario
     flow = next((flow for flow in scenario.flows if flow.name == spike.flow), None)
     if flow is None:
         return UNKNOWN
-    route, slots = _Route(evidence, flow), spike.end_slot - spike.first_slot
+    route, slots = _FlowGraph(evidence, flow), spike.end_slot - spike.first_slot
     least_slots = _LEAST_COVER * max(slots - spike.usual_slots, slots / 2)
     suspects = [
         suspect
@@ -95,29 +95,31 @@ def judge(evidence: Evidence) -> Finding | None:
         finding = _likeliest(elsewhere, evidence, route)
         return finding._replace(text=f"{finding.text}, which held up other flows too")
     for name in sorted(evidence.absent):
-        if route.detour(Disruption(UNKNOWN, Rank.NODE, 0, 0, name)) == 0:
-            return Finding("node", name, f"{name} had never connected")
+        if route.detour(Disruption(UNKNOWN, CauseRank.NODE, 0, 0, name)) == 0:
+            return SpikeCause("node", name, f"{name} had never connected")
     if spike.is_first and scenario.discovers_links:
         text = f"no links from {flow.source} to {spike.destination} had been found yet"
         is_usual = slots * scenario.slot_s < _DISCOVERY_S
         return (
-            None if is_usual else Finding("link", link_name(flow.source, spike.destination), text)
+            None
+            if is_usual
+            else SpikeCause("link", link_name(flow.source, spike.destination), text)
         )
     if _is_chance(evidence, flow):
         return None
     return _saving_airtime(evidence, route.senders()) or _neglected(evidence, flow) or UNKNOWN
 
 
-def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _Route) -> Finding:
+def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGraph) -> SpikeCause:
     """Of those that last about as long, take the one that could have brought the others about."""
     first_slot = evidence.spike.first_slot
     slots = evidence.spike.end_slot - first_slot
     long_before = first_slot - max(slots, round(_USUAL_LEASE_S / evidence.scenario.slot_s))
 
-    def order(suspect: Suspect) -> tuple[bool, Rank, float, int]:
+    def order(suspect: Suspect) -> tuple[bool, CauseRank, float, int]:
         example = suspect.example
         # The pair was doing well in spite of a disruption that had begun long before.
-        is_older = example.rank > Rank.NODE and example.first_slot < long_before
+        is_older = example.rank > CauseRank.NODE and example.first_slot < long_before
         return is_older, example.rank, route.detour(example), abs(example.first_slot - first_slot)
 
     most_slots = min(max(suspect.slots for suspect in suspects), slots)
@@ -125,7 +127,7 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _Route) -
     return min(alike, key=order).example.finding
 
 
-def _with_flood(finding: Finding, evidence: Evidence) -> Finding:
+def _with_flood(finding: SpikeCause, evidence: Evidence) -> SpikeCause:
     """The record holds none of a flood's updates, but the destination tells of them afterwards."""
     if (flood := evidence.flood) is None:
         return finding
@@ -141,7 +143,7 @@ def _holds_up_others(suspect: Suspect, evidence: Evidence) -> bool:
         return True
     peak_slots = evidence.spike.peak_us / (evidence.scenario.slot_s * 1e6)
     has_lag_risen = evidence.highest_lag - evidence.lag_before >= _LAG_SHARE * peak_slots
-    return has_lag_risen and suspect.example.rank in (Rank.HOST, Rank.CONTROL)
+    return has_lag_risen and suspect.example.rank in (CauseRank.HOST, CauseRank.CONTROL)
 
 
 def _is_chance(evidence: Evidence, flow: Flow) -> bool:
@@ -151,7 +153,7 @@ def _is_chance(evidence: Evidence, flow: Flow) -> bool:
     return slots < _BURSTS_BY_CHANCE * burst + _SAMPLE_GAPS_BY_CHANCE * gap
 
 
-def _saving_airtime(evidence: Evidence, senders: set[str]) -> Finding | None:
+def _saving_airtime(evidence: Evidence, senders: set[str]) -> SpikeCause | None:
     limits = [(share, name) for name, share in evidence.duty_cycles.items() if name in senders]
     if not limits:
         return None
@@ -160,7 +162,7 @@ def _saving_airtime(evidence: Evidence, senders: set[str]) -> Finding | None:
     if (evidence.spike.end_slot - evidence.spike.first_slot) * share > _DUTY_FRAMES_AWAITED:
         return None
     text = f"{name} was saving airtime under its duty cycle of {100 * share:.3g}%"
-    return Finding("duty", name, text)
+    return SpikeCause("duty", name, text)
 
 
 def _may_lack_samples(evidence: Evidence, flow: Flow) -> bool:
@@ -171,7 +173,7 @@ def _may_lack_samples(evidence: Evidence, flow: Flow) -> bool:
     return is_short and flow.sampling.type == "application"
 
 
-def _neglected(evidence: Evidence, flow: Flow) -> Finding | None:
+def _neglected(evidence: Evidence, flow: Flow) -> SpikeCause | None:
     """The policy is blamed only if other flows were sent as much as ever, and this one was not."""
     spike, (own, everyone) = evidence.spike, evidence.frames
     own_before, everyone_before = evidence.frames_before
@@ -179,5 +181,5 @@ def _neglected(evidence: Evidence, flow: Flow) -> Finding | None:
     is_busy = 2 * everyone * max(spike.first_slot, 1) > everyone_before * slots
     is_passed_over = _NEGLECT_FACTOR * own * everyone_before < own_before * everyone
     if is_busy and is_passed_over and not _may_lack_samples(evidence, flow):
-        return Finding("policy", flow.name, "the policy gave the slots to other flows")
+        return SpikeCause("policy", flow.name, "the policy gave the slots to other flows")
     return None

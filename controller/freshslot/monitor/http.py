@@ -17,7 +17,7 @@ from urllib.parse import parse_qs, urlsplit
 from freshslot.accounting.feed import APPLICATION_EVENTS, CAUSES, FATES
 from freshslot.accounting.service import target_age
 from freshslot.accounting.totals import finite, grant_counts, total_cost
-from freshslot.accounting.units import as_written
+from freshslot.accounting.units import as_written, weighted_age_s
 from freshslot.monitor.live import (
     RECENT_S,
     RECENT_SLOTS,
@@ -52,6 +52,7 @@ log = logging.getLogger("freshslot.telemetry")
 
 def state(live: LiveRun) -> Json:
     totals, pairs = live.totals, pair_figures(live)
+    cost = finite(total_cost([pair.summary for pair in pairs]))
     statuses = live.latest.nodes if live.latest else [None] * len(totals.scenario.nodes)
     return {
         "version": STATE_VERSION,
@@ -79,7 +80,8 @@ def state(live: LiveRun) -> Json:
         "slot_zero_unix_seconds": live.slot_zero_unix_s,
         "timetable_slots": live.latest.table_slots if live.latest else 0,
         "changes": totals.changes,
-        "cost": finite(total_cost([pair.summary for pair in pairs])),
+        "cost": cost,
+        "weighted_age_seconds": weighted_age_s(cost, totals.scenario),
         **grant_counts(totals.fates, totals.missed_by_cause),
         "recent": {
             "seconds": RECENT_S,

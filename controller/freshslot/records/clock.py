@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 
-class Clock(NamedTuple):
+class RecordClock(NamedTuple):
     """Times of day are in the reader's time zone. Virtual time begins at midnight UTC in 1970."""
 
     zero_unix_s: float = 0.0

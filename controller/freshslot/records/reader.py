@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from freshslot.accounting.feed import Change, ClosedSlots, Fresh, Note, RunInfo
 from freshslot.accounting.totals import RunTotals, Summary, finite
 from freshslot.records import format
-from freshslot.records.clock import Clock
+from freshslot.records.clock import RecordClock
 from freshslot.records.entries import (
     ChangeEntry,
     EndEntry,
@@ -158,12 +158,12 @@ class Record:
         )
 
     @cached_property
-    def clock(self) -> Clock:
+    def clock(self) -> RecordClock:
         probe = Record(self.path)  # A reading that is under way keeps its own condition.
         probe.has_slots()
         is_virtual = self.start.simulated or self.start.emulated is not None
         undated_s = 0.0 if is_virtual else self.start.unix_s
-        return Clock(probe.condition.slot_zero_unix_s or undated_s, is_virtual)
+        return RecordClock(probe.condition.slot_zero_unix_s or undated_s, is_virtual)
 
     def has_slots(self) -> bool:
         """This reads the record as far as its first slots."""

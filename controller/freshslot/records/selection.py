@@ -8,7 +8,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from freshslot.accounting.feed import Change, ClosedSlots, Fresh, Note
-from freshslot.records.clock import Clock
+from freshslot.records.clock import RecordClock
 from freshslot.records.entries import StatusSample
 from freshslot.records.format import MAX_SLOT
 from freshslot.records.reader import Condition, Event, Gap, Record, moved
@@ -82,7 +82,7 @@ def select(
     return Selection(first_slot, MAX_SLOT if end is None else end_slot, tuple(pairs))
 
 
-def _time_s(moment: Moment, clock: Clock, earliest_s: float) -> float:
+def _time_s(moment: Moment, clock: RecordClock, earliest_s: float) -> float:
     """A time of day is its first occurrence from `earliest_s` on."""
     if isinstance(moment, datetime):
         return clock.time_s(moment)

@@ -7,6 +7,7 @@ from importlib.resources import files
 
 from freshslot.accounting.feed import FATES, LOST
 from freshslot.accounting.totals import Summary
+from freshslot.accounting.units import weighted_age_s
 from freshslot.records.digest import Digest, Expectation, Names, Simulated
 from freshslot.records.reader import Replay
 from freshslot.report import freshness, timing
@@ -268,11 +269,8 @@ def _time_of_day(run: RunView, recorded_slot: int) -> str:
 
 
 def _cost_meaning(run: RunView) -> str:
-    goals, cost = [goal for _, goal in run.digest.replay.scenario.pairs], run.summary["cost"]
-    if cost is None or any(goal.cost.type != "linear" for goal in goals):
-        return "weight × cost(age), summed"
-    age_s = cost / sum(goal.weight for goal in goals) * run.slot_s
-    return f"a weighted mean age of {seconds(age_s)}"
+    age_s = weighted_age_s(run.summary["cost"], run.digest.replay.scenario)
+    return "weight × cost(age), summed" if age_s is None else f"{seconds(age_s)} of weighted age"
 
 
 def _receptions(run: RunView) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from freshslot.accounting.feed import link_name
 from freshslot.accounting.totals import Summary
 from freshslot.explain.explanation import Explanation, Incident, explain
-from freshslot.records.clock import Clock
+from freshslot.records.clock import RecordClock
 from freshslot.records.digest import Digest, Expectation, Names
 from freshslot.records.reader import Record, Replay, replay
 from freshslot.records.selection import Excerpt, Selection
@@ -40,7 +40,7 @@ class RunView(NamedTuple):
     incidents: list[Incident]
 
     @property
-    def whole_clock(self) -> Clock:
+    def whole_clock(self) -> RecordClock:
         """This counts from the record's slot 0, wherever the span begins."""
         return self.explanation.record.clock
 

@@ -20,7 +20,7 @@ from support import injected
     ],
 )
 def test_an_injected_cause_is_recorded_and_named(fault, policy, events, tmp_path):
-    result = injected.trial(1, tmp_path / "run.fsr", fault, policy)
+    result = injected.trial(4, tmp_path / "run.fsr", fault, policy)
     assert result.grade == "right", result
     notes = (event for event in Record(tmp_path / "run.fsr").events() if isinstance(event, Note))
     assert events <= {note.kind for note in notes if note.slot}

@@ -92,15 +92,15 @@ export class Ages {
       update(
         card.title,
         html("span", { class: "name", title: name }, name),
-        words && html("span", { class: `pill ${severity}` }, words),
         html("span", { class: "now" }, seconds(pair.age * state.slot_seconds)),
       );
       const mean = pair.mean_age === null ? null : pair.mean_age * state.slot_seconds;
       const aim = pair.target === null ? `cost ${number(pair.mean_cost)}` : `target ${pair.target_text}`;
       const debt = pair.debt === null || boxes[place].width < 280 ? "" : ` · debt ${number(pair.debt)}`;
-      const lines = [`mean ${seconds(mean)} · ${aim}${debt}`];
+      const lines = [`${aim}${debt}`, pair.reached_text !== seconds(mean) && `mean ${seconds(mean)}`].filter(Boolean);
       if (pair.recent) lines.push(verdict(`last ${seconds(Number(pair.recent.seconds.toPrecision(2)))}`, pair.recent), verdict("whole run", pair));
-      update(card.detail, ...lines.map((line) => html("span", {}, line)));
+      const pill = words && html("span", { class: `pill ${severity}` }, words);
+      update(card.detail, pill, ...lines.map((line) => html("span", {}, line)));
       const levels = { mean: pair.mean_age, target: this.network.pairs[index].target_age };
       this.plot(card, boxes[place], activity, activity.traces[index] ?? [], levels, state.slot_seconds);
     });

@@ -64,6 +64,7 @@ function drawHeader(state) {
     scenario: state.scenario,
     setup: `${state.policy_label} · ${state.choosing_slot ? "choosing the slot" : `${seconds(state.slot_seconds)} slots`}${state.slot_choice ? ` (auto, limited by ${state.slot_choice.limit})` : ""} · ${pace}${packing} · ${view.network.interference} interference`,
     cost: number(state.cost),
+    "weighted-age": seconds(state.weighted_age_seconds),
     oldest: state.slots && oldest ? seconds(oldest.age * state.slot_seconds) : "–",
     "oldest-pair": state.slots && oldest ? `${oldest.flow} → ${oldest.destination}` : "",
     targets: `${targets.filter((pair) => pair.target_met).length} of ${targets.length}`,
@@ -71,6 +72,7 @@ function drawHeader(state) {
     slot: count(state.slots),
   };
   for (const [id, text] of Object.entries(texts)) update(byId(id), text);
+  byId("weighted-age").parentElement.hidden = state.weighted_age_seconds === null;
   byId("targets").parentElement.hidden = targets.length === 0;
   const running = state.phase === "running";
   const calm = running ? "Updates are arriving everywhere, and all nodes are up" : "Getting ready for the first slot";
