@@ -14,7 +14,7 @@ from support import injected
         (injected.link_out, "age-debt", {"link-out", "link-out-over", "route", "diagnosis"}),
         (injected.node_off, "paced", {"down"}),
         (injected.old_samples, "timetable", {"stale-source", "stale-source-over"}),
-        (injected.host_busy, "paced", {"busy-host"}),
+        (injected.host_freezes, "paced", {"busy-host"}),
         (injected.control_cut, "age-debt", {"down", "up"}),
         (injected.pause, "round-robin", {"paused", "resumed"}),
     ],

@@ -52,7 +52,7 @@ def test_plots_and_exported_ages_agree_with_the_totals_through_a_change(tmp_path
     assert [row[0] for row in rows] == list(range(2000))
     assert sum(row[-2] for row in rows[200:]) / 1800 == pair["mean_age"]
     assert sum(row[-1] for row in rows[200:]) / 1800 == pytest.approx(pair["mean_cost"], rel=1e-12)
-    assert list(ages(digest.replay.record, every_slots=7)) == rows[::7]
+    assert list(ages(digest.replay.record, Selection(), every_slots=7)) == rows[::7]
 
 
 def test_pairs_are_followed_by_name_when_a_reload_renumbers_them(tmp_path):
