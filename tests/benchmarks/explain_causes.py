@@ -2,7 +2,7 @@
 
 Faults are drawn until enough have made some pair stale. The others are counted apart.
 
-python tests/benchmarks/explain_causes.py [--runs 200] [--healthy 20] [--first-seed 20000]
+python tests/benchmarks/explain_causes.py [--runs 200] [--healthy 20] [--first-seed 30000]
 """
 
 import argparse
@@ -28,7 +28,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200, help="runs whose fault does harm")
     parser.add_argument("--healthy", type=int, default=20, help="runs without a fault")
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=30_000)
     parser.add_argument("--keep", help="a folder in which to keep the records")
     args = parser.parse_args()
     logging.disable(logging.CRITICAL)

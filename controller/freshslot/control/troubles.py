@@ -24,6 +24,7 @@ _SLOW_US = 200_000
 _MOST_DRIFT = 0.001
 _STALE_FACTOR, _STALE_MARGIN_US = 3, 500_000
 _FIRST_SAMPLES, _FIRST_PATIENCE_US = 4, 5_000_000
+_GAPS_BY_CHANCE = 5
 _PEAKS_REMEMBERED = 16
 _LINKS_NAMED = 16
 
@@ -221,7 +222,8 @@ class Troubles:
         for number, stamp_us in status.samples_us:
             flow, session = config.scenario.flows[number], sessions[config.sources[number]]
             if flow.name not in self._samples:
-                self._samples[flow.name] = _SampleAges(sample_gap(flow) * config.slot_us)
+                gaps = _GAPS_BY_CHANCE if flow.sampling.model == "random" else 1
+                self._samples[flow.name] = _SampleAges(gaps * sample_gap(flow) * config.slot_us)
             ages = self._samples[flow.name]
             if session.is_ready():
                 ages.follow(stamp_us, self._heard_us(session) - self._paths[session.name].delay_us)

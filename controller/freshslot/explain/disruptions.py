@@ -298,6 +298,8 @@ class Disruptions:
             text = f"{name} fell silent and did not come back, so it was off or cut off"
         elif why := ", ".join(sorted(reasons - {""})):
             rank, text = CauseRank.SYMPTOM, f"{name} was down ({why})"
+            missed = (c for miss, (c, _) in _MISSES.items() if f": {feed.CAUSES[miss]};" in why)
+            cause = next(missed, cause)  # A node is rested for the grants that it has missed.
         else:
             text = f"{name} had left" if self._notes_troubles else f"{name} was down"
         self._found(Disruption(SpikeCause(cause, name, text), rank, absence.first_slot, slot, name))

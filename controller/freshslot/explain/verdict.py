@@ -123,8 +123,11 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGrap
         return is_older, example.rank, route.detour(example), abs(example.first_slot - first_slot)
 
     most_slots = min(max(suspect.slots for suspect in suspects), slots)
-    alike = (suspect for suspect in suspects if suspect.slots >= _ALIKE_COVER * most_slots)
-    return min(alike, key=order).example.finding
+    alike = [suspect for suspect in suspects if suspect.slots >= _ALIKE_COVER * most_slots]
+    best = min(alike, key=order).example
+    # However long a node's trouble has lasted, it is the cause of that node's lesser ones.
+    own = (each.example for each in alike if best.node and each.example.node == best.node)
+    return min([best, *own], key=lambda disruption: disruption.rank).finding
 
 
 def _with_flood(finding: SpikeCause, evidence: Evidence) -> SpikeCause:
