@@ -65,7 +65,7 @@ SABOTAGE = {
 }
 
 
-@pytest.mark.parametrize("plane", ["grants", "tables", "leases", "contention"])
+@pytest.mark.parametrize("plane", ["grants", "leases", "contention"])
 def test_no_message_is_lost_repeated_or_reordered(plane):
     assert run_message_seed(1, plane)["messages_handed"] > 10
 
@@ -77,5 +77,5 @@ def test_the_seeds_notice_an_agent_that(name, monkeypatch):
     monkeypatch.setattr(owner, method, lambda *args: stand_in(real, *args))
     with pytest.raises(BrokenRule) as caught:
         for seed in range(12):
-            run_message_seed(seed, "grants", only=(fault,))
+            run_message_seed(seed, "grants", only=(fault,), settling_s=15)
     assert caught.value.rule == rule

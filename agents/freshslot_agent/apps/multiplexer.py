@@ -234,9 +234,11 @@ class Multiplexer:
 
     def _inbox(self, flow: str, incarnation: int) -> Inbox:
         incarnations = self._inboxes.setdefault(flow, {})
-        incarnations[incarnation] = incarnations.pop(incarnation, None) or Inbox(
-            flow, incarnation, self._rng.getrandbits(32), self._buffer
-        )
+        if incarnation in incarnations:
+            incarnations[incarnation] = incarnations.pop(incarnation)
+        else:
+            identity = self._rng.getrandbits(32)
+            incarnations[incarnation] = Inbox(flow, incarnation, identity, self._buffer)
         if len(incarnations) > _INCARNATIONS_REMEMBERED:
             del incarnations[next(iter(incarnations))]
         return incarnations[incarnation]

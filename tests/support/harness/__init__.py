@@ -17,6 +17,8 @@ The referee knows the true time, and fails a seed that breaks one of these rules
 - `starved`: After the faults, each pair's true mean age is within three times the simulated one,
   plus ten slots.
 - `recovery`: The latest scenario comes into force, and a last sample arrives.
+- `messages`, `order`, `lifetime`: In a `MessageTrial`, each reliable message arrives once, in order
+  and in time, or its publisher is told. Only a restart of both ends may lose an unread one.
 
 A rule is relaxed only for the nodes that a fault touched. A wrong clock excuses a node's frames
 and dates until it has been right for 2 s, but a node that can hear the time must stop within 10 s.

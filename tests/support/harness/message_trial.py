@@ -50,11 +50,11 @@ FAULTS = (
 )
 
 
-def run_message_seed(seed, plane=None, only=()):
-    return run_message_trial(MessageTrial(seed, plane), only)
+def run_message_seed(seed, plane=None, only=(), settling_s=_SETTLING_S):
+    return run_message_trial(MessageTrial(seed, plane), only, settling_s)
 
 
-def run_message_trial(trial, only=()):
+def run_message_trial(trial, only=(), settling_s=_SETTLING_S):
     """Raise BrokenRule, or return what was checked."""
     rng, world, source = trial.rng, trial.world, trial.source
     end_s = 2 + (_FAULTS_S if trial.plane in ("grants", "contention") else 18)
@@ -76,7 +76,7 @@ def run_message_trial(trial, only=()):
     publish(0.05, topic="quick")
     publish(1, topic=lambda: rng.choice(["", "slow", "slower"]), size=lambda: rng.choice(SIZES))
     trial.run(end_s + 2)
-    while (problem := _unfinished(trial)) and world.now < (end_s + _SETTLING_S) * 1e6:
+    while (problem := _unfinished(trial)) and world.now < (end_s + settling_s) * 1e6:
         trial.run(0.5)
     trial.referee.require(not problem, "messages", problem)
     for name in trial.destinations:
