@@ -10,7 +10,6 @@ import os
 import shlex
 import stat
 import struct
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import zmq
@@ -25,19 +24,22 @@ _ROLES = ("controller", "node", "operator")
 _MAX_FILE_BYTES = 8 * 2**20
 
 
-@dataclass(eq=False)
 class Key:
     """One party's CURVE keys, each as 40 bytes of Z85.
 
     Only the controller's key has entries in `authorized`.
     """
 
-    role: str
-    name: str
-    public: bytes = field(repr=False)
-    secret: bytes = field(repr=False)
-    controller_public: bytes = field(repr=False)
-    authorized: dict[bytes, tuple[str, str]] = field(repr=False, default_factory=dict)
+    # As a dataclass, this would be the only reason for most agents to load that module.
+    def __init__(
+        self, role: str, name: str, public: bytes, secret: bytes, controller_public: bytes
+    ) -> None:
+        self.role, self.name = role, name
+        self.public, self.secret, self.controller_public = public, secret, controller_public
+        self.authorized: dict[bytes, tuple[str, str]] = {}
+
+    def __repr__(self) -> str:
+        return f"Key(role={self.role!r}, name={self.name!r})"
 
 
 class KeyDirectory(NamedTuple):
