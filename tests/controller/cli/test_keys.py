@@ -129,3 +129,15 @@ def test_out_must_be_a_folder(keys, tmp_path):
     (tmp_path / "keys").write_text("mine")
     assert keys(["a", "b"])[0] == 2
     assert (tmp_path / "keys").read_text() == "mine"
+
+
+def test_an_unlisted_node_gets_a_key_only_where_it_could_join(keys, tmp_path, capsys):
+    status, output = keys(["a", "b"], "--node", "c")
+    assert status == 2
+    assert "list it, or let any node join with `links: discover`" in output
+    file = tmp_path / "s.yaml"
+    file.write_text("links: discover\nnodes: [a]\nflows: [{sources: all, to: a}]\n")
+    words = ["keys", str(file), "--out", str(tmp_path / "keys"), "--node"]
+    assert [main([*words, name]) for name in ("b", "c", "all")] == [0, 0, 2]
+    assert "stands for every node" in capsys.readouterr().err
+    assert [name for role, name in admitted(tmp_path).values() if role == "node"] == ["a", "b", "c"]
