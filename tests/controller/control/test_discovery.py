@@ -3,6 +3,7 @@
 import json
 import logging
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,6 +14,7 @@ from freshslot.control.discovery.estimate import MovingEstimate
 from freshslot.control.discovery.prober import DiscoveryProber
 from freshslot.control.fallback import FallbackLeases
 from freshslot.daemon.assembly import DaemonOptions
+from freshslot.policies.paced.rates import best_plan
 from freshslot.scenario import limits
 from freshslot.scenario.discovery import most_nodes, with_joined
 from freshslot.scenario.load import scenario_from_data
@@ -86,6 +88,18 @@ def test_links_and_routes_are_learnt_with_few_probes(policy):
     assert bed.daemon.totals.probes - probes <= (3 * 6 * 4 if policy == "paced" else 2)
 
 
+def test_paced_keeps_no_grouping_of_flows_that_it_chose_without_routes(monkeypatch):
+    flows = [{"sources": "all", "to": "all", "sampling": {"type": "periodic", "period": "100ms"}}]
+    bed = started(bed_of({"a": 35, "b": 70}, policy="paced", flows=flows)).run(2)
+    present = bed.daemon.logic.source._plan
+    monkeypatch.setattr("freshslot.policies.paced.rates._GAIN_TO_REGROUP", 0)
+    weights, unrouted = [1] * 6, SimpleNamespace(parents=[{}] * 3)
+    for grouping in (0, 1):
+        earlier = SimpleNamespace(grouping=grouping, inputs=unrouted)
+        chosen = best_plan(present.inputs, weights, earlier)
+        assert chosen.grouping == best_plan(present.inputs, weights).grouping
+
+
 def test_a_link_is_learnt_from_frames_for_another_node():
     flows = [{"source": "a", "to": "base"}]
     waypoints = {"b": [[0, 200, 0], [3, 200, 0], [3.1, 60, 0]]}
@@ -146,7 +160,6 @@ def test_a_node_joins_and_leaves_while_the_run_goes_on(policy):
     flows = [{"name": "pose", "sources": "all", "to": "all"}]
     flows[0]["sampling"] = {"type": "periodic", "period": "40ms"}
     bed = bed_of({"a": 30, "new": 65}, ["base", "a"], flows=flows, packing=True, policy=policy)
-    bed.host_time_us = 50, 150  # No two real hosts send their samples in the same microsecond.
     started(bed, without=["new"]).run(2)
     run = bed.daemon.logic.sessions.run
     bed.start_agent("new")

@@ -127,5 +127,6 @@ def best_plan(
 ) -> RatePlan:
     """Pack flows together or keep them apart, whichever the model finds fresher."""
     plans = [RatePlan(inputs, way, weights) for way in range(len(groupings(inputs)))]
-    kept = present.grouping if present else -1
+    # A choice that was made for other routes, perhaps for none at all, is not worth keeping.
+    kept = present.grouping if present and present.inputs.parents == inputs.parents else -1
     return min(plans, key=lambda p: p.cost * (_GAIN_TO_REGROUP if p.grouping == kept else 1))
