@@ -74,13 +74,15 @@ class _PingDelays:
         self.slow_us: int | None = None
         """A ping was last slow at this time."""
         self._clock: object = None
-        self._least_offset_us = self._pinged_us = 0
+        self._least_offset_us = self._local_us = 0
 
-    def note_ping(self, clock: object, local_us: int, time_us: int) -> None:
-        """`clock` differs whenever the node's may have been set."""
-        offset_us, drift_us = time_us - local_us, round(_MOST_DRIFT * (time_us - self._pinged_us))
-        least_us = self._least_offset_us + drift_us if clock == self._clock else offset_us
-        self._clock, self._pinged_us = clock, time_us
+    def note_ping(self, clock: object, local_us: int, now_us: int, time_us: int) -> None:
+        """`clock` differs once the node has said that its own was set."""
+        offset_us, passed_us = now_us - local_us, local_us - self._local_us
+        least_us = self._least_offset_us + round(_MOST_DRIFT * passed_us)
+        if clock != self._clock or passed_us < 0:
+            least_us = offset_us
+        self._clock, self._local_us = clock, local_us
         self._least_offset_us = min(least_us, offset_us)
         self.delay_us = offset_us - self._least_offset_us
         if self.delay_us > _SLOW_US:
@@ -113,7 +115,8 @@ class Troubles:
     def note_ping(self, session: Session, local_us: int, now_us: int) -> None:
         if self._progress.started:
             clock = session.id, session.counters.get("clock_steps")
-            self._paths[session.name].note_ping(clock, local_us, now_us - self._progress.epoch_us)
+            time_us = now_us - self._progress.epoch_us
+            self._paths[session.name].note_ping(clock, local_us, now_us, time_us)
 
     def news(
         self, status: Status, config: Configuration, sessions: Sequence[Session], now_us: int

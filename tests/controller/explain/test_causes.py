@@ -16,6 +16,7 @@ from support import injected
         (injected.old_samples, "timetable", {"stale-source", "stale-source-over"}),
         (injected.host_freezes, "paced", {"busy-host"}),
         (injected.control_cut, "age-debt", {"down", "up"}),
+        (injected.control_slow, "age-debt", {"slow-control"}),
         (injected.pause, "round-robin", {"paused", "resumed"}),
     ],
 )

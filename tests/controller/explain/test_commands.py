@@ -137,6 +137,17 @@ def test_a_gap_in_the_record_is_no_spike(spikes, tmp_path):
     assert spikes("gap") == []
 
 
+def test_an_earlier_release_noted_enough_to_blame_a_node_or_a_link(spikes, tmp_path):
+    feed = SyntheticFeed(LINE)
+    batches = [feed.batch(500), silent(feed, 400), feed.batch(500)]
+    feed.dead_links = {("a", "b")}
+    entries = [start_entry(), *batch_entries([*batches, feed.batch(300)])]
+    entries[3:3] = [("note", (600, "down", "b"), ""), ("note", (900, "up", "b"), "")]
+    (tmp_path / "old").write_bytes(record_bytes(entries))
+    causes = [(spike["cause"], spike["subject"]) for spike in spikes("old")]
+    assert causes == [("node", "b"), ("link", "a -> b")]
+
+
 @pytest.mark.parametrize("file", sorted(STORED.glob("*/records/*.fsr")), ids=str)
 def test_a_record_of_an_earlier_release_is_explained(file, capsys):
     assert main(["explain", str(file)]) == 0
