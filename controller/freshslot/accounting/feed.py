@@ -38,6 +38,7 @@ NODE_EVENTS = (
     "radio_busy",
     "radio_faults",
     "late_frames",
+    "overslept_ms",
     "malformed_updates",
     *APPLICATION_EVENTS,
 )

@@ -13,10 +13,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from freshslot.records.digest import Expectation
-from freshslot.records.export import TABLES, write_csv, write_parquet
+from freshslot.records.export import TABLES, table_rows, write_csv, write_parquet
 from freshslot.records.format import PREAMBLE, read_entries
 from freshslot.records.reader import Record, replay
+from freshslot.records.selection import Selection
 from freshslot.report.page import render_report
+from freshslot.report.run import ChosenRun
 from freshslot.study.record_estimate import measured_scenario
 from freshslot.text import format_summary
 from freshslot_agent.errors import InputError
@@ -82,9 +84,12 @@ def use(tmp_path_factory):
         result = replay(record)
         json.dumps(result.summary, allow_nan=False)
         assert "\x1b" not in format_summary(result.summary) + "".join(result.warnings())
-        assert render_report([result], expect).encode().endswith(b"</html>\n")
-        for table in TABLES.values():
-            rows = list(islice(table.rows(record), 300))
+        chosen = ChosenRun.read(record, Selection())
+        assert "\x1b" not in chosen.explanation.as_text()
+        json.dumps(chosen.explanation.as_json(), allow_nan=False)
+        assert render_report([chosen], expect).encode().endswith(b"</html>\n")
+        for name, table in TABLES.items():
+            rows = list(islice(table_rows(record, name, None, Selection()), 300))
             write_csv(io.BytesIO(), table.columns, rows)
             write_parquet(io.BytesIO(), table.columns, rows, {})
         return result
