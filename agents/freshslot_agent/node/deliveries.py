@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from freshslot_agent.node.outputs import Deliver, Output
 
-_DATING_ERROR_US = 50_000
+_DATING_ERROR_US = 250_000
 """Two ways may date one sample this far apart, and further as it ages and the clocks drift."""
 _AGE_PER_DRIFT = 1000
 
