@@ -186,9 +186,12 @@ class LiveRun:
         old = self._counts[0].receptions
         return [now - then for now, then in zip(self._receptions, old, strict=True)]
 
+    def date(self, slot_zero_unix_s: float) -> None:
+        self.slot_zero_unix_s = slot_zero_unix_s
+
     def slots_closed(self, closed: ClosedSlots) -> None:
-        if self.slot_zero_unix_s is None:
-            self.slot_zero_unix_s = time.time() - closed.end_slot * self.slot_s
+        if self.slot_zero_unix_s is None:  # A restarted observer is not told the date.
+            self.date(time.time() - closed.end_slot * self.slot_s)
         self._fed_s = self._clock()
         self.lag, self.grant_batch = closed.lag, closed.grant_batch
         self._remember_grants(closed)

@@ -32,6 +32,7 @@ RECORD_ERROR = "record_error"
 START, CLOSE = "start", "close"
 # Each of these is the name of the Sink's method that takes it.
 SLOTS_CLOSED, CHANGE, NOTE, STATUS = "slots_closed", "change", "note", "status"
+DATE = "date"
 HEARTBEAT_EVERY_S = 0.5
 MAX_BACKLOG_BYTES = 64 * 2**20
 """An observer that falls this far behind is replaced, which bounds the slot process's memory."""
@@ -210,6 +211,8 @@ class Telemetry:
             self._restart()
 
     def slots_closed(self, batch: ClosedSlots) -> None:
+        if not self._figures.totals.slots:  # The observer may take seconds to start and read this.
+            self._forward(DATE, time.time() - batch.end_slot * self._run.scenario.slot_s)
         self._figures.slots_closed(batch)
         self._forward(SLOTS_CLOSED, batch)
 
