@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from freshslot_agent.node.outputs import Deliver, Output
 
-_DATING_ERROR_US = 250_000
+_DATING_ERROR_US = 50_000
 """Two ways may date one sample this far apart, and further as it ages and the clocks drift."""
 _AGE_PER_DRIFT = 1000
 
@@ -24,10 +24,11 @@ class Deliveries:
         self._outputs = outputs
         self._last: dict[str, _Delivered] = {}
 
-    def offer(self, update: Deliver, is_flooded: bool, now_us: int) -> None:
-        if (last := self._last.get(update.flow)) is None or self._is_news(
-            update, is_flooded, last, now_us
-        ):
+    def offer(self, update: Deliver, is_flooded: bool, is_flood_awake: bool, now_us: int) -> None:
+        last = self._last.get(update.flow)
+        # A relay may pass on by the schedule what a flood has dated, so that stamp is inexact too.
+        is_exact = not (is_flood_awake or (last and last.is_flooded))
+        if last is None or is_exact or self._is_news(update, is_flooded, last, now_us):
             self._last[update.flow] = _Delivered(update, is_flooded)
             self._outputs.append(update)
 
@@ -36,10 +37,8 @@ class Deliveries:
 
     @staticmethod
     def _is_news(update: Deliver, is_flooded: bool, last: _Delivered, now_us: int) -> bool:
-        if not (is_flooded or last.is_flooded):
-            return True  # The run's store has judged that, by exact stamps.
         later_us = update.sampled_local_us - last.update.sampled_local_us
         if update.payload != last.update.payload:
-            return later_us > 0
+            return later_us > 0 or not (is_flooded or last.is_flooded)
         error_us = (now_us - update.sampled_local_us) // _AGE_PER_DRIFT
-        return later_us > error_us + (_DATING_ERROR_US if is_flooded != last.is_flooded else 0)
+        return later_us > error_us + (0 if is_flooded and last.is_flooded else _DATING_ERROR_US)

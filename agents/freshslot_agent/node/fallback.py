@@ -135,7 +135,8 @@ class Fallback:
             flood.publish(flow, payload, sampled_us)
 
     def deliver_scheduled(self, update: Deliver, now_us: int) -> None:
-        self._deliveries.offer(update, False, now_us)
+        is_flood_awake = any(flood.is_awake for flood in self.floods)
+        self._deliveries.offer(update, False, is_flood_awake, now_us)
 
     def hear(self, data: bytes, now_us: int) -> None:
         """A flood of another run is not counted as foreign, since every restart leaves one."""
@@ -165,7 +166,7 @@ class Fallback:
     def _deliver_flooded(self, source: str, update: Deliver) -> None:
         """The flood of an earlier run may carry a flow that has since gone, or changed hands."""
         if (update.flow, source) in self._wanted:
-            self._deliveries.offer(update, True, self._now_us)
+            self._deliveries.offer(update, True, True, self._now_us)
 
     def _drop_turns(self) -> None:
         self.floods = [flood for flood in self.floods if not flood.terms.turns]
