@@ -48,7 +48,7 @@ def test_the_report_is_legible_on_a_phone_and_its_arrows_point_forwards(report):
         assert len(labels) > 100
         assert [text for text, pixels, inside in labels if pixels < 10 or not inside] == []
         assert visit.page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert visit.page.evaluate(ARROWS, NAMES[0]) == [True] * 3
+        assert visit.page.evaluate(ARROWS, NAMES[0]) == [True] * 4
 
 
 def test_the_page_is_not_green_while_a_flow_starves_and_says_why():
@@ -59,5 +59,5 @@ def test_the_page_is_not_green_while_a_flow_starves_and_says_why():
         observed.advance(500, {"fresh": [], "grants": []})
         expect(page.locator("#phase")).to_have_class("pill error")
         expect(page.locator("#problems")).to_contain_text("nobody sent")
-        assert page.evaluate(ARROWS, NAMES[0]) == [True] * 3
+        assert page.evaluate(ARROWS, NAMES[0]) == [True] * 4
         assert visit.errors == []
