@@ -51,5 +51,5 @@ class ConditionTeller:
             serial=schedule.serial,
             tables=tuple(schedule.tables),
             network_time=timebase.network_time(config.guard_us, now_us),
-            unlisted=slots.receiver.earshot.unlisted(now_us + clock.offset_us(now_us)),
+            unlisted=slots.receiver.heard_frames.unlisted(now_us + clock.offset_us(now_us)),
         )

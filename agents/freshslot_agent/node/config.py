@@ -110,7 +110,7 @@ class RunConfig:
         self.is_unslotted, self.is_unicast = welcome.is_unslotted, welcome.is_unicast
         self.lead_us = max(welcome.slot_us, _UNSLOTTED_LEAD_US if self.is_unslotted else 0)
         """A frame may come this long before its slot, since no two clocks agree."""
-        self.run, self.node, self.earshot_us = welcome.run, welcome.node, welcome.earshot_us
+        self.run, self.node, self.frame_list_us = welcome.run, welcome.node, welcome.frame_list_us
         self.encrypt = welcome.encrypt is not False
         self.slot_us, self.guard_us = welcome.slot_us, welcome.guard_us
         self.ping_us = min(max(welcome.usual_ping_us or welcome.ping_us, 1000), welcome.ping_us)

@@ -70,7 +70,7 @@ class Fallback:
         look_us = wire.NEVER if self.floods[-1].is_stranded else self._look_us
         return min(look_us, *(flood.deadline_us() for flood in self.floods))
 
-    def promise_us(self, config: RunConfig) -> int | None:
+    def earliest_turn_us(self, config: RunConfig) -> int | None:
         """Return what a ping tells of this node's lease. See `Ping.fallback_from_us`."""
         if not self.floods:
             return None
@@ -117,7 +117,7 @@ class Fallback:
         }
 
     def note_new_run(self) -> None:
-        """Frames that do not wait for a clear channel could spoil the new run's."""
+        """Stop taking turns, since frames that do not sense the carrier could spoil the run's."""
         self._confirmed = 0, 0
         self._drop_turns()
 
@@ -173,7 +173,7 @@ class Fallback:
 
     def _flood_for(self, config: RunConfig, terms: wire.FallbackTerms, now_us: int) -> Flood:
         last = self.floods[-1] if self.floods else None
-        if not last or (last.config.run, not last.terms.turns) != (config.run, not terms.turns):
+        if not last or last.config.run != config.run or bool(last.terms.turns) != bool(terms.turns):
             self.floods = [each for each in self.floods if each.config.run != config.run]
             for earlier in self.floods:
                 earlier.end_us = min(earlier.end_us, now_us + terms.handover_us)

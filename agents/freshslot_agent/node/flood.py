@@ -25,8 +25,8 @@ from freshslot_agent.node.absence import AbsenceSums
 from freshslot_agent.node.config import RadioLimits, RunConfig
 from freshslot_agent.node.duty import DutyKeeper
 from freshslot_agent.node.flood_access import (
-    Crowd,
     FloodTimetable,
+    Neighbourhood,
     contending_gap_us,
     draw_gap_share,
 )
@@ -49,7 +49,7 @@ _PARTIAL_UPDATES_PER_FLOW = 32
 """Every neighbour may be sending the same flow in pieces."""
 _EXTRA_BYTES_IN_A_TURN = 16
 """With these, an update that just fits a slot's frame also fits a flood's."""
-_POLITE_SHARE_OF_DUTY = 0.1
+_RELAY_SHARE_OF_DUTY = 0.1
 
 
 class NodeParts(NamedTuple):
@@ -73,7 +73,7 @@ class _LastFrame(NamedTuple):
 
 
 class Flood:
-    """It sleeps until this node is stranded, or hears that another is."""
+    """A flood sleeps until this node is stranded, or hears that another is."""
 
     def __init__(self, config: RunConfig, terms: wire.FallbackTerms, parts: NodeParts) -> None:
         self.config, self.terms, self.end_us = config, terms, 0
@@ -88,7 +88,7 @@ class Flood:
         self._cipher = FrameCipher(key, config.encrypt)
         self._timetable: FloodTimetable | None = None
         self._offset_us = self._least_time_us = self._needed_us = 0
-        self._due_us = self._sent_us = self._channel_us = self._paid_us = 0
+        self._due_us = self._sent_us = self._channel_us = self._not_before_us = 0
         self._gap_share = 1.0
         self._sources = parts.sources
         self._clear()
@@ -119,7 +119,7 @@ class Flood:
         self._offset_us += step_us
         self.end_us, self._needed_us = self.end_us - step_us, self._needed_us - step_us
         self._due_us, self._sent_us = self._due_us - step_us, self._sent_us - step_us
-        self._paid_us -= step_us
+        self._not_before_us -= step_us
         self._neighbours.clear()
         self.sums = AbsenceSums()
 
@@ -258,21 +258,23 @@ class Flood:
             self._due_us = self._next_turn_us(self._timetable, now_us)
             return
         near = self._near(now_us).values()
-        is_polite = not self.is_stranded or any(each.is_scheduled for each in near)
-        crowd = Crowd(1 + max(len(near), 1), is_polite)
-        gap_us = contending_gap_us(self.terms, crowd, self._channel_us)
+        is_near_schedule = not self.is_stranded or any(each.is_scheduled for each in near)
+        neighbourhood = Neighbourhood(1 + max(len(near), 1), is_near_schedule)
+        gap_us = contending_gap_us(self.terms, neighbourhood, self._channel_us)
         duty = None if self.is_stranded else self._parts.duty.report(0, now_us)
         if duty is not None:  # The schedule counts on this node's airtime.
-            gap_us = max(gap_us, duty.frame_us / max(duty.rate * _POLITE_SHARE_OF_DUTY, 1e-9))
-        self._due_us = max(self._sent_us + int(self._gap_share * gap_us), self._paid_us)
+            gap_us = max(gap_us, duty.frame_us / max(duty.rate * _RELAY_SHARE_OF_DUTY, 1e-9))
+        self._due_us = max(self._sent_us + int(self._gap_share * gap_us), self._not_before_us)
 
     def _next_turn_us(self, timetable: FloodTimetable, now_us: int) -> int:
         """The controller keeps only a stranded node's turns free, so the others just listen."""
         airtime_us = self.config.airtime_us(self._frame_bytes(), 0)
-        window = timetable.next_window(max(now_us, self._paid_us), airtime_us)
+        window = timetable.next_window(max(now_us, self._not_before_us), airtime_us)
         if window is None and self.is_stranded and self._due_us != wire.NEVER:
             log.warning("a node's clock is no longer sure enough for its turn, so it falls silent")
-        return max(window.from_us, self._paid_us) if window and self.is_stranded else wire.NEVER
+        return (
+            max(window.from_us, self._not_before_us) if window and self.is_stranded else wire.NEVER
+        )
 
     def _send(self, now_us: int) -> None:
         config, timetable = self.config, self._timetable
@@ -284,7 +286,7 @@ class Flood:
                 self._plan(now_us)
                 return
             slot, latest_us = window.slot, min(window.until_us, latest_us)
-            self._paid_us = window.until_us + config.slot_us
+            self._not_before_us = window.until_us + config.slot_us
         self._transmit(slot, latest_us, now_us)
         self._sent_us, self._gap_share = now_us, draw_gap_share(self._parts.rng)
         self._plan(now_us)
@@ -302,7 +304,7 @@ class Flood:
         )
         self._channel_us = int(parts.radio.channel_s(frame.size, False) * 1e6)
         if not parts.duty.pay(frame.size, now_us):
-            self._paid_us = max(self._paid_us, now_us + parts.duty.wait_us())
+            self._not_before_us = max(self._not_before_us, now_us + parts.duty.wait_us())
             return
         self.sums.count_sent()
         transmit = Transmit(

@@ -14,24 +14,26 @@ _CHANNEL_SHARE = 0.25
 """A node and its neighbours together hold the channel for this share of the time at most."""
 _LONGEST_GAP_US = 100_000
 """Only the channel and the duty cycle make a node wait longer between two frames."""
-_POLITE_CHANNEL_SHARE, _POLITE_LONGEST_GAP_US, _POLITE_SLOWING = 0.03, 250_000, 4
+_YIELDING_CHANNEL_SHARE, _YIELDING_LONGEST_GAP_US, _YIELDING_SLOWING = 0.03, 250_000, 4
 """These apply near a node that the controller schedules, whose frames a flood can spoil."""
 
 
-class Crowd(NamedTuple):
+class Neighbourhood(NamedTuple):
     """These are a node and the neighbours that it has lately heard flooding."""
 
     nodes: int
     has_scheduled_node: bool
 
 
-def contending_gap_us(terms: wire.FallbackTerms, crowd: Crowd, channel_us: float) -> float:
+def contending_gap_us(
+    terms: wire.FallbackTerms, neighbourhood: Neighbourhood, channel_us: float
+) -> float:
     """Return the mean time between a node's frames, if each holds the channel for so long."""
-    round_us = crowd.nodes * terms.spacing_us
-    if crowd.has_scheduled_node:
-        usual_us = min(_POLITE_SLOWING * round_us, _POLITE_LONGEST_GAP_US)
-        return max(usual_us, crowd.nodes * channel_us / _POLITE_CHANNEL_SHARE)
-    return max(min(round_us, _LONGEST_GAP_US), crowd.nodes * channel_us / _CHANNEL_SHARE)
+    round_us = neighbourhood.nodes * terms.spacing_us
+    if neighbourhood.has_scheduled_node:
+        usual_us = min(_YIELDING_SLOWING * round_us, _YIELDING_LONGEST_GAP_US)
+        return max(usual_us, neighbourhood.nodes * channel_us / _YIELDING_CHANNEL_SHARE)
+    return max(min(round_us, _LONGEST_GAP_US), neighbourhood.nodes * channel_us / _CHANNEL_SHARE)
 
 
 def draw_gap_share(rng: random.Random) -> float:

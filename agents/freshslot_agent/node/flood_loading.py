@@ -1,4 +1,4 @@
-"""Chooses what each frame of a flood carries, and lays out its items.
+"""Choose what each frame of a flood carries, and lay out its items.
 
 A packed frame begins with a notice, which is item 0. So flow n travels as item n + 1. Each update
 is preceded by the allowances for the air that it has gathered on its way.
@@ -61,15 +61,15 @@ class FloodLoader:
     ) -> list[frames.Fragment]:
         """Return the notice and whole updates, or else one piece of a larger update."""
         self._frames += 1
-        small, large = list[int](), list[int]()
+        small: list[int] = []
+        large: list[int] = []
         for flow in sorted(held, key=lambda flow: self._place_in_queue(flow, held[flow])):
             (small if self._size(flow, held[flow]) <= self._packed_room else large).append(flow)
         if large and not self._pieces:
             self._begin_transfer(large[0], held[large[0]])
         has_small_news = any(self._is_news(flow, held[flow]) for flow in small)
-        if self._pieces and self._pieces_in_a_row < (
-            1 if has_small_news else _MOST_PIECES_IN_A_ROW
-        ):
+        most_in_a_row = 1 if has_small_news else _MOST_PIECES_IN_A_ROW
+        if self._pieces and self._pieces_in_a_row < most_in_a_row:
             self._pieces_in_a_row += 1
             return [self._next_piece()]
         self._pieces_in_a_row = 0

@@ -469,7 +469,7 @@ class NodeLogic:
     def _ping(self, slots: Slots, now_us: int, is_with_report: bool) -> None:
         welcome = slots.run.config.welcome
         report = self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None
-        from_us = self.fallback.promise_us(slots.run.config) if self.fallback else None
+        from_us = self.fallback.earliest_turn_us(slots.run.config) if self.fallback else None
         ping = wire.Ping(welcome.run, welcome.clock, welcome.revision, now_us, report, from_us)
         delivery, config = self.sources.delivery, slots.run.config
         followed, acks = delivery.followed(config), delivery.take_acks(config, self.name)

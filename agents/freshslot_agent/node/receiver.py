@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from freshslot_agent.node.arrivals import Arrivals
 from freshslot_agent.node.clock import Reading
-from freshslot_agent.node.earshot import Earshot
+from freshslot_agent.node.heard_frames import HeardFrames
 from freshslot_agent.node.outputs import Deliver, Output
 from freshslot_agent.node.reporter import READING_DELAY_US, Reporter
 from freshslot_agent.node.run import NodeRun
@@ -39,7 +39,7 @@ class Receiver:
     ) -> None:
         self.hearing_since_us = wire.NEVER
         """The clock and the radio have both been good since this time."""
-        self.earshot = Earshot(run, outputs)
+        self.heard_frames = HeardFrames(run, outputs)
         self._run, self._reporter = run, reporter
         self._deliver, self._counters, self._rng = deliver, counters, rng
         self._awaited: set[tuple[int, int]] = set()
@@ -53,7 +53,7 @@ class Receiver:
 
     def note_unable(self) -> None:
         self.hearing_since_us = wire.NEVER
-        self.earshot.start_afresh()
+        self.heard_frames.start_afresh()
 
     def listen(self, awaited: wire.Listen) -> None:
         is_new = not (
@@ -66,10 +66,10 @@ class Receiver:
     def deadline_us(self) -> int:
         """A silence can wait until its batch is reported."""
         if not self._awaited_order:
-            return self.earshot.deadline_us
+            return self.heard_frames.deadline_us
         slot, _ = self._awaited_order[0]
         silent_us = self._run.silent_at_us(self._reporter.last_of_batch(slot))
-        return min(silent_us, self.earshot.deadline_us)
+        return min(silent_us, self.heard_frames.deadline_us)
 
     def advance(self, now: Reading) -> None:
         run, order = self._run, self._awaited_order
@@ -80,9 +80,9 @@ class Receiver:
             could_hear = self.hearing_since_us <= run.start_us(slot)
             result = wire.NOTHING if could_hear and overdue_us < READING_DELAY_US else wire.DEAF
             self._reporter.add_heard(wire.Heard(slot, sender, result))
-        is_listing = run.config.earshot_us and run.epoch_us is not None
+        is_listing = run.config.frame_list_us and run.epoch_us is not None
         if is_listing and self.hearing_since_us != wire.NEVER:
-            self.earshot.advance(now.time_us)
+            self.heard_frames.advance(now.time_us)
 
     def receive(self, data: bytes, now: Reading) -> frames.Frame | None:
         """Return the frame if it was admitted, or is a probe that may show a clock to be wrong."""
@@ -98,8 +98,8 @@ class Receiver:
             return None
         if not self._admits(frame, now):
             return None
-        if config.earshot_us or frame.sender not in config.peers:
-            self.earshot.note(frame, now.time_us)
+        if config.frame_list_us or frame.sender not in config.peers:
+            self.heard_frames.note(frame, now.time_us)
         self._stop_awaiting(frame.slot, frame.sender)
         after_us = now.latest_us - self._run.start_us(frame.slot)
         if frame.is_packed:
@@ -118,7 +118,7 @@ class Receiver:
     def _overhear(self, frame: frames.Frame, now: Reading) -> None:
         """Another node's frame tells only of the link."""
         self._arrivals.note_overheard(frame)
-        self.earshot.note(frame, now.time_us)
+        self.heard_frames.note(frame, now.time_us)
 
     def _keep_plain(
         self, sender: int, item: frames.Fragment, now: Reading
@@ -166,7 +166,7 @@ class Receiver:
             return None
         self._counters["frames_heard"] += 1
         is_for_another = header.receiver not in (config.node, frames.ANYONE)
-        if is_for_another and not self.earshot.is_wanted(header.sender, now.time_us):
+        if is_for_another and not self.heard_frames.is_wanted(header.sender, now.time_us):
             return None
         if run.epoch_us is None:  # The schedule that names this frame may yet come.
             self._note_missed_frame(now)
@@ -211,7 +211,7 @@ class Receiver:
 
     def _note_missed_frame(self, now: Reading) -> None:
         self.hearing_since_us = max(self.hearing_since_us, now.latest_us)
-        self.earshot.start_afresh()
+        self.heard_frames.start_afresh()
 
     def _stop_awaiting(self, slot: int, sender: int) -> None:
         self._awaited.discard((slot, sender))

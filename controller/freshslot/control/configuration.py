@@ -10,7 +10,7 @@ from freshslot.scenario.numbering import Network, duty_shares
 from freshslot_agent.internal import wire
 
 Impose = Literal["topology", "loss"] | None
-_EARSHOT_US, _EARSHOT_US_PER_NODE, _LEAST_EARSHOT_SLOTS = 100_000, 2_000, 4
+_FRAME_LIST_US, _FRAME_LIST_US_PER_NODE, _LEAST_FRAME_LIST_SLOTS = 100_000, 2_000, 4
 """Large networks list what they hear less often, so that the lists stay near 500 a second."""
 
 
@@ -27,10 +27,14 @@ class Configuration(Network):
         self.guard_us = round(guard_s * 1e6)
         self.lease_us = round((scenario.lease_s or 0) * 1e6)
         self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
-        earshot_us = max(
-            _EARSHOT_US, _EARSHOT_US_PER_NODE * len(everyone), _LEAST_EARSHOT_SLOTS * self.slot_us
+        frame_list_us = max(
+            _FRAME_LIST_US,
+            _FRAME_LIST_US_PER_NODE * len(everyone),
+            _LEAST_FRAME_LIST_SLOTS * self.slot_us,
         )
-        self.earshot_us = min(earshot_us, wire.LONGEST_SPAN_US) if scenario.discovers_links else 0
+        self.frame_list_us = (
+            min(frame_list_us, wire.LONGEST_SPAN_US) if scenario.discovers_links else 0
+        )
         self.duty_shares = duty_shares(scenario)
         window_us = min(round(scenario.duty_window_s * 1e6), wire.NEVER)
         self.duty_windows_us = [

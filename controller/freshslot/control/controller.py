@@ -334,8 +334,8 @@ class Controller:
         if report.run != self.sessions.run:
             return
         self.source.take_report(session, report, now_us)
-        if report.earshot is not None:
-            self.network.take_earshot(session.node, report.earshot, now_us)
+        if report.frame_list is not None:
+            self.network.take_frame_list(session.node, report.frame_list, now_us)
         self.fallback.take_report(session, report, self.network.config, now_us)
         if report.timing is not None:
             session.timing = report.timing

@@ -38,7 +38,7 @@ class FallbackLeases:
         self._handover_us = _HANDOVER_US
 
     def note_key_withdrawn(self) -> None:
-        """Its holder knows the key of each earlier run's flood."""
+        """End earlier runs' floods at once, since the withdrawn node knows their keys."""
         self._handover_us = 0
 
     def may_outlast_stop(self, config: Configuration) -> bool:
@@ -112,7 +112,7 @@ class FallbackLeases:
         return self._all_sense_carrier or bool(self._sessions.mode.contention)
 
     def _lease_of_turns_us(self, config: Configuration) -> int:
-        """By then no node's clock can be sure to within a slot."""
+        """Return the lease, cut to the time for which a node's clock can keep within a slot."""
         longest_us = int(math.sqrt(config.slot_us / wander_error_us(1)))
         if longest_us < config.lease_us and not self._has_warned:
             self._has_warned = True

@@ -192,7 +192,7 @@ class NetworkState:
             self._note_sampled(node, sampled, now_us)
         return OverdueCounts(late_grants, late_reports)
 
-    def take_earshot(self, node: int, heard: wire.FrameList, now_us: int) -> None:
+    def take_frame_list(self, node: int, heard: wire.FrameList, now_us: int) -> None:
         # Only a clock that has stepped lists slots which have yet to begin.
         if self.discovery and self.start_us(heard.end_slot - 1) <= now_us:
             self.discovery.note_heard(node, heard)

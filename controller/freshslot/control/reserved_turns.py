@@ -17,9 +17,9 @@ class _Reservation:
     node: int
     from_us: int
     rounds: dict[int, int]
-    """The node may go by each of these numbers of nodes. It was first told each with this end of
-    a renewal."""
-    promised_us: int = 0
+    """The node may be counting its turns among any of these numbers of nodes. Each maps to the end
+    of the renewal that first named it."""
+    renewed_until_us: int = 0
     """The latest renewal ends at this time."""
     until_us: int = 0
 
@@ -37,18 +37,18 @@ class ReservedTurns:
     ) -> wire.FallbackTerms:
         """Return the terms to send. No renewal may end sooner than an earlier one."""
         turns = self._by_name.setdefault(name, _Reservation(node, now_us + terms.after_us, {}))
-        turns.promised_us = max(turns.promised_us, now_us + terms.after_us)
+        turns.renewed_until_us = max(turns.renewed_until_us, now_us + terms.after_us)
         turns.until_us = max(turns.until_us, now_us + int(terms.lease_us * _LEASE_WITH_DRIFT))
-        turns.rounds.setdefault(terms.turns, turns.promised_us)
+        turns.rounds.setdefault(terms.turns, turns.renewed_until_us)
         self._first_us = min(self._first_us, turns.from_us)
-        return terms._replace(after_us=min(turns.promised_us - now_us, wire.LONGEST_SPAN_US))
+        return terms._replace(after_us=min(turns.renewed_until_us - now_us, wire.LONGEST_SPAN_US))
 
     def confirm(self, name: str, from_us: int | None) -> None:
         """The node takes no turn before this time."""
         turns = self._by_name.get(name)
         if turns is None or from_us is None or from_us <= turns.from_us:
             return
-        turns.from_us = min(from_us, turns.promised_us)
+        turns.from_us = min(from_us, turns.renewed_until_us)
         nodes, told_us = max(turns.rounds.items(), key=lambda each: each[1])
         if turns.from_us > told_us:
             turns.rounds = {nodes: told_us}
@@ -59,7 +59,7 @@ class ReservedTurns:
 
     def release_if_outdated(self, name: str, from_us: int | None) -> None:
         """A node that confirms a later renewal than any with turns has been given other terms."""
-        if name in self._by_name and (from_us or 0) > self._by_name[name].promised_us:
+        if name in self._by_name and (from_us or 0) > self._by_name[name].renewed_until_us:
             self.release(name)
 
     def release_all(self) -> None:
@@ -80,6 +80,6 @@ class ReservedTurns:
         return {name: each.until_us - now_us for name, each in leases if each.until_us > now_us}
 
     def absent_us(self, now_us: int) -> dict[str, int]:
-        """Return the same, for the nodes that may be taking turns now."""
+        """Return `left_us` for only the nodes that may be taking turns now."""
         left_us = self.left_us(now_us).items()
         return {name: us for name, us in left_us if self._by_name[name].from_us <= now_us}

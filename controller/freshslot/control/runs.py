@@ -133,18 +133,18 @@ class Runs:
     def follow_sessions(self) -> None:
         """Tell the planner, the sink and the log of nodes that have come, gone or restarted."""
         while self._sessions.changes:
-            node, kind, trouble, is_expected = self._sessions.changes.pop(0)
+            node, kind, reason, is_expected = self._sessions.changes.pop(0)
             name = self._sessions.by_node[node].name
             if not is_expected:
-                self._context.status.note(kind, name, detail=trouble)
+                self._context.status.note(kind, name, detail=reason)
             if kind == "restarted":
                 self.network.forget(node)
                 continue
             self.network.set_up(node, kind == "up")
             if self._context.progress.started and is_expected and kind == "down":
                 log.info("node %r is syncing its clock for the new run", name)
-            elif self._context.progress.started and trouble:
-                log.warning("node %r is down (%s)", name, trouble)
+            elif self._context.progress.started and reason:
+                log.warning("node %r is down (%s)", name, reason)
             elif self._context.progress.started:
                 log.info("node %r %s", name, "is up" if kind == "up" else "has left")
 

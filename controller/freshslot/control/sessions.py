@@ -43,7 +43,7 @@ class NodeChange(NamedTuple):
     node: int
     kind: str
     """This is `up`, `down` or `restarted`."""
-    trouble: str = ""
+    reason: str = ""
     """This says why the node is down, unless it left of its own accord."""
     is_expected: bool = False
     """The node is down only to set its clock for a new run, or is back from that."""
@@ -130,7 +130,7 @@ class Session:
     def is_ready(self) -> bool:
         return self.alive and self.state == wire.READY
 
-    def trouble(self) -> str:
+    def down_reason(self) -> str:
         if not self.alive:
             return "silent"
         return "radio fault" if self.state == wire.RADIO_FAULT else "no clock sync"
@@ -168,7 +168,7 @@ class Sessions:
     def needs_new_run(self, config: Configuration, mode: RunMode) -> bool:
         """Every message names its run, so none from before a change of welcome acts after it."""
         # Pings grow rarer as nodes join, and no message depends on how often they come.
-        usual = self.mode._replace(ping_us=mode.ping_us) if config.earshot_us else self.mode
+        usual = self.mode._replace(ping_us=mode.ping_us) if config.frame_list_us else self.mode
         is_same = mode == usual and config.welcomes_like(self._config, self._impose)
         return self._is_key_exposed or not is_same
 
@@ -291,7 +291,7 @@ class Sessions:
             frame_bytes=timed.mtu if timed and timed.is_unicast else config.scenario.frame_bytes,
             encrypt=config.scenario.encrypt,
             nodes=tuple(config.names) if mode.lease_us or config.lease_us else (),
-            earshot_us=0 if is_open else config.earshot_us,
+            frame_list_us=0 if is_open else config.frame_list_us,
             is_unslotted=is_unslotted,
             needs_carrier_sense=mode.needs_carrier_sense,
             is_unicast=bool(timed and timed.is_unicast and not is_unslotted),
@@ -372,7 +372,7 @@ class Sessions:
                 now_us > since_us + _LONGEST_RESYNC_US or not session.alive
             ):
                 session.resyncing_since_us = None
-                self.changes.append(NodeChange(session.node, "down", session.trouble()))
+                self.changes.append(NodeChange(session.node, "down", session.down_reason()))
             if session.resting_until_us is not None and now_us >= session.resting_until_us:
                 session.resting_until_us = None
                 self._refresh(session)
@@ -448,17 +448,17 @@ class Sessions:
             del self.by_peer[session.peer]
         session.peer, session.alive = None, False
 
-    def _refresh(self, session: Session, trouble: str | None = None) -> None:
-        """`trouble` is None if the session's own state shows it."""
+    def _refresh(self, session: Session, reason: str | None = None) -> None:
+        """`reason` is None if the session's own state shows it."""
         up = session.is_ready() and session.resting_until_us is None
         up |= session.leased and (session.state == wire.READY or session.round_trip_us is None)
         if up != session.up:
             session.up = up
-            why = "" if up else session.trouble() if trouble is None else trouble
+            why = "" if up else session.down_reason() if reason is None else reason
             if up:
                 is_expected = session.resyncing_since_us is not None
             else:
-                is_expected = trouble is None and session.alive and session.is_changing_runs
+                is_expected = reason is None and session.alive and session.is_changing_runs
             session.resyncing_since_us = session.heard_us if is_expected and not up else None
             self.changes.append(NodeChange(session.node, "up" if up else "down", why, is_expected))
 

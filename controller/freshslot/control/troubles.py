@@ -205,7 +205,9 @@ class Troubles:
         }
 
     def _note_busy(self, name: str, since_us: int, until_us: int) -> None:
-        self._busy_us[name] = self._busy_us.get(name, (since_us,))[0], until_us
+        if name in self._busy_us:
+            since_us, _ = self._busy_us[name]
+        self._busy_us[name] = since_us, until_us
 
     def _slow_paths(self, time_us: int) -> dict[str, Trouble]:
         """Messages also wait while the controller is busy, which is no fault of their paths."""

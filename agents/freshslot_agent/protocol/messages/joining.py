@@ -124,7 +124,7 @@ class Welcome(NamedTuple):
     """Frames are encrypted unless this is False. None means that the scenario does not say."""
     nodes: tuple[str, ...] = ()
     """Under a timetable, these are all the run's nodes, for a hello to a later controller."""
-    earshot_us: Span = 0
+    frame_list_us: Span = 0
     """Where links are discovered, the node lists the frames that it has heard this often."""
     is_unslotted: bool = False
     """Schedules have lanes in place of cells, and a slot is only the unit of the accounts."""

@@ -264,6 +264,6 @@ class Report(NamedTuple):
     timing: Optional[Timing] = None
     radio: Optional[RadioProfile] = None
     forecast: Optional[ChannelForecast] = None
-    earshot: Optional[FrameList] = None
+    frame_list: Optional[FrameList] = None
     flooded: Optional[Absence] = None
     """The node has just got a schedule again, and this is what a flood brought it meanwhile."""

@@ -8,7 +8,7 @@ _MOST_REMEMBERED = 2 * limits.PAIRED_NODES
 
 
 class Admission:
-    """An applicant says hello until it has been added to the scenario, or is refused."""
+    """An unlisted node repeats its hello until it has been added to the scenario, or is refused."""
 
     def __init__(self, admits_keyless: bool) -> None:
         self.admits_keyless = admits_keyless

@@ -9,7 +9,7 @@ A set of nodes is an integer, with a bit for each.
 from freshslot.node_sets import members
 
 _MISSES_IF_UNKNOWN, _MISSES_IF_HEARD, _MISSES_IF_OUTDATED = 8, 12, 2
-"""A sender is out of earshot after so many misses in a row, once any link from it is dead."""
+"""A sender is out of range after so many misses in a row, once any link from it is dead."""
 
 
 class Audibility:
@@ -24,7 +24,7 @@ class Audibility:
     def add_nodes(self, nodes: int) -> None:
         """Make room for this many nodes in all. Nothing is known of the new ones."""
         known, everyone = len(self.senders), (1 << nodes) - 1
-        newcomers = everyone >> known << known
+        newcomers = everyone & ~((1 << known) - 1)
         self.senders = [senders | newcomers for senders in self.senders]
         self.senders += [everyone & ~(1 << node) for node in range(known, nodes)]
         self._misses_left += [{} for _ in range(known, nodes)]
@@ -42,7 +42,7 @@ class Audibility:
             self.has_grown = True
 
     def note_missed(self, sender: int, receiver: int) -> bool:
-        """Return whether the sender is now out of earshot."""
+        """Return whether the sender is now out of range."""
         left = self._misses_left[receiver].pop(sender, _MISSES_IF_UNKNOWN) - 1
         if left:
             self._misses_left[receiver][sender] = left
@@ -56,7 +56,7 @@ class Audibility:
         """These senders have broadcast without troubling the receiver."""
         self._confirmed[receiver] |= senders
 
-    def doubt_unconfirmed(self) -> None:
+    def expire_unconfirmed(self) -> None:
         """Count as audible all that have not been confirmed since the last call."""
         everyone = (1 << len(self.senders)) - 1
         for node, confirmed in enumerate(self._confirmed):

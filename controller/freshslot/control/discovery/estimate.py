@@ -1,8 +1,8 @@
 """The present reliability of a link whose ends may be moving.
 
-Two means of its outcomes are kept, one over a few frames and one over many. Each counts for as much
-as it has lately foretold, so the estimate follows a link that fades and is steady on one that does
-not. Time counts in the periods in which a node lists what it has heard.
+Two means of its outcomes are kept, one over a few frames and one over many. Each is weighted by how
+well it has lately predicted them, so the estimate follows a link that fades and is steady on one
+that does not. The unit of time is the interval between a node's lists of heard frames.
 """
 
 import math
@@ -47,7 +47,7 @@ class MovingEstimate:
         self._short, self._long = _FadingMean(trials), _FadingMean(trials)
         self._tried_at = self._arrived_at = time
         self._log_odds = 0.0
-        """This is above 0 while the short mean foretells better."""
+        """This is above 0 while the short mean predicts better."""
         self._losses, self._expected = 0, 1 / trials
         """These count the losses since the last delivery, and give the reliability at that time."""
 

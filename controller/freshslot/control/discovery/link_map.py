@@ -35,7 +35,7 @@ class LinkMap:
         self.audibility, self.sent = Audibility(), SentFrames()
         self.broadcast_slots: dict[int, int] = {}
         """Each node last broadcast a frame in this slot."""
-        self.owed: dict[int, int] = {}
+        self.broadcasts_needed: dict[int, int] = {}
         """These nodes have links that only so many more of their broadcasts can show."""
         self.are_slots_shared = self.do_neighbours_disturb = self.has_slots = False
         self.list_slots = 1
@@ -47,15 +47,15 @@ class LinkMap:
     def note_sent(self, slot: int, sender: int, frame: AiredFrame) -> None:
         if self.sent.add(slot, sender, frame) and not frame.is_unicast:
             self.broadcast_slots[sender] = max(slot, self.broadcast_slots.get(sender, slot))
-            if (owed := self.owed.pop(sender, 0)) > 1:
-                self.owed[sender] = owed - 1
+            if (needed := self.broadcasts_needed.pop(sender, 0)) > 1:
+                self.broadcasts_needed[sender] = needed - 1
 
     def note_heard(self, receiver: int, heard: wire.FrameList) -> None:
         """The list waits until the senders have had time to report too."""
         self._waiting.setdefault(receiver, deque(maxlen=_MOST_LISTS_WAITING)).append(heard)
 
     def note_newcomer(self, node: int) -> None:
-        self.owed[node] = _BROADCASTS_OF_A_NEWCOMER
+        self.broadcasts_needed[node] = _BROADCASTS_OF_A_NEWCOMER
 
     def forget(self, node: int) -> None:
         """The node has been away for long enough to be anywhere."""
@@ -124,7 +124,7 @@ class LinkMap:
                 first_frames.add(name)
                 is_one_way = (receiver, sender) not in self.estimates
                 if is_one_way and self.broadcast_slots.get(receiver, -1) < slot:
-                    self.owed.setdefault(receiver, 1)
+                    self.broadcasts_needed.setdefault(receiver, 1)
             self.audibility.note_heard(sender, receiver)
             self.changed.add((sender, receiver))
         return first_frames
@@ -159,7 +159,7 @@ class LinkMap:
                 self._add_trial(sender, receiver, slot, has_come=False)
 
     def _confirm_silences(self, receiver: int, heard: wire.FrameList, came: set[FrameName]) -> None:
-        """A sender is still out of earshot if all was quiet, or if another's frame came through."""
+        """A sender is still out of range if all was quiet, or if another's frame came through."""
         clear_slots = {slot for slot, _, _ in came}
         near = self.audibility.senders[receiver] | 1 << receiver
         for slot in range(max(heard.first_slot, self.sent.first_slot), heard.end_slot):

@@ -21,8 +21,8 @@ _FRAMES_KEPT_US = 2_000_000
 _AWAY_US = 3_000_000
 """A node that has been down for this long loses its links."""
 _LISTS_PER_REVIEW = 5
-_LISTS_PER_DOUBT = 20
-"""A sender must be found out of earshot again within the time of so many lists."""
+_LISTS_PER_EXPIRY = 20
+"""A sender must be found out of range again within the time of so many lists."""
 
 
 class DiscoveredLinks(LinkEstimates):
@@ -34,8 +34,8 @@ class DiscoveredLinks(LinkEstimates):
         """These nodes' radios send a frame for one receiver as a unicast, even in a slot."""
         self.cut_off: set[int] = set()
         """These nodes are up, and at an end of a pair that has no route."""
-        self._list_slots = math.ceil(config.earshot_us / config.slot_us)
-        self._slot = self._review_slot = self._doubt_slot = 0
+        self._list_slots = math.ceil(config.frame_list_us / config.slot_us)
+        self._slot = self._review_slot = self._expiry_slot = 0
         self._down_slots = dict.fromkeys(range(len(config.names)), 0)
         """These nodes have been down since these slots."""
         self._use(LinkMap())
@@ -43,7 +43,7 @@ class DiscoveredLinks(LinkEstimates):
     def set_up(self, node: int, up: bool) -> None:
         if not up:
             self._down_slots.setdefault(node, self._slot)
-            self.map.owed.pop(node, None)
+            self.map.broadcasts_needed.pop(node, None)
         elif self._down_slots.pop(node, None) is not None:
             self.map.note_newcomer(node)
 
@@ -74,13 +74,13 @@ class DiscoveredLinks(LinkEstimates):
         disturbed: Container[int] = (),
         enough: float = math.inf,
     ) -> None:
-        """The nodes' lists have these frames too."""
+        """Ignore outcomes, since the nodes' lists of heard frames have the same news."""
 
     def start_again(self, link: int, arrived: int, frames: int, slot: int) -> None:
-        """An estimate soon forgets the frames that collided."""
+        """Do nothing, since an estimate soon forgets the frames that collided."""
 
     def forget_losses(self, links: Iterable[int], since_slot: int) -> None:
-        """A late frame makes up for its own loss when it is listed."""
+        """Do nothing, since a late frame makes up for its own loss when it is listed."""
 
     def export_state(self, across: Interruption) -> dict[str, Any]:
         """A checkpoint has no link, since the nodes may have moved by the time that it is read."""
@@ -100,7 +100,7 @@ class DiscoveredLinks(LinkEstimates):
             numbers = {node: index[name] for node, name in enumerate(old.names) if name in index}
             self.map.inherit(state["link_map"], numbers)
             self._down_slots = dict.fromkeys(range(len(index)), slot)
-        self._slot, self._doubt_slot = slot, slot + _LISTS_PER_DOUBT * self._list_slots
+        self._slot, self._expiry_slot = slot, slot + _LISTS_PER_EXPIRY * self._list_slots
         self.map.changed = set(self.map.estimates)
         self._tell_audibility()
         self._tell_reliabilities()
@@ -120,9 +120,9 @@ class DiscoveredLinks(LinkEstimates):
         for node in linked & self._down_slots.keys():
             if (slot - self._down_slots[node]) * slot_us > _AWAY_US:
                 self.map.forget(node)
-        if self.map.are_slots_shared and slot >= self._doubt_slot:
-            self._doubt_slot = slot + _LISTS_PER_DOUBT * self._list_slots
-            self.map.audibility.doubt_unconfirmed()
+        if self.map.are_slots_shared and slot >= self._expiry_slot:
+            self._expiry_slot = slot + _LISTS_PER_EXPIRY * self._list_slots
+            self.map.audibility.expire_unconfirmed()
         self.cut_off = self._planner.cut_off_nodes()
 
     def _tell_audibility(self) -> None:

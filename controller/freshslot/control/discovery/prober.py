@@ -14,9 +14,9 @@ from freshslot_agent.internal import frames, wire
 
 _LOOKING_GAP_SLOTS = 2
 # A probe of each kind is followed by none of that kind for so many slots.
-_OWED_GAP_SLOTS, _CUT_OFF_GAP_SLOTS, _QUIET_GAP_SLOTS = 2, 8, 40
+_NEEDED_GAP_SLOTS, _CUT_OFF_GAP_SLOTS, _QUIET_GAP_SLOTS = 2, 8, 40
 # A node is due for a probe of each kind once it has been quiet for so long.
-_OWED_AFTER_US, _CUT_OFF_AFTER_US, _QUIET_AFTER_US = 100_000, 200_000, 500_000
+_NEEDED_AFTER_US, _CUT_OFF_AFTER_US, _QUIET_AFTER_US = 100_000, 200_000, 500_000
 _USELESS_AFTER_US = 5_000_000
 """No flow could take the links of such a node, so they are probed only to be shown."""
 _LEAST_WAITING_SLOTS = 8
@@ -40,9 +40,9 @@ class DiscoveryProber:
 
     def choose(self, slot: int, up: Sequence[bool]) -> Transmission | None:
         links, self.next_slot = self._links, slot + _LOOKING_GAP_SLOTS
-        owed = [node for node in links.map.owed if up[node]]
-        if (sender := self._quietest(owed, slot, _OWED_AFTER_US)) is not None:
-            self.next_slot = slot + _OWED_GAP_SLOTS
+        needed = [node for node in links.map.broadcasts_needed if up[node]]
+        if (sender := self._quietest(needed, slot, _NEEDED_AFTER_US)) is not None:
+            self.next_slot = slot + _NEEDED_GAP_SLOTS
             return self._probe(sender, slot)
         if slot >= self._next_cut_off_slot:
             cut_off = [node for node in sorted(links.cut_off) if up[node]]
@@ -83,7 +83,7 @@ class DiscoveryProber:
 def broadcast_gaps_us(
     links: DiscoveredLinks, radios: Sequence[wire.Contention], duty_gaps_us: Mapping[int, float]
 ) -> list[int]:
-    """Without slots, each node probes by itself. A crowd does so less often, to spare the air."""
+    """Without slots, each node probes by itself. With many neighbours it does so less often."""
     neighbours = Counter(receiver for _, receiver in links.map.estimates)
     gaps_us = []
     for node, radio in enumerate(radios):

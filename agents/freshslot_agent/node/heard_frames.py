@@ -1,4 +1,4 @@
-"""Whom a node hears, whoever the frames are meant for.
+"""Tell the controller which senders a node hears, whoever their frames are meant for.
 
 Where links are discovered, the node lists every frame. Where they are listed, it only names the
 senders that it should not be able to hear.
@@ -23,7 +23,7 @@ _MOST_UNLISTED = 8
 _UNLISTED_CHECK_US, _UNLISTED_MEMORY_US = 10_000_000, 30_000_000
 
 
-class Earshot:
+class HeardFrames:
     """Times are on the run's clock."""
 
     def __init__(self, run: NodeRun, outputs: deque[Output]) -> None:
@@ -38,7 +38,7 @@ class Earshot:
     def is_wanted(self, sender: int, now_us: int) -> bool:
         """Say whether a frame of this sender is worth opening, though it is for another node."""
         config = self._run.config
-        if config.earshot_us:
+        if config.frame_list_us:
             return True
         if sender in config.peers or config.imposed is not None:
             return False
@@ -49,7 +49,7 @@ class Earshot:
     def note(self, frame: Frame, now_us: int) -> None:
         if not self.is_wanted(frame.sender, now_us):
             return
-        if not self._run.config.earshot_us:
+        if not self._run.config.frame_list_us:
             self._unlisted_us[frame.sender] = now_us
         elif len(self._frames) < _MOST_FRAMES:
             self._frames.append((frame.slot, frame.sender, frame.sequence))
@@ -64,7 +64,7 @@ class Earshot:
         return tuple(sorted(self._unlisted_us))
 
     def start_afresh(self) -> None:
-        """The node cannot hear just now, or its clock has stepped."""
+        """Drop the list, since the node cannot hear just now or its clock has stepped."""
         self.deadline_us, self._frames = wire.NEVER, []
 
     def advance(self, now_us: int) -> None:
@@ -73,10 +73,11 @@ class Earshot:
         if self.deadline_us == wire.NEVER or now_us > self.deadline_us + READING_DELAY_US:
             self._first_slot, self._frames = run.slot_at(now_us) + 1, []
         elif now_us >= self.deadline_us:
-            self._report(run.slot_at(now_us - config.latency_us - _QUEUE_US * config.is_unslotted))
+            queue_us = _QUEUE_US if config.is_unslotted else 0
+            self._report(run.slot_at(now_us - config.latency_us - queue_us))
         else:
             return
-        self.deadline_us = now_us + config.earshot_us
+        self.deadline_us = now_us + config.frame_list_us
 
     def _report(self, end_slot: int) -> None:
         first_slot = self._first_slot
@@ -89,6 +90,6 @@ class Earshot:
         )
         if len(self._frames) < _MOST_FRAMES:  # Otherwise the list has gaps.
             heard = wire.FrameList(first_slot, end_slot, rows)
-            self._outputs.append(wire.Report(self._run.config.run, earshot=heard))
+            self._outputs.append(wire.Report(self._run.config.run, frame_list=heard))
         self._first_slot = end_slot
         self._frames = [frame for frame in self._frames if frame[0] >= end_slot]
