@@ -27,7 +27,9 @@ class ConditionTeller:
         has_risen = pings.round_trip_us() - self._told_round_trip_us > config.slot_us // 4
         return has_risen and pings.synced and config.welcome.pings_per_report > 1
 
-    def tell(self, slots: Slots, state: int, now_us: int) -> wire.NodeCondition:
+    def tell(
+        self, slots: Slots, state: int, flooding: tuple[int, ...], now_us: int
+    ) -> wire.NodeCondition:
         config, schedule = slots.run.config, slots.sender.schedule
         timebase, sources = self._timebase, self._sources
         clock = timebase.clock if timebase.clock.synced else timebase.pings
@@ -51,5 +53,6 @@ class ConditionTeller:
             serial=schedule.serial,
             tables=tuple(schedule.tables),
             network_time=timebase.network_time(config.guard_us, now_us),
+            flooding=flooding,
             unlisted=slots.receiver.heard_frames.unlisted(now_us + clock.offset_us(now_us)),
         )

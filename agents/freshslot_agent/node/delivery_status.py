@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Callable, NamedTuple
 
-from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.config import RunConfig
-from freshslot_agent.protocol.messages import AckNote, DeliveryRow
+from freshslot_agent.protocol.messages import AckNote
 
 _PINGS_PER_ACK = 3
 
@@ -49,16 +47,6 @@ class DeliveryTracker:
         rows = config.flows.values() if acks else ()
         return tuple(AckNote(r.number, node, acks[r.name][0]) for r in rows if r.name in acks)
 
-    def tell(
-        self,
-        rows: Iterable[DeliveryRow],
-        config: RunConfig,
-        newest_us: Callable[[int], int | None],
-        now: Reading,
-    ) -> None:
-        """`newest_us` gives the stamp of the update that was last published on a flow."""
-        for flow, stamp_us, membership, acks in rows:
-            if flow in config.flows and (follower := self._followers.get(config.flows[flow].name)):
-                sampled_local_us = now.local_us - (now.latest_us - stamp_us)
-                is_newest = newest_us(flow) == stamp_us
-                follower(DeliveryStatus(sampled_local_us, is_newest, membership, acks))
+    def tell(self, flow: str, status: DeliveryStatus) -> None:
+        if follower := self._followers.get(flow):
+            follower(status)

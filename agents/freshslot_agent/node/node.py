@@ -9,7 +9,6 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
-from functools import partial
 from typing import TYPE_CHECKING
 
 from freshslot_agent.errors import InputError
@@ -294,8 +293,7 @@ class NodeLogic:
         if timebase.is_timed_by_pings():
             self._trust_clock(slots, pong.time_us, now_us)
         if pong.delivery and (now := self._read_clock(now_us)):
-            newest_us = partial(self.sources.newest_stamp_us, slots.run.store)
-            self.sources.delivery.tell(pong.delivery, config, newest_us, now)
+            self.sources.take_delivery(pong.delivery, slots.run.store, now)
         for schedule in pong.schedules:
             self._take_schedule(slots, schedule, now_us)
         if pong.fallback is not None and self.session.is_joined:
@@ -467,13 +465,18 @@ class NodeLogic:
             self._ping(slots, now_us, contact.after_ping(slots.run.config, now_us))
 
     def _ping(self, slots: Slots, now_us: int, is_with_report: bool) -> None:
-        welcome = slots.run.config.welcome
-        report = self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None
-        from_us = self.fallback.earliest_turn_us(slots.run.config) if self.fallback else None
-        ping = wire.Ping(welcome.run, welcome.clock, welcome.revision, now_us, report, from_us)
-        delivery, config = self.sources.delivery, slots.run.config
-        followed, acks = delivery.followed(config), delivery.take_acks(config, self.name)
-        self.outputs.append(ping._replace(followed=followed, acks=acks))
+        config, delivery = slots.run.config, self.sources.delivery
+        ping = wire.Ping(
+            config.run,
+            config.welcome.clock,
+            config.welcome.revision,
+            now_us,
+            report=self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None,
+            fallback_from_us=self.fallback.earliest_turn_us(config) if self.fallback else None,
+            followed=delivery.followed(config),
+            acks=delivery.take_acks(config, self.name),
+        )
+        self.outputs.append(ping)
 
     def _report(self, slots: Slots, now_us: int) -> None:
         if report := self._full_report(slots, now_us, is_with_ping=False):
@@ -483,9 +486,8 @@ class NodeLogic:
         config, state = slots.run.config, REPORTED_AS.get(self.session.standing)
         if state is None:
             return None
-        condition = self._condition.tell(slots, state, now_us)
-        if self.fallback is not None:
-            condition = condition._replace(flooding=self.fallback.flooding_nodes(config, now_us))
+        flooding = self.fallback.flooding_nodes(config, now_us) if self.fallback else ()
+        condition = self._condition.tell(slots, state, flooding, now_us)
         report = slots.reporter.report(condition, is_with_ping)
         if config.welcome.timing_us and self._trial.is_over():
             self._trial.note_clock_error(self.pings.lasting_error_us(now_us, config.ping_us))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import random
+from collections.abc import Iterable
 
 from freshslot_agent.errors import InputError
+from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.config import RunConfig
-from freshslot_agent.node.delivery_status import DeliveryTracker
+from freshslot_agent.node.delivery_status import DeliveryStatus, DeliveryTracker
 from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate, Store
-from freshslot_agent.protocol.messages import NEVER
+from freshslot_agent.protocol.messages import NEVER, DeliveryRow
 
 _MOST_FLOWS_BEFORE_A_RUN = 16
 """Until a run names the flows, any name is accepted, so their number must be bounded."""
@@ -76,7 +78,17 @@ class Sources:
         if sampled_local_us >= waiting_us or self.delivery.is_followed(flow):
             self._published[flow] = payload, sampled_local_us
 
-    def newest_stamp_us(self, store: Store, flow: int) -> int | None:
+    def take_delivery(self, rows: Iterable[DeliveryRow], store: Store, now: Reading) -> None:
+        """Tell each flow's follower what the controller says that its destinations hold."""
+        assert self._config is not None
+        for row in rows:
+            if row.flow in self._config.flows:
+                sampled_local_us = now.local_us - (now.latest_us - row.stamp_us)
+                is_newest = self._newest_stamp_us(store, row.flow) == row.stamp_us
+                status = DeliveryStatus(sampled_local_us, is_newest, row.membership, row.acks)
+                self.delivery.tell(self._config.flows[row.flow].name, status)
+
+    def _newest_stamp_us(self, store: Store, flow: int) -> int | None:
         """Return the stamp of the flow's last published update, if it has been dated yet."""
         is_waiting = any(self._flows.get(name or "") == flow for name in self._published)
         return None if is_waiting or flow not in store.held else store.held[flow].stamp_us

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.slot_by_slot import Grant, SlotBySlot
 from freshslot.control.source import SourceContext
 from freshslot.planner.routing import Route

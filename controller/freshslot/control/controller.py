@@ -29,13 +29,14 @@ from freshslot.control.requests import screen
 from freshslot.control.roll_call import USUAL_WAIT_US, RollCall
 from freshslot.control.runs import Runs
 from freshslot.control.saving import Checkpoints
-from freshslot.control.sessions import Outbox, Refusal, Session, Sessions
+from freshslot.control.session import Session
+from freshslot.control.sessions import Outbox, Refusal, Sessions
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.status import StatusWriter
 from freshslot.control.timed_modes import is_worth_measuring
 from freshslot.control.waits import WaitLog, describe_waits
 from freshslot.planner.planner import Planner
-from freshslot.text import encryption_text, unlisted_text
+from freshslot.text import encryption_text
 from freshslot_agent.internal import wire
 
 log = logging.getLogger("freshslot.daemon")
@@ -96,7 +97,6 @@ class Controller:
         self._roll_call = RollCall(now_us, settings.wait_us)
         self._wait_log = WaitLog(self.status)
         self._is_stopping, self._checkpoint = False, checkpoint or {}
-        self._leaves_floods = False
         self._may_measure = not config.scenario.slot_is_auto and settings.links != "surveyed"
         """A run in a stated slot is measured at most once, when a hello shows that to be of use."""
         measuring = self._new_measuring(config) if config.scenario.slot_is_auto else None
@@ -213,9 +213,8 @@ class Controller:
         With `may_return`, as when the machine reboots, nodes on lease are left to flood.
         """
         if not self._is_stopping:
-            self._leaves_floods = may_return and self.fallback.may_outlast_stop(self.network.config)
-            if self._leaves_floods and not self.paused:
-                log.info("the nodes will flood until a controller returns or their lease ends")
+            if may_return:
+                self.fallback.prepare_for_restart(self.network.config, self.paused)
             self._is_stopping, self.deadline_us = True, self._now_us
 
     def export_state(self) -> dict[str, Any] | None:
@@ -321,9 +320,9 @@ class Controller:
         self, session: Session, ping: wire.Ping, now_us: int
     ) -> wire.FallbackTerms | None:
         """A node that cannot be served yet is told nothing, and so keeps to its earlier terms."""
-        if self.paused or (self.finished and not self._leaves_floods):
+        if self.paused or (self.finished and not self.fallback.outlasts_controller):
             return self.fallback.revoke(session, ping)
-        if self._leaves_floods:
+        if self.fallback.outlasts_controller:
             return None
         if not (self.source.has_started and session.up) or self.earlier_leases.holds(now_us):
             return None
@@ -344,8 +343,6 @@ class Controller:
             take_profile(session, report.radio, self.sessions.by_node, neighbours)
         if report.condition is not None:
             self.sessions.take_condition(session, report.condition)
-            if report.condition.unlisted or session.unlisted:
-                self._name_unlisted(session, report.condition.unlisted)
             self.earlier_leases.note_stopped(session.name, now_us)
             self.earlier_leases.take_foreign_frames(
                 session.name, session.counters.get("foreign", 0)
@@ -354,10 +351,6 @@ class Controller:
             self._runs.follow_sessions()
             if not self.progress.started:
                 self._start_if_ready(now_us)
-
-    def _name_unlisted(self, session: Session, nodes: tuple[int, ...]) -> None:
-        if news := self.sessions.take_unlisted(session, nodes):
-            log.info("%s", unlisted_text([(session.name, news)]))
 
     # Slots.
 
@@ -410,7 +403,7 @@ class Controller:
             self._review(now_us)
         if self.network.outcomes.closed_through >= progress.end_slot and not self.finished:
             self.finished = True
-            if not self._leaves_floods:
+            if not self.fallback.outlasts_controller:
                 end = wire.End(self.sessions.run, self.source.lease_left_us(now_us))
                 self.outbox += [(peer, end) for peer in self.sessions.by_peer]
 

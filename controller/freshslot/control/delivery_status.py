@@ -1,7 +1,8 @@
 """Tell a source what its destinations hold, so that it can stop repeating what has arrived."""
 
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session, Sessions
+from freshslot.control.session import Session
+from freshslot.control.sessions import Sessions
 from freshslot_agent.internal import wire
 
 _MOST_ACK_BYTES = 2048

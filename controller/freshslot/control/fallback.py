@@ -6,7 +6,8 @@ import math
 from freshslot.accounting.feed import ClosedSlots, FloodedPair
 from freshslot.control.configuration import Configuration
 from freshslot.control.reserved_turns import ReservedTurns
-from freshslot.control.sessions import Session, Sessions
+from freshslot.control.session import Session
+from freshslot.control.sessions import Sessions
 from freshslot.control.status import StatusWriter
 from freshslot.policies.registry import has_slots
 from freshslot.text import seconds
@@ -27,6 +28,8 @@ _NO_LEASE = wire.FallbackTerms(0)
 class FallbackLeases:
     def __init__(self, sessions: Sessions, status: StatusWriter) -> None:
         self.turns = ReservedTurns()
+        self.outlasts_controller = False
+        """The controller is stopping, and leaves the nodes their leases."""
         self._sessions, self._status = sessions, status
         self._all_sense_carrier = True
         self._flooding_until_us: dict[str, int] = {}
@@ -41,10 +44,12 @@ class FallbackLeases:
         """End earlier runs' floods at once, since the withdrawn node knows their keys."""
         self._handover_us = 0
 
-    def may_outlast_stop(self, config: Configuration) -> bool:
-        """Say whether nodes would only flood by carrier sense, which holds up no later run."""
+    def prepare_for_restart(self, config: Configuration, is_paused: bool) -> None:
+        """Leave the nodes to flood if they do so by carrier sense, which holds up no later run."""
         is_leased = config.lease_us > 0 and not self._sessions.mode.lease_us
-        return is_leased and self._contends()
+        self.outlasts_controller = is_leased and self._contends()
+        if self.outlasts_controller and not is_paused:
+            log.info("the nodes will flood until a controller returns or their lease ends")
 
     def follow_radios(self) -> None:
         radios = (each.contention for each in self._sessions.by_node)

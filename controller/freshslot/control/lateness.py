@@ -13,7 +13,7 @@ from freshslot.accounting import feed
 from freshslot.control.configuration import Configuration
 from freshslot.control.interruption import Interruption
 from freshslot.control.links import LinkEstimates
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.scenario.delays import allowance_us
 from freshslot.text import seconds
 from freshslot_agent.internal import NodeTiming, shortest_slot, wire

@@ -6,7 +6,7 @@ import timeit
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.timed_modes import TimedMode
 from freshslot.text import seconds, some_of
 from freshslot_agent.internal import (

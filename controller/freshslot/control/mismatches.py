@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Container, Iterable, Iterator
 
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot_agent.internal import CELL_SETTING, wire
 
 log = logging.getLogger("freshslot.daemon")

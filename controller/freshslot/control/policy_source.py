@@ -8,7 +8,7 @@ from freshslot.control.feedback import Feedback
 from freshslot.control.links import Prober
 from freshslot.control.network import NetworkState
 from freshslot.control.outcomes import OpenTransmission
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.slot_by_slot import Grant, SlotBySlot
 from freshslot.control.source import SourceContext
 from freshslot.planner.transmission import Transmission

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot_agent.internal import wire
 
 USUAL_WAIT_US = 5_000_000

@@ -14,7 +14,7 @@ from freshslot.control.interruption import Interruption
 from freshslot.control.measuring import Measuring
 from freshslot.control.network import NetworkState
 from freshslot.control.run_mode import RunMode, mode_for
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.source import SourceContext
 from freshslot.control.sources import open_source, run_to_resume
 from freshslot.control.tables.saved import SavedRun, read_any_saved

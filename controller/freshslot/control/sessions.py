@@ -1,22 +1,24 @@
 """Who is connected: one session for each node, what it is told, and whether it can be scheduled."""
 
+import logging
 import random
 from collections.abc import Container, Iterable
-from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
-from freshslot.accounting.feed import GrantOutcome, NodeStatus
+from freshslot.accounting.feed import GrantOutcome
 from freshslot.control.configuration import Configuration, Impose
 from freshslot.control.discovery.admission import FORGOTTEN_AFTER_US, Admission
-from freshslot.control.duty import frame_period_s
 from freshslot.control.gate import Identity
 from freshslot.control.misses import Misses
 from freshslot.control.run_mode import PING_US_PER_NODE, QUEUE_US, RunMode
+from freshslot.control.session import Rival, Session
 from freshslot.policies.registry import has_slots
+from freshslot.text import unlisted_text
 from freshslot_agent.internal import wire
 
-_MOST_MISMATCHES_TOLD = 8
+log = logging.getLogger("freshslot.daemon")
+
 _MOST_COUNTERS = 32
 _MOST_UNLISTED = 8
 _CARRIER_MEMORY_US = 3_000_000
@@ -26,7 +28,6 @@ _PINGS_UNTIL_DOWN = 4
 _PINGS_TO_PROVE_ALIVE = 8
 """A second agent is refused only after so long, since a dead one's messages may still arrive."""
 _LONGEST_RESYNC_US = 5_000_000
-_STATE_NAMES = {wire.READY: "up", wire.RADIO_FAULT: "radio-fault"}
 
 Outbox = list[tuple[bytes, wire.FromController]]
 """The shell is to send these messages, each to its peer."""
@@ -47,93 +48,6 @@ class NodeChange(NamedTuple):
     """This says why the node is down, unless it left of its own accord."""
     is_expected: bool = False
     """The node is down only to set its clock for a new run, or is back from that."""
-
-
-class Rival(NamedTuple):
-    """Another agent claims the name of a node that is connected."""
-
-    session: int
-    since_us: int
-
-
-@dataclass(slots=True)
-class Session:
-    name: str
-    node: int
-    peer: bytes | None = None
-    id: int | None = None
-    heard_us: int = 0
-    alive: bool = False
-    resting_until_us: int | None = None
-    state: int = wire.SYNCING
-    up: bool = False
-    """The node can be scheduled: it is alive, ready and not resting, or else on lease."""
-    leased: bool = False
-    """The node would go on by itself, were it out of touch."""
-    is_flooding: bool = False
-    is_changing_runs: bool = False
-    """The node was up when this run began, and has yet to be ready in it."""
-    resyncing_since_us: int | None = None
-    """The node is down for that reason alone, which is no outage unless it lasts."""
-    simulated: bool = False
-    is_in_fleet: bool = False
-    """The node shares its process with other simulated nodes. An emulated one names no machine."""
-    shares_host: bool = False
-    """The node is on the controller's machine, so the two may die together."""
-    address: str = ""
-    revision: int = 0
-    """This numbers the last change for the node, which is welcomed until its pings name it."""
-    carries_until_us: int = 0
-    """The node counts as carrying a flow until this time."""
-    clock_error_us: int | None = None
-    round_trip_us: int | None = None
-    radio_us: int = 0
-    mtu: int = 0
-    frame_bytes: int = 0
-    """This is the largest frame that the node can send in a slot, or 0 until it has said."""
-    counters: dict[str, int] = field(default_factory=dict)
-    holding_slot_us: int | None = None
-    """While the node's frames keep arriving late, a slot of this length would hold them."""
-    duty: wire.DutyRow | None = None
-    profile: wire.RadioProfile | None = None
-    timing: wire.Timing | None = None
-    contention: wire.Contention | None = None
-    mismatches: dict[str, str] = field(default_factory=dict)
-    """This says, by each neighbour's name, how the two radios differ."""
-    unlisted: tuple[str, ...] = ()
-    """The node hears these, although the scenario lists no link with them."""
-    ever_unlisted: set[str] = field(default_factory=set)
-    rival: Rival | None = None
-    acks: dict[int, wire.AckNote] = field(default_factory=dict)
-    """Each flow's latest acknowledgement from this node waits here for the source's next ping."""
-
-    def status(self) -> NodeStatus:
-        is_down = not self.alive or self.resting_until_us is not None
-        state = "down" if is_down else _STATE_NAMES.get(self.state, "syncing")
-        state = "absent" if self.id is None else state
-        state = "on-lease" if self.up and not self.is_ready() else state
-        return NodeStatus(
-            "flooding" if self.is_flooding else state,
-            self.simulated,
-            None if self.clock_error_us is None else self.clock_error_us / 1e6,
-            None if self.round_trip_us is None else self.round_trip_us / 1e6,
-            dict(self.counters),
-            self.mtu,
-            tuple(islice(self.mismatches.items(), _MOST_MISMATCHES_TOLD)),
-            holding_slot_s=self.holding_slot_us and self.holding_slot_us / 1e6,
-            duty_cycle=self.duty.share if self.duty else None,
-            duty_used=self.duty.used if self.duty else None,
-            duty_frame_s=frame_period_s(self.duty) if self.duty else None,
-            unlisted=self.unlisted,
-        )
-
-    def is_ready(self) -> bool:
-        return self.alive and self.state == wire.READY
-
-    def down_reason(self) -> str:
-        if not self.alive:
-            return "silent"
-        return "radio fault" if self.state == wire.RADIO_FAULT else "no clock sync"
 
 
 def _is_sane(duty: wire.DutyRow) -> bool:
@@ -317,16 +231,8 @@ class Sessions:
             has_room = name in session.counters or len(session.counters) < _MOST_COUNTERS
             if well_formed and has_room and type(count) is int and count >= 0:
                 session.counters[name] = count
+        self._take_unlisted(session, condition.unlisted)
         self._refresh(session)
-
-    def take_unlisted(self, session: Session, nodes: Iterable[int]) -> list[str]:
-        """Note the unlisted neighbours that a node hears, and return those not named before."""
-        names = [each.name for each in self.by_node]
-        heard = [names[node] for node in islice(nodes, _MOST_UNLISTED) if node < len(names)]
-        news = [name for name in heard if name not in session.ever_unlisted]
-        session.unlisted = tuple(heard)
-        session.ever_unlisted.update(news)
-        return news
 
     def await_new_status(self) -> list[Session]:
         """Forget what the nodes said at another slot length, and return those that were up."""
@@ -407,6 +313,14 @@ class Sessions:
         neighbours = self._config.neighbours(session.node) if is_shared else ()
         mtus = [self.by_node[node].mtu for node in neighbours]
         return min([session.frame_bytes, *filter(None, mtus)])
+
+    def _take_unlisted(self, session: Session, nodes: Iterable[int]) -> None:
+        """Note the unlisted neighbours that a node hears, and log those not named before."""
+        heard = (node for node in islice(nodes, _MOST_UNLISTED) if node < len(self.by_node))
+        session.unlisted = tuple(self.by_node[node].name for node in heard)
+        if news := [name for name in session.unlisted if name not in session.ever_unlisted]:
+            session.ever_unlisted.update(news)
+            log.info("%s", unlisted_text([(session.name, news)]))
 
     def _awaits_slots(self, session: Session) -> bool:
         """The node would refuse to be paced, and `auto` is about to go back to slots for it."""

@@ -12,7 +12,7 @@ from freshslot.accounting.feed import ClosedSlots
 from freshslot.control.network import NetworkState
 from freshslot.control.outcomes import UNDELIVERABLE, OpenTransmission
 from freshslot.control.pacing import Pacer
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot_agent.internal import wire
 

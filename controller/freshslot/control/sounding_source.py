@@ -14,7 +14,7 @@ from typing import NamedTuple
 from freshslot.accounting.feed import ClosedSlots
 from freshslot.control.measuring import Measuring
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.sounding import Patience, Sounding
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.survey_source import probe_arrivals

@@ -16,7 +16,8 @@ from freshslot.control.pacing import LagChooser
 from freshslot.control.progress import Progress
 from freshslot.control.reserved_turns import ReservedTurns
 from freshslot.control.saving import Checkpoints
-from freshslot.control.sessions import Outbox, Session, Sessions
+from freshslot.control.session import Session
+from freshslot.control.sessions import Outbox, Sessions
 from freshslot.control.status import StatusWriter
 from freshslot_agent.internal import wire
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from freshslot.control.links import Prober
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.slot_by_slot import Grant, SlotBySlot
 from freshslot.control.source import SourceContext
 from freshslot.planner.transmission import Transmission

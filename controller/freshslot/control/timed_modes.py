@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.policies.registry import can_unicast, has_slots
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.numbering import has_duty_cycle

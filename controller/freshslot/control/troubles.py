@@ -12,7 +12,7 @@ from freshslot.accounting.feed import CONTROLLER, Note, Status, link_name
 from freshslot.accounting.service import sample_gap
 from freshslot.control.configuration import Configuration
 from freshslot.control.progress import Progress
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.text import seconds, some_of
 
 _CALM_US = 3_000_000

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.study.radios import Radios
 from freshslot_agent.internal import SIMULATED_MTU, wire
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Outbox, Session, Sessions
+from freshslot.control.session import Session
+from freshslot.control.sessions import Outbox, Sessions
 from freshslot.control.tables.issued import IssuedLeases
 from freshslot.control.tables.replacements import Replacements
 from freshslot.control.tables.slot_clock import SlotClock

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from freshslot.accounting.feed import ClosedSlots, Fresh
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.tables.coverage import Coverage
 from freshslot.control.tables.layout import carried_flows
 from freshslot.control.tables.timeline import TableTimeline

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from freshslot.control.anchor_term import AnchorTerm
 from freshslot.control.configuration import Configuration
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.tables.lease_limits import lease_warnings
 from freshslot.control.tables.lost_time import LostTime
 from freshslot.control.tables.time_paths import holdover_us, hops_from, two_way_neighbours

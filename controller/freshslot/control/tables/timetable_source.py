@@ -12,7 +12,7 @@ from freshslot.accounting.feed import ClosedSlots
 from freshslot.control.fallback import describe_absence
 from freshslot.control.network import NetworkState
 from freshslot.control.saving import Saving
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.tables.changeovers import ChangeOvers
 from freshslot.control.tables.leases import Leases

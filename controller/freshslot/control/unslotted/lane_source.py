@@ -14,7 +14,7 @@ from freshslot.control.discovery.prober import broadcast_gaps_us
 from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
 from freshslot.control.run_mode import QUEUE_US
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.source import ScheduleSource, SourceContext
 from freshslot.control.unslotted.link_watch import LinkWatch
 from freshslot.control.unslotted.open_frames import FrameArrival, OpenFrames

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from freshslot.accounting.feed import ClosedSlots
 from freshslot.control.network import NetworkState
-from freshslot.control.sessions import Session
+from freshslot.control.session import Session
 from freshslot.control.source import SourceContext
 from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.control.unslotted.open_frames import FrameArrival
