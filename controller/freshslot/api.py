@@ -1,23 +1,19 @@
 """The public functions. Each takes what the command of the same name takes."""
 
 import importlib.util
-import numbers
-import operator
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from freshslot import arguments
+from freshslot.arguments import AnyPolicy, Source, Time
 from freshslot.outputs import save_text
-from freshslot.policies.plugin import Policy
-from freshslot.policies.plugin_loading import ready_made
 from freshslot.scenario import data, load
 from freshslot.scenario.changes import covering_slots, missed_changes
 from freshslot.scenario.limits import LIVE_LAG
-from freshslot.scenario.model import PolicyChoice, Scenario
-from freshslot.scenario.policy import parse_policy
+from freshslot.scenario.model import Scenario
 from freshslot.scenario.write import dump_scenario
 from freshslot_agent import InputError
 from freshslot_agent.internal import quantities, require_unix
@@ -30,15 +26,10 @@ if TYPE_CHECKING:
     from freshslot.scenario.graph import Reliability
     from freshslot.study.compare import Comparison
     from freshslot.study.emulated import EmulationResult
-    from freshslot.study.runs import Workers
     from freshslot.study.simulate import SimulationResult
     from freshslot.study.sweep import Sweep
     from freshslot.study.targets import TargetReport
 
-Source = Scenario | str | os.PathLike[str] | Mapping[str, object]
-AnyPolicy = str | type[Policy] | Policy
-Time = str | float
-"""A time is text such as "2ms", or a number of seconds."""
 _EPISODE_SLOTS = 1000
 
 
@@ -120,11 +111,15 @@ def simulate(
 
     if slots is not None and duration is not None:
         raise InputError("`slots` and `duration` both give the length; leave one out")
-    slots, seed, lag = _slots(slots), _whole("seed", seed, 0), _lag(lag)
-    loaded = load_scenario(scenario, **_slot_key(slot))
-    choice = loaded.policy if policy is None else _choice(policy)
+    slots, seed, lag = (
+        arguments.checked_slots(slots),
+        arguments.whole_number("seed", seed, 0),
+        arguments.checked_lag(lag),
+    )
+    loaded = load_scenario(scenario, **arguments.slot_key(slot))
+    choice = loaded.policy if policy is None else arguments.policy_choice(policy)
     loaded, lag = on_usual_hosts(loaded, lag, choice)
-    slots = slots or slots_in(_duration_s(duration), loaded)
+    slots = slots or slots_in(arguments.duration_s(duration), loaded)
     simulation = Simulation(*resolve(loaded, choice, lag=lag, seed=seed), slots, seed, lag)
     result = run_keeping(simulation, record, trace)
     _warn(result.warnings)
@@ -155,20 +150,20 @@ def emulate(
     from freshslot.testbed.emulation import Conditions
     from freshslot.testbed.emulator import USUAL_DURATION_S, emulation_result
 
-    if (lag := _lag(lag)) and lag > LIVE_LAG:
+    if (lag := arguments.checked_lag(lag)) and lag > LIVE_LAG:
         raise InputError(f"lag is {lag}; give at most {LIVE_LAG}")
-    loaded = load_scenario(scenario, **_slot_key(slot))
+    loaded = load_scenario(scenario, **arguments.slot_key(slot))
     usual_s = max(covering_slots(loaded) * loaded.slot_s, USUAL_DURATION_S)
     options = DaemonOptions(
         file="",
-        duration_s=_duration_s(duration) or usual_s,
+        duration_s=arguments.duration_s(duration) or usual_s,
         lag=lag,
-        seed=_whole("seed", seed, 0),
+        seed=arguments.whole_number("seed", seed, 0),
         fixed_links=fixed_links,
         record=None if record is None else Path(record),
     )
-    choice = loaded.policy if policy is None else _choice(policy)
-    conditions = Conditions(**_conditions(air, control_delay, host_time))
+    choice = loaded.policy if policy is None else arguments.policy_choice(policy)
+    conditions = Conditions(**arguments.conditions(air, control_delay, host_time))
     result = emulation_result(loaded, choice, options, conditions)
     _warn(result.warnings)
     return result
@@ -198,7 +193,7 @@ def read_table(
     except quantities.Misspelt as error:
         raise InputError(f"start or end: {error}") from None
     selection = select(opened, first, last, [pair] if pair else [])
-    every = None if every is None else _whole("every", every, 1)
+    every = None if every is None else arguments.whole_number("every", every, 1)
     frame = data_frame(opened, table, every, selection)
     _warn(f"{opened.name}: {flaw}" for flaw in opened.condition.flaws())
     return frame
@@ -231,19 +226,21 @@ def compare(
     from freshslot.comparing import ComparisonRequest
 
     request = ComparisonRequest(
-        source=_source_name(scenario),
+        source=arguments.source_name(scenario),
         load=lambda keys: load_scenario(scenario, **keys),
-        choices=_choices(policies),
-        seeds=_seeds(seed, seeds),
-        keys=_slot_key(slot),
-        slots=_slots(slots),
-        duration_s=_duration_s(duration),
-        lag=_lag(lag),
-        network_seed=None if network_seed is None else _whole("network_seed", network_seed, 0),
-        conditions=_conditions(air, control_delay, host_time),
+        choices=arguments.policy_choices(policies),
+        seeds=arguments.seed_range(seed, seeds),
+        keys=arguments.slot_key(slot),
+        slots=arguments.checked_slots(slots),
+        duration_s=arguments.duration_s(duration),
+        lag=arguments.checked_lag(lag),
+        network_seed=None
+        if network_seed is None
+        else arguments.whole_number("network_seed", network_seed, 0),
+        conditions=arguments.conditions(air, control_delay, host_time),
     )
     request.check()
-    comparison = request.compare(_workers(workers, dask, progress))
+    comparison = request.compare(arguments.workers(workers, dask, progress))
     _warn(comparison.warnings)
     return comparison
 
@@ -278,20 +275,22 @@ def sweep(
     if not isinstance(vary, Mapping):
         raise InputError(f"vary is {vary!r}; give a dict, like {{'lag': [0, 2, 4]}}")
     request = ComparisonRequest(
-        source=_source_name(scenario),
+        source=arguments.source_name(scenario),
         load=lambda keys: load_scenario(scenario, **keys),
-        choices=_choices(policies),
-        seeds=_seeds(seed, seeds),
-        vary={str(key): _values(key, values) for key, values in vary.items()},
-        keys=_slot_key(slot),
-        slots=_slots(slots),
-        duration_s=_duration_s(duration),
-        lag=_lag(lag),
-        network_seed=None if network_seed is None else _whole("network_seed", network_seed, 0),
-        conditions=_conditions(air, control_delay, host_time),
+        choices=arguments.policy_choices(policies),
+        seeds=arguments.seed_range(seed, seeds),
+        vary={str(key): arguments.varied_values(key, values) for key, values in vary.items()},
+        keys=arguments.slot_key(slot),
+        slots=arguments.checked_slots(slots),
+        duration_s=arguments.duration_s(duration),
+        lag=arguments.checked_lag(lag),
+        network_seed=None
+        if network_seed is None
+        else arguments.whole_number("network_seed", network_seed, 0),
+        conditions=arguments.conditions(air, control_delay, host_time),
     )
     request.check()
-    result = request.sweep(_workers(workers, dask, progress), keep)
+    result = request.sweep(arguments.workers(workers, dask, progress), keep)
     _warn(result.warnings)
     return result
 
@@ -318,10 +317,12 @@ def make_env(
     from freshslot.slot.usual_host import on_usual_hosts
     from freshslot.study.environment import Environment
 
-    loaded, lag = on_usual_hosts(load_scenario(scenario, **_slot_key(slot)), _lag(lag))
+    loaded, lag = on_usual_hosts(
+        load_scenario(scenario, **arguments.slot_key(slot)), arguments.checked_lag(lag)
+    )
     # Gymnasium may load the scenario again, and a file holds no choice of a slot.
     loaded = loaded.model_copy(update={"slot_choice": None})
-    length = _slots(slots) or max(_EPISODE_SLOTS, covering_slots(loaded))
+    length = arguments.checked_slots(slots) or max(_EPISODE_SLOTS, covering_slots(loaded))
     if missed := missed_changes(loaded, 0, length):
         _warn([f"{missed}; leave out `slots` for episodes that cover them all"])
     return Environment(loaded, length, lag)
@@ -345,112 +346,10 @@ def check_targets(scenario: Source, *, seed: int = 0, lag: int | None = None) ->
     from freshslot.slot.usual_host import on_usual_hosts
     from freshslot.study import targets
 
-    loaded, lag = on_usual_hosts(load_scenario(scenario), _lag(lag))
-    return targets.check_targets(loaded, seed=_whole("seed", seed, 0), lag=lag)
-
-
-def _source_name(scenario: Source) -> str:
-    """A scenario that was made in Python is named as the file that its saved text would be."""
-    return os.fspath(scenario) if isinstance(scenario, str | os.PathLike) else "scenario.yaml"
-
-
-def _seconds(name: str, time: Time, read: Callable[[str], float] = quantities.seconds) -> float:
-    try:
-        return read(f"{float(time)}s" if isinstance(time, numbers.Real) else str(time))
-    except quantities.Misspelt as error:
-        raise InputError(f"{name}: {error}") from None
-
-
-def _duration_s(time: Time | None) -> float | None:
-    return None if time is None else _seconds("duration", time, quantities.positive_seconds)
-
-
-def _conditions(
-    air: str | None, control_delay: Time | None, host_time: Time | tuple[Time, Time] | None
-) -> dict[str, Any]:
-    """Return the fields of `Conditions` that are given."""
-    fields: dict[str, Any] = {} if air is None else {"air": air}
-    if control_delay is not None:
-        fields["control_delay_s"] = _seconds("control_delay", control_delay)
-    if host_time is not None:
-        ends = host_time if isinstance(host_time, tuple | list) else (host_time, host_time)
-        fields["host_time_s"] = span = tuple(_seconds("host_time", end) for end in ends)
-        if len(span) != 2 or span[0] > span[1]:
-            raise InputError(f"host_time is {host_time!r}; give a time, or the least and the most")
-    return fields
-
-
-def _slot_key(slot: str | float | None) -> dict[str, object]:
-    if slot is None:
-        return {}
-    return {"slot": f"{float(slot)}s" if isinstance(slot, numbers.Real) else slot}
-
-
-def _values(key: str, values: Iterable[Any]) -> list[Any]:
-    listed = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
-    listed = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
-    if not listed or not all(isinstance(value, bool | int | float | str) for value in listed):
-        raise InputError(f"vary[{key!r}] is {values!r}; give a list of numbers or of text")
-    return [_slot_key(value)["slot"] for value in listed] if key == "slot" else listed
-
-
-def _lag(lag: int | None) -> int | None:
-    return None if lag is None else _whole("lag", lag, 0)
-
-
-def _slots(slots: int | None) -> int | None:
-    return None if slots is None else _whole("slots", slots, 1)
-
-
-def _seeds(seed: int, count: int) -> range:
-    first = _whole("seed", seed, 0)
-    return range(first, first + _whole("seeds", count, 1))
-
-
-def _workers(
-    count: int | None, dask: str | None, progress: Callable[[int, int], None] | None
-) -> "Workers":
-    from freshslot.study.runs import Workers
-
-    return Workers(None if count is None else _whole("workers", count, 1), dask, progress)
+    loaded, lag = on_usual_hosts(load_scenario(scenario), arguments.checked_lag(lag))
+    return targets.check_targets(loaded, seed=arguments.whole_number("seed", seed, 0), lag=lag)
 
 
 def _warn(texts: Iterable[str]) -> None:
     for text in dict.fromkeys(texts):
         warnings.warn(text, stacklevel=3)
-
-
-def _choices(policies: Sequence[AnyPolicy] | None) -> list[PolicyChoice] | None:
-    if policies is None:
-        return None
-    if isinstance(policies, str | type | Policy) or not len(policies):
-        raise InputError(f"policies is {policies!r}; give a list of one name or more, or None")
-    return [_choice(policy) for policy in policies]
-
-
-def _choice(policy: AnyPolicy) -> PolicyChoice:
-    if isinstance(policy, Policy):
-        return ready_made(policy)
-    if isinstance(policy, str):
-        return parse_policy(policy)
-    if not (isinstance(policy, type) and issubclass(policy, Policy)):
-        raise InputError(
-            f"{policy!r} is not a policy; give a name, `module:Class`, "
-            "or a subclass of Policy or an instance of one"
-        )
-    # Other processes find the class by its name.
-    if getattr(sys.modules.get(policy.__module__), policy.__name__, None) is not policy:
-        raise InputError(
-            f"the class {policy.__qualname__} cannot be found by its name; "
-            "define it at the top level of a module or notebook"
-        )
-    return parse_policy(f"{policy.__module__}:{policy.__name__}")
-
-
-def _whole(name: str, value: int, least: int) -> int:
-    try:
-        if operator.index(value) >= least:
-            return operator.index(value)
-    except TypeError:
-        pass
-    raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")

@@ -7,7 +7,7 @@ import sys
 
 from freshslot.cli.options import DEFAULT_METRICS, add_json, host_and_port
 from freshslot.monitor.status import NoAnswerError, fetch_state, node_lines, status_lines, watch
-from freshslot.text import SUMMARY_ROWS
+from freshslot.summary_text import SUMMARY_ROWS
 from freshslot_agent import InputError, RunError
 from freshslot_agent.internal import (
     Caller,

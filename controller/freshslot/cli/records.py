@@ -17,7 +17,8 @@ from freshslot.records.joined import open_records
 from freshslot.records.reader import Record, Replay, replay
 from freshslot.records.selection import Selection, parse_moment, select
 from freshslot.scenario.policy import parse_policy
-from freshslot.text import SUMMARY_ROWS, format_summary, number, policy_label, printable, table
+from freshslot.summary_text import SUMMARY_ROWS, format_summary
+from freshslot.text import number, policy_label, printable, table
 from freshslot_agent import InputError
 
 _FORMATS = ("csv", "parquet")

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from freshslot.text import format_summary, printable
+from freshslot.summary_text import format_summary
+from freshslot.text import printable
 from freshslot_agent import RunError
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from freshslot import text
+from freshslot import summary_text, text
 from freshslot.cli.options import split_policies
 from freshslot.cli.results import print_result, require_whole_record
 from freshslot.daemon.assembly import DaemonOptions
@@ -98,17 +98,17 @@ def _weighted_mean_s(scenario: Scenario, summary: Summary) -> float | None:
 def format_comparison(runs: Sequence[Summary]) -> str:
     ages_s = [_ages_s(run) for run in runs]
     rows = [["flow", "to", *(run["compared"] for run in runs)]]
-    for pair in text.pairs_to_show(runs[0]["pairs"]):
+    for pair in summary_text.pairs_to_show(runs[0]["pairs"]):
         names = pair["flow"], pair["destination"]
         rows.append([*names, *(text.seconds(each.get(names)) for each in ages_s)])
     rows.append(["weighted mean", "", *(text.seconds(run["measured_age_seconds"]) for run in runs)])
     lines = ["Measured mean age", "", *text.table(rows, "<<" + ">" * len(runs))]
-    lines += [*text.pairs_left_out(runs[0]["pairs"]), ""]
+    lines += [*summary_text.pairs_left_out(runs[0]["pairs"]), ""]
     for run in runs:
         policy = text.policy_label(run["policy"], run["algorithm"])
         length = text.seconds(run["slots"] * run["slot_seconds"])
-        line = f"{run['compared']} ran as {policy} for {length}; {text.format_grants(run)}"
+        line = f"{run['compared']} ran as {policy} for {length}; {summary_text.format_grants(run)}"
         lines.append(text.printable(line))
-        remarks = text.missed_causes(run), text.unknown_ages(run)
+        remarks = summary_text.missed_causes(run), summary_text.unknown_ages(run)
         lines += [f"  {text.printable(remark)}" for remark in remarks if remark]
     return "\n".join(lines)

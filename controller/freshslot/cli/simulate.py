@@ -19,18 +19,8 @@ from freshslot.scenario.load import load_scenario
 from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.policy import parse_policy
 from freshslot.scenario.problems import counted
-from freshslot.text import (
-    made_by,
-    number,
-    pairs_left_out,
-    pairs_to_show,
-    printable,
-    seconds,
-    slots_and_time,
-    table,
-    targets_met,
-    why_no_mean,
-)
+from freshslot.summary_text import made_by, pairs_left_out, pairs_to_show, targets_met, why_no_mean
+from freshslot.text import number, printable, seconds, slots_and_time, table
 
 if TYPE_CHECKING:
     from freshslot.study.simulate import SimulationResult

@@ -26,7 +26,8 @@ from freshslot.accounting.figures import RunFigures, numbering
 from freshslot.accounting.totals import finite, meets_target, meets_target_so_far, pair_summary
 from freshslot.policies.registry import has_slots, needs_air
 from freshslot.scenario.movement import Movement, Point
-from freshslot.text import grants_word, seconds, some_of
+from freshslot.summary_text import grants_word
+from freshslot.text import seconds, some_of
 
 RECENT_SLOTS = 100
 RECENT_S = 10.0

@@ -10,16 +10,18 @@ from collections.abc import Callable
 from typing import Any, TextIO
 
 from freshslot.accounting.feed import APPLICATION_EVENTS
-from freshslot.text import (
-    clip,
+from freshslot.summary_text import (
     discovered_text,
-    encryption_text,
     format_grants,
     grants_word,
-    host_and_port,
     in_batches,
-    number,
     pair_name,
+)
+from freshslot.text import (
+    clip,
+    encryption_text,
+    host_and_port,
+    number,
     printable,
     seconds,
     some_of,

@@ -25,7 +25,8 @@ from freshslot.report.markup import Content, Markup, table, tag
 from freshslot.report.run import LISTED_PAIRS, PLOTTED_PAIRS, RunView, run_name
 from freshslot.report.svg import FAINT_INK, INK
 from freshslot.scenario.model import Destination
-from freshslot.text import clip, number, printable, repricing, seconds, some_of
+from freshslot.summary_text import repricing
+from freshslot.text import clip, number, printable, seconds, some_of
 
 _PEAK_FILL = "#d3e5f2"
 _MOMENTS = {"change": "#7a5ea8", "gap": "#c0182c"}

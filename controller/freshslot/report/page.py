@@ -24,16 +24,8 @@ from freshslot.report.run import (
 )
 from freshslot.report.spikes import spikes
 from freshslot.scenario.problems import counted
-from freshslot.text import (
-    in_batches,
-    number,
-    policy_label,
-    printable,
-    seconds,
-    some_of,
-    unknown_ages,
-    updates_per_frame,
-)
+from freshslot.summary_text import in_batches, unknown_ages, updates_per_frame
+from freshslot.text import number, policy_label, printable, seconds, some_of
 from freshslot_agent import __version__
 
 MAX_RUNS = len(RUN_COLOURS)

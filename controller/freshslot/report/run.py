@@ -12,7 +12,7 @@ from freshslot.records.digest import Digest, Expectation, Names
 from freshslot.records.reader import Record, Replay, replay
 from freshslot.records.selection import Excerpt, Selection
 from freshslot.report.markup import Markup, tag
-from freshslot.text import grants_word
+from freshslot.summary_text import grants_word
 
 LISTED_PAIRS = 300
 PLOTTED_PAIRS = 30

@@ -22,7 +22,8 @@ from freshslot.study.resolve import resolve
 from freshslot.study.runs import Run, Workers, run_all
 from freshslot.study.scarcity import scarcity_warnings
 from freshslot.study.simulate import PairResult, SimulationResult, as_published
-from freshslot.text import policy_label, why_no_mean
+from freshslot.summary_text import why_no_mean
+from freshslot.text import policy_label
 from freshslot_agent import InputError
 
 _NEEDS_AIR = "its frames contend, so it needs `--air model`, `wifi-2.4` or `wifi-5`"

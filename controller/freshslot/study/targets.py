@@ -10,7 +10,8 @@ from freshslot.study.bound import target_airtimes
 from freshslot.study.resolve import resolve, with_targets
 from freshslot.study.simulate import simulate
 from freshslot.study.trials import long_trial, rank_policies
-from freshslot.text import SUMMARY_ROWS, number, policy_label, seconds, table
+from freshslot.summary_text import SUMMARY_ROWS
+from freshslot.text import number, policy_label, seconds, table
 
 
 @dataclass(frozen=True, kw_only=True)

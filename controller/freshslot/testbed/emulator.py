@@ -14,9 +14,10 @@ from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.emulated import EmulatedPair, EmulationResult
 from freshslot.study.jobs import stop_if_cancelled
 from freshslot.study.simulate import SimulationResult
+from freshslot.summary_text import grants_word, pair_name
 from freshslot.testbed.airs import AIRS
 from freshslot.testbed.emulation import Conditions, Emulation
-from freshslot.text import grants_word, pair_name, some_of
+from freshslot.text import some_of
 from freshslot_agent import InputError, RunError
 from freshslot_sim.ns3.build import SOURCES, compiled
 

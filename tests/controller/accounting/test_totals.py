@@ -21,7 +21,7 @@ from freshslot.accounting.feed import (
 from freshslot.accounting.totals import RunTotals
 from freshslot.scenario.cost import cost_at
 from freshslot.scenario.model import Cost, Destination, Flow
-from freshslot.text import format_summary
+from freshslot.summary_text import format_summary
 from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario
 
 SLOT_US = 10_000

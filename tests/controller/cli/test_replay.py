@@ -3,7 +3,7 @@ import json
 import pytest
 
 from freshslot.cli.main import main
-from freshslot.text import format_summary
+from freshslot.summary_text import format_summary
 from support.records import record_bytes, start_entry, synthetic_record, write_record
 from support.stored import STORED
 from support.synthetic_feed import SyntheticFeed, line_scenario

@@ -15,8 +15,8 @@ from freshslot.accounting import feed
 from freshslot.cli.main import main
 from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.scenario.load import scenario_from_data
+from freshslot.summary_text import format_summary
 from freshslot.testbed.emulation import emulate
-from freshslot.text import format_summary
 from freshslot_agent import InputError
 from freshslot_sim.air import Signal
 from freshslot_sim.radios import AirRadio

@@ -20,7 +20,7 @@ from freshslot.records.selection import Selection
 from freshslot.report.page import render_report
 from freshslot.report.run import ChosenRun
 from freshslot.study.record_estimate import measured_scenario
-from freshslot.text import format_summary
+from freshslot.summary_text import format_summary
 from freshslot_agent.errors import InputError
 from support.records import VERSION_1_SAMPLE, record_bytes
 

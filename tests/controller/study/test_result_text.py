@@ -9,7 +9,7 @@ import pytest
 import freshslot
 from freshslot.cli.main import main
 from freshslot.records.reader import Record, replay
-from freshslot.text import format_summary
+from freshslot.summary_text import format_summary
 from support.study_cases import star
 
 SHORT = {"slots": 400, "seeds": 1}

@@ -5,9 +5,9 @@ import pytest
 from freshslot import InputError
 from freshslot.records.reader import Record, replay
 from freshslot.scenario.load import scenario_from_data
+from freshslot.summary_text import format_summary
 from freshslot.testbed.emulation import emulate
 from freshslot.testbed.outage import ControllerOutage
-from freshslot.text import format_summary
 
 OUTAGE = ControllerOutage(2, 5, "base")
 
