@@ -1,8 +1,16 @@
 """The tail of a pair's ages."""
 
-import pickle
-from collections.abc import Iterable
+import zlib
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
+
+import msgpack
+
+from freshslot.accounting.ages import Stretch
+
+_LEADING_BITS, _ALL_BITS = 5, 64
 
 
 def tails(steps: Iterable[tuple[int, int]]) -> tuple[int, int]:
@@ -25,54 +33,114 @@ def tails(steps: Iterable[tuple[int, int]]) -> tuple[int, int]:
     return 0, 0
 
 
-class AgeHistogram:
-    """This counts the ages at which stretches begin and end, from which `tails` follows.
+class _Buckets:
+    """Ages that agree in their leading bits share a bucket, which keeps their count and their sum.
 
-    Ages that agree in their leading bits share a bucket, which keeps their count and their sum.
     So the size does not grow with the run. With 5 bits a percentile is off by under 1/16.
     """
 
-    __slots__ = ("_bits", "_ends", "_firsts", "_packed")
+    __slots__ = ("_bits", "_counts", "_excesses", "_floors")
 
-    def __init__(self, bits: int = 5) -> None:
+    def __init__(self, bits: int) -> None:
         self._bits = bits
-        self._firsts: dict[int, list[int]] = {}
-        self._ends: dict[int, list[int]] = {}
-        self._packed: list[bytes] = []
+        self._floors, self._counts = array("q"), array("q")
+        self._excesses = array("q")
+        """Each is the sum of what the bucket's ages have above its floor, which packs small."""
+
+    def add(self, age: int) -> None:
+        dropped = age.bit_length() - self._bits
+        floor = age >> dropped << dropped if dropped > 0 else age
+        self._count(floor, 1, age - floor)
+
+    def columns(self) -> list[list[int]]:
+        gaps = [floor - below for below, floor in pairwise([0, *self._floors])]
+        return [gaps, self._counts.tolist(), self._excesses.tolist()]
+
+    def add_columns(self, columns: list[list[int]]) -> None:
+        gaps, counts, excesses = columns
+        for floor, count, excess in zip(accumulate(gaps), counts, excesses, strict=True):
+            self._count(floor, count, excess)
+
+    def ages(self) -> Iterator[tuple[int, int]]:
+        """Yield ages and their counts, taking a bucket's to be the two next to their mean."""
+        for floor, count, excess in zip(self._floors, self._counts, self._excesses, strict=True):
+            mean_excess, above = divmod(excess, count)
+            yield floor + mean_excess, count - above
+            yield floor + mean_excess + 1, above
+
+    def _count(self, floor: int, count: int, excess: int) -> None:
+        floors = self._floors
+        at = bisect_left(floors, floor)
+        if at < len(floors) and floors[at] == floor:
+            self._counts[at] += count
+            self._excesses[at] += excess
+        else:
+            floors.insert(at, floor)
+            self._counts.insert(at, count)
+            self._excesses.insert(at, excess)
+
+
+class AgeHistogram:
+    """This counts the ages at which stretches begin and end, from which `tails` follows."""
+
+    __slots__ = ("ends", "firsts")
+
+    def __init__(self, bits: int) -> None:
+        self.firsts, self.ends = _Buckets(bits), _Buckets(bits)
 
     def add(self, first_age: int, end_age: int) -> None:
         """Count each age from the first to just before the end once."""
         if first_age < end_age:
-            self._count(self._firsts, first_age, 1, first_age)
-            self._count(self._ends, end_age, 1, end_age)
-
-    def pack(self) -> None:
-        """Store the counts so far in a tenth of the memory."""
-        if self._firsts:
-            self._packed.append(pickle.dumps((self._firsts, self._ends)))
-            self._firsts, self._ends = {}, {}
-
-    def update(self, other: "AgeHistogram") -> None:
-        for firsts, ends in [*map(pickle.loads, other._packed), (other._firsts, other._ends)]:
-            for own, buckets in (self._firsts, firsts), (self._ends, ends):
-                for age, (count, total) in buckets.items():
-                    self._count(own, age, count, total)
+            self.firsts.add(first_age)
+            self.ends.add(end_age)
 
     def p99(self) -> int:
-        """Each bucket's ages are taken to be the two whole numbers next to their mean."""
-        whole, steps = AgeHistogram(self._bits), []
-        whole.update(self)
-        for sign, buckets in (1, whole._firsts), (-1, whole._ends):
-            for count, total in buckets.values():
-                age, above = divmod(total, count)
-                steps += [(age, sign * (count - above)), (age + 1, sign * above)]
-        return tails(steps)[0]
+        falls = ((age, -count) for age, count in self.ends.ages())
+        return tails([*self.firsts.ages(), *falls])[0]
 
-    def _count(self, buckets: dict[int, list[int]], age: int, count: int, total: int) -> None:
-        dropped = age.bit_length() - self._bits
-        key = age >> dropped << dropped if dropped > 0 else age
-        if bucket := buckets.get(key):
-            bucket[0] += count
-            bucket[1] += total
-        else:
-            buckets[key] = [count, total]
+
+class Histograms:
+    """These are of the model's age in slots, and of the measured age in microseconds."""
+
+    def __init__(self, is_simulated: bool) -> None:
+        # A simulation's record gives the very percentile that `simulate` gave.
+        self.slots = slots = AgeHistogram(_ALL_BITS if is_simulated else _LEADING_BITS)
+        self.measured_us = measured = AgeHistogram(_LEADING_BITS)
+        self._buckets = slots.firsts, slots.ends, measured.firsts, measured.ends
+
+    def add_stretch(self, stretch: Stretch) -> None:
+        self.slots.add(stretch.first_age, stretch.last_age + 1)
+        self.measured_us.add(stretch.start_us - stretch.stamp_us, stretch.end_us - stretch.stamp_us)
+
+    def packed(self) -> bytes:
+        return zlib.compress(msgpack.packb([each.columns() for each in self._buckets]))
+
+    def add_packed(self, packed: bytes) -> None:
+        unpacked = msgpack.unpackb(zlib.decompress(packed))
+        for buckets, columns in zip(self._buckets, unpacked, strict=True):
+            buckets.add_columns(columns)
+
+
+class SegmentedHistograms:
+    """A pair has histograms for each segment of its run. All but the latest are kept packed."""
+
+    def __init__(self, is_simulated: bool) -> None:
+        self._is_simulated = is_simulated
+        self._packed: list[tuple[int, bytes]] = []
+        self._latest_index, self._latest = 0, Histograms(is_simulated)
+
+    def add_stretch(self, index: int, stretch: Stretch) -> None:
+        if index != self._latest_index:
+            self._packed.append((self._latest_index, self._latest.packed()))
+            self._latest_index, self._latest = index, Histograms(self._is_simulated)
+        self._latest.add_stretch(stretch)
+
+    def forget_before(self, first_index: int) -> None:
+        self._packed = [(index, packed) for index, packed in self._packed if index >= first_index]
+
+    def total_from(self, first_index: int) -> Histograms:
+        total = Histograms(self._is_simulated)
+        for index, packed in [*self._packed, (self._latest_index, self._latest.packed())]:
+            if index >= first_index:
+                total.add_packed(packed)
+        return total

@@ -25,7 +25,7 @@ from freshslot.accounting.feed import (
     RunInfo,
 )
 from freshslot.accounting.flooded import FloodedTotals
-from freshslot.accounting.tails import AgeHistogram
+from freshslot.accounting.tails import Histograms, SegmentedHistograms
 from freshslot.scenario.changes import change_slots
 from freshslot.scenario.model import Destination, Scenario
 from freshslot_agent import __version__
@@ -110,27 +110,6 @@ class Sums:
         self.judged_cost += other.judged_cost
 
 
-class Tails:
-    """The histograms of the model's age in slots, and of the measured age in microseconds."""
-
-    def __init__(self, is_simulated: bool) -> None:
-        # A simulation's record gives the very percentile that `simulate` gave.
-        self.slots = AgeHistogram(bits=64) if is_simulated else AgeHistogram()
-        self.measured_us = AgeHistogram()
-
-    def add_stretch(self, stretch: Stretch) -> None:
-        self.slots.add(stretch.first_age, stretch.last_age + 1)
-        self.measured_us.add(stretch.start_us - stretch.stamp_us, stretch.end_us - stretch.stamp_us)
-
-    def add(self, other: "Tails") -> None:
-        self.slots.update(other.slots)
-        self.measured_us.update(other.measured_us)
-
-    def pack(self) -> None:
-        self.slots.pack()
-        self.measured_us.pack()
-
-
 class PairSums:
     """One pair's stretches, added up by segment."""
 
@@ -141,7 +120,7 @@ class PairSums:
         self._judged_from_slot = 0
         self._segments: dict[int, Sums] = {}
         """Each is kept under the index of the mark at which it starts."""
-        self._tails: dict[int, Tails] = {}
+        self._tails = SegmentedHistograms(is_simulated)
         """These go with the segments. They are slow to add up, so only a summary reads them."""
         self._latest_index = 0
         process.subscribe(self._add)
@@ -167,12 +146,10 @@ class PairSums:
                     total.add_stretch(part, self._judged_weight(stretch))
         return total
 
-    def read_tails(self, end_slot: int) -> Tails:
+    def read_tails(self, end_slot: int) -> Histograms:
         """Return the histograms over the same slots as `read`."""
-        first, total = self._marks.warmup_index(end_slot), Tails(self.is_simulated)
-        for index, tails in self._tails.items():
-            if index >= first:
-                total.add(tails)
+        first = self._marks.warmup_index(end_slot)
+        total = self._tails.total_from(first)
         for stretch in self.process.open_stretches(end_slot):
             for index, part in self._marks.split(stretch):
                 if index >= first:
@@ -188,11 +165,11 @@ class PairSums:
         # Nearly every stretch lies in the same segment as the last, which spares the searches.
         if stretch.is_within(first_slot, end_slot):
             self._segment(index).add_stretch(stretch, self._judged_weight(stretch))
-            self._tails[index].add_stretch(stretch)
+            self._tails.add_stretch(index, stretch)
         else:
             for part_index, part in marks.split(stretch):
                 self._segment(part_index).add_stretch(part, self._judged_weight(stretch))
-                self._tails[part_index].add_stretch(part)
+                self._tails.add_stretch(part_index, part)
                 self._latest_index = part_index
         # An update belongs to the slot in which it arrived, so one from before slot 0 has none.
         if update_slot is not None and update_slot > 0:
@@ -206,11 +183,9 @@ class PairSums:
             # The warm-up only grows, so what it covers by now is never read again.
             first_needed = self._marks.warmup_index(self._marks.slots[index])
             for old in [old for old in self._segments if old < first_needed]:
-                del self._segments[old], self._tails[old]
-            for tails in self._tails.values():
-                tails.pack()
+                del self._segments[old]
+            self._tails.forget_before(first_needed)
             sums = self._segments[index] = Sums()
-            self._tails[index] = Tails(self.is_simulated)
         return sums
 
 

@@ -47,4 +47,4 @@ def test_it_is_that_of_the_ages_after_the_warm_up(kind):
 
 def test_ten_times_the_run_takes_little_more_memory():
     short, long = (len(pickle.dumps(fed(WAITS["short"], n)[0])) for n in (20_000, 200_000))
-    assert long < 1.6 * short < 100_000
+    assert long < 1.6 * short < 40_000
