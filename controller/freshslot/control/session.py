@@ -58,6 +58,8 @@ class Session:
     holding_slot_us: int | None = None
     """While the node's frames keep arriving late, a slot of this length would hold them."""
     duty: wire.DutyRow | None = None
+    stated_duty: tuple[float, int] = (1.0, 0)
+    """The scenario gives the node this share of the time, in windows of this many microseconds."""
     profile: wire.RadioProfile | None = None
     timing: wire.Timing | None = None
     contention: wire.Contention | None = None

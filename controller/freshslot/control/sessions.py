@@ -123,6 +123,9 @@ class Sessions:
             self._is_guard_narrow = not config.scenario.asks_for_tables
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
+            stated_duty = config.duty_shares[node], config.duty_windows_us[node]
+            if stated_duty != session.stated_duty:  # Its last report was made under the old limit.
+                session.stated_duty, session.duty = stated_duty, None
             self.welcome(session)
 
     def hello(self, peer: bytes, identity: Identity | None, hello: wire.Hello, now_us: int) -> bool:

@@ -26,7 +26,12 @@ def reported_radios(sessions: Sequence[Session]) -> Radios | None:
         by_node=by_node,
         mtu=min(each.mtu or SIMULATED_MTU for each in known),
         work_us=max((each.timing.work_us for each in known if each.timing), default=None),
-        duty_shares={each.name: each.duty.share for each in known if each.duty},
+        # A limit that the scenario states is left out, since a reload may be lifting it.
+        duty_shares={
+            each.name: each.duty.share
+            for each in known
+            if each.duty and each.duty.share != each.stated_duty[0]
+        },
     )
 
 

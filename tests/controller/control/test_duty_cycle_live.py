@@ -8,6 +8,7 @@ import pytest
 
 from freshslot.accounting import feed
 from freshslot.control.duty import Duties
+from freshslot.control.tables.layout import Probes
 from freshslot.planner.planner import Planner
 from freshslot_agent import InputError
 from freshslot_agent.node.duty import DutyKeeper, DutyLimit, _Bucket
@@ -135,6 +136,22 @@ def test_the_stricter_limit_holds(stated, own):
     bed, log = with_own_limit(scenario, "s0", DutyLimit(own, 10**7))
     assert refused_share(bed.run(15).daemon) == 0
     assert 0.008 < log.fullest("s0", 10) <= 0.01
+
+
+def test_a_timetable_is_at_full_pace_once_a_reload_lifts_the_limit():
+    bed = Bed(star(policy=TIMETABLE, nodes={"s0": {"duty_cycle": "0.1%"}})).start().run(2)
+    bed.reload(star(policy=TIMETABLE))
+    before = len(bed.run(2).daemon.grants)
+    senders = Counter(grant.sender for grant in bed.run(2).daemon.grants[before:])
+    assert len(senders) >= 3 and sorted(senders.values())[-3] > 40
+
+
+def test_a_table_planned_without_a_nodes_own_limit_is_repeated_only_until_the_next_probes():
+    network = Bed(star(policy=TIMETABLE)).start().run(1).daemon.logic.network
+    network.planner.budgets.set_airtime(0, 1.0, rate=0.001, depth=1.0)
+    network.planner.budgets.set_airtime(1, 1.0, rate=0.001, depth=1.0)
+    probes = Probes(network.config, network.planner, is_estimating=True)
+    assert len(probes.added_to(network.planner.rule.table)) < 1.2 * probes.round_slots
 
 
 def test_a_policy_that_cannot_ration_is_named_and_its_refusals_are_no_losses(caplog):

@@ -111,7 +111,9 @@ class Probes:
             gap = max(1, round((self._gap + 1) * free_share) - 1)
             return interspersed(table, self._slots, gap)
         # The probes go in one run, so that all who must then rest do so together.
-        periods = max(1, math.ceil(len(self._slots) * self._gap / len(table)))
+        # A table that was planned before a node told of its own limit has no rests yet.
+        period = len(with_rests([table], self._rates, self._depths))
+        periods = max(1, math.ceil(len(self._slots) * self._gap / period))
         probes = [Timetable.of(self._slots)] if self._slots else []
         return with_rests([*probes, *[table] * periods], self._rates, self._depths)
 
