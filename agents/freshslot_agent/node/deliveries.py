@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Container
 from typing import NamedTuple
 
 from freshslot_agent.node.outputs import Deliver, Output
@@ -31,6 +32,9 @@ class Deliveries:
         if last is None or is_exact or self._is_news(update, is_flooded, last, now_us):
             self._last[update.flow] = _Delivered(update, is_flooded)
             self._outputs.append(update)
+
+    def keep_only(self, flows: Container[str]) -> None:
+        self._last = {flow: last for flow, last in self._last.items() if flow in flows}
 
     def forget(self) -> None:
         self._last.clear()

@@ -115,6 +115,8 @@ class Fallback:
         self._wanted = {
             (row.name, row.source) for row in config.flows.values() if row.is_destination
         }
+        configs = [config, *(flood.config for flood in self.floods)]
+        self._deliveries.keep_only({row.name for each in configs for row in each.flows.values()})
 
     def note_new_run(self) -> None:
         """Stop taking turns, since frames that do not sense the carrier could spoil the run's."""
