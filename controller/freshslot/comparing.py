@@ -159,9 +159,11 @@ class ComparisonRequest:
 
         require_unix("`compare --air`")
         from freshslot.testbed.emulation import Conditions
-        from freshslot.testbed.emulator import USUAL_DURATION_S, BedEmulator
+        from freshslot.testbed.emulator import USUAL_DURATION_S, VirtualTimeEmulator
 
-        return BedEmulator(Conditions(**self.conditions), self.duration_s or USUAL_DURATION_S)
+        return VirtualTimeEmulator(
+            Conditions(**self.conditions), self.duration_s or USUAL_DURATION_S
+        )
 
     def _provenance(self) -> Provenance:
         text = None if self._is_generated else one_line(self._scenario_as_given())

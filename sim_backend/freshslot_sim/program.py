@@ -27,7 +27,7 @@ class SimulatedProgram:
         return min(self._due_us.values(), default=wire.NEVER)
 
     def configure(self, config: RunConfig, now_us: int) -> None:
-        """It goes on with a flow that it has fed, since the node makes no more filler for that."""
+        """Keep feeding any flow that was fed before, since its node makes no more filler."""
         own = [config.flows[number] for number in sorted(config.own_flows)]
         self._fed.update(flow.name for flow in own if flow.sampling == "application")
         self._flows = {flow.name: flow for flow in own if flow.name in self._fed}

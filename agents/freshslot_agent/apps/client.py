@@ -67,7 +67,7 @@ class Client:
         self._number = 0
         """The last reliable message got this number."""
         self._numbered_before = 0
-        """So many went by earlier connections. The agent numbers each connection's from 1."""
+        """Earlier connections carried this many messages. The agent counts each from 1."""
         self._oldest = 1
         """All earlier messages are confirmed, or have been reported as failed."""
         self._doubtful = range(0)

@@ -173,7 +173,8 @@ class Multiplexer:
             log.warning(
                 "stopping with reliable messages that no subscriber is known to have taken: "
                 "%d from this node, and %d for it",
-                *(queued, unread),
+                queued,
+                unread,
             )
 
     def _row(self, flow: str) -> FlowRow | None:

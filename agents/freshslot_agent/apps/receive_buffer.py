@@ -19,6 +19,9 @@ class Subscription(NamedTuple):
     flows: tuple[str, ...] | None = None
     topic: str | None = None
 
+    def wants(self, message: ReceivedMessage) -> bool:
+        return self.covers(message.flow, message.topic)
+
     def covers(self, flow: str, topic: str) -> bool:
         if self.flows is not None and flow not in self.flows:
             return False
@@ -52,7 +55,7 @@ class ReceivedSample(NamedTuple):
 class Subscriber:
     def __init__(self) -> None:
         self.missed = 0
-        """So many messages that others took were dropped, because this one was too far behind."""
+        """This subscriber was too far behind to get this many messages that others took."""
         self.subscriptions: dict[Subscription, None] = {}
         self.served: dict[tuple[str, str], int] = {}
         """Each topic, by flow and name, was last served in this turn."""
@@ -152,11 +155,9 @@ class ReceiveBuffer:
         self, subscriber: Subscriber, subscription: Subscription
     ) -> ReceivedMessage | None:
         unread = next(
-            (t for t, it in self._messages.items() if subscription.covers(*it[:2])), NEVER
+            (t for t, message in self._messages.items() if subscription.wants(message)), NEVER
         )
-        copies = (
-            t for t in sorted(subscriber.copies) if subscription.covers(*subscriber.copies[t][:2])
-        )
+        copies = (t for t in sorted(subscriber.copies) if subscription.wants(subscriber.copies[t]))
         if (copied := next(copies, NEVER)) < unread:
             return _remove_copy(subscriber, copied)
         if unread == NEVER:
@@ -164,7 +165,7 @@ class ReceiveBuffer:
         message = self._remove_message(unread)
         message.on_end(True)
         for other in self.subscribers - {subscriber}:
-            if any(each.covers(message.flow, message.topic) for each in other.subscriptions):
+            if any(each.wants(message) for each in other.subscriptions):
                 _add_copy(other, unread, message)
         return message
 

@@ -23,7 +23,7 @@ _SILENCE_S = 10.0
 
 
 class DatagramBridge(BaseBridge):
-    """It listens at the address and answers whoever sends there, or else it sends there."""
+    """The bridge listens at the address and answers whoever sends there, or else sends there."""
 
     def __init__(self, drops: Drops, address: HostPort, is_listening: bool) -> None:
         super().__init__(drops)

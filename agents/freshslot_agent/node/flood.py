@@ -62,7 +62,7 @@ class NodeParts(NamedTuple):
     counters: Counter[str]
     rng: random.Random
     deliver: Callable[[str, Deliver], None]
-    """It takes the name of the flow's source, and the update."""
+    """This callback takes the name of the flow's source, and the update."""
 
 
 class _LastFrame(NamedTuple):

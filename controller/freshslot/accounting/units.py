@@ -6,7 +6,8 @@ from freshslot.text import number, seconds
 
 def is_timed(goal: Destination) -> bool:
     """Return whether the target is an age that was written as a time."""
-    return goal.cost.type == "linear" and goal.target_unit.text[:4] not in ("", "slot")
+    unit = goal.target_unit.text
+    return goal.cost.type == "linear" and bool(unit) and not unit.startswith("slot")
 
 
 def weighted_age_s(cost: float | None, scenario: Scenario) -> float | None:

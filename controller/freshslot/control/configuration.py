@@ -27,14 +27,12 @@ class Configuration(Network):
         self.guard_us = round(guard_s * 1e6)
         self.lease_us = round((scenario.lease_s or 0) * 1e6)
         self.probe_bytes = max((flow.payload_bytes for flow in scenario.flows), default=0)
-        frame_list_us = max(
+        list_us = max(
             _FRAME_LIST_US,
             _FRAME_LIST_US_PER_NODE * len(everyone),
             _LEAST_FRAME_LIST_SLOTS * self.slot_us,
         )
-        self.frame_list_us = (
-            min(frame_list_us, wire.LONGEST_SPAN_US) if scenario.discovers_links else 0
-        )
+        self.frame_list_us = min(list_us, wire.LONGEST_SPAN_US) if scenario.discovers_links else 0
         self.duty_shares = duty_shares(scenario)
         window_us = min(round(scenario.duty_window_s * 1e6), wire.NEVER)
         self.duty_windows_us = [
@@ -54,7 +52,7 @@ class Configuration(Network):
         )
 
     def keeps_numbers_of(self, old: "Configuration") -> bool:
-        """Whether the old one's nodes and flows are numbered alike here, with any more after them.
+        """Say whether the old nodes and flows keep their numbers, with any more after them.
 
         Only under discovery can there be more.
         """
@@ -70,7 +68,7 @@ class Configuration(Network):
         )
 
     def welcomes_like(self, old: "Configuration", impose: Impose) -> bool:
-        """Whether all that the old one told its nodes still holds."""
+        """Say whether all that the old configuration told its nodes still holds."""
         nodes, flows = len(old.names), len(old.flows)
         return self.keeps_numbers_of(old) and (
             self._told(impose, nodes, flows) == old._told(impose, nodes, flows)

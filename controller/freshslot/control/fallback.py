@@ -148,6 +148,13 @@ def _flooded_pairs(
 ) -> tuple[FloodedPair, ...]:
     rows = {row.flow: row for row in absence.flows if (row.flow, session.node) in config.pair_index}
     return tuple(
-        FloodedPair(config.scenario.flows[flow].name, session.name, absence.span_us, *row[1:])
+        FloodedPair(
+            config.scenario.flows[flow].name,
+            session.name,
+            absence.span_us,
+            row.updates,
+            row.mean_age_us,
+            row.peak_age_us,
+        )
         for flow, row in rows.items()
     )

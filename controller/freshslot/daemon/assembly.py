@@ -158,13 +158,13 @@ class Daemon(Generic[S]):
         links = "fixed" if options.fixed_links else "estimated"
         wait_us = None if options.wait_s is None else round(options.wait_s * 1e6)
         settings = Settings(
-            slots,
-            options.lag,
-            wait_us,
-            options.impose,
-            links,
-            platform.host,
-            platform.admits_keyless,
+            slots=slots,
+            lag=options.lag,
+            wait_us=wait_us,
+            impose=options.impose,
+            links=links,
+            host=platform.host,
+            admits_keyless=platform.admits_keyless,
         )
         algorithm = None if scenario.slot_is_auto else planner.algorithm
         self._run = RunInfo(

@@ -14,7 +14,7 @@ from freshslot.scenario.model import Scenario
 from freshslot.text import seconds, some_of
 
 
-class Turnover(NamedTuple):
+class MembershipChange(NamedTuple):
     joining: Sequence[str]
     dropped: Container[str]
     reason: str
@@ -36,14 +36,15 @@ def droppable(controller: Controller, now_us: int) -> set[str]:
     return controller.sessions.long_gone(now_us).intersection(joined)
 
 
-def next_turnover(controller: Controller, now_us: int) -> Turnover | None:
+def next_membership_change(controller: Controller, now_us: int) -> MembershipChange | None:
     """Refuse the applicants that cannot join, and return the change that admits the others."""
     config, admission = controller.network.config, controller.sessions.admission
     scenario, dropped = config.scenario, droppable(controller, now_us)
     applicants = [name for name in admission.take_applicants() if name not in config.node_index]
     if not (applicants and scenario.discovers_links):
         return None
-    most, joining = most_nodes(scenario), list[str]()
+    most = most_nodes(scenario)
+    joining: list[str] = []
     for name in applicants:
         if obstacle := name_obstacle(scenario, name):
             admission.refuse(name, "unknown_node", obstacle)
@@ -62,4 +63,4 @@ def next_turnover(controller: Controller, now_us: int) -> Turnover | None:
     reason = f"joined: {some_of(map(repr, joining))}"
     if dropped:
         reason += f"; long gone, and dropped: {some_of(map(repr, sorted(dropped)))}"
-    return Turnover(joining, dropped, reason)
+    return MembershipChange(joining, dropped, reason)

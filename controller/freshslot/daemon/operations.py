@@ -12,7 +12,7 @@ from freshslot.control.controller import Controller
 from freshslot.control.measuring import Measuring
 from freshslot.daemon.auto_settings import AutoSettings
 from freshslot.daemon.edits import edited, why_targets_fail
-from freshslot.daemon.joining import droppable, joined_names, next_turnover
+from freshslot.daemon.joining import droppable, joined_names, next_membership_change
 from freshslot.daemon.key_list import keep_keys
 from freshslot.daemon.platform import Platform
 from freshslot.daemon.reload_outcome import write_reload_outcome
@@ -128,8 +128,8 @@ class Operations:
         """The applicants are judged by the scenario in force, so no other may be on its way."""
         controller = self._controller
         is_settled = controller.measuring is not None or not controller.is_changing
-        if self.is_idle and is_settled and (turnover := next_turnover(controller, now_us)):
-            self._change(None, turnover.apply, is_reload=False, joining=turnover.joining)
+        if self.is_idle and is_settled and (change := next_membership_change(controller, now_us)):
+            self._change(None, change.apply, is_reload=False, joining=change.joining)
 
     def _command(self, peer: bytes, command: wire.Command) -> None:
         if command.action in ("pause", "resume"):

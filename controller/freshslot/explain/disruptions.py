@@ -46,6 +46,9 @@ class SpikeCause(NamedTuple):
     subject: str | None
     text: str
 
+    def is_about(self, cause: str, subject: str | None) -> bool:
+        return (self.cause, self.subject) == (cause, subject)
+
 
 class Disruption(NamedTuple):
     finding: SpikeCause
@@ -77,7 +80,7 @@ class _Losses:
     """A link has lost this many frames since its last delivery."""
 
     usual: float
-    """It usually loses this many between two deliveries."""
+    """The link usually loses this many between two deliveries."""
     count: int = 0
     first_slot: int = 0
     last_slot: int = 0

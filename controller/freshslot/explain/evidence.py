@@ -95,7 +95,8 @@ class _Gatherer:
             for evidence in self.evidence:
                 spike = evidence.spike
                 is_told_now = spike.first_slot < note.slot < spike.end_slot + delay_slots
-                if is_told_now and (spike.flow, spike.destination) == flood[:2] and flood.updates:
+                is_same_pair = (spike.flow, spike.destination) == (flood.flow, flood.destination)
+                if is_told_now and is_same_pair and flood.updates:
                     evidence.flood = flood
 
     def sample(self, sample: StatusSample) -> None:

@@ -52,7 +52,7 @@ class Explanation(NamedTuple):
                 overlaps = (
                     spike.first_slot <= incident.end_slot and incident.first_slot <= spike.end_slot
                 )
-                if overlaps and incident.finding[:2] == finding[:2]:
+                if overlaps and incident.finding.is_about(finding.cause, finding.subject):
                     incident.spikes.append(spike)
                     break
             else:

@@ -95,7 +95,8 @@ def _time_s(moment: Moment, clock: RecordClock, earliest_s: float) -> float:
 
 def _check_pairs(record: Record, pairs: Sequence[str]) -> None:
     """The record is read only if a pair is not in the first scenario."""
-    unknown, known = set(pairs), dict[str, None]()
+    unknown = set(pairs)
+    known: dict[str, None] = {}
     later = (event.scenario for event in record.events() if isinstance(event, Change))
     for scenario in chain([record.run.scenario], later):
         known |= dict.fromkeys(f"{flow.name}:{to.node}" for flow, to in scenario.pairs)

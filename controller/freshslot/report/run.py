@@ -58,7 +58,7 @@ class RunView(NamedTuple):
     def outage_s(self, link: Names) -> float:
         """Return how long the link was out. Links that are discovered come and go all the time."""
         name, digest = link_name(*link), self.digest
-        blamed = (each for each in self.incidents if each.finding[:2] == ("link", name))
+        blamed = (each for each in self.incidents if each.finding.is_about("link", name))
         blamed_s = sum(
             self.chart_s(each.end_slot) - self.chart_s(each.first_slot) for each in blamed
         )

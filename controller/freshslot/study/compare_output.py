@@ -175,10 +175,11 @@ def csv_text(
     cells = provenance.cells()
     kinds = {**columns, **dict.fromkeys(cells, str)}
     published = [as_published(row.items()) for row in rows]
-    published[:1] = [row | cells for row in published[:1]]
+    if published:
+        published[0] = published[0] | cells
     # A swept key may hold a flow's name, which is any text.
     header = {
-        '"{}"'.format(name.replace('"', '""')) if {*name} & {*',"'} else name: kind
+        '"{}"'.format(name.replace('"', '""')) if "," in name or '"' in name else name: kind
         for name, kind in kinds.items()
     }
     file = io.BytesIO()

@@ -32,8 +32,8 @@ _MANY_MISSED = 0.05
 
 
 @dataclass(frozen=True)
-class BedEmulator:
-    """This is an `Emulator`."""
+class VirtualTimeEmulator:
+    """This `Emulator` runs the real controller and nodes in virtual time."""
 
     conditions: Conditions
     duration_s: float = USUAL_DURATION_S

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from freshslot.cli.main import main
-from freshslot.testbed.emulator import BedEmulator
+from freshslot.testbed.emulator import VirtualTimeEmulator
 
 SCENARIO = {
     "name": "lab",
@@ -77,8 +77,10 @@ def test_compare_ranks_by_the_true_ages_that_emulate_gives(command):
 
 
 def test_kept_runs_are_reused_only_on_the_same_testbed(command, monkeypatch):
-    made, run = [], BedEmulator.run
-    monkeypatch.setattr(BedEmulator, "run", lambda *args: made.append(args[-1]) or run(*args))
+    made, run = [], VirtualTimeEmulator.run
+    monkeypatch.setattr(
+        VirtualTimeEmulator, "run", lambda *args: made.append(args[-1]) or run(*args)
+    )
     monkeypatch.setattr("freshslot.study.jobs._has_dask_threads", lambda: False)  # or it forks
     monkeypatch.setattr("freshslot.study.runs.own_code", lambda: "unchanged")
     flags = "--policy=age-difference", "--seeds=1", "--vary=lag=1,3", "--keep=runs", "--json"

@@ -11,7 +11,7 @@ class FallbackTerms(NamedTuple):
     """These let a node flood if no pong renews them and no schedule serves it."""
 
     lease_us: Time
-    """They last this long from the ping. With 0, every flood ends."""
+    """The terms last this long from the ping. With 0, every flood ends."""
     after_us: Span = 0
     """The node waits this long for a renewal."""
     spacing_us: Span = 0

@@ -123,7 +123,7 @@ class Events(NamedTuple):
 
 class FrameRow(NamedTuple):
     slot: Signed
-    """It counts from the first slot of the list, and is below 0 for a frame that came late."""
+    """The slot counts from the first of the list, and is below 0 for a frame that came late."""
     sender: Number
     sequence: SequenceNumber
 

@@ -26,7 +26,7 @@ _BROADCASTS_OF_A_NEWCOMER = 3
 
 
 class LinkMap:
-    """It goes by the nodes' numbers alone, so it outlasts any change that keeps those."""
+    """A map goes by the nodes' numbers alone, so it outlasts any change that keeps those."""
 
     def __init__(self) -> None:
         self.estimates: dict[Ends, MovingEstimate] = {}
