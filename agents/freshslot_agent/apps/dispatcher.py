@@ -94,6 +94,13 @@ class Dispatcher:
         else:
             self.buffer.put_sample(flow, "", payload, sampled_us)
 
+    def incoming_named(self, name: str) -> list[str]:
+        """A scenario's entry with `sources` stands for all its flows that end here."""
+        rows = self.config.flows.values() if self.config else ()
+        incoming = {row.name: row.source for row in rows if row.is_destination}
+        members = [flow for flow, source in incoming.items() if flow == f"{name}/{source}"]
+        return members if members and name not in incoming else [name]
+
     def take(
         self, subscriber: Subscriber, subscription: Subscription, now_us: int
     ) -> ReceivedSample | ReceivedMessage | None:

@@ -64,8 +64,10 @@ class Inbox:
         """Acknowledgements take airtime from messages, so they wait while the window has room."""
         if not self.is_ack_due:
             return NEVER
-        is_urgent = self._unacknowledged_bytes >= window_bytes // 3
-        return -NEVER if is_urgent else self._acknowledged_us + delay_us
+        return -NEVER if self.is_ack_urgent(window_bytes) else self._acknowledged_us + delay_us
+
+    def is_ack_urgent(self, window_bytes: int) -> bool:
+        return self._unacknowledged_bytes >= window_bytes // 3
 
     def ack(self, now_us: int) -> AckRow:
         self.is_ack_due, self._acknowledged_us, self._unacknowledged_bytes = False, now_us, 0

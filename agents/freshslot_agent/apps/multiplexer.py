@@ -161,6 +161,8 @@ class Multiplexer:
                 else:
                     self._due_us = min(self._due_us, own.holdoff_until_us)
             self._due_us = min(self._due_us, own.outbox.deadline_us)
+            if self._awaits_controller(own):
+                self._node.ping_early(now_us)
         for failure in self._failures:
             self._node.counters["failed_messages"] += 1
             self._warnings.warn("failed", now_us, "%s", failure)
@@ -193,6 +195,15 @@ class Multiplexer:
             if incoming and incoming.source in row.destinations and row.sampling == "application"
         ]
         return min(choices)[-1] if choices else None
+
+    def _awaits_controller(self, own: _OwnFlow) -> bool:
+        """Say whether the flow will soon stall for an acknowledgement that only a pong brings."""
+        awaited = own.outbox.urgently_awaited()
+        return bool(awaited) and not awaited <= {
+            row.source
+            for row in self._config.flows.values()
+            if row.is_destination and row.sampling == "application"
+        }
 
     def _has_samples(self, flow: str) -> bool:
         return flow in self._plain or (flow in self._own and self._own[flow].topics.has_samples)
@@ -261,12 +272,15 @@ class Multiplexer:
                 self._due_us = min(self._due_us, due_us)
                 continue
             # The controller passes it on in any case. Only a flow works without the controller.
+            is_urgent = inbox.is_ack_urgent(window_bytes)
             ack = inbox.ack(now_us)
             self._node.sources.delivery.acknowledge(flow, pack_ack(ack))
             for own in self._own.values():
                 own.topics.drop_ack(flow)
             if return_flow := self._return_flow(flow):
                 self._own_flow(return_flow).topics.put_ack(ack, now_us)
+            elif is_urgent:
+                self._node.ping_early(now_us)
 
     def _post(self, name: str, own: _OwnFlow, newest_us: int, now_us: int) -> None:
         """An update that only repeats samples is dated like the last, so it flatters no age."""
@@ -293,5 +307,5 @@ class Multiplexer:
                 ack = unpack_ack(note.ack)
                 if (ack.flow, ack.incarnation) == (name, own.incarnation):
                     own.outbox.take_ack(note.destination, ack)
-        if status.acks or own.topics.is_changed:
+        if status.acks or own.topics.is_changed or self._awaits_controller(own):
             self.wake()

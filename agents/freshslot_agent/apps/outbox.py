@@ -61,6 +61,7 @@ class _Recipient:
     """Only then is it offered new messages, since a restart puts all that were offered in doubt."""
     has_answered_lately: bool = False
     last_ack: AckRow | None = None
+    polls_since_ack: int = 0
 
 
 class Outbox:
@@ -145,12 +146,25 @@ class Outbox:
                 is_owing = any(number >= destination.received for number in self._carried)
                 if is_owing and not destination.has_answered_lately:
                     destination.is_answering = False
+                destination.polls_since_ack += 1
             self._is_poll_wanted = True
             self._backoff = min(2 * self._backoff, _LONGEST_BACKOFF)
             self._await_answers(now_us)
 
     def has_news(self) -> bool:
         return bool(self._queue) and (self._is_poll_wanted or not self._window() <= self._carried)
+
+    def urgently_awaited(self) -> set[str]:
+        """Return the answering destinations whose windows are half full."""
+        messages = {n: self._queue[n] for n in self._carried if n in self._queue}
+        sizes = {number: row_bytes(it.topic, it.payload) for number, it in messages.items()}
+        return {
+            name
+            for name, destination in self._destinations.items()
+            if destination.is_answering
+            and sum(size for number, size in sizes.items() if number >= destination.received)
+            >= self.limits.window_bytes // 2
+        }
 
     def load(self, stamp_us: int, now_us: int) -> Stream | None:
         """Return the stream for an update that is made now, and is dated to `stamp_us`."""
@@ -187,16 +201,20 @@ class Outbox:
         first = self._first()
         is_long = self._next_number - first >= MOST_MESSAGES
         if is_long or self._bytes + len(payload) > MOST_QUEUED_BYTES:
-            name = min(self._queue[first].awaited)
-            remedy = f"{name!r} has not acknowledged the oldest; publish more slowly"
-            if self._destinations[name].received > first:
-                topic = self._queue[first].topic
-                remedy = f"no subscriber on {name!r} has taken the oldest; start one"
-                remedy += f" for topic {topic!r}" if topic else ""
             raise QueueFullError(
                 f"flow {self._flow!r}: the queue is full, at {MOST_MESSAGES} messages or "
-                f"{MOST_QUEUED_BYTES} bytes, and {remedy}"
+                f"{MOST_QUEUED_BYTES} bytes, and {self._why_waiting(first)}"
             )
+
+    def _why_waiting(self, number: int) -> str:
+        message = self._queue[number]
+        name = max(sorted(message.awaited), key=lambda it: self._destinations[it].polls_since_ack)
+        if self._destinations[name].polls_since_ack > 1:
+            return f"{name!r} does not answer; check that node, or give messages a lifetime"
+        if self._destinations[name].received <= number:
+            return f"{name!r} has not acknowledged the oldest; publish more slowly"
+        topic = f" for topic {message.topic!r}" if message.topic else ""
+        return f"no subscriber on {name!r} has taken the oldest; start one{topic}"
 
     def _await_answers(self, now_us: int) -> None:
         self._poll_us = now_us + self._backoff * self.limits.ack_timeout_us
@@ -204,11 +222,12 @@ class Outbox:
             destination.has_answered_lately = False
 
     def _window(self) -> set[int]:
-        """Destinations that answer go first, so that silent ones cannot crowd them out."""
+        """Destinations that answer go first, and silent ones get what is left of one window."""
         sizes: dict[int, int] = {}
         total, first, limits = 0, self._first(), self.limits
         for destination in sorted(self._destinations.values(), key=lambda d: not d.is_answering):
             used = 0
+            room = limits.update_bytes if destination.is_answering else limits.window_bytes
             for number in range(max(first, destination.received), self._next_number):
                 message = self._queue.get(number)
                 if message and message.offered_us is None and not destination.is_answering:
@@ -216,7 +235,7 @@ class Outbox:
                 size = row_bytes(message.topic, message.payload) if message else ROW_BYTES
                 added = 0 if number in sizes else size
                 is_full = used and used + size > limits.window_bytes
-                if is_full or (total and total + added > limits.update_bytes):
+                if is_full or (total and total + added > min(room, limits.update_bytes)):
                     break
                 sizes[number], used, total = size, used + size, total + added
         return set(sizes)

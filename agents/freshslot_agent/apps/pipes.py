@@ -116,7 +116,8 @@ class MessagePipe:
                     return
                 if self._client.unconfirmed == waiting:
                     raise RunError(
-                        f"no confirmation in {self._timeout_s:g} s; the agent keeps trying with "
+                        f"no confirmation in {self._timeout_s:g} s, so see in `freshslot status` "
+                        "whether every destination is reachable; the agent keeps trying with "
                         f"the last {waiting} messages, and logs any that fail"
                     )
             except DeliveryError as error:

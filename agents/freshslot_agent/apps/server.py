@@ -12,6 +12,7 @@ import socket
 from collections import deque
 from collections.abc import Collection, Iterable
 from functools import partial
+from itertools import chain
 from typing import Callable
 
 from freshslot_agent.apps.dispatcher import Dispatcher
@@ -276,6 +277,9 @@ class AppServer:
             _queue(client, *answer)
 
     def _answer_to(self, subscriber: Subscriber, subscription: Subscription) -> tuple[bytes, ...]:
+        if subscription.flows is not None:
+            named = map(self._dispatcher.incoming_named, subscription.flows)
+            subscription = subscription._replace(flows=tuple(chain.from_iterable(named)))
         for flow in subscription.flows or ():
             if self._incoming is not None and flow not in self._incoming:
                 known = ", ".join(map(repr, sorted(self._incoming))) or "none"

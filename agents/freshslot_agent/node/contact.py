@@ -11,11 +11,12 @@ _HELLO_US = 200_000
 _RECONNECT_US, _LEASED_RECONNECT_US = 2_500_000, 15_000_000
 """A node on lease can wait, and on a lossy path TCP recovers sooner than a handshake ends."""
 _MOST_QUICK_PINGS = 24
+_LEAST_EARLY_GAP_US, _EARLY_PINGS_PER_PING = 100_000, 8
 
 
 class Contact:
     def __init__(self, rng: random.Random, now_us: int) -> None:
-        self.due_us = self.heard_us = now_us
+        self.due_us = self.heard_us = self._pinged_us = now_us
         self._rng = rng
         self._pings = self._quick_pings = 0
 
@@ -31,6 +32,11 @@ class Contact:
     def hurry(self, due_us: int) -> None:
         self.due_us = due_us
 
+    def ping_early(self, config: RunConfig) -> None:
+        """The gap grows with the usual one, which is what the controller can bear."""
+        gap_us = max(_LEAST_EARLY_GAP_US, config.welcome.ping_us // _EARLY_PINGS_PER_PING)
+        self.due_us = min(self.due_us, self._pinged_us + gap_us)
+
     def after_hello(self, now_us: int) -> None:
         self.due_us = now_us + _HELLO_US
 
@@ -43,6 +49,7 @@ class Contact:
     def after_ping(self, config: RunConfig, now_us: int) -> bool:
         """Return whether this ping is to carry a report."""
         self.due_us = now_us + self._jittered_us(config.welcome.ping_us)
+        self._pinged_us = now_us
         self._pings += 1
         return self._pings % config.welcome.pings_per_report == 0
 

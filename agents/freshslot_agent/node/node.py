@@ -158,6 +158,12 @@ class NodeLogic:
             self.fallback.publish(flow, payload, sampled_us)
         self.advance(now_us)
 
+    def ping_early(self, now_us: int) -> None:
+        """Acknowledgements travel in pings and pongs, and some cannot wait for the next."""
+        if self.run is not None and self.session.is_joined:
+            self.session.contact.ping_early(self.run.config)
+            self.advance(now_us)
+
     def leave(self, reason: str = "") -> None:
         if (slots := self.slots) is not None:
             if now := self._read_clock(self._last_call_us):

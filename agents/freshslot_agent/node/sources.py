@@ -179,6 +179,8 @@ class Sources:
     def resolve(self, name: str | None, size: int) -> str:
         if name is None and len(self._flows) == 1:
             (name,) = self._flows
+        if name not in self._flows and f"{name}/{self._node}" in self._flows:
+            name = f"{name}/{self._node}"  # `sources` has given each source a flow of its own.
         if name is None or name not in self._flows:
             if not self._flows:
                 raise InputError(f"node {self._node!r} is no flow's source; publish on a source")

@@ -77,6 +77,29 @@ def test_a_destination_that_is_away_holds_up_no_other():
     assert not any(entry.receipts for entry in sent)
 
 
+def test_a_dead_destination_costs_the_others_no_second_frame():
+    links = [{"between": ["a", name]} for name in "bc"]
+    bed = running_bed({"slot": "10ms", "links": links, "flows": both_ways("a", "b", "c")})
+    bed.kill_agent("c")
+    send(bed, 100)
+    send(bed.run(2), 20)
+    run = bed.run(0.001).agents["a"].logic.run
+    assert len(run.store.held[0].payload) <= run.config.capacity
+    send(bed, MOST_MESSAGES - 120)
+    with pytest.raises(QueueFullError, match="'c' does not answer"):
+        send(bed.run(3))
+
+
+def test_a_flow_with_several_sources_goes_by_its_name_in_the_scenario():
+    flow = {"name": "pose", "sources": "all", "to": "all", "sampling": "application"}
+    links = [{"between": ["a", name]} for name in "bc"]
+    bed = running_bed({"slot": "10ms", "links": links, "flows": [flow]})
+    agent = bed.agents["a"]
+    assert agent.logic.sources.resolve("pose", 0) == "pose/a"
+    assert agent.dispatcher.incoming_named("pose") == ["pose/b", "pose/c"]
+    assert agent.dispatcher.incoming_named("pose/b") == ["pose/b"]
+
+
 def test_a_full_queue_refuses_with_the_remedy_and_loses_nothing():
     bed = line_bed("ab", 1)
     bed.agents["b"].is_subscribed = False
@@ -100,6 +123,12 @@ def test_an_acknowledgement_does_not_make_a_flow_of_samples_look_fresh():
     send(bed, 5)
     assert_delivered(bed.run(2), "b")
     assert store.held[1].stamp_us - before_us < 1000
+
+
+def test_a_stream_needs_no_flow_back_although_a_timetable_pings_seldom():
+    bed = line_bed(policy=TIMETABLE, has_return=False)
+    assert median_delay_s(bed, True, 60, 4) < 0.15
+    assert_delivered(bed)
 
 
 def test_a_message_takes_at_most_twice_as_long_as_a_plain_update():

@@ -1,5 +1,6 @@
 """Nodes with a dispatcher and programs, and a log of what those sent and were handed."""
 
+import bisect
 import math
 import random
 import statistics
@@ -180,3 +181,14 @@ def median_delay_s(bed, is_reliable, rate_hz, seconds):
     (handed,) = bed.handed.values()
     overdue = [math.inf] * (len(bed.published) - len(handed)) if is_reliable else []
     return statistics.median([each.age_us for each in handed] + overdue) / 1e6
+
+
+def median_wait_s(bed):
+    """Time every plain sample until it or a later one has arrived. No message can be quicker."""
+    (handed,) = bed.handed.values()
+    serials = [each.published.serial for each in handed]
+    waits_us = [
+        handed[bisect.bisect_left(serials, entry.serial)].at_us - entry.at_us
+        for entry in bed.published[: serials[-1] + 1]
+    ]
+    return statistics.median(waits_us) / 1e6
