@@ -23,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from freshslot_agent import Client, QueueFullError
 from support.bridges import GuideSection, start_broker, zenoh_program
-from support.harness.messaging import line_bed, median_delay_s
+from support.harness.messaging import line_bed, median_delay_s, median_wait_s
 from support.harness.networks import TIMETABLE
 from support.live import Lab, resident_bytes
 
@@ -44,14 +44,14 @@ def delay(seconds):
     ratios = []
     for case in itertools.product(("age-debt", TIMETABLE, "paced"), (True, False), (2, 20, 50)):
         policy, has_return, rate_hz = case
-        plain_s, reliable_s = (
-            median_delay_s(line_bed(has_return=has_return, policy=policy), kind, rate_hz, seconds)
-            for kind in (False, True)
-        )
+        plain, reliable = (line_bed(has_return=has_return, policy=policy) for _ in range(2))
+        plain_s = median_delay_s(plain, False, rate_hz, seconds)
+        reliable_s = median_delay_s(reliable, True, rate_hz, seconds)
         ratios.append(reliable_s / plain_s)
         print(
             f"{policy:<22} {'two flows' if has_return else 'one flow':<9} {rate_hz:>2} Hz: plain "
             f"{plain_s * 1e3:5.1f} ms, reliable {reliable_s * 1e3:5.1f} ms, {ratios[-1]:.2f} times"
+            f" ({reliable_s / median_wait_s(plain):.2f} if overtaken updates count)"
         )
     return max(ratios) <= 2
 
@@ -119,7 +119,8 @@ def open_mqtt(lab, stack, note):
 
     guide, programs = GuideSection(lab, "MQTT"), []
     for port in (guide.ports[1883], guide.ports[1884]):
-        start_broker(lab, port, is_logging=False)
+        # Nagle's algorithm between the far broker and its subscriber is no part of a bridge.
+        start_broker(lab, port, is_logging=False, is_prompt=port == guide.ports[1884])
         programs.append(program := paho.Client(paho.CallbackAPIVersion.VERSION2))
         program.connect("127.0.0.1", port)
         program.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

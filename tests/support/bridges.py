@@ -35,11 +35,11 @@ class GuideSection:
         return bridges
 
 
-def start_broker(lab, port, is_persistent=True, is_logging=True):
+def start_broker(lab, port, is_persistent=True, is_logging=True, is_prompt=False):
     settings = lab.folder / f"mosquitto-{port}.conf"
     settings.write_text(
         f"listener {port} 127.0.0.1\nallow_anonymous true\nuser root\n"
-        f"log_type {'all' if is_logging else 'error'}\nset_tcp_nodelay true\n"
+        f"log_type {'all' if is_logging else 'error'}\nset_tcp_nodelay {str(is_prompt).lower()}\n"
         f"persistence {str(is_persistent).lower()}\npersistence_file {port}.db\n"
     )
     broker = lab.start("mosquitto", "/usr/sbin/mosquitto", "-c", settings)

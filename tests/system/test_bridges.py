@@ -1,16 +1,20 @@
 """Unmodified programs talk through the guide's bridges, over three hops that each lose 30%."""
 
+import contextlib
 import os
 import socket
 import subprocess
 import threading
 import time
 from collections import defaultdict
+from signal import SIGTERM
 
 import pytest
 import zenoh
 
 from freshslot_agent import Client, DeliveryError
+from freshslot_agent.bridges.base import Drops, HostPort
+from freshslot_agent.bridges.mavlink import MavlinkBridge
 from support.bridges import SCENARIO, GuideSection, start_broker, zenoh_program
 from support.live import AGENT, PATIENCE_S, Lab, wait_until
 
@@ -35,16 +39,22 @@ def lab(network):
     """What a test starts ends with it."""
     earlier = len(network.processes)
     yield network
-    for process in network.processes[earlier:]:
-        if process not in network.agents.values():
-            process.stop()
+    started = [it for it in network.processes[earlier:] if it not in network.agents.values()]
+    for process in started:
+        if process.running:
+            process.signal(SIGTERM)
+    for process in started:
+        process.wait()
 
 
-def restart_agent(lab, name):
-    lab.agents[name].kill()
-    lab.daemon.wait_for_node(name, "down")
-    lab.agents[name] = lab.agent(name)
-    lab.daemon.wait_for_node(name)
+def restart_agents(lab, *names):
+    for name in names:
+        lab.agents[name].kill()
+    for name in names:
+        lab.daemon.wait_for_node(name, "down")
+        lab.agents[name] = lab.agent(name)
+    for name in names:
+        lab.daemon.wait_for_node(name)
 
 
 def fly(link, commands, mission, stop):
@@ -117,6 +127,16 @@ def test_mavlink_commands_and_a_mission_arrive_while_all_telemetry_flows(lab):
     assert lab.daemon.metric("grants_total", fate="lost") > 100
 
 
+def test_a_mavlink_packet_may_span_datagrams_and_one_cut_short_swallows_no_other():
+    mav, drops = mavutil.mavlink.MAVLink(None, 1, 1), Drops()
+    command = mav.command_long_encode(1, 1, 400, *[1] * 8).pack(mav)
+    with contextlib.closing(MavlinkBridge(drops, HostPort("127.0.0.1", 0), True)) as bridge:
+        datagrams = [command[:20], command[20:], command[:12], command, command]
+        passed = [item.payload for each in datagrams for item in bridge.translate(each, 0)]
+    assert passed == [command] * 3
+    assert drops.counts() == {"malformed": 1}
+
+
 def test_udp_bridges_outlast_their_agents_and_count_what_they_refuse(lab):
     guide = GuideSection(lab, "UDP")
     with socket.socket(type=socket.SOCK_DGRAM) as program:
@@ -132,8 +152,7 @@ def test_udp_bridges_outlast_their_agents_and_count_what_they_refuse(lab):
                 return False
 
         wait_until(lambda: echoes(b"before"))
-        for name in ("drone", "base"):
-            restart_agent(lab, name)
+        restart_agents(lab, "drone", "base")
         wait_until(lambda: echoes(b"after"))
     with Client("drone") as drone:
         wait_until(
@@ -156,14 +175,15 @@ def test_mqtt_loses_no_acknowledged_message_when_the_brokers_restart(lab):
     guide = GuideSection(lab, "MQTT")
     ports = guide.ports[1883], guide.ports[1884]
     brokers = [start_broker(lab, port) for port in ports]
-    guide.start_bridges("--topic", "both/#", sign="connected to the broker")
+    guide.start_bridges("--topic", "both/#", "--topic", "+/ways", sign="connected to the broker")
     logger = lab.start("sub", *guide.commands[2])
     watchers = [lab.start("sub", "mosquitto_sub", "-p", port, "-t", "both/#") for port in ports]
-    brokers[0].wait_for_log("Sending SUBACK", 2)
-    brokers[1].wait_for_log("Sending SUBACK", 3)
+    brokers[0].wait_for_log("Sending SUBACK", 4)
+    brokers[1].wait_for_log("Sending SUBACK", 5)
     assert lab.start("pub", *guide.commands[3]).wait() == 0
     mosquitto_pub(ports[1], "both/ways", ["once"], qos=0)
-    wait_until(lambda: logger.output() and all(watcher.output() for watcher in watchers))
+    mosquitto_pub(ports[1], "both/ways", ["only"], qos=1)
+    wait_until(lambda: logger.output() and all("only" in it.output() for it in watchers))
 
     mosquitto_pub(ports[0], "sensors/count", range(100), qos=1)
     brokers[0].stop()
@@ -174,7 +194,7 @@ def test_mqtt_loses_no_acknowledged_message_when_the_brokers_restart(lab):
     wait_until(lambda: "199" in logger.output())
     # QoS 1 lets the broker itself repeat what it was sending when it stopped.
     assert list(dict.fromkeys(logger.output().split())) == ["open", *map(str, range(200))]
-    assert [watcher.output() for watcher in watchers] == ["once\n", "once\n"]
+    assert [sorted(it.output().split()) for it in watchers] == [["once", "only"]] * 2
 
 
 def test_mqtt_waits_for_the_subscribers_of_a_broker_that_has_forgotten_them(lab):
@@ -236,7 +256,7 @@ def test_the_commands_carry_topics_and_messages_and_tell_of_an_expired_one(lab):
 def test_a_publisher_is_told_that_its_agent_has_restarted(lab):
     with Client("base") as base:
         number = base.publish(b"unread", topic="nobody", reliable=True, lifetime_s=60)
-        restart_agent(lab, "base")
+        restart_agents(lab, "base")
         with pytest.raises(DeliveryError, match="the agent restarted") as caught:
             base.flush()
     assert caught.value.numbers == (number,)

@@ -50,23 +50,31 @@ def choose_flows(
     usable = {**(starting if bridge.publishes else {}), **(ending if bridge.subscribes else {})}
     if flow is None:
         return BridgedFlows()
-    if flow not in usable:
+    if not (named := _named(flow, usable)):
         verbs = " or ".join(["start"] * bridge.publishes + ["end"] * bridge.subscribes)
         raise _no_such_flow("--flow", flow, f"{verbs} at node {node!r}", usable)
-    if flow in starting:
-        if back is not None and back not in ending:
+    if own := next((name for name in named if name in starting), None):
+        if back is not None and not _named(back, ending):
             raise _no_such_flow("--back", back, f"end at node {node!r}", ending)
-        opposing = [name for name in ending if ending[name]["source"] in starting[flow]["to"]]
-        return BridgedFlows(flow, (back,) if back else tuple(opposing))
-    if back is not None and back not in starting:
+        opposing = [name for name in ending if ending[name]["source"] in starting[own]["to"]]
+        if back is None and own != flow and _named(flow, ending):
+            back = flow
+        return BridgedFlows(own, (back,) if back else tuple(opposing))
+    if back is not None and not _named(back, starting):
         raise _no_such_flow("--back", back, f"start at node {node!r}", starting)
-    peer = ending[flow]["source"]
+    peers = {ending[name]["source"] for name in named}
     opposing = [
         name
         for name, each in starting.items()
-        if peer in each["to"] and each["sampling"] == "application"
+        if peers.intersection(each["to"]) and each["sampling"] == "application"
     ]
     return BridgedFlows(back or next(iter(opposing), ""), (flow,))
+
+
+def _named(name: str, flows: dict[str, Any]) -> list[str]:
+    """A scenario's entry with `sources` stands for the flows that it gives them."""
+    members = [flow for flow, each in flows.items() if flow == f"{name}/{each['source']}"]
+    return [name] if name in flows else members
 
 
 def _no_such_flow(flag: str, name: str, where: str, known: dict[str, Any]) -> InputError:
@@ -218,8 +226,9 @@ class BridgeSubscriber:
             if update is None:
                 continue
             is_expired = self._lifetime_s is not None and update.age_s > self._lifetime_s
-            is_stale = is_expired or update.sampled_at < since - _STALE_S
-            if is_stale and not (update.reliable or bridge.is_lasting(update)):
-                bridge.drops.note("stale", f"dropped a sample that was {update.age_s:.1f} s old")
+            is_left_over = not update.reliable and update.sampled_at < since - _STALE_S
+            if (is_expired or is_left_over) and not bridge.is_lasting(update):
+                what = "message" if update.reliable else "sample"
+                bridge.drops.note("stale", f"dropped a {what} that was {update.age_s:.1f} s old")
             else:
                 bridge.emit(update, stop)

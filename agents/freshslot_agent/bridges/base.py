@@ -82,7 +82,7 @@ class BaseBridge(ABC):
         """Hand an update to the programs, or count it as dropped."""
 
     def is_lasting(self, update: Update) -> bool:
-        """Say whether programs want this sample however old it is."""
+        """Say whether programs want this update however old it is."""
         return False
 
     @abstractmethod

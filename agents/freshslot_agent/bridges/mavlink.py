@@ -40,11 +40,14 @@ class MavlinkBridge(DatagramBridge):
     ) -> None:
         """`reliable` has further kinds to carry reliably, by name or number."""
         self._reliable = _reliable_kinds() | {_kind_number(name) for name in reliable}
-        self._parser = dialect.MAVLink(None)
-        self._parser.robust_parsing = True
+        self._parser = _new_parser()
         super().__init__(drops, address, is_listening)
 
     def translate(self, datagram: bytes, sampled_at: float) -> Iterator[Outgoing]:
+        # A packet may span datagrams, but one that was cut short must not swallow the next ones.
+        if self._parser.buf_len() and _begins_with_packet(datagram):
+            self.drops.note("malformed", "dropped a packet that was cut short")
+            self._parser = _new_parser()
         for message in self._parser.parse_buffer(datagram) or ():
             if isinstance(message, dialect.MAVLink_bad_data):
                 self.drops.note("malformed", f"dropped what is not MAVLink: {message.reason}")
@@ -57,6 +60,18 @@ class MavlinkBridge(DatagramBridge):
             else:
                 parts = system, component, kind, *_instance(message)
                 yield Outgoing(_PREFIX + "/".join(map(str, parts)), packet, sampled_at)
+
+
+def _new_parser() -> Any:
+    parser = dialect.MAVLink(None)
+    parser.robust_parsing = True
+    return parser
+
+
+def _begins_with_packet(datagram: bytes) -> bool:
+    """Only a known kind has its checksum checked."""
+    first = _new_parser().parse_char(datagram)
+    return first is not None and first.get_msgId() in dialect.mavlink_map
 
 
 def _header(packet: bytes) -> tuple[int, int, int, bool]:

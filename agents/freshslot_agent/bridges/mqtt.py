@@ -7,6 +7,7 @@ because paho keeps the half-received messages of QoS 2 only in memory.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import queue
 import socket
@@ -19,7 +20,7 @@ from functools import partial
 from typing import Any, Callable
 
 from paho.mqtt.client import Client as PahoClient
-from paho.mqtt.client import ConnectFlags, MQTTMessage, MQTTv5
+from paho.mqtt.client import ConnectFlags, MQTTMessage, MQTTv5, topic_matches_sub
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -64,7 +65,10 @@ class MqttBridge(BaseBridge):
     ) -> None:
         super().__init__(drops)
         self.publishes = bool(filters)
-        self._broker, self._filters = broker, [_checked_filter(each) for each in filters]
+        self._broker, self._filters = broker, sorted(set(map(_checked_filter, filters)))
+        self._subscribing: dict[int | None, str] = {}
+        """These filters await the broker's answer, by their packet identifiers."""
+        self._refused: set[str] = set()
         self._received: dict[int, _FromBroker] = {}
         """The latest messages of this session, by their packet identifiers."""
         self._published: queue.SimpleQueue[tuple[int, ReasonCode]] = queue.SimpleQueue()
@@ -78,11 +82,16 @@ class MqttBridge(BaseBridge):
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_connect_fail = client.on_disconnect = self._on_absence
         client.on_publish = lambda _, __, mid, reason, ___: self._published.put((mid, reason))
+        self._marking = _properties(PacketTypes.PUBLISH, UserProperty=_MARK)
         self._is_closing = self._has_connected = False
         self._ready_at = math.inf
 
     def listen(self, offer: Callable[[Outgoing], None], stop: threading.Event) -> None:
-        self._client.on_message = lambda _, __, message: self._take(message, offer)
+        def on_message(client: PahoClient, _: Any, message: MQTTMessage) -> None:
+            self._take(message, offer)
+            _acknowledge_promptly(client.socket())
+
+        self._client.on_message = on_message
         properties = _properties(
             PacketTypes.CONNECT,
             SessionExpiryInterval=_SESSION_S,
@@ -113,7 +122,7 @@ class MqttBridge(BaseBridge):
                 update.payload[1:],
                 qos=int(update.reliable),
                 retain=self.is_lasting(update),
-                properties=_properties(PacketTypes.PUBLISH, UserProperty=_MARK),
+                properties=self._marking,
             )
         except ValueError as error:
             self.drops.note("malformed", f"dropped an update of {update.topic!r}: {error}")
@@ -138,7 +147,7 @@ class MqttBridge(BaseBridge):
         self._client.loop_stop()
 
     def _on_connect(
-        self, client: PahoClient, _: Any, flags: ConnectFlags, reason: ReasonCode, __: Any
+        self, client: PahoClient, _: Any, flags: ConnectFlags, reason: ReasonCode, offered: Any
     ) -> None:
         if reason.is_failure:
             remedy = "check --username and --password-file"
@@ -158,15 +167,23 @@ class MqttBridge(BaseBridge):
             retainAsPublished=True,
             retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB,
         )
-        client.subscribe([(each, options) for each in self._filters])
+        has_identifiers = getattr(offered, "SubscriptionIdentifierAvailable", True)
+        self._subscribing, self._refused = {}, set()
+        for number, each in enumerate(self._filters, start=1):
+            identified = _properties(PacketTypes.SUBSCRIBE, SubscriptionIdentifier=number)
+            properties = identified if has_identifiers else None
+            _, mid = client.subscribe(each, options=options, properties=properties)
+            self._subscribing[mid] = each
 
     def _on_subscribe(
-        self, _: Any, __: Any, ___: int, reasons: list[ReasonCode], *rest: Any
+        self, _: Any, __: Any, mid: int, reasons: list[ReasonCode], *rest: Any
     ) -> None:
-        log.info("connected to the broker at %s", self._broker)
-        for each, reason in zip(self._filters, reasons):
-            if reason.is_failure:
-                log.warning("the broker refused --topic %s: %s", each, reason)
+        each = self._subscribing.pop(mid)
+        if reasons[0].is_failure:
+            self._refused.add(each)
+            log.warning("the broker refused --topic %s: %s", each, reasons[0])
+        if not self._subscribing:
+            log.info("connected to the broker at %s", self._broker)
 
     def _on_absence(self, *_: Any) -> None:
         self._ready_at = math.inf
@@ -177,12 +194,19 @@ class MqttBridge(BaseBridge):
         on_done = None
         if message.qos and (on_done := self._note_received(message)) is None:
             return
-        if _MARK not in getattr(message.properties, "UserProperty", ()):
+        is_bridged = _MARK in getattr(message.properties, "UserProperty", ())
+        if not is_bridged and not self._is_copy(message):
             payload = (_RETAINED if message.retain else _PASSING) + message.payload
             topic = _PREFIX + message.topic
             offer(Outgoing(topic, payload, time.monotonic(), message.qos > 0, on_done))
         elif on_done is not None:
             on_done()
+
+    def _is_copy(self, message: MQTTMessage) -> bool:
+        """A broker may send a message once for each filter that matches. The first one counts."""
+        numbers = getattr(message.properties, "SubscriptionIdentifier", [1])
+        earlier = set(self._filters[: min(numbers) - 1]) - self._refused
+        return any(topic_matches_sub(each, message.topic) for each in earlier)
 
     def _note_received(self, message: MQTTMessage) -> Callable[[], None] | None:
         """Return what acknowledges the message, or None if the broker has sent it before."""
@@ -207,6 +231,12 @@ class MqttBridge(BaseBridge):
 def _send_promptly(_: PahoClient, __: Any, connection: Any) -> None:
     """Nagle's algorithm would hold a small sample back for up to 40 ms."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _acknowledge_promptly(connection: Any) -> None:
+    """Mosquitto has Nagle's algorithm on by default, so its next message waits for TCP's ACK."""
+    with contextlib.suppress(OSError):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 def _properties(packet_type: int, **values: object) -> Properties:

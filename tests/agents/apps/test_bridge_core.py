@@ -2,12 +2,20 @@
 
 import subprocess
 import sys
+import threading
+import time
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
-from freshslot_agent import InputError, RunError
-from freshslot_agent.bridges.agent_side import MOST_WAITING_MESSAGES, BridgePublisher, choose_flows
+from freshslot_agent import InputError, RunError, Update
+from freshslot_agent.bridges.agent_side import (
+    MOST_WAITING_MESSAGES,
+    BridgePublisher,
+    BridgeSubscriber,
+    choose_flows,
+)
 from freshslot_agent.bridges.base import Drops, Outgoing
 from freshslot_agent.bridges.libraries import LIBRARIES, load_library
 from support.live import AGENT
@@ -23,6 +31,30 @@ FLOWS = [
 @pytest.mark.parametrize("named", ["down", "up"])
 def test_either_flow_names_both_directions(named):
     assert choose_flows(TWO_WAY, named, None, "drone", FLOWS) == ("down", ("up",))
+
+
+def test_the_name_of_a_flow_with_several_sources_stands_for_each_of_them():
+    poses = [
+        {"name": f"pose/{name}", "source": name, "to": ["base", "r1"], "sampling": "application"}
+        for name in ("r1", "r2")
+    ]
+    orders = {"name": "orders", "source": "base", "to": ["r1", "r2"], "sampling": "application"}
+    flows = [*poses, orders]
+    assert choose_flows(TWO_WAY, "pose", None, "base", flows) == ("orders", ("pose",))
+    assert choose_flows(TWO_WAY, "pose", None, "r1", poses) == ("pose/r1", ("pose",))
+    assert choose_flows(TWO_WAY, "pose", "orders", "r1", flows) == ("pose/r1", ("orders",))
+
+
+def test_a_bridge_passes_on_no_message_that_is_older_than_its_own_lifetime():
+    stop, emitted = threading.Event(), []
+    updates = [Update("up", b"go", time.monotonic() - age_s) for age_s in (100, 10)]
+    for update in updates:
+        update.reliable = True
+    bridge = Mock(drops=Drops(), is_lasting=lambda _: False)
+    bridge.emit = lambda update, _: (emitted.append(update), stop.set())
+    BridgeSubscriber(bridge, 60).run(Mock(receive=Mock(side_effect=updates)), stop)
+    assert emitted == updates[1:]
+    assert bridge.drops.counts() == {"stale": 1}
 
 
 def test_a_wrong_flow_is_refused_with_the_right_ones():
