@@ -10,7 +10,7 @@ import pytest
 
 from freshslot_agent.node.outputs import Transmit
 from freshslot_agent.protocol.frame import Fragment, Frame, Peer
-from freshslot_agent.protocol.messages import RADIO_FAILED, TRANSMITTED
+from freshslot_agent.protocol.messages import RADIO_FAILED, TRANSMITTED, Sent
 from freshslot_agent.radios.receipts import Receipts
 from freshslot_agent.runtime import station as station_module
 from freshslot_sim import fleet as fleet_module
@@ -70,7 +70,7 @@ def test_a_frame_counts_as_sent_only_if_the_bridge_says_so(station, is_sent, res
     fleet, radio = station._fleet, MagicMock(gives_receipts=True, airtime_s=lambda size: 0.001)
     fleet.bridge = MagicMock(receipts=Receipts(radio), names={1: "b"})
     frame = Frame(0, 0, 1, 0, [Fragment(0, 0, False, 0, 1, b"")])
-    transmit = Transmit(frame, b"frame", [Peer("a", None)], 9000, 1000, None)
+    transmit = Transmit(frame, b"frame", [Peer("a", None)], 9000, 1000, Sent(0, TRANSMITTED))
     station.node.outputs = deque([transmit])
     station.flush()
     station.node.on_transmitted.assert_not_called()

@@ -29,6 +29,7 @@ def join(spec, stated, own_share=None):
     mode = RunMode(250_000, 0, is_timed_by_air=False, needs_channel_state=False, is_survey=False)
     sessions.begin_run(Configuration(scenario_from_text(PAIR + stated)), mode, None)
     sessions.hello(b"peer", None, node.outputs.pop(), 0)
+    sessions.welcome(sessions.by_peer[b"peer"])
     node.on_message(wire.encode(outbox[-1][1]), 0)
     return node
 

@@ -1,5 +1,6 @@
 """The anchor and its quorum follow the links that work, so that a lease lasts."""
 
+import io
 import socket
 from itertools import combinations
 
@@ -53,5 +54,5 @@ def test_machines_are_told_apart_by_their_boot_and_not_by_their_name(monkeypatch
     here = process.host_digest()
     monkeypatch.setattr(socket, "gethostname", lambda: "a container on this machine")
     assert process.host_digest() == here
-    monkeypatch.setattr(process.Path, "read_bytes", lambda _: b"another boot")
+    monkeypatch.setattr(process, "open", lambda *_: io.BytesIO(b"another boot"), raising=False)
     assert process.host_digest() != here

@@ -124,7 +124,7 @@ def test_targets_are_taken_at_the_lag_in_force_and_commands_stand():
 
 def test_auto_chooses_at_the_lag_in_force(caplog):
     caplog.set_level("INFO")
-    Bed(with_policy(line("ab", reliability=0.5), "auto"), delay=30_000).start().run(4)
+    Bed(with_policy(line("ab", reliability=0.5), "auto"), delay=30_000).start().run(6)
     assert caplog.text.count("costs at lag 6") == 1
 
 

@@ -23,4 +23,4 @@ def test_a_record_exports_the_counts(tmp_path):
     assert main(["export", str(tmp_path / "run.fsr"), "-o", str(tmp_path / "out")]) == 0
     rows = (tmp_path / "out/applications.csv").read_text().splitlines()[1:]
     expected = ["a,sent_messages,7", "a,failed_messages,2", "c,received_messages,5"]
-    assert [row.split(",", 2)[2] for row in rows] == expected
+    assert [",".join(row.split(",")[2:5]) for row in rows] == expected

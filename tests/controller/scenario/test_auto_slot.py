@@ -54,7 +54,7 @@ def test_check_explains_it_and_warns_of_a_target_in_slots(tmp_path, capsys):
     (tmp_path / "lab.yaml").write_text(TIMED)
     assert main(["check", str(tmp_path / "lab.yaml")]) == 0
     out, err = capsys.readouterr()
-    assert "auto: a live run chooses it" in out
+    assert "auto; 0.94 ms stands in for it here" in out
     assert "the target of c counts slots" in err
     assert main(["check", "mesh-9", "--slot", "auto", "--resolved"]) == 0
     assert "slot: auto\n" in capsys.readouterr().out

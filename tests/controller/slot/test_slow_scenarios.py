@@ -105,7 +105,7 @@ def test_the_frame_is_one_that_the_policy_can_run_with():
     ("scenario", "mtu", "complaint"),
     [
         (network("az", {"source": "a", "payload": "1MiB"}), 255, "lower its `payload` to 913,408"),
-        (network("az", {"source": "a"}, lease="1min"), 40, "`lease` needs"),
+        (network("az", {"source": "a"}, lease="1min", policy="timetable"), 40, "`lease` needs"),
     ],
 )
 def test_a_radio_too_small_for_any_slot_is_named_as_the_cause(scenario, mtu, complaint):
