@@ -47,7 +47,7 @@ class _SampleAges:
 
     def follow(self, stamp_us: int | None, heard_us: int) -> None:
         age_us = heard_us - (self._fresh_stamp_us if stamp_us is None else stamp_us)
-        if age_us > self._limit_us():
+        if age_us > self._limit_us(has_sample=stamp_us is not None):
             self.stale_since_us = self._fresh_stamp_us
         elif stamp_us is not None:
             if self._stamp_us not in (None, stamp_us):
@@ -57,9 +57,11 @@ class _SampleAges:
             self._stamp_us = stamp_us
         self._peak_us = max(self._peak_us, age_us)
 
-    def _limit_us(self) -> float:
+    def _limit_us(self, has_sample: bool) -> float:
         if len(self._peaks_us) < _FIRST_SAMPLES:
-            return _STALE_FACTOR * self._stated_gap_us + _FIRST_PATIENCE_US
+            # An application's pace takes time to learn, but it is plain if it has yet to start.
+            margin_us = _FIRST_PATIENCE_US if has_sample else _STALE_MARGIN_US
+            return _STALE_FACTOR * self._stated_gap_us + margin_us
         return _STALE_FACTOR * max(median(self._peaks_us), self._stated_gap_us) + _STALE_MARGIN_US
 
 

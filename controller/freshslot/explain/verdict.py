@@ -124,6 +124,9 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGrap
 
     most_slots = min(max(suspect.slots for suspect in suspects), slots)
     alike = [suspect for suspect in suspects if suspect.slots >= _ALIKE_COVER * most_slots]
+    if stale := [each.example for each in alike if each.example.rank is CauseRank.SOURCE]:
+        # No other node can keep an application from publishing.
+        alike = [each for each in alike if each.example.node in (None, stale[0].finding.subject)]
     best = min(alike, key=order).example
     # However long a node's trouble has lasted, it is the cause of that node's lesser ones.
     own = (each.example for each in alike if best.node and each.example.node == best.node)

@@ -1,9 +1,13 @@
 """A sample of tests/benchmarks/explain_causes.py, and the events that those runs record."""
 
+from contextlib import closing
+
 import pytest
 
 from freshslot.accounting.feed import Note
+from freshslot.explain.explanation import explain
 from freshslot.records.reader import Record
+from freshslot.records.selection import Selection
 from support import injected
 
 
@@ -33,3 +37,24 @@ def test_a_healthy_run_has_no_spike_and_no_trouble(policy, tmp_path):
     assert injected.trial(2, tmp_path / "run.fsr", None, policy).findings == []
     notes = (event for event in Record(tmp_path / "run.fsr").events() if isinstance(event, Note))
     assert {note.kind for note in notes if note.slot} <= {"route"}
+
+
+@pytest.mark.computing
+def test_a_late_application_is_named_rather_than_a_relay_that_was_busy_meanwhile(tmp_path):
+    sampling = {"type": "application", "period": 5}
+    written = {
+        "slot": "20ms",
+        "policy": "age-debt",
+        "links": [{"between": ["cam", "relay"]}, {"between": ["relay", "base"]}],
+        "flows": [{"source": "cam", "to": "base", "sampling": sampling}],
+    }
+    with closing(injected.FaultyEmulation(written, 10, 0, tmp_path / "run.fsr")) as run:
+        injected.publisher_hangs(run, None, 4.5)
+        for tenths in range(10, 40, 5):
+            run.after(tenths / 10, run.network.agents["relay"].stall, 400_000)
+        run.run(float("inf"))
+        run.finish()
+    record = Record(tmp_path / "run.fsr")
+    assert "busy-host" in {event.kind for event in record.events() if isinstance(event, Note)}
+    ((_, finding),) = explain(record, Selection()).spikes
+    assert (finding.cause, finding.subject) == ("source", "cam")
