@@ -22,9 +22,9 @@ from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.session import NodeSession
 from freshslot_agent.node.slots import Slots
 from freshslot_agent.node.sources import Sources
-from freshslot_agent.node.states import REPORTED_AS, NodeEvent, Stamps, Standing
+from freshslot_agent.node.states import NodeEvent, Stamps, Standing
 from freshslot_agent.node.timebase import Timebase
-from freshslot_agent.node.timer_trial import TimerTrial
+from freshslot_agent.node.uplink import Uplink
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 
@@ -60,9 +60,11 @@ class NodeLogic:
         self.counters: Counter[str] = Counter()
         self._radio, self._rng, self._simulated = radio, rng, simulated
         self._timebase = Timebase()
-        self._condition = ConditionTeller(self._timebase, self.sources, self.duty, self.counters)
+        condition = ConditionTeller(self._timebase, self.sources, self.duty, self.counters)
+        self._uplink = Uplink(
+            name, radio, self.session, self._timebase, self.sources, condition, self.outputs, now_us
+        )
         self._last_call_us = now_us
-        self._trial = TimerTrial.at_start(now_us)
         self._margins: Margins | None = None
         """They are fixed at the first sync, so that frames keep their size."""
 
@@ -87,7 +89,7 @@ class NodeLogic:
     @property
     def is_rehearsing(self) -> bool:
         """Say whether the node is timing its own work on a frame."""
-        return self._trial.is_rehearsing
+        return self._uplink.trial.is_rehearsing
 
     def sending_us(self) -> int:
         """Return when the next frame is due. All else that sets `deadline_us` could wait."""
@@ -168,20 +170,20 @@ class NodeLogic:
         if (slots := self.slots) is not None:
             if now := self._read_clock(self._last_call_us):
                 slots.prepare_report(now)
-            self._ping(slots, self._last_call_us, is_with_report=True)
+            self._uplink.ping(slots, self._last_call_us, is_with_report=True)
             self._stop_sending(slots)
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
         self._note_awake(now_us)
         self._follow_step_back(now_us)
-        if now_us >= self._trial.deadline_us:
-            self._advance_trial(now_us)
+        if now_us >= self._uplink.trial.deadline_us:
+            self._uplink.advance_trial(self.slots, now_us)
         if self._timebase.take_step():
             self._note_step(now_us)
         slots, now = self.slots, self._read_clock(now_us)
         if slots is not None:
-            self._follow_condition(slots, now, now_us)
+            self._uplink.follow_condition(slots, now, self.radio_ok, now_us)
             if now is None:
                 slots.sender.note_unsynced()
             else:
@@ -189,7 +191,7 @@ class NodeLogic:
             if self.fallback is not None:
                 self.fallback.advance(slots, now, now_us)
         if now_us >= self.session.contact.due_us:
-            self._make_contact(now, now_us)
+            self._uplink.make_contact(slots, now, self.radio_ok, now_us)
         self._set_deadline(now)
 
     def _note_awake(self, now_us: int) -> None:
@@ -215,7 +217,7 @@ class NodeLogic:
         return clock.read(now_us) if clock.synced else None
 
     def _set_deadline(self, now: Reading | None) -> None:
-        self.deadline_us = min(self.session.contact.due_us, self._trial.deadline_us)
+        self.deadline_us = min(self.session.contact.due_us, self._uplink.trial.deadline_us)
         if self.fallback is not None:
             self.deadline_us = min(self.deadline_us, self.fallback.deadline_us())
         if self.slots is not None and now is not None:
@@ -291,7 +293,9 @@ class NodeLogic:
             config, self.pings, timebase.settled_span_us(now_us), now_us
         )
         if self.pings.synced and self._margins is None:
-            self._margins = Margins(tuple(self._trial.lateness_us), self.pings.error_us(now_us))
+            self._margins = Margins(
+                tuple(self._uplink.trial.lateness_us), self.pings.error_us(now_us)
+            )
             try:
                 config.fit(self._margins)
             except InputError as error:
@@ -305,9 +309,7 @@ class NodeLogic:
         if pong.fallback is not None and self.session.is_joined:
             self.session.leases_elsewhere.take_terms(pong.fallback)
             self._load_fallback(config).take_terms(slots.run, pong, now_us)
-        # The lag rests on this figure, and every slot is missed until the lag has risen.
-        if self._condition.is_round_trip_news(config):
-            self._report(slots, now_us)
+        self._uplink.report_if_round_trip_rose(slots, now_us)
 
     def _load_fallback(self, config: RunConfig) -> Fallback:
         if self.fallback is None:
@@ -324,6 +326,7 @@ class NodeLogic:
                 self._rng,
             )
             self.fallback.configure(config)
+            self._uplink.include_fallback(self.fallback)
         return self.fallback
 
     def _deliver(self, update: Deliver, now_us: int) -> None:
@@ -365,7 +368,7 @@ class NodeLogic:
         run, welcome = NodeRun(config), config.welcome
         log.info("%r: joined run %04x", self.name, frames.short_run(config.run))
         if welcome.timing_us:
-            self._trial = TimerTrial.as_asked(welcome.timing_us, now_us)
+            self._uplink.begin_trial(welcome.timing_us, now_us)
         if self.run is not None:
             run.inherit(self.run)
         self._timebase.begin_run(run, self.run is None, is_new_controller, now_us)
@@ -424,78 +427,6 @@ class NodeLogic:
         self._timebase.forget(self.run)
         self.sources.forget_latest()
         self._note_step(now_us, back_us)
-        self._trial.stop()
+        self._uplink.trial.stop()
         self.session.contact.note_heard(now_us)
         self.session.contact.hurry(now_us)
-
-    def _advance_trial(self, now_us: int) -> None:
-        trial, slots = self._trial, self.slots
-        trial.advance(now_us)
-        if slots is not None and slots.run.config.welcome.timing_us:
-            if self.pings.synced:
-                trial.note_clock_error(
-                    self.pings.lasting_error_us(now_us, slots.run.config.ping_us)
-                )
-            if trial.is_over():
-                self._report(slots, now_us)
-
-    # Messages to the controller.
-
-    def _follow_condition(self, slots: Slots, now: Reading | None, now_us: int) -> None:
-        if now is not None and self.radio_ok:
-            slots.receiver.note_able(now.time_us)
-            event = NodeEvent.ALL_WELL
-        else:
-            slots.receiver.note_unable()
-            event = NodeEvent.CLOCK_BAD if self.radio_ok else NodeEvent.RADIO_BAD
-        before = self.session.standing
-        if before is not Standing.READY or event is not NodeEvent.ALL_WELL:
-            self.session.happen(event)
-            if self.session.standing is not before:
-                self._report(slots, now_us)
-
-    def _make_contact(self, now: Reading | None, now_us: int) -> None:
-        slots, session, contact = self.slots, self.session, self.session.contact
-        if slots is not None and now is not None:
-            slots.explain_silence(now)
-        session.reconnect_if_lost(slots, now, now_us)
-        if slots is None or not session.is_joined:
-            session.say_hello(slots, now_us)
-            contact.after_hello(now_us)
-        elif now is not None and slots.prepare_report(now):
-            # The ping gets a call of its own, or that work would skew it.
-            contact.hurry(now_us + 1)
-        else:
-            if self.radio_ok and session.address() != slots.run.config.welcome.address:
-                session.say_hello(slots, now_us)
-            self._ping(slots, now_us, contact.after_ping(slots.run.config, now_us))
-
-    def _ping(self, slots: Slots, now_us: int, is_with_report: bool) -> None:
-        config, delivery = slots.run.config, self.sources.delivery
-        ping = wire.Ping(
-            config.run,
-            config.welcome.clock,
-            config.welcome.revision,
-            now_us,
-            report=self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None,
-            fallback_from_us=self.fallback.earliest_turn_us(config) if self.fallback else None,
-            followed=delivery.followed(config),
-            acks=delivery.take_acks(config, self.name),
-        )
-        self.outputs.append(ping)
-
-    def _report(self, slots: Slots, now_us: int) -> None:
-        if report := self._full_report(slots, now_us, is_with_ping=False):
-            self.outputs.append(report)
-
-    def _full_report(self, slots: Slots, now_us: int, is_with_ping: bool) -> wire.Report | None:
-        config, state = slots.run.config, REPORTED_AS.get(self.session.standing)
-        if state is None:
-            return None
-        flooding = self.fallback.flooding_nodes(config, now_us) if self.fallback else ()
-        condition = self._condition.tell(slots, state, flooding, now_us)
-        report = slots.reporter.report(condition, is_with_ping)
-        if config.welcome.timing_us and self._trial.is_over():
-            self._trial.note_clock_error(self.pings.lasting_error_us(now_us, config.ping_us))
-            return report._replace(timing=self._trial.report(config, self._radio))
-        return report
