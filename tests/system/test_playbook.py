@@ -130,25 +130,6 @@ def test_the_installed_node_joins_and_serves_its_applications(installed, service
     assert {c["check"]: c["status"] for c in checks["checks"]}["round trip"] == "ok"
 
 
-def test_a_bridge_runs_as_a_service_until_it_leaves_the_inventory(installed, services):
-    target, folder, _ = installed
-    bridges = {"feed": "udp --send 5001", "broker": "mqtt --topic 'sensors/#'"}
-    before = enabled_units(target)
-    play(target, folder, {"pi": AGENTS["pi"] | {"freshslot_bridges": bridges}}, "--limit=agents")
-    units = set(enabled_units(target)) - set(before)
-    assert len(units) == 2
-    for unit in units:
-        process, notices = target.start(unit)
-        notices.settimeout(COMPILE_PATIENCE_S)
-        assert notices.recv(100) == b"READY=1"
-        log = folder / f"{unit}.log"
-        wait_until(lambda log=log: "ready" in log.read_text(), "the bridge to reach its agent")
-        process.terminate()
-        assert process.wait(30) == 0
-    play(target, folder, AGENTS, "--limit=agents")
-    assert enabled_units(target) == before
-
-
 def test_a_scenario_that_the_daemon_refuses_fails_the_play_and_is_not_left(installed, services):
     target, folder, _ = installed
     _, (controller, _) = services
@@ -216,22 +197,6 @@ def test_a_reload_of_the_service_withdraws_a_revoked_key(installed, services):
             assert target.run(*resume, check=False).returncode == status
 
 
-def test_the_controller_reloads_and_both_services_stop_cleanly(installed, services):
-    _, folder, _ = installed
-    _, (controller, _) = services
-    log = folder / "freshslot-controller.service.log"
-    before = log.read_text().count("done; the policy")
-    controller.send_signal(SIGHUP)
-    wait_until(lambda: log.read_text().count("done; the policy") > before)
-    for process, notices in services:
-        while select.select([notices], [], [], 0)[0]:  # a full queue would drop the notice
-            notices.recv(100)
-        process.terminate()
-        while notices.recv(100) != b"STOPPING=1":
-            pass
-        assert process.wait(30) == 0
-
-
 def test_keys_are_for_their_owners_alone_and_never_shown(installed):
     target, _, output = installed
     keys = list(target.path("/etc/freshslot").rglob("*.key"))
@@ -257,25 +222,58 @@ def test_the_units_and_every_drop_in_pass_systemd_analyze(installed):
     assert verify(target, spare).returncode != 0
 
 
-def test_babeld_takes_the_wifi_over_from_the_agent_until_it_is_turned_off(installed):
+def assert_bridge_reaches_its_agent(target, folder, unit):
+    process, notices = target.start(unit)
+    notices.settimeout(COMPILE_PATIENCE_S)
+    assert notices.recv(100) == b"READY=1"
+    log = folder / f"{unit}.log"
+    wait_until(lambda: "ready" in log.read_text(), "the bridge to reach its agent")
+    process.terminate()
+    assert process.wait(30) == 0
+
+
+def test_babeld_and_bridges_run_as_services_until_they_leave_the_inventory(installed, services):
+    """They share two plays, since a play is slow. Babeld takes the Wi-Fi over from the agent."""
     target, folder, _ = installed
     unit, watch = "freshslot-babel@wlan0.service", "freshslot-rejoin.service"
     arguments = "--frequency 5180 wlan0 10.77.0.1/24 --country DE"
     wifi = {"freshslot_wifi": f"ibss.sh {arguments}"}
+    bridges = {"feed": "udp --send 5001", "broker": "mqtt --topic 'sensors/#'"}
+    before = enabled_units(target)
 
     def deploy(**variables):
         play(target, folder, {"pi": AGENTS["pi"] | variables}, "--limit=agents")
         return [file.parent.name for file in target.path("/etc/systemd/system").glob("*/wifi.conf")]
 
-    assert deploy(**wifi, freshslot_babel="wlan0") == [f"{unit}.d"]
+    assert deploy(**wifi, freshslot_babel="wlan0", freshslot_bridges=bridges) == [f"{unit}.d"]
     assert {unit, watch} <= set(enabled_units(target))
     assert f'="127.0.0.1 {arguments}"' in target.path("/etc/freshslot/rejoin.env").read_text()
     assert "unmanaged-devices+=interface-name:wlan0\n" in target.path(UNMANAGED).read_text()
     verdict = verify(target, unit, watch)
     assert (verdict.returncode, verdict.stderr) == (0, "")
     assert exposure(target, unit) <= 3
+    bridge_units = set(enabled_units(target)) - {*before, unit, watch}
+    assert len(bridge_units) == 2
+    for bridge_unit in bridge_units:
+        assert_bridge_reaches_its_agent(target, folder, bridge_unit)
     assert [name for name in deploy(**wifi) if name.startswith("freshslot-agent@")]
-    assert not {unit, watch} & set(enabled_units(target))
+    assert enabled_units(target) == before
+
+
+def test_the_controller_reloads_and_both_services_stop_cleanly(installed, services):
+    _, folder, _ = installed
+    _, (controller, _) = services
+    log = folder / "freshslot-controller.service.log"
+    before = log.read_text().count("done; the policy")
+    controller.send_signal(SIGHUP)
+    wait_until(lambda: log.read_text().count("done; the policy") > before)
+    for process, notices in services:
+        while select.select([notices], [], [], 0)[0]:  # a full queue would drop the notice
+            notices.recv(100)
+        process.terminate()
+        while notices.recv(100) != b"STOPPING=1":
+            pass
+        assert process.wait(30) == 0
 
 
 def exposure(target, unit):
