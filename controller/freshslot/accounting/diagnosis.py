@@ -169,12 +169,12 @@ class Diagnosis:
         if grant and nodes[grant.sender].rose_at.get("oversized_frames", -1) >= starved.lately:
             text = f"frames are too large for the radio of {self._name(grant.sender)}"
             yield Reason("too-large", f"{text}; lower its mtu=")
-        if grant and grant.slot >= starved.lately and grant.fate == MISSED:
-            why = MISS_WORDS.get(CAUSES[grant.cause], "for no known cause")
-            yield Reason("not-sent", f"nobody sent, as {self._name(grant.sender)} missed: {why}")
         for end in (self._number[flow.source], starved.destination):
             if status.nodes[end].state not in ("up", "on-lease"):
                 yield Reason("not-sent", f"nobody sent, as {self._name(end)} is not up")
+        if grant and grant.slot >= starved.lately and grant.fate == MISSED:
+            why = MISS_WORDS.get(CAUSES[grant.cause], "for no known cause")
+            yield Reason("not-sent", f"nobody sent, as {self._name(grant.sender)} missed: {why}")
         for ends in self._suspects(starved):
             if status.nodes[ends[0]].state == status.nodes[ends[1]].state == "up":
                 yield from self._link_reasons(starved, ends, status, nodes[ends[1]])

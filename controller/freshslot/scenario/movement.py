@@ -130,7 +130,7 @@ def check_has_truth(scenario: Scenario) -> None:
     if scenario.has_range and (unplaced := unplaced_nodes(scenario)):
         raise InputError(
             f"`air` has a `range`, but no position is known for {listing(unplaced)}; "
-            "give each a `position: [x, y]` under `nodes`"
+            "give each a `position: [x, y]` under `nodes`, or move it by `mobility`"
         )
 
 
