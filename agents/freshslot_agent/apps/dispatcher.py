@@ -17,12 +17,16 @@ from freshslot_agent.apps.receive_buffer import (
     Subscription,
 )
 from freshslot_agent.node.config import RunConfig
+from freshslot_agent.node.deliveries import DATING_ERROR_US
 from freshslot_agent.node.node import NodeLogic
 from freshslot_agent.protocol.messages import NEVER
 
 if TYPE_CHECKING:
     from freshslot_agent.apps.multiplexer import Multiplexer
     from freshslot_agent.apps.outbox import OnReceipt
+
+_ENVELOPE_BYTES = 32
+"""An envelope adds at most this much to one plain sample."""
 
 
 class Dispatcher:
@@ -65,7 +69,8 @@ class Dispatcher:
         if self.config is not None:
             flow = self.node.sources.resolve(flow, len(payload))
         is_shared = self._multiplexer is not None and flow and self._multiplexer.carries(flow)
-        if topic or is_shared or payload.startswith(ENVELOPE_MARK):
+        looks_like_copy = self._looks_like_copy(flow, payload, sampled_us)
+        if topic or is_shared or looks_like_copy or payload.startswith(ENVELOPE_MARK):
             multiplexer = self._loaded_multiplexer()
             assert flow is not None
             multiplexer.publish(flow, topic, payload, sampled_us, now_us)
@@ -116,6 +121,18 @@ class Dispatcher:
     def close(self) -> None:
         if self._multiplexer is not None:
             self._multiplexer.close()
+
+    def _looks_like_copy(self, flow: str | None, payload: bytes, sampled_us: int) -> bool:
+        """Say whether the sample needs an envelope's serial number, to tell it from the last.
+
+        Under a lease a sample may come two ways, so a destination drops what looks like a copy.
+        A second frame for each sample would cost more freshness than the repeat brings.
+        """
+        if self.config is None or self.node.fallback is None or flow not in self._plain:
+            return False
+        last_payload, last_us = self._plain[flow]
+        is_repeat = payload == last_payload and 0 < sampled_us - last_us < 2 * DATING_ERROR_US
+        return is_repeat and len(payload) + _ENVELOPE_BYTES <= self.config.capacity
 
     def _loaded_multiplexer(self) -> Multiplexer:
         if self._multiplexer is None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from freshslot_agent.node.outputs import Deliver, Output
 
-_DATING_ERROR_US = 50_000
+DATING_ERROR_US = 50_000
 """Two ways may date one sample this far apart, and further as it ages and the clocks drift."""
 _AGE_PER_DRIFT = 1000
 
@@ -45,4 +45,4 @@ class Deliveries:
         if update.payload != last.update.payload:
             return later_us > 0 or not (is_flooded or last.is_flooded)
         error_us = (now_us - update.sampled_local_us) // _AGE_PER_DRIFT
-        return later_us > error_us + (0 if is_flooded and last.is_flooded else _DATING_ERROR_US)
+        return later_us > error_us + (0 if is_flooded and last.is_flooded else DATING_ERROR_US)

@@ -23,6 +23,19 @@ def test_a_quick_topic_hides_no_slow_one_and_each_has_its_true_age(policy):
     assert all(abs(each.told_age_us - each.age_us) < 2000 for each in bed.handed["d"])
 
 
+def test_a_payload_that_is_quickly_repeated_arrives_each_time_beside_a_flood():
+    bed = line_bed("abc", 1, has_return=False, lease="10min")
+    bed.paths["c"].cut_until = bed.world.now + 700_000
+    source, payload = bed.agents["a"], bed.run(1).publish("a", "out").serial.to_bytes(4, "big")
+    handed = len(bed.run(0.5).handed["c"])
+    for _ in range(30):
+        source.dispatcher.publish("out", "", payload, source.clock(), source.clock())
+        source.handle(lambda: None)
+        bed.run(0.04)
+    assert bed.run(0.5).referee.counts["flooded_frames"]
+    assert len(bed.handed["c"]) - handed == 30
+
+
 def test_a_topic_that_has_not_changed_takes_no_more_airtime():
     def bytes_in_a_second(still_bytes):
         bed = line_bed("ab", 1)
