@@ -11,6 +11,7 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
+from typing import NamedTuple
 
 from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.config import RadioLimits, RunConfig
@@ -34,7 +35,16 @@ _MOST_FLOODS = 3
 _LOOK_EVERY_US = 50_000
 _USUAL_WAITS_TO_STARVE, _SHORTEST_STARVING_US = 10, 400_000
 """A timetable has failed a flow once no update has come for the longer of these."""
+_UNSCHEDULED_US = 1_000_000
+"""A flow still needs the flood if nothing else has brought it an update for this long."""
 _AGE_PER_DRIFT = 2000
+
+
+class _FloodedOnly(NamedTuple):
+    """Since this time, each of a flow's updates has come by a flood, as the latest did."""
+
+    since_us: int
+    latest: HeldUpdate
 
 
 class Fallback:
@@ -61,6 +71,8 @@ class Fallback:
         """These are times on a controller's clock, each with that clock's name."""
         self._unreported: Flood | None = None
         """The node has been stranded in this flood, and has yet to tell the controller."""
+        self._flooded_only: dict[int, _FloodedOnly] = {}
+        self._handover_end_us = 0
         self._usual_waits_us: dict[int, int] = {}
         """With the controller, each flow's last update had usually come this long before."""
 
@@ -104,6 +116,7 @@ class Fallback:
             flood.renew(config, terms, turns, run.epoch_us, clock.offset_us(now_us))
             flood.end_us = pong.ping_local_us + terms.lease_us
             flood.sums.note_contact(now_us, wire.NEVER)
+            self._note_held(flood, run, clock.read(now_us), now_us)
             self._look_us = now_us + terms.after_us
             self._confirmed = pong.clock, min(pong.time_us + terms.after_us, wire.LATEST_TIME_US)
             self._note_waits(run, clock.read(now_us))
@@ -129,6 +142,7 @@ class Fallback:
         if back_us:
             self._deliveries.forget()
             self._look_us -= back_us
+            self._handover_end_us -= back_us
             for flood in self.floods:
                 flood.note_step_back(back_us)
 
@@ -163,7 +177,7 @@ class Fallback:
         for flood in self.floods:
             flood.advance(now_us)
             if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
-                _share(flood, slots.run, now)
+                self._share(flood, slots.run, now)
 
     def _deliver_flooded(self, source: str, update: Deliver) -> None:
         """The flood of an earlier run may carry a flow that has since gone, or changed hands."""
@@ -181,6 +195,7 @@ class Fallback:
                 earlier.end_us = min(earlier.end_us, now_us + terms.handover_us)
             self.floods = [*self.floods, Flood(config, terms, self._parts)][-_MOST_FLOODS:]
             self._usual_waits_us = {}
+            self._handover_end_us = now_us + terms.handover_us
         return self.floods[-1]
 
     def _note_waits(self, run: NodeRun, now: Reading) -> None:
@@ -214,6 +229,10 @@ class Fallback:
         self._unreported = flood
         self._parts.counters["fallbacks"] += 1
         flood.set_stranded(True, now_us)
+        self._note_held(flood, run, now, now_us)
+
+    def _note_held(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
+        """The ages in an absence count from what the schedule had brought."""
         if now is None or self._timebase.stamps is not Stamps.SOUND:
             return
         for flow, present in _same_flows(flood.config, run.config).items():
@@ -227,6 +246,7 @@ class Fallback:
             return
         log.info("%r hears the controller again", self._name)
         flood.set_stranded(False, now_us)
+        self._handover_end_us = now_us + flood.terms.handover_us
         if absence := flood.sums.note_contact(now_us, 0):
             numbers = _same_flows(flood.config, run.config)
             rows = (
@@ -235,6 +255,39 @@ class Fallback:
             self._outputs.append(
                 wire.Report(run.config.run, flooded=absence._replace(flows=tuple(rows)))
             )
+
+    def _share(self, flood: Flood, run: NodeRun, now: Reading) -> None:
+        """Give the run's store what the flood has brought, so that the controller learns it."""
+        numbers = (
+            None if flood.config.run == run.config.run else _same_flows(flood.config, run.config)
+        )
+        for flow in flood.unshared:
+            present = flow if numbers is None else numbers.get(flow)
+            if present is None or present not in run.config.flows:
+                continue
+            _, arrived_us, from_application, payload = flood.held[flow].update
+            age_us = now.local_us - flood.sampled_us(flood.held[flow])
+            stamp_us = now.time_us - now.error_us - age_us - age_us // _AGE_PER_DRIFT
+            arrived_us = now.latest_us - max(0, now.local_us - arrived_us)
+            update = HeldUpdate(
+                max(stamp_us, EARLIEST_STAMP_US), arrived_us, from_application, payload
+            )
+            held = run.store.held.get(present)
+            if held is None or held.yields_to(update):
+                run.store.held[present] = update
+                if run.config.flows[present].is_destination:
+                    self._follow_handover(present, held, update, now.local_us)
+        flood.unshared.clear()
+
+    def _follow_handover(
+        self, flow: int, replaced: HeldUpdate | None, update: HeldUpdate, now_us: int
+    ) -> None:
+        """A controller that has returned may take a while to learn which links still work."""
+        known = self._flooded_only.get(flow)
+        since_us = known.since_us if known and known.latest is replaced else now_us
+        self._flooded_only[flow] = _FloodedOnly(since_us, update)
+        if since_us + _UNSCHEDULED_US < now_us < self._handover_end_us:
+            self.floods[-1].note_needed(now_us)
 
 
 def _same_flows(earlier: RunConfig, present: RunConfig) -> dict[int, int]:
@@ -246,21 +299,3 @@ def _same_flows(earlier: RunConfig, present: RunConfig) -> dict[int, int]:
         for was, row in pairs
         if row is not None and (was.is_destination or not row.is_destination)
     }
-
-
-def _share(flood: Flood, run: NodeRun, now: Reading) -> None:
-    """Give the run's store what the flood has brought, so that the controller learns of it."""
-    numbers = None if flood.config.run == run.config.run else _same_flows(flood.config, run.config)
-    for flow in flood.unshared:
-        present = flow if numbers is None else numbers.get(flow)
-        if present is None or present not in run.config.flows:
-            continue
-        _, arrived_us, from_application, payload = flood.held[flow].update
-        age_us = now.local_us - flood.sampled_us(flood.held[flow])
-        stamp_us = now.time_us - now.error_us - age_us - age_us // _AGE_PER_DRIFT
-        arrived_us = now.latest_us - max(0, now.local_us - arrived_us)
-        update = HeldUpdate(max(stamp_us, EARLIEST_STAMP_US), arrived_us, from_application, payload)
-        held = run.store.held.get(present)
-        if held is None or held.yields_to(update):
-            run.store.held[present] = update
-    flood.unshared.clear()

@@ -114,6 +114,11 @@ class Flood:
             self.is_stranded, self._needed_us = is_stranded, now_us
             self._plan(now_us)
 
+    def note_needed(self, now_us: int) -> None:
+        """The node has a schedule, but still depends on the flood."""
+        self._wake(now_us)
+        self._needed_us = now_us
+
     def note_step_back(self, step_us: int) -> None:
         """The local clock has gone back by this much, which the flood's must not."""
         self._offset_us += step_us

@@ -26,6 +26,10 @@ class Session:
     peer: bytes | None = None
     id: int | None = None
     heard_us: int = 0
+    stalled_us: int = wire.NO_TIME
+    """The node's messages last resumed at this time, after a short silence."""
+    grace_us: int = 0
+    """The node's lanes last this much longer, and it may be silent for this much longer."""
     alive: bool = False
     resting_until_us: int | None = None
     state: int = wire.SYNCING

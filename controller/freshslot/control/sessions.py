@@ -27,6 +27,9 @@ _PINGS_UNTIL_DOWN = 4
 """A node is down after so many missing pings, so that a few lost ones change nothing."""
 _PINGS_TO_PROVE_ALIVE = 8
 """A second agent is refused only after so long, since a dead one's messages may still arrive."""
+_GRACE_US = 2_400_000
+"""On a lossy control path, TCP may take this long to repeat a packet that it loses three times."""
+_STALL_MEMORY_US = 60_000_000
 _LONGEST_RESYNC_US = 5_000_000
 
 Outbox = list[tuple[bytes, wire.FromController]]
@@ -93,8 +96,10 @@ class Sessions:
         self.run, self.key = resumed or (self._rng.getrandbits(31), self._rng.randbytes(32))
         self._is_key_exposed: bool = False
         self._misses = Misses(config.slot_us)
+        self.longest_grace_us = 0
+        """The welcomes of this run add this to the horizon, for the next controller to wait out."""
         for session in self.by_node:
-            session.is_changing_runs, session.unlisted = session.up, ()
+            session.is_changing_runs, session.unlisted, session.grace_us = session.up, (), 0
         self._serve(config, mode)
 
     def go_on(self, config: Configuration, mode: RunMode) -> None:
@@ -182,7 +187,7 @@ class Sessions:
             run=self.run,
             clock=self.clock,
             key=self.key,
-            horizon_us=self.horizon_us + (QUEUE_US if is_unslotted else 0),
+            horizon_us=self.horizon_us + self.longest_grace_us + (QUEUE_US if is_unslotted else 0),
             ping_us=self.mode.ping_us,
             channel_state=mode.needs_channel_state,
             survey=mode.is_survey,
@@ -216,6 +221,8 @@ class Sessions:
         self._outbox.append((session.peer, welcome))
 
     def heard_from(self, session: Session, now_us: int) -> None:
+        if self.mode.ping_us * 3 // 2 < now_us - session.heard_us < _GRACE_US:
+            session.stalled_us = now_us
         session.heard_us = now_us
         if not session.alive:
             session.alive = True
@@ -272,8 +279,9 @@ class Sessions:
 
     def check_liveness(self, now_us: int) -> None:
         self._checked_us = now_us
-        oldest_us = now_us - _PINGS_UNTIL_DOWN * self.mode.ping_us
+        self._allow_for_stalls(now_us)
         for session in self.by_node:
+            oldest_us = now_us - _PINGS_UNTIL_DOWN * self.mode.ping_us - session.grace_us
             if session.alive and max(session.heard_us, self._listening_since_us - 1) < oldest_us:
                 self.give_up_on(session)
             since_us = session.resyncing_since_us
@@ -324,6 +332,17 @@ class Sessions:
         if news := [name for name in session.unlisted if name not in session.ever_unlisted]:
             session.ever_unlisted.update(news)
             log.info("%s", unlisted_text([(session.name, news)]))
+
+    def _allow_for_stalls(self, now_us: int) -> None:
+        """Lanes need no prompt control path, and a node on lease floods if they stop serving it."""
+        if has_slots(self.mode.contention):
+            return
+        grace_us = min(_GRACE_US, max(0, self._config.lease_us - self.horizon_us))
+        for session in self.by_node:
+            session.grace_us = grace_us if now_us < session.stalled_us + _STALL_MEMORY_US else 0
+            if session.grace_us > self.longest_grace_us:
+                self.longest_grace_us = session.grace_us
+                self._serve(self._config, self.mode)
 
     def _awaits_slots(self, session: Session) -> bool:
         """The node would refuse to be paced, and `auto` is about to go back to slots for it."""

@@ -84,6 +84,37 @@ def test_updates_go_round_a_dead_base_and_its_return_makes_no_pause(policy):
     assert told["updates"] > 20 and 0.02 < told["mean_age_seconds"] < told["peak_age_seconds"] < 1.2
 
 
+def test_the_ages_of_an_absence_owe_nothing_to_an_earlier_flood():
+    bed = running(ring())
+    bed.referee.excuses.touch("reports", "c", 20_000_000)
+    bed.paths["c"].cut_until = bed.world.now + 1_000_000
+    bed.run(8).paths["a"].cut_until = bed.world.now + 2_000_000
+    bed.run(0.5).paths["c"].cut_until = bed.world.now + 1_500_000
+    (told,) = bed.run(3).finish()["flooded"]
+    assert told["peak_age_seconds"] < 1.5
+
+
+def stall_control_paths(bed, seconds):
+    """The messages of one node after another wait, as when TCP repeats a lost packet."""
+    for name, stall_s in zip("adec", seconds, strict=True):
+        bed.referee.excuses.touch("reports", name, 3_000_000)
+        bed.paths[name].held_until = bed.world.now + int(stall_s * 1e6)
+        bed.run(stall_s + 0.5)
+
+
+def test_lanes_outlast_the_stalls_of_a_lossy_control_path_and_still_give_way_to_a_flood():
+    bed = running(ring("paced", flow={"sampling": {"type": "periodic", "period": "40ms"}}))
+    stall_control_paths(bed, [0.5] * 4)
+    flooded, notes = bed.run(4).referee.counts["flooded_frames"], len(bed.daemon.notes)
+    stall_control_paths(bed, [1.5, 0.7, 2, 1.5])
+    assert bed.referee.counts["flooded_frames"] == flooded
+    assert "down" not in [note.kind for note in bed.daemon.notes[notes:]]
+    switch_off_base(bed)
+    assert longest_gap_s(bed, 4) < 1
+    switch_on_base(bed)
+    assert longest_gap_s(bed, 6) < 0.5
+
+
 def test_without_a_lease_nothing_floods_and_no_flood_is_loaded():
     bed = running(ring(lease=None))
     bed.kill_daemon()

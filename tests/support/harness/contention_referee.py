@@ -31,7 +31,8 @@ class ContentionReferee(TableReferee):
         key = message.run, daemon.logic.sessions.by_peer[peer].node
         end_us = message.epoch_us + message.end_slot * daemon.logic.progress.slot_us - daemon.offset
         ahead_us = end_us - self.bed.world.now
-        self.require(ahead_us <= daemon.logic.sessions.horizon_us, "horizon", f"{ahead_us} µs")
+        horizon_us = daemon.logic.sessions.horizon_us + daemon.logic.sessions.longest_grace_us
+        self.require(ahead_us <= horizon_us, "horizon", f"{ahead_us} µs")
         self._lanes_end_us[key] = end_us
         for lane in message.pace.lanes:
             self._lanes[key] |= {(flow, lane.receivers) for flow in lane.flows}

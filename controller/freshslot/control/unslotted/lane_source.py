@@ -1,7 +1,7 @@
 """Giving the nodes lanes in place of cells, and reading their batched reports.
 
-Invariant: no schedule ends more than the horizon after it is issued, and a new one voids the last.
-So the nodes fall silent by themselves soon after a halt, or after the controller's death.
+Invariant: no schedule ends more than the horizon and its node's grace after it is issued, and a new
+one voids the last. So the lanes end by themselves soon after a halt, or the controller's death.
 """
 
 import logging
@@ -198,9 +198,10 @@ class LaneSource(ScheduleSource):
         lanes = self._lanes(now_us)
         repeats = self._repeats(lanes, now_us)
         self._serial += 1
-        end_slot = min(progress.slot_at(now_us + self._sessions.horizon_us), progress.end_slot)
-        self._granted_end_slot = end_slot
         for session in self._sessions.by_node:
+            end_us = now_us + self._sessions.horizon_us + session.grace_us
+            end_slot = min(progress.slot_at(end_us), progress.end_slot)
+            self._granted_end_slot = min(max(self._granted_end_slot, end_slot), progress.end_slot)
             node, who = session.node, (session.node, session.id)
             pace = wire.LaneSet(
                 tuple(lanes.get(node, ())),
@@ -208,7 +209,9 @@ class LaneSource(ScheduleSource):
                 tuple(repeats.get(node, ())),
                 gaps_us[node],
             )
-            if session.peer is None or not session.up or (who in self._resting and not any(pace)):
+            # A node whose schedule has run out floods as soon as its control path stalls.
+            is_told = who in self._resting and not any(pace) and not session.grace_us
+            if session.peer is None or not session.up or is_told:
                 continue
             if any(pace):
                 self._resting.discard(who)
