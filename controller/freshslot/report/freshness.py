@@ -72,7 +72,7 @@ def _mark_spikes(chart: Chart, runs: Sequence[RunView], pair: Names | None) -> N
                 began = run.whole_clock.text(first_slot * run.slot_s)
                 spans.append((run.chart_s(first_slot), run.chart_s(end_slot)))
                 hints.append(printable(f"{began}: {incident.finding.text}"))
-                captions.append(f"{rank} {incident.finding.cause}")
+                captions.append(f"{rank}: {incident.finding.cause}")
         chart.bands(spans, hints, _SPIKE_COLOUR, "spike")
         colour = run.colour if len(runs) > 1 else _SPIKE_COLOUR
         chart.captions([(start + end) / 2 for start, end in spans], captions, colour)

@@ -189,12 +189,12 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
         "Their fates": lambda run: ", ".join(
             f"{_share(run, fate)} {fate}" for fate in FATES if run.summary.get(fate)
         ),
-        "Lag": _lag,
     }
     if any(sum(run.digest.receptions) > run.summary["grants"] for run in runs):
         figures["At each receiver"] = _receptions
     if any(updates_per_frame(run.summary) > 1 for run in runs):
         figures["Updates in a frame"] = lambda run: f"{updates_per_frame(run.summary):.2f}"
+    figures["Lag"] = _lag
     setting: dict[str, Callable[[RunView], Content]] = {
         "Policy": lambda run: printable(_policy_of(run.summary)),
         "Scenario": _scenario,

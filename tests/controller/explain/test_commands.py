@@ -202,7 +202,7 @@ def test_the_report_shows_an_outage_by_itself_with_its_cause_and_its_link(night,
     text = report(night, "--from", "00:00:03", "--to", "00:00:13")
     assert "Length 10 s: 1,000 slots" in text
     assert "link : the link b → c lost frame after frame" in text
-    assert text.count(" 1 link ") == 2  # One is in the chart of all pairs, and one in the pair's.
+    assert text.count(" 1: link ") == 2  # The chart of all pairs has one, and so has the pair's.
     assert re.search(r"b → c: [\d.]+% of [\d,]+; out for 6", text)
     assert " 00:00:03 " in text[text.index("Cost over time") :]
 
