@@ -6,6 +6,7 @@ Most radios here claim to be slow, which keeps the number of frames small.
 import itertools
 import json
 import logging
+import random
 from collections import Counter
 
 import pytest
@@ -15,6 +16,7 @@ from freshslot.accounting import feed
 from freshslot.cli.main import main
 from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.scenario.load import scenario_from_data
+from freshslot.scenario.movement import with_true_links
 from freshslot.summary_text import format_summary
 from freshslot.testbed.emulation import emulate
 from freshslot_agent import InputError
@@ -155,6 +157,16 @@ def test_nodes_that_sample_at_the_same_moment_take_turns():
     flows = [{"source": name, "to": "all", "sampling": sampling} for name in "abc"]
     summary = emulate(line("abc", flows=flows), 1, policy="paced", warmup_s=0.2)
     assert summary["lost"] == 0 and summary["true_age_seconds"] < 0.022
+
+
+def test_a_periodic_broadcast_does_not_meet_the_same_hidden_relay_in_every_period():
+    rng, sampling = random.Random(0), {"type": "periodic", "period": "50ms"}
+    nodes = {f"n{n}": {"position": [rng.uniform(0, 120), rng.uniform(0, 120)]} for n in range(9)}
+    flows = [{"sources": "all", "to": "all", "sampling": sampling}]
+    written = {"links": "discover", "nodes": nodes, "air": {"range": 60}, "flows": flows}
+    placed = scenario_from_data(written | {"slot": "10ms", "packing": True})
+    listed = with_true_links(placed, 0).model_copy(update={"air": None})
+    assert emulate(listed, 2, policy="paced")["true_age_seconds"] < 0.05
 
 
 def test_a_relays_duty_cycle_slows_only_the_pairs_beyond_it():

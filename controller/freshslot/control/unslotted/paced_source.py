@@ -1,6 +1,7 @@
 """The schedule source of `paced`: a model's rates to start from, and then what measurement says."""
 
 import math
+import random
 from collections.abc import Mapping, Sequence
 
 from freshslot.accounting.feed import ClosedSlots
@@ -31,6 +32,7 @@ class PacedSource(LaneSource):
         super().__init__(context, network, now_us)
         self._tuner = Tuner(len(network.config.names))
         self._lost = Repeats()
+        self._rng = random.Random(context.sessions.run)
         self._plan: RatePlan | None = None
         self._weights: list[float] = []
 
@@ -66,7 +68,7 @@ class PacedSource(LaneSource):
             if (inputs, rule.weights()) != (self._plan.inputs, self._weights):
                 self._weights = rule.weights()
                 self._plan = best_plan(inputs, self._weights, self._plan)
-        return lanes_by_node(self._plan, tuner.rates(self._plan, now_us))
+        return lanes_by_node(self._plan, tuner.rates(self._plan, now_us), self._rng)
 
     def _repeats(
         self, lanes: Mapping[int, Sequence[wire.Lane]], now_us: int

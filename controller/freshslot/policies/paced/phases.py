@@ -5,6 +5,7 @@ senders that cannot hear each other. For that their intervals are rounded to one
 of two. Carrier sense sorts out what still overlaps, so a turn needs no guard.
 """
 
+import random
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -28,7 +29,7 @@ def is_clocked(plan: RatePlan, rates: Vector) -> Sequence[bool]:
     return list(rates < _NEARLY_EVERY_SAMPLE * plan.sample_rates)
 
 
-def lanes_by_node(plan: RatePlan, rates: Vector) -> dict[int, list[wire.Lane]]:
+def lanes_by_node(plan: RatePlan, rates: Vector, rng: random.Random) -> dict[int, list[wire.Lane]]:
     lanes: dict[int, list[wire.Lane]] = defaultdict(list)
     if not plan.waves:
         return lanes
@@ -52,6 +53,7 @@ def lanes_by_node(plan: RatePlan, rates: Vector) -> dict[int, list[wire.Lane]]:
         intervals_us[waves] = base_us * multiples
         phases_us[waves] = base_us * _phases(multiples, lengths_us)
     holds_us = _holds_us(plan, clocked)
+    holds_us |= _random_holds_us(plan, [lane for lane in holds_us if len(lane.receivers) > 1], rng)
     for lane, wave in plan.wave_of.items():
         slowdown = max(1.0, plan.rates[wave] / rates[wave])
         lanes[lane.sender].append(
@@ -85,6 +87,33 @@ def _holds_us(plan: RatePlan, clocked: Sequence[bool]) -> dict[PlannedLane, floa
         start_us = free_us[hearers].max()
         holds_us[lane] = start_us % (1 / rates[lane])
         free_us[hearers] = start_us + lane.frames * lane.cost.air_us + HOST_US
+    return holds_us
+
+
+def _random_holds_us(
+    plan: RatePlan, broadcasts: Sequence[PlannedLane], rng: random.Random
+) -> dict[PlannedLane, float]:
+    """Draw a hold for each of these lanes whose frames a hidden sender can spoil.
+
+    Relays forward at once, so a fixed hold could meet the same relay's frame in every period, and
+    a broadcast has no retry. The hold is spread over the time that a period's samples take.
+    """
+    if not broadcasts:
+        return {}
+    inputs, holds_us = plan.inputs, {}
+    heard_at: dict[int, set[int]] = defaultdict(set)
+    for (sender, receiver), reliability in zip(
+        inputs.network.ends, inputs.reliabilities, strict=True
+    ):
+        if reliability > 0:
+            heard_at[receiver].add(sender)
+    busy_us = sum(lane.frames * lane.cost.air_us * len(lane.flows) for lane in plan.wave_of)
+    for lane in broadcasts:
+        sensed = heard_at[lane.sender] | {lane.sender}
+        if any(heard_at[node] - sensed for node in lane.receivers):
+            flows = _own_periodic_flows(inputs.network, lane)
+            period_us = 1 / max(inputs.samples_per_us[flow] for flow in flows)
+            holds_us[lane] = rng.uniform(0, min(busy_us, period_us / 2))
     return holds_us
 
 
