@@ -14,21 +14,23 @@ _ROUND_US = 4 * 25 * 20_000
 """Each of four nodes has a beacon, and one slot in 25 carries one."""
 
 
-def unattended():
+def unattended(senses_carrier=False):
     """Frames fill half of a slot, so that a step can put them on top of their neighbours'."""
-    bed = Bed(tabled(line("abcd", slot="20ms"), 3600.0), seed=1, radio=Radio(0.01, 1400))
+    radio = Radio(0.01, 1400, senses_carrier=senses_carrier)
+    bed = Bed(tabled(line("abcd", slot="20ms"), 3600.0), seed=1, radio=radio)
     bed.start().run(4).kill_daemon()
     assert is_anchor(bed.run(3).agents["b"])
     return bed
 
 
 def frames_after_step(bed, name, step_us, seconds):
-    """Return when each node sent, counted from the step."""
+    """Return when each node sent in a slot, counted from the step."""
     stepped_us, sent_us, radiate = bed.world.now, {each: [] for each in bed.agents}, bed.radiate
 
-    def note(agent, *rest):
-        sent_us[agent.name].append(bed.world.now - stepped_us)
-        radiate(agent, *rest)
+    def note(agent, frame, receivers):
+        if not frame.transmit.frame.is_flooded:
+            sent_us[agent.name].append(bed.world.now - stepped_us)
+        radiate(agent, frame, receivers)
 
     bed.radiate = note
     bed.step_clock(name, step_us)
@@ -44,6 +46,13 @@ def test_a_node_whose_clock_steps_falls_silent_within_one_exchange_of_beacons(na
     assert max(sent_us[name], default=0) < 2 * _ROUND_US
     if name != "b":
         assert max(sent_us["b"]) > 8e6 - _ROUND_US
+
+
+@pytest.mark.parametrize("name", "abc", ids=["leaf", "anchor", "relay"])
+def test_on_wifi_such_a_node_leaves_its_slots_and_floods(name):
+    bed = unattended(senses_carrier=True)
+    assert max(frames_after_step(bed, name, 4000, 8)[name], default=0) < 2 * _ROUND_US
+    assert bed.agents[name].logic.counters["fallbacks"] == 1
 
 
 @pytest.mark.parametrize(("name", "step_us"), [("a", 300), ("b", 300), ("b", -300), ("c", 300)])
