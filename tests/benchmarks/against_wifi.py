@@ -168,6 +168,19 @@ def table(air, by_group):
     return "\n".join(lines)
 
 
+def brief_table(air, by_group):
+    """The manual has room for the means alone. A star marks a run in slots."""
+    lines = [f"| `{air}` | `auto` | Tuned | Untuned | ÷ best |", "|---" * 5 + "|"]
+    for group, matches in by_group.items():
+        for match in matches:
+            judged = cell(match.judged) + ("" if match.algorithm == "paced" else "\\*")
+            cells = f"`{match.case.label}`", judged, cell(match.tuned), cell(match.untuned)
+            lines.append(f"| {' | '.join(cells)} | {match.ratio:.2f} |")
+        if group in MOST_MEAN_RATIO and len(matches) > 1:
+            lines.append(f"| Geometric mean, {group} |||| **{mean_ratio(matches):.2f}** |")
+    return "\n".join(lines)
+
+
 def missed_goals(air, group, matches, is_whole_group):
     most = MOST_RATIO_AT_6 if air == "all-at-6" else MOST_RATIO
     for match in matches:
@@ -272,7 +285,7 @@ def main():
             missed += missed_goals(air, group, matches, cases == groups[group])
         print(table(air, by_air[air]), end="\n\n", flush=True)
         if args.write:
-            write_table(air, table(air, by_air[air]))
+            write_table(air, brief_table(air, by_air[air]))
     if args.chart:
         draw(by_air, args.chart)
     for goal in missed:
