@@ -54,6 +54,9 @@ class WaveLoads:
         self.air_us, self.radio_us, self.host_us, self.duty_us = np.zeros((4, len(near), waves))
         self._held_us = np.zeros((len(near), waves))
         """The others' frames keep a node's back-off from running down for this long."""
+        self.bursts_us = np.zeros((len(near), waves))
+        """A node that sends fragments hears those of the others for this long."""
+        fragmenters = {lane.sender for lane in wave_of if lane.frames > 1}
         for (lane, wave), count in zip(wave_of.items(), self._frames, strict=True):
             sender, cost = lane.sender, lane.cost
             air_us, heard = count * cost.air_us, near[sender]
@@ -63,6 +66,9 @@ class WaveLoads:
             else:
                 self.host_us[:, wave] += heard * count * inputs.host_us
             self.air_us[:, wave] += heard * air_us
+            if lane.frames > 1:
+                others = list(fragmenters - {sender})
+                self.bursts_us[others, wave] += heard[others] * air_us
             held_us = air_us - count * cost.tries * cost.back_off_us
             self._held_us[:, wave] += heard * held_us
             self._held_us[sender, wave] -= held_us

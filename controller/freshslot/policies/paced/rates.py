@@ -16,6 +16,8 @@ from freshslot.policies.paced.loads import WaveLoads
 from freshslot.policies.paced.waves import PaceInputs, PlannedLane, groupings, lay_out
 
 _AIR_LIMIT, _RADIO_LIMIT, _HOST_LIMIT, _DUTY_LIMIT = 0.65, 0.8, 0.6, 0.9
+_BURST_LIMIT = 0.75
+"""Above this load, turns of many frames run into each other, and their collisions feed a queue."""
 _PRICE_ROUNDS = 60
 _SCALES = 2 ** np.linspace(-1.5, 1.5, 19)
 SLOPE_TO_SPARE = 0.12
@@ -83,8 +85,11 @@ class RatePlan:
 
     def _best_scaled(self, rates: Vector) -> Vector:
         """Give each wave the scale at which the waves near it are freshest."""
+        bursts = self._loads.bursts_us / _BURST_LIMIT
+        burst_loads = _greatest_load(bursts, np.minimum(rates, self.sample_rates))
         with np.errstate(divide="ignore"):
-            tried = rates * np.minimum(_SCALES[:, None], np.maximum(1 / self.duty_loads(rates), 1))
+            most = np.maximum(1 / np.maximum(self.duty_loads(rates), burst_loads), 1)
+        tried = rates * np.minimum(_SCALES[:, None], most)
         waits_us, delays_us = self._waits_and_delays_us(tried)
         costs = waits_us * self.weights
         for (lane, wave), delay_us in zip(self.wave_of.items(), delays_us.T, strict=True):
