@@ -67,8 +67,8 @@ class WaveLoads:
                 self.host_us[:, wave] += heard * count * inputs.host_us
             self.air_us[:, wave] += heard * air_us
             if lane.frames > 1:
-                others = list(fragmenters - {sender})
-                self.bursts_us[others, wave] += heard[others] * air_us
+                rivals = list(fragmenters - {sender})
+                self.bursts_us[rivals, wave] += heard[rivals] * air_us
             held_us = air_us - count * cost.tries * cost.back_off_us
             self._held_us[:, wave] += heard * held_us
             self._held_us[sender, wave] -= held_us
