@@ -83,6 +83,8 @@ class Receiver:
         is_listing = run.config.frame_list_us and run.epoch_us is not None
         if is_listing and self.hearing_since_us != wire.NEVER:
             self.heard_frames.advance(now.time_us)
+        else:
+            self.heard_frames.start_afresh()
 
     def receive(self, data: bytes, now: Reading) -> frames.Frame | None:
         """Return the frame if it was admitted, or is a probe that may show a clock to be wrong."""
