@@ -32,8 +32,8 @@ def ring(policy="age-debt", lease="10min", flow=(), **more):
     return scenario_from_data(written | ({"lease": lease} if lease else {}) | more)
 
 
-def running(scenario, radio=SENSING, seconds=2):
-    bed = Bed(scenario, radio=radio)
+def running(scenario, radio=SENSING, seconds=2, **settings):
+    bed = Bed(scenario, radio=radio, **settings)
     bed.referee.judge_ages(1000)
     return bed.start().run(seconds)
 
@@ -85,11 +85,13 @@ def test_updates_go_round_a_dead_base_and_its_return_makes_no_pause(policy):
 
 
 def test_the_ages_of_an_absence_owe_nothing_to_an_earlier_flood():
-    bed = running(ring())
+    bed = running(ring(flow={"source": "base"}))
     bed.referee.excuses.touch("reports", "c", 20_000_000)
     bed.paths["c"].cut_until = bed.world.now + 1_000_000
-    bed.run(8).paths["a"].cut_until = bed.world.now + 2_000_000
-    bed.run(0.5).paths["c"].cut_until = bed.world.now + 1_500_000
+    bed.run(8)
+    bed.paths["base"].cut_until = bed.world.now + 2_000_000
+    bed.run(0.25)
+    bed.paths["c"].cut_until = bed.world.now + 1_500_000
     (told,) = bed.run(3).finish()["flooded"]
     assert told["peak_age_seconds"] < 1.5
 
@@ -128,6 +130,16 @@ def test_a_timetable_goes_on_alone_until_it_fails_a_flow():
     assert not flooded_within(bed, 3)
     bed.kill_agent("base")
     assert longest_gap_s(bed, 3) < 1.6
+
+
+def test_a_flood_goes_on_while_a_returning_controllers_schedule_fails_a_flow():
+    bed = running(ring(), links="fixed")
+    bed.kill_daemon()
+    bed.islands = {"base": 1}
+    bed.run(1).start_daemon()
+    assert longest_gap_s(bed, 7) < 1
+    bed.islands = {}
+    assert not flooded_within(bed.run(8), 0.5)
 
 
 def test_a_flood_outlasts_the_anchor():
