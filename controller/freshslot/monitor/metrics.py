@@ -97,6 +97,7 @@ METRICS = {
     "node_duty_cycle_ratio": _gauge("node", "The share of airtime that the node may use."),
     "node_duty_used_ratio": _gauge("node", "The share that it has used of the last window."),
     "node_events_total": _counter("node event", "What the agent counts, such as forged frames."),
+    "node_overslept_seconds_total": _counter("node", "Time by which the agent woke very late."),
     "rejected_total": _counter("cause", "Control messages and connections turned away."),
     "reload_failures_total": _counter("", "Reloads that left the old scenario running."),
     "last_reload_successful": _gauge("", "0 if the last reload failed."),
@@ -263,7 +264,10 @@ class Exposition(Collector):
         self._set("last_reload_successful", live.latest.last_reload_ok if live.latest else None)
         for node, own in zip(live.totals.scenario.nodes, counters.nodes[:MAX_NODES], strict=False):
             for event, count in own.events.items():
-                self._set("node_events_total", count, node.name, event)
+                if event == "overslept_ms":
+                    self._set("node_overslept_seconds_total", count / 1000, node.name)
+                else:
+                    self._set("node_events_total", count, node.name, event)
 
     def _set_costs(self, prefix: str, costs: Sequence[float], slot_s: float, *labels: str) -> None:
         self._set(f"{prefix}cost_integral_total", costs[0] * slot_s, *labels)

@@ -134,7 +134,8 @@ def test_every_event_and_rejection_starts_at_zero():
     assert "forged" in events <= set(NODE_EVENTS)
     assert "flood" in causes <= set(REJECTIONS)
     samples = scrape(Observed(line_scenario()).live)
-    assert {samples["node_events_total", event, "a"] for event in events} == {0}
+    assert {samples["node_events_total", event, "a"] for event in events - {"overslept_ms"}} == {0}
+    assert samples["node_overslept_seconds_total", "a"] == 0
     assert {samples["rejected_total", cause] for cause in causes} == {0}
 
 
