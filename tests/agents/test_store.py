@@ -48,3 +48,12 @@ def test_a_sample_taken_on_a_wrong_clock_keeps_its_age_but_loses_the_step():
     store.offer(1, HeldUpdate(400, 400, True, b""))
     assert store.distrust([0, 1, 2], since_us=500)
     assert [update.stamp_us for update in store.held.values()] == [400, 400]
+
+
+def test_an_update_from_a_flood_is_backdated_too_since_this_node_dated_it():
+    store = Store()
+    store.take_flooded(0, HeldUpdate(900, 950, False, b""))
+    store.take_flooded(1, HeldUpdate(900, 950, False, b""))
+    store.offer(1, HeldUpdate(920, 960, False, b""))
+    assert store.distrust([], since_us=500)
+    assert [store.held[flow].stamp_us for flow in (0, 1)] == [450, 920]

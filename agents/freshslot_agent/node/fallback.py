@@ -274,7 +274,7 @@ class Fallback:
             )
             held = run.store.held.get(present)
             if held is None or held.yields_to(update):
-                run.store.held[present] = update
+                run.store.take_flooded(present, update)
                 if run.config.flows[present].is_destination:
                     self._follow_handover(present, held, update, now.local_us)
         flood.unshared.clear()

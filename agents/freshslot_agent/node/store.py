@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable
+from collections.abc import Container
 from typing import NamedTuple
 
 from freshslot_agent.node.fragments import Assembly
@@ -35,6 +35,8 @@ class Store:
     def __init__(self, partial_updates_per_flow: int = _PARTIAL_UPDATES_PER_FLOW) -> None:
         self._most_partial_updates = partial_updates_per_flow
         self.held: dict[int, HeldUpdate] = {}
+        self._flooded: dict[int, int] = {}
+        """Each flow's latest update from a flood got this stamp from the node's own clock."""
         self._outgoing: dict[int, HeldUpdate] = {}
         self._incoming: dict[int, dict[int, Assembly]] = {}
 
@@ -45,6 +47,9 @@ class Store:
             return False
         self.held[flow] = update
         return True
+
+    def take_flooded(self, flow: int, update: HeldUpdate) -> None:
+        self.held[flow], self._flooded[flow] = update, update.stamp_us
 
     def drop(self, flow: int) -> None:
         self.held.pop(flow, None)
@@ -84,9 +89,14 @@ class Store:
                 )
         return store
 
-    def distrust(self, flows: Iterable[int], since_us: int) -> bool:
-        """Backdate the samples of `flows` taken on a wrong clock, and say whether any were."""
-        misdated = [f for f in flows if f in self.held and self.held[f].arrived_us > since_us]
+    def distrust(self, own_flows: Container[int], since_us: int) -> bool:
+        """Backdate the updates that this node dated on a wrong clock, and say whether any were."""
+        misdated = [
+            flow
+            for flow, update in self.held.items()
+            if update.arrived_us > since_us
+            and (flow in own_flows or update.stamp_us == self._flooded.get(flow))
+        ]
         for flow in misdated:
             update = self.held[flow]
             stamp_us = update.stamp_us - (update.arrived_us - since_us)

@@ -133,7 +133,7 @@ class Timebase:
             shift_us = offset_us - self._former_offset_us - margin_us
             run.redate(shift_us, now_us + offset_us, 2 * margin_us)
         elif self.stamps is Stamps.STEPPED:
-            were_wrong = run.store.distrust(sorted(run.config.own_flows), self._trusted_us)
+            were_wrong = run.store.distrust(run.config.own_flows, self._trusted_us)
         # A step that went unnoticed shows only in its stamps, which would hide every later sample.
         latest_us = now_us + offset_us + error_us + wire.LONGEST_ROUND_TRIP_US
         were_wrong |= run.drop_updates_after(latest_us)
