@@ -234,9 +234,7 @@ def compare(
         slots=arguments.checked_slots(slots),
         duration_s=arguments.duration_s(duration),
         lag=arguments.checked_lag(lag),
-        network_seed=None
-        if network_seed is None
-        else arguments.whole_number("network_seed", network_seed, 0),
+        network_seed=arguments.checked_network_seed(network_seed),
         conditions=arguments.conditions(air, control_delay, host_time),
     )
     request.check()
@@ -284,9 +282,7 @@ def sweep(
         slots=arguments.checked_slots(slots),
         duration_s=arguments.duration_s(duration),
         lag=arguments.checked_lag(lag),
-        network_seed=None
-        if network_seed is None
-        else arguments.whole_number("network_seed", network_seed, 0),
+        network_seed=arguments.checked_network_seed(network_seed),
         conditions=arguments.conditions(air, control_delay, host_time),
     )
     request.check()

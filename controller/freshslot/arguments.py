@@ -68,6 +68,10 @@ def varied_values(key: str, values: Iterable[Any]) -> list[Any]:
     return [slot_key(value)["slot"] for value in listed] if key == "slot" else listed
 
 
+def checked_network_seed(seed: int | None) -> int | None:
+    return None if seed is None else whole_number("network_seed", seed, 0)
+
+
 def checked_lag(lag: int | None) -> int | None:
     return None if lag is None else whole_number("lag", lag, 0)
 
