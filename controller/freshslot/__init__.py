@@ -63,8 +63,9 @@ if TYPE_CHECKING:
     from freshslot.policies.plugin import Candidate, Outcome, Policy
     from freshslot.policies.plugin_arrays import ArrayPolicy
     from freshslot.scenario.model import Scenario
-    from freshslot.study.compare import Comparison, PolicyResult
+    from freshslot.study.comparison import Comparison
     from freshslot.study.emulated import EmulatedPair, EmulationResult
+    from freshslot.study.policy_result import PolicyResult
     from freshslot.study.provenance import Provenance
     from freshslot.study.simulate import PairResult, SimulationResult
     from freshslot.study.sweep import Sweep
@@ -79,8 +80,9 @@ else:
         "policies.plugin": ("Candidate", "Outcome", "Policy"),
         "policies.plugin_arrays": ("ArrayPolicy",),
         "scenario.model": ("Scenario",),
-        "study.compare": ("Comparison", "PolicyResult"),
+        "study.comparison": ("Comparison",),
         "study.emulated": ("EmulatedPair", "EmulationResult"),
+        "study.policy_result": ("PolicyResult",),
         "study.provenance": ("Provenance",),
         "study.simulate": ("PairResult", "SimulationResult"),
         "study.sweep": ("Sweep",),

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
 
+    from freshslot.comparing import ComparisonRequest
     from freshslot.scenario.graph import Reliability
-    from freshslot.study.compare import Comparison
+    from freshslot.study.comparison import Comparison
     from freshslot.study.emulated import EmulationResult
     from freshslot.study.simulate import SimulationResult
     from freshslot.study.sweep import Sweep
@@ -223,21 +224,10 @@ def compare(
     `progress` is called with the runs done and the runs in all. Each run copies an instance.
     With an `air`, the runs are emulated.
     """
-    from freshslot.comparing import ComparisonRequest
-
-    request = ComparisonRequest(
-        source=arguments.source_name(scenario),
-        load=lambda keys: load_scenario(scenario, **keys),
-        choices=arguments.policy_choices(policies),
-        seeds=arguments.seed_range(seed, seeds),
-        keys=arguments.slot_key(slot),
-        slots=arguments.checked_slots(slots),
-        duration_s=arguments.duration_s(duration),
-        lag=arguments.checked_lag(lag),
-        network_seed=arguments.checked_network_seed(network_seed),
-        conditions=arguments.conditions(air, control_delay, host_time),
+    conditions = arguments.conditions(air, control_delay, host_time)
+    request = _checked_request(
+        scenario, policies, seed, seeds, slot, slots, duration, lag, network_seed, conditions
     )
-    request.check()
     comparison = request.compare(arguments.workers(workers, dask, progress))
     _warn(comparison.warnings)
     return comparison
@@ -268,27 +258,58 @@ def sweep(
     After an interruption, the same call goes on from the finished runs. They stay in the file
     `keep`, if one is named, for later sweeps too.
     """
-    from freshslot.comparing import ComparisonRequest
-
     if not isinstance(vary, Mapping):
         raise InputError(f"vary is {vary!r}; give a dict, like {{'lag': [0, 2, 4]}}")
+    values = {str(key): arguments.varied_values(key, each) for key, each in vary.items()}
+    conditions = arguments.conditions(air, control_delay, host_time)
+    request = _checked_request(
+        scenario,
+        policies,
+        seed,
+        seeds,
+        slot,
+        slots,
+        duration,
+        lag,
+        network_seed,
+        conditions,
+        values,
+    )
+    result = request.sweep(arguments.workers(workers, dask, progress), keep)
+    _warn(result.warnings)
+    return result
+
+
+def _checked_request(
+    scenario: Source,
+    policies: Sequence[AnyPolicy] | None,
+    seed: int,
+    seeds: int,
+    slot: str | float | None,
+    slots: int | None,
+    duration: Time | None,
+    lag: int | None,
+    network_seed: int | None,
+    conditions: Mapping[str, Any],
+    vary: Mapping[str, Sequence[Any]] | None = None,
+) -> "ComparisonRequest":
+    from freshslot.comparing import ComparisonRequest
+
     request = ComparisonRequest(
         source=arguments.source_name(scenario),
         load=lambda keys: load_scenario(scenario, **keys),
         choices=arguments.policy_choices(policies),
         seeds=arguments.seed_range(seed, seeds),
-        vary={str(key): arguments.varied_values(key, values) for key, values in vary.items()},
+        vary=vary,
         keys=arguments.slot_key(slot),
         slots=arguments.checked_slots(slots),
         duration_s=arguments.duration_s(duration),
         lag=arguments.checked_lag(lag),
         network_seed=arguments.checked_network_seed(network_seed),
-        conditions=arguments.conditions(air, control_delay, host_time),
+        conditions=conditions,
     )
     request.check()
-    result = request.sweep(arguments.workers(workers, dask, progress), keep)
-    _warn(result.warnings)
-    return result
+    return request
 
 
 def make_env(

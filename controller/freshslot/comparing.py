@@ -18,9 +18,9 @@ from freshslot.study.vary import Load, Point, Value, as_text, points
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
-    from freshslot.study.compare import Comparison, Setup
+    from freshslot.study.comparison import Comparison
     from freshslot.study.emulated import Emulator
-    from freshslot.study.runs import Workers
+    from freshslot.study.runs import Setup, Workers
     from freshslot.study.sweep import Sweep
 
 
@@ -144,7 +144,7 @@ class ComparisonRequest:
 
     def _setup(self, point: Point) -> "Setup":
         from freshslot.slot.usual_host import on_usual_hosts
-        from freshslot.study.compare import Setup
+        from freshslot.study.runs import Setup
 
         lag = point.lag if "lag" in point.values else self.lag
         if self.conditions:  # An emulated controller chooses the slot and the lag for itself.

@@ -24,13 +24,19 @@ flows:
 """
 
 
-def test_the_page_follows_a_demo_says_when_it_is_gone_and_picks_up_the_next_run(tmp_path):
+def start_demo(lab, scenario):
+    """Return the running demo, and the address of its page."""
     address = f"127.0.0.1:{free_port()}"
+    flags = ["--duration", "280s", "--metrics", address]
+    demo = lab.start("demo", *FRESHSLOT, "demo", lab.scenario(scenario), *flags)
+    demo.wait_for_log("slot 0", timeout_s=COMPILE_PATIENCE_S)
+    wait_until(lambda: http_get(address, "/readyz")[0] == 200, "/readyz")
+    return demo, address
+
+
+def test_the_page_follows_a_demo_says_when_it_is_gone_and_picks_up_the_next_run(tmp_path):
     with Lab(tmp_path) as lab:
-        flags = ["--duration", "280s", "--metrics", address]
-        demo = lab.start("demo", *FRESHSLOT, "demo", lab.scenario(SCENARIO), *flags)
-        demo.wait_for_log("slot 0", timeout_s=COMPILE_PATIENCE_S)
-        wait_until(lambda: http_get(address, "/readyz")[0] == 200, "/readyz")
+        demo, address = start_demo(lab, SCENARIO)
         with open_page(f"http://{address}/") as visit:
             page = visit.page
             expect(page.locator("#phase")).to_have_text("running")
@@ -119,12 +125,8 @@ air: {range: 60, mobility: {waypoints: {rover: [[0, 160, 0], [12, 20, 0]]}}}
 
 
 def test_a_node_is_seen_to_drive_up_and_its_links_appear(tmp_path):
-    address = f"127.0.0.1:{free_port()}"
     with Lab(tmp_path) as lab:
-        flags = ["--duration", "280s", "--metrics", address]
-        demo = lab.start("demo", *FRESHSLOT, "demo", lab.scenario(ARRIVING), *flags)
-        demo.wait_for_log("slot 0", timeout_s=COMPILE_PATIENCE_S)
-        wait_until(lambda: http_get(address, "/readyz")[0] == 200, "/readyz")
+        _, address = start_demo(lab, ARRIVING)
         with open_page(f"http://{address}/") as visit:
             base, _, rover = (visit.page.locator(".node").nth(node) for node in range(3))
             expect(visit.page.locator(".link")).to_have_count(1)

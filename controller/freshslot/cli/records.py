@@ -11,10 +11,12 @@ from typing import Any
 from freshslot.cli.options import add_json, add_seed, whole_number
 from freshslot.cli.progress import progress_line
 from freshslot.outputs import check_output, make_directory, output_file
-from freshslot.records.digest import Digest, Expectation
+from freshslot.records.digest import Digest
+from freshslot.records.expectation import Expectation
 from freshslot.records.export import TABLES, require_parquet, write_table
 from freshslot.records.joined import open_records
-from freshslot.records.reader import Record, Replay, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import Replay, replay
 from freshslot.records.selection import Selection, parse_moment, select
 from freshslot.scenario.policy import parse_policy
 from freshslot.summary_text import SUMMARY_ROWS, format_summary

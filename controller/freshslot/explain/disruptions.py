@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from freshslot.accounting import feed
 from freshslot.accounting.feed import CONTROLLER, ClosedSlots, GrantOutcome, Note, link_name
-from freshslot.records.digest import Names
 from freshslot.records.joined import RESTART
+from freshslot.records.reader import Names
 from freshslot.scenario.model import Scenario
 
 _LEAST_SURPRISE = 3.0

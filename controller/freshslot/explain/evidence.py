@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from freshslot.accounting.feed import PROBE, Change, ClosedSlots, FloodedPair, Note
 from freshslot.explain.disruptions import CauseRank, Disruption, Disruptions, SpikeCause
 from freshslot.explain.spikes import Spike
-from freshslot.records.digest import Names
 from freshslot.records.entries import StatusSample
-from freshslot.records.reader import Record
+from freshslot.records.reader import Names, Record
 from freshslot.scenario.model import Scenario
 
 _FLOOD_TOLD_WITHIN_S = 5.0

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from freshslot.accounting.feed import Change, ClosedSlots, Note
 from freshslot.accounting.service import sample_gap
-from freshslot.records.digest import Names
 from freshslot.records.joined import RESTART
-from freshslot.records.reader import Gap, Record
+from freshslot.records.reader import Gap, Names, Record
 from freshslot.records.selection import Selection
 from freshslot.scenario.model import Scenario
 

@@ -9,7 +9,7 @@ from freshslot.accounting.feed import link_name
 from freshslot.accounting.service import sample_gap
 from freshslot.explain.disruptions import CauseRank, Disruption, SpikeCause
 from freshslot.explain.evidence import Evidence, Suspect
-from freshslot.records.digest import Names
+from freshslot.records.reader import Names
 from freshslot.scenario.model import Flow
 from freshslot.scenario.problems import counted
 from freshslot.text import seconds

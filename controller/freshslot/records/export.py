@@ -13,7 +13,8 @@ from freshslot.accounting.ages import AgeProcess, AgeTracker
 from freshslot.accounting.feed import CAUSES, FATES, MISSED, PROBE, STALL, Change, ClosedSlots, Note
 from freshslot.records.entries import StatusSample
 from freshslot.records.format import time_bin_edge_s
-from freshslot.records.reader import Event, Gap, Record, replay
+from freshslot.records.reader import Event, Gap, Record
+from freshslot.records.replay import replay
 from freshslot.records.selection import Excerpt, Selection
 from freshslot.scenario.model import Scenario
 from freshslot.text import policy_label

@@ -1,4 +1,4 @@
-"""Read a record as the feed's events, say what is missing, and replay it through the totals."""
+"""Read a record as the feed's events, and say what is missing."""
 
 import json
 import os
@@ -12,7 +12,6 @@ from typing import Any, BinaryIO, NamedTuple
 from pydantic import ValidationError
 
 from freshslot.accounting.feed import Change, ClosedSlots, Fresh, Note, RunInfo
-from freshslot.accounting.totals import RunTotals, Summary, finite
 from freshslot.records import format
 from freshslot.records.clock import RecordClock
 from freshslot.records.entries import (
@@ -29,23 +28,16 @@ from freshslot.records.format import Damage, StoredEntry, check_preamble, read_e
 from freshslot.scenario.discovery import with_every_pair
 from freshslot.scenario.load import scenario_from_text
 from freshslot.scenario.model import Scenario
-from freshslot.text import number, printable
+from freshslot.text import printable
 from freshslot_agent import InputError
 
 _GAPS_NAMED = 5
 MAX_DAMAGES = 100
 # Each damaged place can cost a whole block's work, so the large ones use up the allowance sooner.
 _BYTES_PER_DAMAGE = 2**13
-_MEANS_OF_A_PAIR = (
-    "mean_age",
-    "mean_age_seconds",
-    "measured_age_seconds",
-    "max_age",
-    "p99_age",
-    "mean_cost",
-    "judged_cost",
-    "target_met",
-)
+
+Names = tuple[str, str]
+"""The names are of a flow and a destination, or of a sender and a receiver."""
 
 
 class Gap(NamedTuple):
@@ -311,88 +303,6 @@ def _cause_of(error: BaseException) -> str:
         return printable(str(error)[:300])
     first = error.errors(include_input=False)[0]
     return printable(f"field {'.'.join(map(str, first['loc']))} of an entry: {first['msg']}")
-
-
-class Replay(NamedTuple):
-    record: Record
-    summary: Summary
-    scenario: Scenario
-    """This scenario was in force at the end."""
-    flaws: list[str]
-    disagreements: list[str]
-    """These figures of a whole record differ from those that the daemon stored in it."""
-
-    def warnings(self) -> list[str]:
-        if not self.disagreements:
-            return self.flaws
-        version = printable(self.record.start.freshslot)
-        return [
-            f"These figures differ from those that freshslot {version} "
-            f"stored at the end of the run: {', '.join(self.disagreements)}."
-        ]
-
-
-def _agree(stored: Any, replayed: Any) -> bool:
-    """Older records store fewer keys, and those without `judged_cost` judged targets otherwise."""
-    if isinstance(stored, list) and isinstance(replayed, list):
-        return len(stored) == len(replayed) and all(map(_agree, stored, replayed))
-    if isinstance(stored, dict) and isinstance(replayed, dict):
-        compared = stored.keys() - (() if "judged_cost" in stored else ("target_met",))
-        if replayed.get("mean_age", 0) is None:
-            compared -= set(_MEANS_OF_A_PAIR)  # Older releases gave a starved pair a mean.
-        return all(stored[key] == replayed.get(key) for key in compared)
-    return bool(stored == replayed)
-
-
-def _copy_true_ages(stored: Summary, replayed: Summary) -> None:
-    """The feed does not hold the truth, so only an emulation's own summary can tell it."""
-    pairs = stored.get("pairs")
-    if not isinstance(pairs, list) or len(pairs) != len(replayed["pairs"]):
-        return
-    for source, copy in zip([stored, *pairs], [replayed, *replayed["pairs"]], strict=True):
-        for key in ("true_age_seconds", "true_p99_age_seconds"):
-            age_s = source.get(key) if isinstance(source, dict) else None
-            copy[key] = finite(age_s) if isinstance(age_s, float) else None
-
-
-def replay(record: Record) -> Replay:
-    totals = RunTotals(record.run)
-    for event in recorded_time(record):
-        if isinstance(event, ClosedSlots):
-            totals.slots_closed(event)
-        elif isinstance(event, Change):
-            totals.change(event)
-        elif isinstance(event, StatusSample):
-            totals.reliabilities = event.reliabilities
-        elif isinstance(event, Note):
-            totals.flooded.add(event.flooded)
-    summary, live = totals.summary(), record.condition.live_summary or {}
-    summary["version"] = record.start.freshslot
-    flaws = record.condition.flaws()
-    if record.start.emulated is not None:
-        summary["emulation"] = {"text": record.start.emulated}
-        _copy_true_ages(live, summary)
-    # A record has only samples of the estimates, and so may lack the very last.
-    exempt = "emulation", "discovered_links", "version"
-    compared = [key for key in summary if key in live and key not in exempt]
-    if summary["cost"] is None and "cost" in compared:
-        compared.remove("cost")  # Older releases added up the means of starved pairs too.
-    differing = [key for key in compared if not _agree(live[key], summary[key])]
-    if flaws and differing and isinstance(live.get("cost"), float):
-        flaws.append(f"The daemon's own cost, over the whole run, was {number(live['cost'])}.")
-    return Replay(record, summary, totals.scenario, flaws, [] if flaws else differing)
-
-
-def recorded_time(record: Record) -> Iterator[Event]:
-    """Yield the events with every gap closed up, so that unrecorded slots count for nothing.
-
-    A pair leaves a gap with the age at which it entered, until its next update.
-    """
-    shift = 0
-    for event in record.events():
-        yield moved(event, -shift, record.run.scenario.slot_s)
-        if isinstance(event, Gap):
-            shift += event.end_slot - event.first_slot
 
 
 def moved(event: Event, slots: int, slot_s: float) -> Event:

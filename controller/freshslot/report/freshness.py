@@ -5,7 +5,8 @@ from itertools import chain
 from typing import Any
 
 from freshslot.accounting.units import as_written, is_timed
-from freshslot.records.digest import Distribution, Names, Sawtooth, Series
+from freshslot.records.age_series import Distribution, Sawtooth, Series
+from freshslot.records.reader import Names
 from freshslot.report.chart import (
     Axis,
     Chart,

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from freshslot.policies.registry import has_slots
-from freshslot.records.digest import LinkCounts, Names
+from freshslot.records.histories import LinkCounts
+from freshslot.records.reader import Names
 from freshslot.report.chart import Axis, Chart, Dot, percent
 from freshslot.report.markup import Content, Markup, table, tag
 from freshslot.report.network_map import MAP_HEIGHT, link_hint, network_map

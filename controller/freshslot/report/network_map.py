@@ -5,7 +5,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from freshslot.records.digest import LinkCounts, Names
+from freshslot.records.histories import LinkCounts
+from freshslot.records.reader import Names
 from freshslot.report.markup import Markup, tag
 from freshslot.report.run import RunView
 from freshslot.report.svg import INK, WIDTH, figure, svg

@@ -8,8 +8,10 @@ from importlib.resources import files
 from freshslot.accounting.feed import FATES, LOST
 from freshslot.accounting.totals import Summary
 from freshslot.accounting.units import weighted_age_s
-from freshslot.records.digest import Digest, Expectation, Names, Simulated
-from freshslot.records.reader import Replay
+from freshslot.records.digest import Digest
+from freshslot.records.expectation import Expectation, Simulated
+from freshslot.records.reader import Names
+from freshslot.records.replay import Replay
 from freshslot.report import freshness, timing
 from freshslot.report.chart import RUN_COLOURS, chart_style, percent
 from freshslot.report.links import links

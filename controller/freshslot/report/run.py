@@ -8,8 +8,10 @@ from freshslot.accounting.feed import link_name
 from freshslot.accounting.totals import Summary
 from freshslot.explain.explanation import Explanation, Incident, explain
 from freshslot.records.clock import RecordClock
-from freshslot.records.digest import Digest, Expectation, Names
-from freshslot.records.reader import Record, Replay, replay
+from freshslot.records.digest import Digest
+from freshslot.records.expectation import Expectation
+from freshslot.records.reader import Names, Record
+from freshslot.records.replay import Replay, replay
 from freshslot.records.selection import Excerpt, Selection
 from freshslot.report.markup import Markup, tag
 from freshslot.summary_text import grants_word

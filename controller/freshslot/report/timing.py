@@ -6,8 +6,9 @@ from itertools import accumulate
 from operator import attrgetter
 
 from freshslot.accounting.feed import ARRIVED_LATE, DELIVERED, FATES, LOST, MISSED, UNKNOWN
-from freshslot.records.digest import Digest, NodeHistory
+from freshslot.records.digest import Digest
 from freshslot.records.format import time_bin_edge_s
+from freshslot.records.histories import NodeHistory
 from freshslot.report.chart import Axis, Chart, linear_axis, log_axis, percent
 from freshslot.report.freshness import mark_pauses, run_axis, sampled_chart, time_chart
 from freshslot.report.markup import Content, Markup, table, tag

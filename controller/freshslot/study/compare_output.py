@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from freshslot.scenario.problems import counted
-from freshslot.study.compare import Comparison, PolicyResult
+from freshslot.study.comparison import Comparison
 from freshslot.study.measures import Measure, measure_for
+from freshslot.study.policy_result import PolicyResult
 from freshslot.study.provenance import Provenance
 from freshslot.study.simulate import as_published
 from freshslot.text import clip, number, printable, seconds, slots_and_time, table

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
-    from freshslot.study.compare import Comparison, PolicyResult
+    from freshslot.study.comparison import Comparison
+    from freshslot.study.policy_result import PolicyResult
 
 MEASURES = ("cost", "mean-age", "p99", "targets-met")
 NO_TARGETS = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from freshslot.study.compare import Comparison
+from freshslot.study.comparison import Comparison
 from freshslot.study.vary import Point
 
 _SIZES = "sizes matter only where they change the frames that an update takes, or what is packed"

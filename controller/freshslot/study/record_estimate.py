@@ -9,8 +9,12 @@ from statistics import fmean
 from typing import Any
 
 from freshslot.policies.registry import BUILT_IN, algorithm_of, check_choice, has_slots
-from freshslot.records.digest import Digest, Expectation, LinkCounts, Names, Simulated, Timeline
-from freshslot.records.reader import Replay
+from freshslot.records.age_series import Timeline
+from freshslot.records.digest import Digest
+from freshslot.records.expectation import Expectation, Simulated
+from freshslot.records.histories import LinkCounts
+from freshslot.records.reader import Names
+from freshslot.records.replay import Replay
 from freshslot.scenario.model import Link, LinkChange, PolicyChoice, Scenario
 from freshslot.scenario.movement import follows_seed, with_movement_seed, with_true_links
 from freshslot.scenario.policy import parse_policy, policy_text

@@ -32,6 +32,14 @@ _Finished = tuple[SimulationResult, dict[str, str]]
 """A finished run has its result, and the digest of each file that a plug-in opened."""
 
 
+class Setup(NamedTuple):
+    """This is one network, with the lag and the length of the runs on it."""
+
+    scenario: Scenario
+    lag: int | None
+    slots: int | None
+
+
 @dataclass(frozen=True)
 class Run:
     scenario: Scenario

@@ -8,7 +8,8 @@ from freshslot.accounting.ages import AgeTracker
 from freshslot.accounting.feed import Change, ClosedSlots, Fresh, RunInfo
 from freshslot.accounting.figures import RunFigures
 from freshslot.records.digest import Digest
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from support.records import write_record
 from support.synthetic_feed import grid_scenario, line_scenario
 

@@ -16,7 +16,8 @@ from freshslot.accounting.feed import (
 from freshslot.cli.main import main
 from freshslot.records.digest import Digest
 from freshslot.records.export import TABLES, spreadsheet_text
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.scenario.load import load_scenario
 from support.records import (
     LINE,

@@ -14,7 +14,8 @@ import pytest
 from freshslot.accounting.feed import ClosedSlots, Note
 from freshslot.cli.main import main
 from freshslot.records.joined import open_records
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.records.selection import Excerpt, Selection
 from freshslot.scenario.load import scenario_from_text
 from freshslot.scenario.model import LinkChange

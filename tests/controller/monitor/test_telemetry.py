@@ -16,7 +16,8 @@ from freshslot.accounting.totals import RunTotals
 from freshslot.monitor import telemetry as telemetry_module
 from freshslot.monitor.status import NoAnswerError, fetch_state
 from freshslot.monitor.telemetry import Telemetry
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot_agent.errors import InputError, RunError
 from support.synthetic_feed import SyntheticFeed, line_scenario, observer_pid
 

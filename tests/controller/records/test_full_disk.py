@@ -9,7 +9,8 @@ import pytest
 from freshslot.accounting.feed import Change, Note
 from freshslot.cli.main import main
 from freshslot.records import appender
-from freshslot.records.reader import Gap, Record, recorded_time, replay
+from freshslot.records.reader import Gap, Record
+from freshslot.records.replay import recorded_time, replay
 from freshslot.records.writer import Recorder
 from support.live import wait_until
 from support.records import LINE

@@ -12,10 +12,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from freshslot.records.digest import Expectation
+from freshslot.records.expectation import Expectation
 from freshslot.records.export import TABLES, table_rows, write_csv, write_parquet
 from freshslot.records.format import PREAMBLE, read_entries
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.records.selection import Selection
 from freshslot.report.page import render_report
 from freshslot.report.run import ChosenRun

@@ -12,7 +12,8 @@ from freshslot.accounting.feed import Change, ClosedSlots, Fresh
 from freshslot.accounting.totals import RunTotals
 from freshslot.records import format
 from freshslot.records.format import MAGIC, PREAMBLE
-from freshslot.records.reader import Gap, Record, replay
+from freshslot.records.reader import Gap, Record
+from freshslot.records.replay import replay
 from freshslot_agent.errors import InputError
 from support.records import (
     LINE,

@@ -10,7 +10,8 @@ from freshslot.accounting.feed import Change, ClosedSlots, Note
 from freshslot.records import appender
 from freshslot.records.entries import StatusSample
 from freshslot.records.format import time_bin, time_bin_edge_s
-from freshslot.records.reader import Gap, Record, replay
+from freshslot.records.reader import Gap, Record
+from freshslot.records.replay import replay
 from freshslot.records.writer import Recorder, reserve_record
 from freshslot_agent import __version__
 from freshslot_agent.errors import InputError

@@ -12,7 +12,8 @@ from freshslot.accounting.feed import (
     RunInfo,
 )
 from freshslot.records.digest import Digest
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.scenario.model import Link
 from freshslot.study.record_estimate import measured_scenario
 from support.records import write_record

@@ -8,7 +8,8 @@ import pytest
 import freshslot
 from freshslot.cli.main import main
 from freshslot.records import appender
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.scenario.model import PolicyChoice
 from freshslot.study.simulate import Simulation
 from support.study_cases import Idle, Listener, network, star

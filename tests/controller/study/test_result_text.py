@@ -8,7 +8,8 @@ import pytest
 
 import freshslot
 from freshslot.cli.main import main
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.summary_text import format_summary
 from support.study_cases import star
 

@@ -8,7 +8,8 @@ import freshslot
 from freshslot.accounting.feed import ClosedSlots, RunInfo
 from freshslot.accounting.totals import RunTotals
 from freshslot.cli.main import main
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.testbed.demo import demo_duration_s
 
 

@@ -3,7 +3,8 @@
 import pytest
 
 from freshslot import InputError
-from freshslot.records.reader import Record, replay
+from freshslot.records.reader import Record
+from freshslot.records.replay import replay
 from freshslot.scenario.load import scenario_from_data
 from freshslot.summary_text import format_summary
 from freshslot.testbed.emulation import emulate
