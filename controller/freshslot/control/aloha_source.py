@@ -79,18 +79,23 @@ class AlohaSource(SlotBySlot):
         return Grant(slot, node, sender.receivers[flows[0]], flows[:1])
 
     def _lay_out_senders(self) -> None:
-        """Unless it is given, a node's chance is 1 over the number that contend where it sends."""
+        """Unless it is given, a node's chance is 1 over the number that it contends with."""
         config = self._network.config
         hops: dict[int, dict[int, tuple[int, ...]]] = defaultdict(dict)
         for flow, route in enumerate(self._routes):
             for receiver, node in route_parents(config, flow, route).items():
                 hops[node][flow] = (*hops[node].get(flow, ()), receiver)
         self._senders = {node: _AlohaSender(hops[node]) for node in sorted(hops)}
-        chance, near = (
-            self._network.planner.rule.setting.parameters.get("chance"),
+        chance = self._network.planner.rule.setting.parameters.get("chance")
+        is_local, near = (
+            config.scenario.interference.type in ("primary", "two-hop"),
             audible_at(config),
         )
-        is_local = config.scenario.interference.type in ("primary", "two-hop")
-        for sender in self._senders.values():
-            rivals = [n for n in hops if not is_local or not near[n].isdisjoint(sender.everyone)]
-            sender.chance = chance or 1 / len(rivals)
+
+        def disturbs(node: int, other: int) -> bool:
+            return not is_local or not near[node].isdisjoint(self._senders[other].everyone)
+
+        for node, sender in self._senders.items():
+            # Those that it disturbs count too, or a relay would always send and so never hear.
+            rivals = sum(disturbs(node, other) or disturbs(other, node) for other in hops)
+            sender.chance = chance or 1 / rivals

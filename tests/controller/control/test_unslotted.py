@@ -107,6 +107,16 @@ def test_aloha_matches_its_closed_form_on_a_star_and_blames_no_link(policy, chan
     assert all("policy: auto" in record.message for record in caplog.records)
 
 
+@pytest.mark.parametrize("interference", ["primary", "two-hop"])
+@pytest.mark.parametrize("names", ["abc", "abcde"])
+def test_under_aloha_the_last_relay_leaves_slots_free_to_hear_in(names, interference):
+    links = [{"between": list(ends)} for ends in itertools.pairwise(names)]
+    flows = [{"source": names[0], "to": names[-1]}]
+    data = {"slot": "10ms", "interference": interference, "links": links, "flows": flows}
+    scenario = scenario_from_data(data)
+    assert started(scenario, "aloha").run(2).agents[names[-1]].sampled_at(0)
+
+
 def test_rates_go_with_the_root_of_the_weight_and_hidden_senders_take_turns():
     bed = started(star([{"weight": 1}, {"weight": 4}, {"weight": 16}]))
     sent = Counter(frame.sender for frame in frames_within(bed, 1))
