@@ -8,6 +8,7 @@ from __future__ import annotations
 import random
 from typing import TYPE_CHECKING
 
+from freshslot_agent.apps.outgoing import OutgoingMessage
 from freshslot_agent.apps.protocol import ENVELOPE_MARK, FlowAwayError
 from freshslot_agent.apps.receive_buffer import (
     ReceiveBuffer,
@@ -23,7 +24,6 @@ from freshslot_agent.protocol.messages import NEVER
 
 if TYPE_CHECKING:
     from freshslot_agent.apps.multiplexer import Multiplexer
-    from freshslot_agent.apps.outbox import OnReceipt
 
 _ENVELOPE_BYTES = 32
 """An envelope adds at most this much to one plain sample."""
@@ -79,19 +79,8 @@ class Dispatcher:
         if sampled_us >= self._plain.get(flow, (b"", -NEVER))[1]:
             self._plain[flow] = payload, sampled_us
 
-    def send(
-        self,
-        flow: str | None,
-        topic: str,
-        payload: bytes,
-        sampled_us: int,
-        lifetime_us: int,
-        on_receipt: OnReceipt,
-        now_us: int,
-    ) -> None:
-        """Queue a reliable message. With a lifetime of 0 it never expires."""
-        multiplexer, flow = self._loaded_multiplexer(), self.node.sources.resolve(flow, 0)
-        multiplexer.send(flow, topic, payload, sampled_us, lifetime_us, on_receipt, now_us)
+    def send(self, flow: str | None, message: OutgoingMessage, now_us: int) -> None:
+        self._loaded_multiplexer().send(self.node.sources.resolve(flow, 0), message, now_us)
 
     def deliver(self, flow: str, payload: bytes, sampled_us: int, now_us: int) -> None:
         if payload.startswith(ENVELOPE_MARK) and self.config is not None:

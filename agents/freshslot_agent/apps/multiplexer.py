@@ -21,7 +21,8 @@ from freshslot_agent.apps.envelope import (
     unpack_envelope,
 )
 from freshslot_agent.apps.inbox import Inbox
-from freshslot_agent.apps.outbox import OnReceipt, Outbox, OutboxLimits
+from freshslot_agent.apps.outbox import Outbox, OutboxLimits
+from freshslot_agent.apps.outgoing import OutgoingMessage
 from freshslot_agent.apps.protocol import MAX_MESSAGE_BYTES
 from freshslot_agent.apps.receive_buffer import ReceiveBuffer
 from freshslot_agent.apps.topics import Topics
@@ -35,6 +36,11 @@ from freshslot_agent.runtime.logs import RateLimitedLog
 log = logging.getLogger("freshslot.agent")
 
 _INCARNATIONS_REMEMBERED = 4
+_FORMER_FLOWS_REMEMBERED = 64
+"""A flow that comes back may offer messages again which subscribers have already taken."""
+_WAIT_PER_REDATING = 50
+"""Nodes date their copies anew after a restart of the controller, and in a flood. A copy may then
+seem later than a poll, and block it. So a poll that is stuck gains this share of its wait."""
 _LEAST_WINDOW_BYTES = 256
 _HEAD_BYTES = 48
 _LEAST_ACK_TIMEOUT_US, _ACK_TIMEOUT_SLOTS = 1_000_000, 100
@@ -46,7 +52,15 @@ _BYTES_PER_HOLDOFF_US = 16
 class _OwnFlow:
     def __init__(self, incarnation: int, topics: Topics, outbox: Outbox) -> None:
         self.incarnation, self.topics, self.outbox = incarnation, topics, outbox
-        self.stamp_us = self.holdoff_until_us = -NEVER
+        self.stamp_us = self.posted_us = self.holdoff_until_us = -NEVER
+        self.has_arrived = False
+        """The controller has said that each destination that is up holds the last update."""
+
+    def repeat_stamp_us(self, now_us: int) -> int:
+        """Return the date for an update without new messages, which must flatter no age."""
+        is_stuck = self.outbox.is_unanswered and not self.has_arrived
+        gain_us = (now_us - self.posted_us) // _WAIT_PER_REDATING if is_stuck else 0
+        return max(self.topics.newest_us, self.stamp_us + max(gain_us, 1))
 
 
 class Multiplexer:
@@ -65,7 +79,7 @@ class Multiplexer:
         self._rng, self._started_us = rng, started_us
         self._own: dict[str, _OwnFlow] = {}
         self._inboxes: dict[str, dict[int, Inbox]] = {}
-        """Each flow has one for each incarnation of its source. The latest heard is last."""
+        """Each flow has one for each incarnation of its source. The latest heard come last."""
         self._due_us = NEVER
         self._steps = 0
         self._warnings = RateLimitedLog(log)
@@ -89,26 +103,22 @@ class Multiplexer:
                 self._fit(name, own)
             else:
                 own.outbox.give_up_all("may not have arrived: a reload took its flow away")
+                self._node.sources.delivery.unfollow(name)
                 del self._own[name]
+        ending = {row.name for row in config.flows.values() if row.is_destination}
+        former = [flow for flow in self._inboxes if flow not in ending]
+        for flow in former[:-_FORMER_FLOWS_REMEMBERED]:
+            del self._inboxes[flow]
         self.wake()
 
     def publish(self, flow: str, topic: str, payload: bytes, sampled_us: int, now_us: int) -> None:
         with self._changing(flow) as own:
             own.topics.put(topic, payload, sampled_us, now_us)
 
-    def send(
-        self,
-        flow: str,
-        topic: str,
-        payload: bytes,
-        sampled_us: int,
-        lifetime_us: int,
-        on_receipt: OnReceipt,
-        now_us: int,
-    ) -> None:
+    def send(self, flow: str, message: OutgoingMessage, now_us: int) -> None:
         self.follow_clock(now_us)
         with self._changing(flow) as own:
-            own.outbox.send(topic, payload, sampled_us, lifetime_us, on_receipt, now_us)
+            own.outbox.send(message, now_us)
         self._node.counters["sent_messages"] += 1
 
     def open(self, flow: str, payload: bytes, stamp_us: int, now_us: int) -> None:
@@ -155,9 +165,10 @@ class Multiplexer:
         for name, own in self._own.items():
             own.outbox.advance(now_us)
             has_messages = own.outbox.has_news()
-            if (has_messages or own.topics.is_changed) and not self.is_on_hold:
+            is_wanted = has_messages or own.outbox.wants_poll() or own.topics.is_changed
+            if is_wanted and not self.is_on_hold:
                 if now_us >= own.holdoff_until_us:
-                    self._post(name, own, now_us if has_messages else own.topics.newest_us, now_us)
+                    self._post(name, own, has_messages, now_us)
                 else:
                     self._due_us = min(self._due_us, own.holdoff_until_us)
             self._due_us = min(self._due_us, own.outbox.deadline_us)
@@ -170,7 +181,7 @@ class Multiplexer:
 
     def close(self) -> None:
         queued = sum(len(own.outbox) for own in self._own.values())
-        unread = sum(self._buffer.unread_of(flow)[0] for flow in self._inboxes)
+        unread = self._buffer.unread
         if queued or unread:
             log.warning(
                 "stopping with reliable messages that no subscriber is known to have taken: "
@@ -245,7 +256,7 @@ class Multiplexer:
         )
 
     def _inbox(self, flow: str, incarnation: int) -> Inbox:
-        incarnations = self._inboxes.setdefault(flow, {})
+        incarnations = self._inboxes[flow] = self._inboxes.pop(flow, {})
         if incarnation in incarnations:
             incarnations[incarnation] = incarnations.pop(incarnation)
         else:
@@ -275,16 +286,18 @@ class Multiplexer:
             is_urgent = inbox.is_ack_urgent(window_bytes)
             ack = inbox.ack(now_us)
             self._node.sources.delivery.acknowledge(flow, pack_ack(ack))
-            for own in self._own.values():
-                own.topics.drop_ack(flow)
-            if return_flow := self._return_flow(flow):
+            return_flow = self._return_flow(flow)
+            for name, own in self._own.items():
+                if name != return_flow:
+                    own.topics.drop_ack(flow)
+            if return_flow:
                 self._own_flow(return_flow).topics.put_ack(ack, now_us)
             elif is_urgent:
                 self._node.ping_early(now_us)
 
-    def _post(self, name: str, own: _OwnFlow, newest_us: int, now_us: int) -> None:
-        """An update that only repeats samples is dated like the last, so it flatters no age."""
-        own.stamp_us = stamp_us = min(max(newest_us, own.stamp_us + 1), now_us)
+    def _post(self, name: str, own: _OwnFlow, has_messages: bool, now_us: int) -> None:
+        stamp_us = now_us if has_messages else min(own.repeat_stamp_us(now_us), now_us)
+        own.stamp_us, own.posted_us, own.has_arrived = stamp_us, now_us, False
         samples, acks = own.topics.load(stamp_us, now_us)
         payload = pack_envelope(
             Envelope(own.incarnation, samples, acks, own.outbox.load(stamp_us, now_us))
@@ -301,6 +314,7 @@ class Multiplexer:
             own.outbox.give_up_all("may not have arrived: the new run's frames are too small")
 
     def _take_status(self, name: str, own: _OwnFlow, status: DeliveryStatus) -> None:
+        own.has_arrived = status.is_newest
         own.topics.take_status(status)
         for note in status.acks:
             with suppress(MalformedError):

@@ -7,9 +7,9 @@ restarted, and mend what a policy without repeats has lost.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Callable, NamedTuple, Optional
+from typing import NamedTuple
 
 from freshslot_agent.apps.envelope import (
     MOST_MESSAGES,
@@ -20,12 +20,10 @@ from freshslot_agent.apps.envelope import (
     Stream,
     row_bytes,
 )
+from freshslot_agent.apps.outgoing import OutgoingMessage
 from freshslot_agent.apps.protocol import QueueFullError
 from freshslot_agent.errors import InputError
 from freshslot_agent.protocol.messages import NEVER
-
-OnReceipt = Callable[[Optional[str]], None]
-"""This is called with None once a message is confirmed, and with the reason for each failure."""
 
 _LONGEST_BACKOFF = 8
 _LONG_AGO_US = -(1 << 47)
@@ -43,11 +41,7 @@ class OutboxLimits(NamedTuple):
 
 @dataclass
 class _Queued:
-    topic: str
-    payload: bytes
-    sampled_us: int
-    lifetime_us: int
-    on_receipt: OnReceipt
+    sent: OutgoingMessage
     awaited: set[str]
     """These destinations have yet to say how the message ended."""
     has_receipt: bool = False
@@ -67,13 +61,15 @@ class _Recipient:
 class Outbox:
     def __init__(self, flow: str, limits: OutboxLimits, on_failure: Callable[[str], None]) -> None:
         self.limits = limits
+        self.is_unanswered = False
+        """Some destination said nothing in the time before the last poll."""
         self._flow, self._on_failure = flow, on_failure
         self._destinations: dict[str, _Recipient] = {}
         self._queue: dict[int, _Queued] = {}
         self._next_number = self._bytes = self._poll = 0
         self._carried: set[int] = set()
         """The newest update has these messages."""
-        self._is_poll_wanted = False
+        self._is_poll_wanted = self._is_starting = False
         self._poll_us = self._expiry_us = NEVER
         self._backoff = 1
 
@@ -92,27 +88,17 @@ class Outbox:
                     self._settle(number, name, reason)
         self._destinations = {n: self._destinations.get(n) or _Recipient() for n in names}
 
-    def send(
-        self,
-        topic: str,
-        payload: bytes,
-        sampled_us: int,
-        lifetime_us: int,
-        on_receipt: OnReceipt,
-        now_us: int,
-    ) -> None:
-        self._check_room(payload)
+    def send(self, message: OutgoingMessage, now_us: int) -> None:
+        self._check_room(message.payload)
         if not self._queue:
             self._backoff = 1
             self._await_answers(now_us)
             self._is_poll_wanted = not all(d.is_answering for d in self._destinations.values())
-        message = _Queued(
-            topic, payload, sampled_us, lifetime_us, on_receipt, set(self._destinations)
-        )
-        self._queue[self._next_number] = message
+            self._is_starting = True
+        queued = self._queue[self._next_number] = _Queued(message, set(self._destinations))
         self._next_number += 1
-        self._bytes += len(payload)
-        self._expiry_us = min(self._expiry_us, self._given_up_us(message))
+        self._bytes += len(message.payload)
+        self._expiry_us = min(self._expiry_us, self._given_up_us(queued))
 
     def take_ack(self, name: str, ack: AckRow) -> None:
         destination = self._destinations.get(name)
@@ -148,16 +134,23 @@ class Outbox:
                     destination.is_answering = False
                 destination.polls_since_ack += 1
             self._is_poll_wanted = True
+            self.is_unanswered = not all(d.has_answered_lately for d in self._destinations.values())
             self._backoff = min(2 * self._backoff, _LONGEST_BACKOFF)
             self._await_answers(now_us)
 
     def has_news(self) -> bool:
-        return bool(self._queue) and (self._is_poll_wanted or not self._window() <= self._carried)
+        """Say whether an update would do more than repeat the last one."""
+        return bool(self._queue) and (self._is_starting or not self._window() <= self._carried)
+
+    def wants_poll(self) -> bool:
+        return bool(self._queue) and self._is_poll_wanted
 
     def urgently_awaited(self) -> set[str]:
         """Return the answering destinations whose windows are half full."""
         messages = {n: self._queue[n] for n in self._carried if n in self._queue}
-        sizes = {number: row_bytes(it.topic, it.payload) for number, it in messages.items()}
+        sizes = {
+            number: row_bytes(it.sent.topic, it.sent.payload) for number, it in messages.items()
+        }
         return {
             name
             for name, destination in self._destinations.items()
@@ -170,7 +163,7 @@ class Outbox:
         """Return the stream for an update that is made now, and is dated to `stamp_us`."""
         self._carried = self._window()
         self._poll += self._is_poll_wanted
-        self._is_poll_wanted = False
+        self._is_poll_wanted = self._is_starting = self.is_unanswered = False
         if not self._queue:
             return None
         rows = tuple(self._row(number, stamp_us, now_us) for number in sorted(self._carried))
@@ -178,9 +171,9 @@ class Outbox:
 
     def note_step(self, now_us: int) -> None:
         """The clock has stepped, so nobody can say how old the messages are."""
-        self._poll_us = now_us
+        self._poll_us, self._is_starting = now_us, True
         for number, message in list(self._queue.items()):
-            if message.lifetime_us:
+            if message.sent.lifetime_us:
                 self._give_up(number, "may not have arrived: this node's clock stepped")
             elif message.offered_us is not None:
                 message.offered_us = _LONG_AGO_US
@@ -213,7 +206,7 @@ class Outbox:
             return f"{name!r} does not answer; check that node, or give messages a lifetime"
         if self._destinations[name].received <= number:
             return f"{name!r} has not acknowledged the oldest; publish more slowly"
-        topic = f" for topic {message.topic!r}" if message.topic else ""
+        topic = f" for topic {message.sent.topic!r}" if message.sent.topic else ""
         return f"no subscriber on {name!r} has taken the oldest; start one{topic}"
 
     def _await_answers(self, now_us: int) -> None:
@@ -232,7 +225,7 @@ class Outbox:
                 message = self._queue.get(number)
                 if message and message.offered_us is None and not destination.is_answering:
                     break
-                size = row_bytes(message.topic, message.payload) if message else ROW_BYTES
+                size = row_bytes(message.sent.topic, message.sent.payload) if message else ROW_BYTES
                 added = 0 if number in sizes else size
                 is_full = used and used + size > limits.window_bytes
                 if is_full or (total and total + added > min(room, limits.update_bytes)):
@@ -248,19 +241,19 @@ class Outbox:
             message.offered_us = now_us
         return MessageRow(
             number=number,
-            topic=message.topic,
-            age_us=max(0, stamp_us - message.sampled_us),
+            topic=message.sent.topic,
+            age_us=max(0, stamp_us - message.sent.sampled_us),
             offered_age_us=max(0, stamp_us - message.offered_us),
-            lifetime_us=message.lifetime_us,
-            payload=message.payload,
+            lifetime_us=message.sent.lifetime_us,
+            payload=message.sent.payload,
         )
 
     def _given_up_us(self, message: _Queued) -> int:
         """A message that has left may have been in time, so its acknowledgement is awaited."""
-        if not message.lifetime_us:
+        if not message.sent.lifetime_us:
             return NEVER
         ack_timeout_us = 0 if message.offered_us is None else 2 * self.limits.ack_timeout_us
-        return message.sampled_us + message.lifetime_us + ack_timeout_us
+        return message.sent.sampled_us + message.sent.lifetime_us + ack_timeout_us
 
     def _expire(self, now_us: int) -> None:
         for number, message in list(self._queue.items()):
@@ -274,7 +267,7 @@ class Outbox:
 
     def _give_up(self, number: int, reason: str) -> None:
         self._fail(self._queue[number], reason)
-        self._bytes -= len(self._queue.pop(number).payload)
+        self._bytes -= len(self._queue.pop(number).sent.payload)
 
     def _settle(self, number: int, name: str, failure: str = "") -> None:
         message = self._queue[number]
@@ -283,17 +276,17 @@ class Outbox:
             self._fail(message, failure)
         self._confirm_if_safe(number, message)
         if not message.awaited:
-            self._bytes -= len(self._queue.pop(number).payload)
+            self._bytes -= len(self._queue.pop(number).sent.payload)
 
     def _confirm_if_safe(self, number: int, message: _Queued) -> None:
         """A message that cannot expire need only have arrived. It waits there for a subscriber."""
-        if message.has_receipt or (message.lifetime_us and message.awaited):
+        if message.has_receipt or (message.sent.lifetime_us and message.awaited):
             return
         if all(self._destinations[name].received > number for name in message.awaited):
             message.has_receipt = True
-            message.on_receipt(None)
+            message.sent.on_receipt(None)
 
     def _fail(self, message: _Queued, reason: str) -> None:
         message.has_receipt = True
-        message.on_receipt(reason)
+        message.sent.on_receipt(reason)
         self._on_failure(f"a message on flow {self._flow!r} {reason}")

@@ -105,6 +105,10 @@ class ReceiveBuffer:
         self._unread_bytes[message.flow] += len(message.payload)
         self.expiry_us = min(self.expiry_us, message.expires_us)
 
+    @property
+    def unread(self) -> int:
+        return len(self._messages)
+
     def unread_of(self, flow: str) -> tuple[int, int]:
         """Return the count and the bytes of the messages that no subscriber has taken."""
         return self._unread_count[flow], self._unread_bytes[flow]
@@ -173,6 +177,8 @@ class ReceiveBuffer:
         message = self._messages.pop(turn)
         self._unread_count[message.flow] -= 1
         self._unread_bytes[message.flow] -= len(message.payload)
+        if not self._unread_count[message.flow]:
+            del self._unread_count[message.flow], self._unread_bytes[message.flow]
         return message
 
     def _drop_sample(self, flow: str, topic: str) -> None:

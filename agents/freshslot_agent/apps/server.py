@@ -17,6 +17,7 @@ from typing import Callable
 
 from freshslot_agent.apps.dispatcher import Dispatcher
 from freshslot_agent.apps.listener import MAX_CLIENTS, AppListener
+from freshslot_agent.apps.outgoing import OutgoingMessage
 from freshslot_agent.apps.protocol import (
     VERSION,
     Decoder,
@@ -239,8 +240,9 @@ class AppServer:
         if lifetime_us is not None and not 0 < lifetime_us <= _MAX_AGE_US:
             raise InputError("a lifetime must be above 0, and at most a day")
         on_receipt = partial(confirmations.note, confirmations.count + 1)
-        times_us = _sampling_time_us(message), lifetime_us or 0
-        self._dispatcher.send(flow, topic, message.payload, *times_us, on_receipt, monotonic_us())
+        sampled_us = _sampling_time_us(message)
+        outgoing = OutgoingMessage(topic, message.payload, sampled_us, lifetime_us or 0, on_receipt)
+        self._dispatcher.send(flow, outgoing, monotonic_us())
         confirmations.count += 1
         confirmations.awaited[confirmations.count] = None
         _queue(client, confirmations.tell("ok"))

@@ -62,9 +62,11 @@ class Topics:
         self._note_change(sampled_us)
 
     def put_ack(self, ack: AckRow, now_us: int) -> None:
-        """Among samples it waits for the next one, or else it would make the flow look fresh."""
+        """It must not make the flow look fresh if it is among samples, or only answers a poll."""
+        last = self._acks.get(ack.flow)
+        is_repeat = last is not None and last.row._replace(serial=ack.serial) == ack
         self._acks[ack.flow] = _RepeatedRow(ack, now_us)
-        self._note_change(-NEVER if self._samples else now_us)
+        self._note_change(-NEVER if self._samples or is_repeat else now_us)
 
     def drop_ack(self, flow: str) -> None:
         self._acks.pop(flow, None)

@@ -31,6 +31,9 @@ class DeliveryTracker:
     def follow(self, flow: str, on_status: Callable[[DeliveryStatus], None]) -> None:
         self._followers[flow] = on_status
 
+    def unfollow(self, flow: str) -> None:
+        self._followers.pop(flow, None)
+
     def is_followed(self, flow: str | None) -> bool:
         return flow in self._followers
 

@@ -3,7 +3,7 @@
 import pytest
 
 from freshslot_agent import InputError, QueueFullError
-from freshslot_agent.apps.envelope import MOST_MESSAGES
+from freshslot_agent.apps.envelope import MOST_MESSAGES, Envelope, Stream, pack_envelope
 from support.harness.messaging import both_ways, line_bed, median_delay_s, running_bed
 from support.harness.networks import TIMETABLE
 
@@ -123,6 +123,53 @@ def test_an_acknowledgement_does_not_make_a_flow_of_samples_look_fresh():
     send(bed, 5)
     assert_delivered(bed.run(2), "b")
     assert store.held[1].stamp_us - before_us < 1000
+
+
+@pytest.mark.parametrize("is_other_dead", [False, True])
+def test_polls_and_their_answers_make_no_flow_look_fresh(is_other_dead):
+    links = [{"between": ["a", name]} for name in "bc"]
+    bed = running_bed({"slot": "10ms", "links": links, "flows": both_ways("a", "b", "c")})
+    bed.agents["b"].is_subscribed = False
+    if is_other_dead:
+        bed.kill_agent("c")
+        bed.run(2)
+    bed.publish("b", "back-b", reliable=True)
+    send(bed)
+    holdings = bed.run(0.8).daemon.logic.network.holdings
+
+    def stamps_us():
+        return holdings.stamps_us[1][0], holdings.stamps_us[0][1]
+
+    before_us = stamps_us()
+    bed.run(5)
+    assert before_us != stamps_us() == pytest.approx(before_us, abs=2000)
+
+
+@pytest.mark.parametrize("lease", [{}, {"lease": "10min"}])
+def test_polls_find_a_lost_acknowledgement_after_a_restart_of_the_controller(lease):
+    bed = line_bed("abc", 1, has_return=False, **lease)
+    bed.agents["c"].is_subscribed = False
+    send(bed)
+    bed.run(1.5).kill_daemon()
+    bed.agents["c"].is_subscribed = True
+    bed.agents["c"].handle(lambda: None)
+    bed.run(1).agents["c"].logic.sources.delivery._acks.clear()
+    bed.start_daemon()
+    assert not bed.run(14).agents["a"].dispatcher._multiplexer._own["out"].outbox
+
+
+def test_a_destination_forgets_all_but_the_latest_flows_that_have_left():
+    bed = line_bed("ab", 1)
+    (first,) = send(bed)
+    dispatcher = bed.run(0.5).agents["b"].dispatcher
+    update = pack_envelope(Envelope(1, (), (), Stream(0, 0, ())))
+    for number in range(500):
+        dispatcher.deliver(f"gone/{number}", update, 0, bed.agents["b"].clock())
+    dispatcher.configure(dispatcher.config)
+    kept = dispatcher._multiplexer._inboxes
+    assert len(kept) < 100 and {"out", "gone/499"} <= kept.keys()
+    (second,) = send(bed)
+    assert bed.run(1).got("b") == [first, second]
 
 
 def test_a_stream_needs_no_flow_back_although_a_timetable_pings_seldom():

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from freshslot.scenario.load import scenario_from_data
 from freshslot_agent import InputError
 from freshslot_agent.apps.dispatcher import Dispatcher
+from freshslot_agent.apps.outgoing import OutgoingMessage
 from freshslot_agent.apps.receive_buffer import ReceivedMessage, Subscriber, Subscription
 from freshslot_agent.protocol.messages import NEVER
 from freshslot_sim.virtual_network import MOST_DRIFT
@@ -108,11 +109,12 @@ class WithPrograms:
         at_us, lifetime_us = self.world.now - age_us, round(lifetime_s * 1e6)
         entry = Published(len(self.published), agent, flow, topic, at_us, reliable, lifetime_us)
         payload, now_us = _SERIAL.pack(entry.serial).ljust(size, b"."), agent.clock()
-        what = flow, topic, payload, now_us - age_us
+        what = topic, payload, now_us - age_us
         if reliable:
-            agent.dispatcher.send(*what, lifetime_us, entry.receipts.append, now_us)
+            message = OutgoingMessage(*what, lifetime_us, entry.receipts.append)
+            agent.dispatcher.send(flow, message, now_us)
         else:
-            agent.dispatcher.publish(*what, now_us)
+            agent.dispatcher.publish(flow, *what, now_us)
         self.published.append(entry)
         agent.handle(lambda: None)
         return entry
