@@ -154,8 +154,7 @@ class EmulatedNode(NodeProcess):
         return frame
 
     def _floods(self) -> list[Holder]:
-        fallback = self.logic.fallback
-        return list(fallback.floods) if fallback else []
+        return list(self.logic.fallback.floods)
 
     def _holder_of(self, frame: frames.Frame) -> Holder | None:
         if not frame.is_flooded:

@@ -117,7 +117,7 @@ class Dispatcher:
         Under a lease a sample may come two ways, so a destination drops what looks like a copy.
         A second frame for each sample would cost more freshness than the repeat brings.
         """
-        if self.config is None or self.node.fallback is None or flow not in self._plain:
+        if self.config is None or not self.node.fallback.has_had_terms or flow not in self._plain:
             return False
         last_payload, last_us = self._plain[flow]
         is_repeat = payload == last_payload and 0 < sampled_us - last_us < 2 * DATING_ERROR_US

@@ -12,6 +12,8 @@ from freshslot_agent.node.states import Stamps
 from freshslot_agent.node.timebase import Timebase
 from freshslot_agent.protocol import messages as wire
 
+_OVERSLEPT_US = 5_000
+
 
 class ConditionTeller:
     def __init__(
@@ -19,7 +21,14 @@ class ConditionTeller:
     ) -> None:
         self._timebase, self._sources = timebase, sources
         self._duty, self._counters = duty, counters
-        self._told_round_trip_us = 0
+        self._told_round_trip_us = self._overslept_ms = 0
+        self._awake_us = -wire.NEVER
+
+    def note_awake(self, deadline_us: int, now_us: int) -> None:
+        """The time overslept tells a busy host from a slow control path."""
+        late_us, self._awake_us = now_us - max(deadline_us, self._awake_us), now_us
+        if late_us > _OVERSLEPT_US:
+            self._overslept_ms += late_us // 1000
 
     def is_round_trip_news(self, config: RunConfig) -> bool:
         """Say whether the round trip has risen by too much to wait for the next report."""
@@ -54,5 +63,6 @@ class ConditionTeller:
             tables=tuple(schedule.tables),
             network_time=timebase.network_time(config.guard_us, now_us),
             flooding=flooding,
+            overslept_ms=self._overslept_ms,
             unlisted=slots.receiver.heard_frames.unlisted(now_us + clock.offset_us(now_us)),
         )

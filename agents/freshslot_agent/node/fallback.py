@@ -3,7 +3,7 @@
 A node is stranded once the controller has not renewed its lease for a moment, unless a timetable
 still serves it. A flood outlasts its run, so that it covers the time until the next has started.
 
-Times are local. The agent loads this module only when it is first given a lease.
+Times are local. To save memory, the floods' own modules are loaded only once a lease needs them.
 """
 
 from __future__ import annotations
@@ -11,14 +11,13 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.config import RadioLimits, RunConfig
 from freshslot_agent.node.deliveries import Deliveries
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.flood import Flood, NodeParts
-from freshslot_agent.node.flood_access import FloodTimetable
+from freshslot_agent.node.flood_parts import NodeParts
 from freshslot_agent.node.outputs import Deliver, Output
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.slots import Slots
@@ -28,6 +27,9 @@ from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate
 from freshslot_agent.node.timebase import Timebase
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
+
+if TYPE_CHECKING:
+    from freshslot_agent.node.flood import Flood
 
 log = logging.getLogger("freshslot.agent")
 
@@ -59,6 +61,8 @@ class Fallback:
         counters: Counter[str],
         rng: random.Random,
     ) -> None:
+        self.has_had_terms = False
+        """Until a controller has stated the terms of a lease, no update can come by a flood."""
         self.floods: list[Flood] = []
         """The last is that of the latest run to have given this node a lease."""
         self._name, self._timebase, self._outputs = name, timebase, outputs
@@ -98,6 +102,9 @@ class Fallback:
         return (config.node, *others) if flood.is_stranded else tuple(others)
 
     def take_terms(self, run: NodeRun, pong: wire.Pong, now_us: int) -> None:
+        from freshslot_agent.node.flood_access import FloodTimetable
+
+        self.has_had_terms = True
         terms, clock = pong.fallback, self._timebase.clock
         if terms is None or (pong.clock == self._pong[0] and pong.time_us <= self._pong[1]):
             return
@@ -151,8 +158,11 @@ class Fallback:
             flood.publish(flow, payload, sampled_us)
 
     def deliver_scheduled(self, update: Deliver, now_us: int) -> None:
-        is_flood_awake = any(flood.is_awake for flood in self.floods)
-        self._deliveries.offer(update, False, is_flood_awake, now_us)
+        if self.has_had_terms:
+            is_flood_awake = any(flood.is_awake for flood in self.floods)
+            self._deliveries.offer(update, False, is_flood_awake, now_us)
+        else:
+            self._outputs.append(update)
 
     def hear(self, data: bytes, now_us: int) -> None:
         """A flood of another run is not counted as foreign, since every restart leaves one."""
@@ -165,7 +175,9 @@ class Fallback:
                 flood.hear(header, data, now_us)
 
     def advance(self, slots: Slots, now: Reading | None, now_us: int) -> None:
-        if self.floods and now_us >= self.floods[-1].end_us:
+        if not self.floods:
+            return
+        if now_us >= self.floods[-1].end_us:
             if self.floods[-1].is_stranded:
                 log.warning("%r falls silent: its lease has ended", self._name)
             self.end()
@@ -188,6 +200,8 @@ class Fallback:
         self.floods = [flood for flood in self.floods if not flood.terms.turns]
 
     def _flood_for(self, config: RunConfig, terms: wire.FallbackTerms, now_us: int) -> Flood:
+        from freshslot_agent.node.flood import Flood
+
         last = self.floods[-1] if self.floods else None
         if not last or last.config.run != config.run or bool(last.terms.turns) != bool(terms.turns):
             self.floods = [each for each in self.floods if each.config.run != config.run]

@@ -13,17 +13,13 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import random
-from collections import Counter, deque
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from freshslot_agent.errors import InputError
 from freshslot_agent.node import flood_loading as loading
 from freshslot_agent.node.absence import AbsenceSums
-from freshslot_agent.node.config import RadioLimits, RunConfig
-from freshslot_agent.node.duty import DutyKeeper
+from freshslot_agent.node.config import RunConfig
 from freshslot_agent.node.flood_access import (
     FloodTimetable,
     Neighbourhood,
@@ -31,8 +27,8 @@ from freshslot_agent.node.flood_access import (
     draw_gap_share,
 )
 from freshslot_agent.node.flood_loading import FloodedUpdate, FloodLoader
-from freshslot_agent.node.outputs import Deliver, Output, Transmit
-from freshslot_agent.node.sources import Sources
+from freshslot_agent.node.flood_parts import NodeParts
+from freshslot_agent.node.outputs import Deliver, Transmit
 from freshslot_agent.node.store import HeldUpdate, Store
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
@@ -50,19 +46,6 @@ _PARTIAL_UPDATES_PER_FLOW = 32
 _EXTRA_BYTES_IN_A_TURN = 16
 """With these, an update that just fits a slot's frame also fits a flood's."""
 _RELAY_SHARE_OF_DUTY = 0.1
-
-
-class NodeParts(NamedTuple):
-    """A flood shares these with the rest of its node."""
-
-    radio: RadioLimits
-    sources: Sources
-    duty: DutyKeeper
-    outputs: deque[Output]
-    counters: Counter[str]
-    rng: random.Random
-    deliver: Callable[[str, Deliver], None]
-    """This callback takes the name of the flow's source, and the update."""
 
 
 class _LastFrame(NamedTuple):

@@ -9,14 +9,14 @@ from __future__ import annotations
 import logging
 import random
 from collections import Counter, deque
-from typing import TYPE_CHECKING
 
 from freshslot_agent.errors import InputError
 from freshslot_agent.node.clock import Clock, Reading
 from freshslot_agent.node.condition import ConditionTeller
 from freshslot_agent.node.config import Margins, RadioLimits, RunConfig
 from freshslot_agent.node.duty import DutyKeeper
-from freshslot_agent.node.outputs import Configured, Deliver, Output, Transmit
+from freshslot_agent.node.fallback import Fallback
+from freshslot_agent.node.outputs import Configured, Output, Transmit
 from freshslot_agent.node.ping_clock import PingClock
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.session import NodeSession
@@ -28,12 +28,8 @@ from freshslot_agent.node.uplink import Uplink
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 
-if TYPE_CHECKING:
-    from freshslot_agent.node.fallback import Fallback
-
 log = logging.getLogger("freshslot.agent")
 
-_OVERSLEPT_US = 5_000
 _LONG_SLEEP_US = 5_000
 _IN_RUN = (wire.Schedule, wire.Pong, wire.NewAddress, wire.End)
 
@@ -50,19 +46,29 @@ class NodeLogic:
     ) -> None:
         self.name = name
         self.outputs: deque[Output] = deque()
-        self.deadline_us = self._awake_us = now_us
+        self.deadline_us = now_us
         self.session = NodeSession(name, radio, rng, self.outputs, now_us, simulated, host)
         self.radio_ok = True
         self.sources = Sources(name, rng)
         self.duty = DutyKeeper(name, radio, simulated)
         self.slots: Slots | None = None
-        self.fallback: Fallback | None = None
         self.counters: Counter[str] = Counter()
         self._radio, self._rng, self._simulated = radio, rng, simulated
         self._timebase = Timebase()
-        condition = ConditionTeller(self._timebase, self.sources, self.duty, self.counters)
+        self.fallback = Fallback(
+            name, radio, self._timebase, self.sources, self.duty, self.outputs, self.counters, rng
+        )
+        self._condition = ConditionTeller(self._timebase, self.sources, self.duty, self.counters)
         self._uplink = Uplink(
-            name, radio, self.session, self._timebase, self.sources, condition, self.outputs, now_us
+            name,
+            radio,
+            self.session,
+            self._timebase,
+            self.sources,
+            self._condition,
+            self.fallback,
+            self.outputs,
+            now_us,
         )
         self._last_call_us = now_us
         self._margins: Margins | None = None
@@ -100,7 +106,7 @@ class NodeLogic:
 
     def on_message(self, data: bytes, now_us: int) -> None:
         """Raises InputError if the first run that this node tries to join cannot have it."""
-        self._note_awake(now_us)
+        self._condition.note_awake(self.deadline_us, now_us)
         message = None
         try:
             message = wire.decode(data)
@@ -113,12 +119,12 @@ class NodeLogic:
 
     def on_frame(self, data: bytes, now_us: int, waited_us: int = 0) -> None:
         """The frame had arrived whole at least `waited_us` ago."""
-        self._note_awake(now_us)
+        self._condition.note_awake(self.deadline_us, now_us)
         slots, now = self.slots, self._read_clock(now_us)
         if slots is None:
             return
         if frames.is_flooded(data):
-            if self.fallback is not None and self.radio_ok:
+            if self.fallback.has_had_terms and self.radio_ok:
                 self._follow_step_back(now_us)
                 self.fallback.hear(data, now_us)
                 self._set_deadline(self._read_clock(now_us))
@@ -156,8 +162,7 @@ class NodeLogic:
 
     def publish(self, flow: str | None, payload: bytes, sampled_us: int, now_us: int) -> None:
         self.sources.publish(flow, payload, sampled_us)
-        if self.fallback is not None:
-            self.fallback.publish(flow, payload, sampled_us)
+        self.fallback.publish(flow, payload, sampled_us)
         self.advance(now_us)
 
     def ping_early(self, now_us: int) -> None:
@@ -175,7 +180,7 @@ class NodeLogic:
         self.outputs.append(wire.Bye(reason))
 
     def advance(self, now_us: int) -> None:
-        self._note_awake(now_us)
+        self._condition.note_awake(self.deadline_us, now_us)
         self._follow_step_back(now_us)
         if now_us >= self._uplink.trial.deadline_us:
             self._uplink.advance_trial(self.slots, now_us)
@@ -188,17 +193,10 @@ class NodeLogic:
                 slots.sender.note_unsynced()
             else:
                 slots.advance(self.clock, now)
-            if self.fallback is not None:
-                self.fallback.advance(slots, now, now_us)
+            self.fallback.advance(slots, now, now_us)
         if now_us >= self.session.contact.due_us:
             self._uplink.make_contact(slots, now, self.radio_ok, now_us)
         self._set_deadline(now)
-
-    def _note_awake(self, now_us: int) -> None:
-        """The count tells a busy host from a slow control path."""
-        late_us, self._awake_us = now_us - max(self.deadline_us, self._awake_us), now_us
-        if late_us > _OVERSLEPT_US:
-            self.counters["overslept_ms"] += late_us // 1000
 
     def _can_sleep_on(self, now_us: int) -> bool:
         """A schedule may come in every slot, and mostly changes nothing but the deadline."""
@@ -217,9 +215,9 @@ class NodeLogic:
         return clock.read(now_us) if clock.synced else None
 
     def _set_deadline(self, now: Reading | None) -> None:
-        self.deadline_us = min(self.session.contact.due_us, self._uplink.trial.deadline_us)
-        if self.fallback is not None:
-            self.deadline_us = min(self.deadline_us, self.fallback.deadline_us())
+        self.deadline_us = min(
+            self.session.contact.due_us, self._uplink.trial.deadline_us, self.fallback.deadline_us()
+        )
         if self.slots is not None and now is not None:
             run_us = self.slots.deadline_us(now)
             due_us = now.to_local_us(run_us)
@@ -308,32 +306,8 @@ class NodeLogic:
             self._take_schedule(slots, schedule, now_us)
         if pong.fallback is not None and self.session.is_joined:
             self.session.leases_elsewhere.take_terms(pong.fallback)
-            self._load_fallback(config).take_terms(slots.run, pong, now_us)
+            self.fallback.take_terms(slots.run, pong, now_us)
         self._uplink.report_if_round_trip_rose(slots, now_us)
-
-    def _load_fallback(self, config: RunConfig) -> Fallback:
-        if self.fallback is None:
-            from freshslot_agent.node.fallback import Fallback  # Only a lease pays for its memory.
-
-            self.fallback = Fallback(
-                self.name,
-                self._radio,
-                self._timebase,
-                self.sources,
-                self.duty,
-                self.outputs,
-                self.counters,
-                self._rng,
-            )
-            self.fallback.configure(config)
-            self._uplink.include_fallback(self.fallback)
-        return self.fallback
-
-    def _deliver(self, update: Deliver, now_us: int) -> None:
-        if self.fallback is None:
-            self.outputs.append(update)
-        else:
-            self.fallback.deliver_scheduled(update, now_us)
 
     # Joining and leaving.
 
@@ -347,8 +321,7 @@ class NodeLogic:
             return
         self.outputs.append(Configured(config))
         self.sources.configure(config)
-        if self.fallback is not None:
-            self.fallback.configure(config)
+        self.fallback.configure(config)
         self.session.note_welcome(now_us)
         slots, timebase = self.slots, self._timebase
         former_clock = slots.run.config.welcome.clock if slots else welcome.clock
@@ -373,8 +346,7 @@ class NodeLogic:
             run.inherit(self.run)
         self._timebase.begin_run(run, self.run is None, is_new_controller, now_us)
         self.session.leases_elsewhere.begin_run(welcome, now_us)
-        if self.fallback is not None:
-            self.fallback.note_new_run()
+        self.fallback.note_new_run()
         self.slots = Slots(
             self.name,
             run,
@@ -383,15 +355,14 @@ class NodeLogic:
             self.outputs,
             self.counters,
             self._rng,
-            self._deliver,
+            self.fallback.deliver_scheduled,
         )
         return self.slots
 
     def _stop_sending(self, slots: Slots) -> None:
         slots.sender.schedule.end()
         self._timebase.end_run()
-        if self.fallback is not None:
-            self.fallback.end()
+        self.fallback.end()
 
     def _decline(self, error: InputError, now_us: int) -> None:
         self.leave(str(error))
@@ -406,8 +377,7 @@ class NodeLogic:
     # The clock.
 
     def _note_step(self, now_us: int, back_us: int = 0) -> None:
-        if self.fallback is not None:
-            self.fallback.note_step(back_us)
+        self.fallback.note_step(back_us)
         self.duty.distrust_clock(now_us)
         self.counters["clock_steps"] += 1
         self._timebase.note_step()

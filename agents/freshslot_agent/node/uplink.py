@@ -6,11 +6,11 @@ Times are local.
 from __future__ import annotations
 
 from collections import deque
-from typing import TYPE_CHECKING
 
 from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.condition import ConditionTeller
 from freshslot_agent.node.config import RadioLimits
+from freshslot_agent.node.fallback import Fallback
 from freshslot_agent.node.outputs import Output
 from freshslot_agent.node.session import NodeSession
 from freshslot_agent.node.slots import Slots
@@ -19,9 +19,6 @@ from freshslot_agent.node.states import REPORTED_AS, NodeEvent, Standing
 from freshslot_agent.node.timebase import Timebase
 from freshslot_agent.node.timer_trial import TimerTrial
 from freshslot_agent.protocol import messages as wire
-
-if TYPE_CHECKING:
-    from freshslot_agent.node.fallback import Fallback
 
 
 class Uplink:
@@ -33,18 +30,14 @@ class Uplink:
         timebase: Timebase,
         sources: Sources,
         condition: ConditionTeller,
+        fallback: Fallback,
         outputs: deque[Output],
         now_us: int,
     ) -> None:
         self.trial = TimerTrial.at_start(now_us)
         self._name, self._radio, self._session = name, radio, session
         self._timebase, self._sources, self._condition = timebase, sources, condition
-        self._outputs = outputs
-        self._fallback: Fallback | None = None
-
-    def include_fallback(self, fallback: Fallback) -> None:
-        """From now on, pings and reports also tell of the node's lease and its floods."""
-        self._fallback = fallback
+        self._fallback, self._outputs = fallback, outputs
 
     def begin_trial(self, timing_us: int, now_us: int) -> None:
         self.trial = TimerTrial.as_asked(timing_us, now_us)
@@ -106,7 +99,7 @@ class Uplink:
             config.welcome.revision,
             now_us,
             report=self._full_report(slots, now_us, is_with_ping=True) if is_with_report else None,
-            fallback_from_us=self._fallback.earliest_turn_us(config) if self._fallback else None,
+            fallback_from_us=self._fallback.earliest_turn_us(config),
             followed=delivery.followed(config),
             acks=delivery.take_acks(config, self._name),
         )
@@ -120,7 +113,7 @@ class Uplink:
         config, state = slots.run.config, REPORTED_AS.get(self._session.standing)
         if state is None:
             return None
-        flooding = self._fallback.flooding_nodes(config, now_us) if self._fallback else ()
+        flooding = self._fallback.flooding_nodes(config, now_us)
         condition = self._condition.tell(slots, state, flooding, now_us)
         report = slots.reporter.report(condition, is_with_ping)
         if config.welcome.timing_us and self.trial.is_over():

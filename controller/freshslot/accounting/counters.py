@@ -13,7 +13,7 @@ from copy import copy
 from functools import lru_cache, partial
 
 from freshslot.accounting.ages import AgeProcess, AgeTracker, Stretch
-from freshslot.accounting.feed import NODE_EVENTS, REJECTIONS, Note, Status
+from freshslot.accounting.feed import NODE_EVENTS, REJECTIONS, NodeStatus, Note, Status
 from freshslot.scenario.cost import cost_at, cost_sum
 from freshslot.scenario.model import Cost
 
@@ -179,18 +179,21 @@ class NodeCounters:
         self.events = dict.fromkeys(NODE_EVENTS, 0)
         self.rose_at: dict[str, int] = {}
         """This holds the slot in which each event was last reported."""
-        self.reported: dict[str, int] = {}
+        self.overslept_s = self._reported_overslept_s = 0.0
+        self._reported: dict[str, int] = {}
 
     def restart(self) -> None:
-        self.reported = {}
+        self._reported, self._reported_overslept_s = {}, 0.0
 
-    def take(self, reported: dict[str, int], slot: int) -> None:
-        for event, count in reported.items():
-            before = self.reported.get(event, 0)
+    def take(self, status: NodeStatus, slot: int) -> None:
+        self.overslept_s += max(0.0, status.overslept_s - self._reported_overslept_s)
+        self._reported_overslept_s = status.overslept_s
+        for event, count in status.counters.items():
+            before = self._reported.get(event, 0)
             if count > before and (event in self.events or len(self.events) < MAX_NODE_EVENTS):
                 self.events[event] = self.events.get(event, 0) + count - before
                 self.rose_at[event] = slot
-        self.reported = reported
+        self._reported = status.counters
 
 
 class Counters:
@@ -251,8 +254,7 @@ class Counters:
         for time_s in status.decision_times_s:
             self.decisions_s.add(time_s)
         for counters, node in zip(self.nodes, status.nodes, strict=True):
-            if node.counters != counters.reported:
-                counters.take(node.counters, self.slot)
+            counters.take(node, self.slot)
         for cause, count in status.rejected.items():
             if cause in self.rejected or len(self.rejected) < MAX_KINDS:
                 self.rejected[cause] = count

@@ -38,7 +38,6 @@ NODE_EVENTS = (
     "radio_busy",
     "radio_faults",
     "late_frames",
-    "overslept_ms",
     "malformed_updates",
     *APPLICATION_EVENTS,
 )
@@ -200,6 +199,8 @@ class NodeStatus(NamedTuple):
     """The duty cycle allows the node one frame in this time."""
     unlisted: Sequence[str] = ()
     """The node hears these, although the scenario lists no link with them."""
+    overslept_s: float = 0.0
+    """Since it started, the agent has woken very late by this much in all."""
 
 
 class Wait(NamedTuple):

@@ -32,6 +32,7 @@ from freshslot.control.saving import Checkpoints
 from freshslot.control.session import Session
 from freshslot.control.sessions import Outbox, Refusal, Sessions
 from freshslot.control.source import ScheduleSource, SourceContext
+from freshslot.control.start_conditions import StartConditions
 from freshslot.control.status import StatusWriter
 from freshslot.control.timed_modes import is_worth_measuring
 from freshslot.control.waits import WaitLog, describe_waits
@@ -94,7 +95,9 @@ class Controller:
         self._now_us = self._chores_us = self._status_us = now_us
         self._chores_due_us = now_us
         """From this time on, a decision brings the chores forward to just after itself."""
-        self._roll_call = RollCall(now_us, settings.wait_us)
+        self._start_conditions = StartConditions(
+            self.sessions, self.progress, self.earlier_leases, RollCall(now_us, settings.wait_us)
+        )
         self._wait_log = WaitLog(self.status)
         self._is_stopping, self._checkpoint = False, checkpoint or {}
         self._may_measure = not config.scenario.slot_is_auto and settings.links != "surveyed"
@@ -121,7 +124,7 @@ class Controller:
 
     def waits(self) -> list[Wait]:
         """Return what is being held up for safety's sake, once the nodes have had time to come."""
-        is_due = self.progress.started or self._roll_call.is_overdue(self._now_us)
+        is_due = self.progress.started or self._start_conditions.are_nodes_overdue(self._now_us)
         return describe_waits(self._runs.waits_us(self._now_us)) if is_due else []
 
     def proceed(self) -> list[str]:
@@ -182,7 +185,7 @@ class Controller:
         assert config.scenario.slot_choice is not None
         self._now_us = now_us
         self.progress.start_over(config.slot_us, slots)
-        self._roll_call = RollCall(now_us, USUAL_WAIT_US, self.sessions.await_new_status())
+        self._start_conditions.await_nodes_again(now_us)
         self._begin_first_run(config, planner, None, may_resume=False)
         text = config.scenario.slot_choice.describe()
         log.info("slot: auto chose %s", text)
@@ -193,7 +196,7 @@ class Controller:
     def take_mode(self, config: Configuration, planner: Planner, now_us: int) -> None:
         """Go on to a run in the stated slot, in the mode that was chosen."""
         self._runs.measuring, self._now_us = None, now_us
-        self._roll_call = RollCall(now_us, USUAL_WAIT_US, self.sessions.await_new_status())
+        self._start_conditions.await_nodes_again(now_us)
         self.change(config, planner, "the nodes' radios")
 
     def shut_out(self, names: set[str]) -> None:
@@ -229,10 +232,6 @@ class Controller:
         elif not self.finished and (lease := self.source.export_lease()):
             state["lease"] = lease
         return state
-
-    def old_grants_end_us(self) -> int:
-        """Return until when nodes may still be sending what an earlier controller granted."""
-        return max(self.sessions.horizon_us, self.earlier_leases.horizon_us)
 
     # Messages.
 
@@ -272,14 +271,11 @@ class Controller:
         try:
             has_joined = self.sessions.hello(peer, identity, hello, now_us)
         except Refusal as refusal:
-            # A node that was taken out of the scenario is awaited until it has heeded the refusal.
             if refusal.cause == "unknown_node":
-                self._learn_of_earlier_runs(hello, now_us)
-                if not hello.may_send and hello.node in self.earlier_leases.left_us(now_us):
-                    self.earlier_leases.note_stopped(hello.node, now_us)
+                self._start_conditions.take_unknown_hello(hello, now_us)
             raise
         self.fallback.follow_radios()
-        self._learn_of_earlier_runs(hello, now_us)
+        self._start_conditions.take_hello(hello, now_us)
         if has_joined and self._should_measure():
             self._may_measure = False
             self._runs.measure(self._new_measuring(self.network.config), now_us)
@@ -291,13 +287,6 @@ class Controller:
             return False
         known = [session for session in self.sessions.by_node if session.id is not None]
         return is_worth_measuring(self.network.config.scenario, known)
-
-    def _learn_of_earlier_runs(self, hello: wire.Hello, now_us: int) -> None:
-        if hello.earlier_clock not in (0, self.sessions.clock):
-            self.earlier_leases.take_horizon(hello.earlier_horizon_us)
-            self._roll_call.note_rejoin(now_us)
-        if not self.progress.started and hello.earlier_run != self.sessions.run:
-            self.earlier_leases.take_hello(hello, now_us)
 
     def _answer_ping(self, peer: bytes, session: Session, ping: wire.Ping, now_us: int) -> None:
         sessions = self.sessions
@@ -365,11 +354,7 @@ class Controller:
     def _start_if_ready(self, now_us: int) -> None:
         if self.measuring is not None or self.is_choosing or self._is_stopping:
             return
-        is_overdue = self._roll_call.is_overdue(now_us)
-        if now_us < self.old_grants_end_us() or not self.source.is_ready(is_overdue, now_us):
-            return
-        is_called = is_overdue or self._roll_call.is_complete(self.sessions.by_node)
-        if not is_called or self.earlier_leases.holds(now_us):
+        if not self._start_conditions.are_met(self.source, now_us):
             return
         self.source.follow_round_trips(now_us)
         self.source.start(now_us)
@@ -417,11 +402,7 @@ class Controller:
         if self.measuring is None:
             self.source.follow_round_trips(now_us)
         network.lateness.follow(self.sessions.by_node)
-        for warning in network.lateness.take_warnings():
-            log.warning("%s", warning)
-            self.status.note("late", warning)
-        while network.collisions.news:
-            self.status.note("collision", network.collisions.news.pop(0))
+        self.status.note_warnings(network)
         waits = self.waits()
         self._wait_log.follow(waits, now_us)
         is_running = self.progress.started and not self.earlier_leases.holds(now_us)

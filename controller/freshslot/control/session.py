@@ -59,6 +59,7 @@ class Session:
     frame_bytes: int = 0
     """This is the largest frame that the node can send in a slot, or 0 until it has said."""
     counters: dict[str, int] = field(default_factory=dict)
+    overslept_ms: int = 0
     holding_slot_us: int | None = None
     """While the node's frames keep arriving late, a slot of this length would hold them."""
     duty: wire.DutyRow | None = None
@@ -90,6 +91,7 @@ class Session:
             duty_used=self.duty.used if self.duty else None,
             duty_frame_s=frame_period_s(self.duty) if self.duty else None,
             unlisted=self.unlisted,
+            overslept_s=self.overslept_ms / 1000,
         )
 
     def is_ready(self) -> bool:

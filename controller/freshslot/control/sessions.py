@@ -235,6 +235,7 @@ class Sessions:
         session.duty = condition.duty if condition.duty and _is_sane(condition.duty) else None
         session.clock_error_us = condition.clock_error_us
         session.round_trip_us = condition.round_trip_us
+        session.overslept_ms = condition.overslept_ms
         # Their names become metric labels, so a node may not invent them without limit.
         for name, count in (condition.counters or {}).items():
             well_formed = type(name) is str and name.isidentifier() and len(name) <= 32
@@ -356,6 +357,7 @@ class Sessions:
         if restarted:
             session.state, session.counters, session.resting_until_us = wire.SYNCING, {}, None
             session.profile, session.mismatches, session.timing = None, {}, None
+            session.overslept_ms = 0
             self._misses.forget(session.node)
             self.changes.append(NodeChange(session.node, "restarted"))
         self._detach(session)

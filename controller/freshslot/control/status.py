@@ -1,5 +1,6 @@
 """Tells the sink of events, and a few times a second of how everything stands."""
 
+import logging
 from collections.abc import Sequence
 
 from freshslot.accounting.feed import FloodedPair, Note, Sink, Status, Wait
@@ -9,6 +10,8 @@ from freshslot.control.pacing import LagChooser
 from freshslot.control.progress import Progress
 from freshslot.control.sessions import Sessions
 from freshslot.control.troubles import Troubles
+
+log = logging.getLogger("freshslot.daemon")
 
 
 class StatusWriter:
@@ -38,6 +41,13 @@ class StatusWriter:
         if failure is not None:
             self._reload_failures += 1
             self.note("reload-failed", failure)
+
+    def note_warnings(self, network: NetworkState) -> None:
+        for warning in network.lateness.take_warnings():
+            log.warning("%s", warning)
+            self.note("late", warning)
+        while network.collisions.news:
+            self.note("collision", network.collisions.news.pop(0))
 
     def write(
         self,

@@ -194,7 +194,7 @@ class Troubles:
 
     def _busy_hosts(self, sessions: Sequence[Session], time_us: int) -> dict[str, Trouble]:
         for session in sessions:
-            total_ms = session.counters.get("overslept_ms", 0)
+            total_ms = session.overslept_ms
             late_us = 1000 * (total_ms - self._overslept_ms.get(session.name, total_ms))
             self._overslept_ms[session.name] = total_ms
             is_known = session.name in self._busy_us

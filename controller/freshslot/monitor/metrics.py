@@ -263,11 +263,9 @@ class Exposition(Collector):
         self._set("reload_failures_total", counters.reload_failures)
         self._set("last_reload_successful", live.latest.last_reload_ok if live.latest else None)
         for node, own in zip(live.totals.scenario.nodes, counters.nodes[:MAX_NODES], strict=False):
+            self._set("node_overslept_seconds_total", own.overslept_s, node.name)
             for event, count in own.events.items():
-                if event == "overslept_ms":
-                    self._set("node_overslept_seconds_total", count / 1000, node.name)
-                else:
-                    self._set("node_events_total", count, node.name, event)
+                self._set("node_events_total", count, node.name, event)
 
     def _set_costs(self, prefix: str, costs: Sequence[float], slot_s: float, *labels: str) -> None:
         self._set(f"{prefix}cost_integral_total", costs[0] * slot_s, *labels)

@@ -121,7 +121,7 @@ def test_without_a_lease_nothing_floods_and_no_flood_is_loaded():
     bed = running(ring(lease=None))
     bed.kill_daemon()
     assert longest_gap_s(bed, 2) > 1.8
-    assert all(agent.logic.fallback is None for agent in bed.agents.values())
+    assert not any(agent.logic.fallback.has_had_terms for agent in bed.agents.values())
 
 
 def test_a_timetable_goes_on_alone_until_it_fails_a_flow():

@@ -7,13 +7,13 @@ from itertools import islice
 import pytest
 
 from freshslot.accounting.totals import AgeProcess
-from freshslot.control.controller import Controller
 from freshslot.control.holdings import Holdings
 from freshslot.control.network import NetworkState
 from freshslot.control.outcomes import OpenTransmission
 from freshslot.control.pacing import Pacer
 from freshslot.control.policy_source import PolicySource
 from freshslot.control.sessions import Sessions
+from freshslot.control.start_conditions import StartConditions
 from freshslot.planner.planner import Planner
 from freshslot_agent.node.duty import DutyKeeper
 from freshslot_agent.node.receiver import Receiver
@@ -148,7 +148,12 @@ SABOTAGE = {
         lambda deadline_us, sender: deadline_us(sender) - 2 * sender._run.config.guard_us,
     ),
     "a probe shares its slot": ("overlap", PolicySource, "_choose", share_the_probes_slot),
-    "old grants are not waited out": ("overlap", Controller, "old_grants_end_us", lambda *_: 0),
+    "old grants are not waited out": (
+        "overlap",
+        StartConditions,
+        "old_grants_end_us",
+        lambda *_: 0,
+    ),
     "a restart is not noticed": ("belief", Holdings, "forget", lambda *_: None),
     "sending counts as receiving": ("belief", NetworkState, "note_sent", count_as_received),
     "updates are redated wrongly for a new controller": (

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from freshslot.accounting.counters import NodeCounters
 from freshslot.accounting.feed import (
     NODE_EVENTS,
     REJECTIONS,
@@ -19,6 +20,8 @@ from freshslot.monitor.live import LiveRun
 from freshslot.monitor.metrics import Exposition
 from freshslot.scenario.cost import cost_at
 from freshslot.scenario.model import Cost, Destination, Flow
+from support.harness.networks import line
+from support.harness.testbed import Bed
 from support.synthetic_feed import Observed, SyntheticFeed, line_scenario
 from support.watched import scrape
 
@@ -134,7 +137,7 @@ def test_every_event_and_rejection_starts_at_zero():
     assert "forged" in events <= set(NODE_EVENTS)
     assert "flood" in causes <= set(REJECTIONS)
     samples = scrape(Observed(line_scenario()).live)
-    assert {samples["node_events_total", event, "a"] for event in events - {"overslept_ms"}} == {0}
+    assert {samples["node_events_total", event, "a"] for event in events} == {0}
     assert samples["node_overslept_seconds_total", "a"] == 0
     assert {samples["rejected_total", cause] for cause in causes} == {0}
 
@@ -146,3 +149,14 @@ def test_a_restarted_agents_events_add_to_the_last_ones():
         observed.advance(1, nodes=nodes).live.note(Note(0, "restarted", "a"))
     samples = scrape(observed.live)
     assert [samples["node_events_total", "forged", node] for node in "ab"] == [12, 7]
+
+
+def test_time_overslept_adds_up_over_a_node_s_agents():
+    bed, counters = Bed(line("ab")).start().run(1), NodeCounters()
+    for _ in range(2):
+        bed.agents["a"].stall(300_000)
+        counters.take(bed.run(1.5).daemon.latest.nodes[0], 0)
+        counters.restart()
+        bed.start_agent("a")
+        bed.run(1)
+    assert counters.overslept_s == pytest.approx(0.6, abs=0.1)

@@ -89,7 +89,7 @@ class Truth:
 
     def _look_at_floods(self, agent):
         """A node has what a flood brings at once, but can tell of it only when it has the time."""
-        for flood in agent.logic.fallback.floods if agent.logic.fallback else ():
+        for flood in agent.logic.fallback.floods:
             for number, update in flood.store.held.items():
                 name = flood.config.flows[number].name
                 history, sampled_us = (

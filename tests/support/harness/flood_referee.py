@@ -65,7 +65,7 @@ class FloodReferee(UnicastReferee):
 
     def delivered(self, agent, flow, payload, age_us):
         super().delivered(agent, flow, payload, age_us)
-        if self.truth is None or agent.logic.fallback is None:
+        if self.truth is None or not agent.logic.fallback.has_had_terms:
             return
         key, sampled_us = (agent, flow, agent.logic.run.config.run), agent.true_time_of(payload)
         is_repeated = self._latest_samples.get(key) == payload

@@ -213,6 +213,8 @@ class NodeCondition(NamedTuple):
     """The node has lately heard these senders, which are not among its peers."""
     flooding: tuple[Number, ...] = ()
     """These nodes flood for want of a schedule. They are this one, or neighbours that it hears."""
+    overslept_ms: Whole = 0
+    """Since it started, the agent has woken very late by this much in all."""
 
 
 class ChannelRow(NamedTuple):
