@@ -10,6 +10,7 @@ from freshslot.control.session import Session
 from freshslot.control.sessions import Sessions
 from freshslot.control.status import StatusWriter
 from freshslot.policies.registry import has_slots
+from freshslot.scenario.problems import counted
 from freshslot.text import seconds
 from freshslot_agent.internal import RateLimitedLog, wander_error_us, wire
 
@@ -36,6 +37,9 @@ class FallbackLeases:
         """A neighbour has lately heard each of these nodes flood."""
         self._stranded: set[str] = set()
         """These nodes say themselves that they flood."""
+        self._handover_end_us = 0
+        """Until then, a node that has yet to connect may be in an earlier controller's flood."""
+        self._unreporting: set[str] = set()
         self._absence_log = RateLimitedLog(log, logging.INFO)
         self._has_warned = False
         self._handover_us = _HANDOVER_US
@@ -90,9 +94,11 @@ class FallbackLeases:
             for node in report.condition.flooding:
                 if node == session.node:
                     self._stranded.add(session.name)
+                    self._note_flood(now_us)
                 elif node < len(config.names):
                     self._flooding_until_us[config.names[node]] = now_us + _FLOODING_MEMORY_US
         if (absence := report.flooded) is not None:
+            self._note_flood(now_us)
             text = describe_absence(session.name, absence, config, "of flooding")
             self._absence_log.warn(session.name, now_us, "%s", text)
             self._status.note("absence", text, flooded=_flooded_pairs(session, absence, config))
@@ -104,14 +110,23 @@ class FallbackLeases:
         for session in self._sessions.by_node:
             known = self._stranded if session.alive else self._flooding_until_us
             session.is_flooding = session.name in known
+        self._unreporting = {
+            session.name
+            for session in self._sessions.by_node
+            if session.is_flooding or (session.id is None and now_us < self._handover_end_us)
+        }
 
     def mark_unreported(self, closed: ClosedSlots, config: Configuration) -> ClosedSlots:
         """A node that floods gets updates of which nothing tells, so its ages are upper bounds."""
-        if not self._flooding_until_us:
+        if not self._unreporting:
             return closed
-        nodes = {each.node for each in self._sessions.by_node if each.is_flooding}
+        nodes = {config.node_index.get(name) for name in self._unreporting}
         pairs = {pair for (_, node), pair in config.pair_index.items() if node in nodes}
         return closed._replace(unreported=sorted(pairs.union(closed.unreported)))
+
+    def _note_flood(self, now_us: int) -> None:
+        """An earlier controller's flood can only be the first that this one hears of."""
+        self._handover_end_us = self._handover_end_us or now_us + self._handover_us
 
     def _contends(self) -> bool:
         return self._all_sense_carrier or bool(self._sessions.mode.contention)
@@ -135,7 +150,7 @@ def describe_absence(name: str, absence: wire.Absence, config: Configuration, ho
         f"{name}: {seconds(absence.span_us / 1e6)} {how}",
         f"sent {absence.sent} frames and heard {absence.heard}",
         *(
-            f"{flows[flow].name}: {updates} updates, mean age {seconds(age_us / 1e6)}"
+            f"{flows[flow].name}: {counted(updates, 'update')}, mean age {seconds(age_us / 1e6)}"
             for flow, updates, age_us, _ in absence.flows[:_MOST_FLOWS_NOTED]
             if flow < len(flows)
         ),

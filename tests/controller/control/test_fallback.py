@@ -380,3 +380,15 @@ def test_breaking_a_rule_fails_the_plane(sabotage, monkeypatch):
         for seed in range(SHOWN_SOONEST_BY.get(sabotage, 0), 30):
             FallbackTrial(seed, senses, "relay-index", **fixed).run_all()
     assert caught.value.rule in rules.split()
+
+
+def test_ages_are_upper_bounds_until_a_flooding_node_reaches_the_new_controller():
+    bed = running(ring())
+    bed.kill_daemon()
+    bed.run(3)
+    bed.paths["c"].cut_until = bed.world.now + 2_000_000
+    bed.referee.excuses.touch("reports", "c", 10_000_000)
+    bed.start_daemon()
+    (pair,) = bed.run(5).finish()["pairs"]
+    (joined,) = (note for note in bed.daemon.notes if (note.kind, note.subject) == ("up", "c"))
+    assert 50 < joined.slot - 5 < pair["unknown_slots"] < joined.slot + 25
