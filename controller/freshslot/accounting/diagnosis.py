@@ -100,6 +100,8 @@ class Diagnosis:
         self._by_link: dict[Ends, dict[int, Tries]] = defaultdict(dict)
         self._last_grant: dict[int, GrantOutcome] = {}
         self._heard_at: dict[int, int] = {}
+        self._explained_at: dict[int, int] = {}
+        """Each of these pairs last had a reason with evidence in this slot."""
         self.adopt(scenario)
 
     def adopt(self, scenario: Scenario) -> None:
@@ -150,7 +152,13 @@ class Diagnosis:
                 node, process = self._number[goal.node], service.pairs[pair].process
                 held_us = process.stamp_us if process.updates else -math.inf
                 starved = _StarvedPair(flow, node, status.reachable[pair], since, lately, held_us)
-                by_reason[next(self._reasons(starved, status, nodes))].append(pair)
+                unexplained_slots = service.slot - self._explained_at.get(pair, since)
+                if reason := next(self._reasons(starved, status, nodes), None):
+                    self._explained_at[pair] = service.slot
+                    by_reason[reason].append(pair)
+                elif unexplained_slots * self._scenario.slot_s >= _LEAST_WAIT_S:
+                    # Once a cause has gone, the first update needs time to arrive.
+                    by_reason[self._remaining_reason(starved)].append(pair)
         findings, flows = [], self._scenario.flows
         for reason, pairs in by_reason.items():
             goals = (service.goals[pair] for pair in pairs)
@@ -163,7 +171,7 @@ class Diagnosis:
     def _reasons(
         self, starved: _StarvedPair, status: Status, nodes: Sequence[NodeCounters]
     ) -> Iterator[Reason]:
-        """Yield the reasons that fit, the surest first."""
+        """Yield the reasons for which there is evidence, the surest first."""
         flow, grant = self._scenario.flows[starved.flow], self._last_grant.get(starved.flow)
         yield from self._source_reasons(starved, status)
         if grant and nodes[grant.sender].rose_at.get("oversized_frames", -1) >= starved.lately:
@@ -180,10 +188,17 @@ class Diagnosis:
                 yield from self._link_reasons(starved, ends, status, nodes[ends[1]])
         if not starved.reachable:
             yield Reason("not-sent", "nobody sent, as no route of live nodes and links exists")
-        if grant is None or grant.slot < starved.lately:
+        if not self._was_granted_lately(starved):
             yield from self._duty_reasons(starved, status)
-            yield Reason("not-sent", "nobody sent, as the policy grants no slot for it")
-        yield Reason("unknown", "slots are granted, and the nodes' counts show no cause")
+
+    def _remaining_reason(self, starved: _StarvedPair) -> Reason:
+        if self._was_granted_lately(starved):
+            return Reason("unknown", "slots are granted, and the nodes' counts show no cause")
+        return Reason("not-sent", "nobody sent, as the policy grants no slot for it")
+
+    def _was_granted_lately(self, starved: _StarvedPair) -> bool:
+        grant = self._last_grant.get(starved.flow)
+        return grant is not None and grant.slot >= starved.lately
 
     def _source_reasons(self, starved: _StarvedPair, status: Status) -> Iterator[Reason]:
         """The application is blamed only if its agent has nothing that the destination lacks."""

@@ -133,12 +133,13 @@ class Holdings:
             self._planner.expect_samples(flow, publisher.forecast)
 
     def latest_samples_us(self) -> list[tuple[int, int | None]]:
-        """Return each flow that waits for an application, and when its last sample was taken."""
+        """Return each flow that waits for an application, and its last sample's earliest stamp."""
         held = (
             (flow, self.stamps_us[self._config.sources[flow]].get(flow))
             for flow in self._publishers
         )
-        return [(flow, us if us is None else us - (self._epoch_us or 0)) for flow, us in held]
+        epoch_us = self._epoch_us or 0
+        return [(f, us if us is None else self._earliest_copy_us(us) - epoch_us) for f, us in held]
 
     def give_up_silent_publishers(self, reported_through: int) -> None:
         for flow, publisher in self._publishers.items():

@@ -60,7 +60,7 @@ def next_membership_change(controller: Controller, now_us: int) -> MembershipCha
             joining.append(name)
     if not joining:
         return None
-    reason = f"joined: {some_of(map(repr, joining))}"
+    reason = f"admitting {some_of(map(repr, joining))}"
     if dropped:
         reason += f"; long gone, and dropped: {some_of(map(repr, sorted(dropped)))}"
     return MembershipChange(joining, dropped, reason)

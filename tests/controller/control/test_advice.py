@@ -37,6 +37,26 @@ def test_a_program_is_asked_for_only_when_the_agent_has_had_no_sample(policy, ca
     assert not said(caplog, "is a program publishing")
 
 
+def test_the_policy_is_not_blamed_when_a_late_program_begins_to_publish(caplog):
+    bed = Bed(line("abc", sampling=FED), delay=100_000).start()
+    watch(bed)
+    bed.run(14)
+    start_programs(bed)
+    bed.run(3)
+    assert len(said(caplog, "Nothing arrives")) == len(said(caplog, "is a program publishing")) == 1
+
+
+def test_the_policy_is_not_blamed_for_an_idle_flow_after_a_restart(caplog):
+    scenario = line("abc", sampling=FED).model_copy(update={"lease_s": 60})
+    bed = Bed(scenario, seed=1).start().run(1)
+    bed.agents["a"].publish_marked("a", 32)
+    bed.run(2).kill_daemon()
+    bed.run(3).start_daemon()
+    watch(bed)
+    bed.run(8)
+    assert len(said(caplog, "Nothing arrives")) == len(said(caplog, "handed no newer one")) == 1
+
+
 def test_a_program_that_publishes_is_not_blamed_for_the_policy(caplog):
     bed = Bed(with_policy(line("abc", sampling=FED), f"{__name__}:Idle")).start()
     watch(bed)
