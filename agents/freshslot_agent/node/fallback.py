@@ -122,8 +122,7 @@ class Fallback:
                 )
             flood.renew(config, terms, turns, run.epoch_us, clock.offset_us(now_us))
             flood.end_us = pong.ping_local_us + terms.lease_us
-            flood.sums.note_contact(now_us, wire.NEVER)
-            self._note_held(flood, run, clock.read(now_us), now_us)
+            self._restart_sums(flood, run, clock.read(now_us), now_us)
             self._look_us = now_us + terms.after_us
             self._confirmed = pong.clock, min(pong.time_us + terms.after_us, wire.LATEST_TIME_US)
             self._note_waits(run, clock.read(now_us))
@@ -186,6 +185,8 @@ class Fallback:
             self._look_us = now_us + _LOOK_EVERY_US
             if now is None or not self._is_served(slots, now):
                 self._strand(self.floods[-1], slots.run, now, now_us)
+            else:
+                self._restart_sums(self.floods[-1], slots.run, now, now_us)
         for flood in self.floods:
             flood.advance(now_us)
             if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
@@ -243,6 +244,11 @@ class Fallback:
         self._unreported = flood
         self._parts.counters["fallbacks"] += 1
         flood.set_stranded(True, now_us)
+        self._note_held(flood, run, now, now_us)
+
+    def _restart_sums(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
+        """A flood's totals miss what a schedule brings, so they start when that was last served."""
+        flood.sums.note_contact(now_us, wire.NEVER)
         self._note_held(flood, run, now, now_us)
 
     def _note_held(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:

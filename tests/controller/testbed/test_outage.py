@@ -39,6 +39,15 @@ def test_a_lease_bridges_the_outage_and_the_record_tells_of_it(tmp_path):
     assert replay(Record(tmp_path / "run-2.fsr")).summary["flooded"] == summary["flooded"]
 
 
+def test_the_time_that_a_timetable_served_does_not_count_as_a_flood_without_updates():
+    links = [{"between": ["a", "b"]}, {"between": ["b", "base"]}]
+    written = {"slot": "20ms", "policy": "timetable", "lease": "1min", "links": links}
+    scenario = scenario_from_data(written | {"flows": [{"source": "a", "to": "b"}]})
+    summary = emulate(scenario, 9, outage=ControllerOutage(3, 7, "base"))
+    (told,) = summary["flooded"]
+    assert told["seconds"] < 1.5 and told["peak_age_seconds"] < 0.2
+
+
 def test_without_a_lease_the_gap_is_the_outage():
     summary = emulate(swarm(), 7, outage=OUTAGE)
     assert summary["emulation"]["outage"]["during"]["longest_gap_seconds"] > 2.8
