@@ -90,6 +90,19 @@ def test_every_view_gives_the_same_reason(fault, after_s, caplog):
     assert_every_view_says(live, caplog, reason, words)
 
 
+@pytest.mark.parametrize("policy", ["age-debt", "timetable"])
+def test_the_policy_is_not_blamed_while_a_pair_recovers_from_a_fault(policy, caplog):
+    bed = Bed(with_policy(CHAIN, policy)).start()
+    live = watch(bed)
+    bed.referee.excused = set(bed.paths)
+    bed.run(1).kill_agent("a")
+    bed.run(9).start_agent("a")
+    bed.run(5)
+    assert state(live)["pairs"][0]["starved_reason"] is None
+    assert "a is not up" in caplog.text
+    assert "the policy grants no slot" not in caplog.text and "no cause" not in caplog.text
+
+
 def test_frames_too_large_for_the_receivers_mtu_are_named(caplog):
     bed = Bed(SIZES).start(without="b")
     live = watch(bed)
