@@ -147,8 +147,8 @@ class Change(NamedTuple):
     algorithm: str | None = None
 
 
-class FloodedPair(NamedTuple):
-    """A destination says what a flood brought it of one flow, while it had no schedule."""
+class AbsenceTotals(NamedTuple):
+    """A destination says what it got of one flow while it was without the controller."""
 
     flow: str
     destination: str
@@ -156,6 +156,8 @@ class FloodedPair(NamedTuple):
     updates: int
     mean_age_us: int
     peak_age_us: int
+    is_flood: bool
+    """Otherwise the node kept to its timetable."""
 
 
 class Note(NamedTuple):
@@ -164,7 +166,7 @@ class Note(NamedTuple):
     slot: int
     kind: str
     subject: str
-    flooded: Sequence[FloodedPair] = ()
+    totals: Sequence[AbsenceTotals] = ()
     detail: str = ""
     """This says more in words, such as why a node is down."""
 

@@ -38,7 +38,7 @@ class RunFigures:
 
     def note(self, note: Note) -> None:
         self.counters.note(note)
-        self.totals.flooded.add(note.flooded)
+        self.totals.flooded.add(note.totals)
 
     def status(self, status: Status) -> None:
         self.totals.reliabilities = status.reliabilities

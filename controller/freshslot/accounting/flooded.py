@@ -6,15 +6,17 @@ That time is mostly from before the run's slot 0, so it is kept apart from the r
 from collections.abc import Iterable
 from typing import Any
 
-from freshslot.accounting.feed import FloodedPair
+from freshslot.accounting.feed import AbsenceTotals
 
 
 class FloodedTotals:
     def __init__(self) -> None:
-        self._pairs: dict[tuple[str, str], FloodedPair] = {}
+        self._pairs: dict[tuple[str, str], AbsenceTotals] = {}
 
-    def add(self, rows: Iterable[FloodedPair]) -> None:
-        for row in map(FloodedPair._make, rows):  # The observer gets them as plain tuples.
+    def add(self, rows: Iterable[AbsenceTotals]) -> None:
+        for row in map(AbsenceTotals._make, rows):  # The observer gets them as plain tuples.
+            if not row.is_flood:
+                continue
             if (known := self._pairs.get((row.flow, row.destination))) is not None:
                 span_us = known.span_us + row.span_us
                 integral = known.mean_age_us * known.span_us + row.mean_age_us * row.span_us

@@ -3,7 +3,7 @@
 import logging
 import math
 
-from freshslot.accounting.feed import ClosedSlots, FloodedPair
+from freshslot.accounting.feed import AbsenceTotals, ClosedSlots
 from freshslot.control.configuration import Configuration
 from freshslot.control.reserved_turns import ReservedTurns
 from freshslot.control.session import Session
@@ -101,7 +101,8 @@ class FallbackLeases:
             self._note_flood(now_us)
             text = describe_absence(session.name, absence, config, "of flooding")
             self._absence_log.warn(session.name, now_us, "%s", text)
-            self._status.note("absence", text, flooded=_flooded_pairs(session, absence, config))
+            totals = absence_totals(session, absence, config, is_flood=True)
+            self._status.note("absence", text, totals=totals)
 
     def review(self, now_us: int) -> None:
         self.follow_radios()
@@ -158,18 +159,19 @@ def describe_absence(name: str, absence: wire.Absence, config: Configuration, ho
     return "; ".join(parts)
 
 
-def _flooded_pairs(
-    session: Session, absence: wire.Absence, config: Configuration
-) -> tuple[FloodedPair, ...]:
+def absence_totals(
+    session: Session, absence: wire.Absence, config: Configuration, *, is_flood: bool
+) -> tuple[AbsenceTotals, ...]:
     rows = {row.flow: row for row in absence.flows if (row.flow, session.node) in config.pair_index}
     return tuple(
-        FloodedPair(
+        AbsenceTotals(
             config.scenario.flows[flow].name,
             session.name,
             absence.span_us,
             row.updates,
             row.mean_age_us,
             row.peak_age_us,
+            is_flood,
         )
         for flow, row in rows.items()
     )

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from freshslot.accounting.feed import FloodedPair, Note, Sink, Status, Wait
+from freshslot.accounting.feed import AbsenceTotals, Note, Sink, Status, Wait
 from freshslot.control.gate import Gate
 from freshslot.control.network import NetworkState
 from freshslot.control.pacing import LagChooser
@@ -27,11 +27,11 @@ class StatusWriter:
         kind: str,
         subject: str,
         slots_ago: int = 0,
-        flooded: Sequence[FloodedPair] = (),
+        totals: Sequence[AbsenceTotals] = (),
         detail: str = "",
     ) -> None:
         slot = max(0, self._progress.next_slot - slots_ago)
-        self._sink.note(Note(slot, kind, subject, flooded, detail))
+        self._sink.note(Note(slot, kind, subject, totals, detail))
 
     def note_decision(self, time_s: float) -> None:
         self.decision_times_s.append(time_s)

@@ -39,6 +39,8 @@ class CauseRank(IntEnum):
     SYMPTOM = 4
     LINK = 5
     SOURCE = 6
+    CHANGE = 7
+    """Any other disruption may have prolonged the silence after a change."""
 
 
 class SpikeCause(NamedTuple):
@@ -117,6 +119,8 @@ class Disruptions:
         self._noted: dict[tuple[str, str], Disruption] = {}
         """These have begun, by the kind and the subject of their notes."""
         self._restart_slot: int | None = None
+        self._change_slot: int | None = None
+        """No update has been sent since the scenario changed in this slot."""
         self.adopt(scenario)
 
     def adopt(self, scenario: Scenario) -> None:
@@ -132,10 +136,18 @@ class Disruptions:
             self._found(Disruption(finding, CauseRank.HALT, self._restart_slot, closed.end_slot))
             self._restart_slot = None
         for grant in closed.grants:
+            if self._change_slot is not None and grant.flow != feed.PROBE:
+                finding = SpikeCause("pause", None, "nothing was sent while a change took effect")
+                self._found(Disruption(finding, CauseRank.CHANGE, self._change_slot, grant.slot))
+                self._change_slot = None
             self._take(grant)
         if closed.stalled_slots > _STALLED_SHARE * (closed.end_slot - self._slot):
             self._found(_busy_host(CONTROLLER, self._slot)._replace(end_slot=closed.end_slot))
         self._slot = closed.end_slot
+
+    def note_change(self) -> None:
+        if self._change_slot is None:
+            self._change_slot = self._slot
 
     def note(self, note: Note) -> None:
         kind, subject, slot = note.kind, note.subject, note.slot

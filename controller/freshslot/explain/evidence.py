@@ -4,14 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from freshslot.accounting.feed import PROBE, Change, ClosedSlots, FloodedPair, Note
+from freshslot.accounting.feed import PROBE, AbsenceTotals, Change, ClosedSlots, Note
 from freshslot.explain.disruptions import CauseRank, Disruption, Disruptions, SpikeCause
 from freshslot.explain.spikes import Spike
 from freshslot.records.entries import StatusSample
 from freshslot.records.reader import Names, Record
 from freshslot.scenario.model import Scenario
 
-_FLOOD_TOLD_WITHIN_S = 5.0
+_ABSENCE_TOLD_WITHIN_S = 5.0
 _USUAL_PEAKS_BEFORE = 3
 """A link counts as part of a flow's route if it was tried this shortly before the spike."""
 
@@ -46,8 +46,8 @@ class Evidence:
     duty_cycles: dict[str, float] = field(default_factory=dict)
     absent: set[str] = field(default_factory=set)
     """These nodes had never connected when the spike ended."""
-
-    flood: FloodedPair | None = None
+    totals: AbsenceTotals | None = None
+    """The destination told this of its longest time without the controller during the spike."""
 
     def add(self, disruption: Disruption) -> None:
         first_slot, end_slot = disruption.first_slot, disruption.end_slot
@@ -89,14 +89,15 @@ class _Gatherer:
 
     def note(self, note: Note) -> None:
         self.disruptions.note(note)
-        delay_slots = _FLOOD_TOLD_WITHIN_S / self._scenario.slot_s
-        for flood in note.flooded:
+        delay_slots = _ABSENCE_TOLD_WITHIN_S / self._scenario.slot_s
+        for totals in note.totals:
             for evidence in self.evidence:
                 spike = evidence.spike
                 is_told_now = spike.first_slot < note.slot < spike.end_slot + delay_slots
-                is_same_pair = (spike.flow, spike.destination) == (flood.flow, flood.destination)
-                if is_told_now and is_same_pair and flood.updates:
-                    evidence.flood = flood
+                is_same_pair = (spike.flow, spike.destination) == (totals.flow, totals.destination)
+                is_longest = evidence.totals is None or totals.span_us >= evidence.totals.span_us
+                if is_told_now and is_same_pair and is_longest and totals.updates:
+                    evidence.totals = totals
 
     def sample(self, sample: StatusSample) -> None:
         limits = zip(self._nodes, sample.duty_cycles, strict=False)
@@ -167,5 +168,6 @@ def gather_evidence(record: Record, spikes: Sequence[Spike]) -> list[Evidence]:
             gatherer.sample(event)
         elif isinstance(event, Change):
             gatherer.adopt(event.scenario)
+            gatherer.disruptions.note_change()
     gatherer.finish(record.condition.end_slot)
     return gatherer.evidence

@@ -90,7 +90,7 @@ def judge(evidence: Evidence) -> SpikeCause | None:
     ]
     on_route = [each for each in suspects if route.detour(each.example) < math.inf]
     if on_route:
-        return _with_flood(_likeliest(on_route, evidence, route), evidence)
+        return _with_totals(_likeliest(on_route, evidence, route), evidence)
     if elsewhere := [each for each in suspects if _holds_up_others(each, evidence)]:
         finding = _likeliest(elsewhere, evidence, route)
         return finding._replace(text=f"{finding.text}, which held up other flows too")
@@ -105,6 +105,8 @@ def judge(evidence: Evidence) -> SpikeCause | None:
             if is_usual
             else SpikeCause("link", link_name(flow.source, spike.destination), text)
         )
+    if spike.peak_us > 2 * spike.end_slot * scenario.slot_s * 1e6:
+        return UNKNOWN._replace(text="most of this age is from before the record began")
     if _is_chance(evidence, flow):
         return None
     return _saving_airtime(evidence, route.senders()) or _neglected(evidence, flow) or UNKNOWN
@@ -133,13 +135,15 @@ def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGrap
     return min([best, *own], key=lambda disruption: disruption.rank).finding
 
 
-def _with_flood(finding: SpikeCause, evidence: Evidence) -> SpikeCause:
-    """The record holds none of a flood's updates, but the destination tells of them afterwards."""
-    if (flood := evidence.flood) is None:
+def _with_totals(finding: SpikeCause, evidence: Evidence) -> SpikeCause:
+    """The record lacks what arrived without the controller, but the destination tells of it."""
+    if (totals := evidence.totals) is None:
         return finding
-    brought = f"{flood.destination} got {counted(flood.updates, 'update')} of {flood.flow}"
-    peak = seconds(flood.peak_age_us / 1e6)
-    return finding._replace(text=f"{finding.text}; by flooding, {brought}, with a peak of {peak}")
+    how = "by flooding" if totals.is_flood else "on lease"
+    brought = f"{totals.destination} got {counted(totals.updates, 'update')} of {totals.flow}"
+    span, peak = seconds(totals.span_us / 1e6), seconds(totals.peak_age_us / 1e6)
+    text = f"{finding.text}; {how}, {brought} in {span}, with a peak of {peak}"
+    return finding._replace(text=text)
 
 
 def _holds_up_others(suspect: Suspect, evidence: Evidence) -> bool:
@@ -156,7 +160,7 @@ def _is_chance(evidence: Evidence, flow: Flow) -> bool:
     burst = max((link.burst or 0 for link in evidence.scenario.links), default=0)
     gap = sample_gap(flow) if flow.sampling.model == "random" else 0
     slots = evidence.spike.end_slot - evidence.spike.first_slot - evidence.spike.usual_slots
-    return slots < _BURSTS_BY_CHANCE * burst + _SAMPLE_GAPS_BY_CHANCE * gap
+    return max(slots, 0) < _BURSTS_BY_CHANCE * burst + _SAMPLE_GAPS_BY_CHANCE * gap
 
 
 def _saving_airtime(evidence: Evidence, senders: set[str]) -> SpikeCause | None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from freshslot.accounting.feed import CAUSES, FATES, PROBE, ClosedSlots, FloodedPair, Note
+from freshslot.accounting.feed import CAUSES, FATES, PROBE, AbsenceTotals, ClosedSlots, Note
 from freshslot.records.format import LAST_TIME_BIN, MAX_SLOT
 from freshslot.scenario.model import Scenario
 
@@ -78,16 +78,17 @@ class StatusSample(BaseModel):
 check_clock = TypeAdapter[float](UnixSeconds, config=_STRICT).validate_python
 check_slot = TypeAdapter[int](Slot, config=_STRICT).validate_python
 _check_note = TypeAdapter(
-    tuple[_NoteSlot, str, str, Many[tuple[str, str, Count, Count, Count, Count]]], config=_STRICT
+    tuple[_NoteSlot, str, str, Many[tuple[str, str, Count, Count, Count, Count, bool]]],
+    config=_STRICT,
 ).validate_python
 
 
 def check_note(body: object, detail: str) -> Note:
-    """Before version 3, a note had no figures of a flood."""
+    """Before version 3, a note had no totals of an absence."""
     if isinstance(body, tuple) and len(body) == 3:
         body = (*body, ())
-    slot, kind, subject, flooded = _check_note(body)
-    return Note(slot, kind, subject, tuple(map(FloodedPair._make, flooded)), detail)
+    slot, kind, subject, totals = _check_note(body)
+    return Note(slot, kind, subject, tuple(map(AbsenceTotals._make, totals)), detail)
 
 
 def _between(least: int, beyond: int) -> Any:

@@ -76,7 +76,7 @@ def replay(record: Record) -> Replay:
         elif isinstance(event, StatusSample):
             totals.reliabilities = event.reliabilities
         elif isinstance(event, Note):
-            totals.flooded.add(event.flooded)
+            totals.flooded.add(event.totals)
     summary, live = totals.summary(), record.condition.live_summary or {}
     summary["version"] = record.start.freshslot
     flaws = record.condition.flaws()

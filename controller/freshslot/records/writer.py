@@ -141,7 +141,7 @@ class Recorder:
         )
 
     def note(self, note: Note) -> None:
-        self._put(format.NOTE, (note.slot, note.kind, note.subject, note.flooded), note.detail)
+        self._put(format.NOTE, (note.slot, note.kind, note.subject, note.totals), note.detail)
 
     def status(self, status: Status) -> None:
         self._sampler.add(status)

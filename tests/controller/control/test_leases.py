@@ -263,6 +263,8 @@ def test_a_controller_with_its_checkpoint_carries_on_and_accounts_for_the_gap(sl
     span_s, updates = re.match(r"c: (\S+) s .* a: (\d+) updates, mean age", told["c"]).groups()
     assert len(told) == 3 and 20 < float(span_s) < 24
     assert int(updates) == pytest.approx(float(span_s) * rate / 2, rel=0.06)
+    (totals,) = (each for note in bed.daemon.notes for each in note.totals)
+    assert (totals.destination, totals.updates, totals.is_flood) == ("c", int(updates), False)
     summary = bed.finish()
     assert summary["lost"] == summary["missed"] == 0 < summary["delivered"]
 

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import pytest
 
-from freshslot.accounting.feed import ClosedSlots, Note
+from freshslot.accounting.feed import AbsenceTotals, Change, ClosedSlots, Fresh, Note
 from freshslot.cli.main import main
 from freshslot.records.joined import open_records
 from freshslot.records.reader import Record
@@ -114,6 +114,21 @@ def test_a_spike_without_evidence_is_unknown_whatever_the_simulated_air_was_told
     feed = SyntheticFeed(LINE.model_copy(update={"links": links}))
     write("r", feed, [*steady(feed, 1000), silent(feed, 600), *steady(feed, 500)])
     assert [(spike["cause"], spike["subject"]) for spike in spikes("r")] == [("unknown", None)]
+
+
+def test_an_age_from_before_the_record_is_not_put_down_to_chance(spikes):
+    feed = SyntheticFeed(LINE)
+    held = ClosedSlots(0, 0, [], [Fresh(0, 0, -20_000_000, 0)], 0)
+    write("r", feed, [held, *steady(feed, 1000)])
+    (spike,) = spikes("r")
+    assert "from before the record began" in spike["text"]
+
+
+def test_the_silence_after_a_change_is_a_pause(spikes):
+    feed = SyntheticFeed(LINE)
+    change = Change(line_scenario(weight=2), feed.run.policy, "reload")
+    write("r", feed, [*steady(feed, 1000), change, silent(feed, 300), *steady(feed, 500)])
+    assert [spike["cause"] for spike in spikes("r")] == ["pause"]
 
 
 def test_a_node_off_the_route_is_not_blamed(spikes):
@@ -274,6 +289,16 @@ def test_an_emulated_outage_of_the_controller_is_joined_and_tells_of_the_flood(t
     assert (spike["cause"], spike["is_upper_bound"]) == ("control", True)
     assert 2.5 < spike["start_seconds"] < 3.5 and spike["end_seconds"] > 11
     assert "by flooding, b got" in spike["text"]
+
+
+def test_a_restart_under_a_timetable_on_lease_tells_what_arrived_meanwhile(spikes):
+    totals = AbsenceTotals("a", "c", 20_000_000, 640, 30_000, 90_000, is_flood=False)
+    for name, after_s, notes in (("1", 0, []), ("2", 30, [Note(0, "absence", "c", [totals])])):
+        feed = SyntheticFeed(LINE)
+        write(name, feed, [*notes, *steady(feed, 1000)], BEFORE_MIDNIGHT + after_s)
+    (spike,) = spikes("1", "2")
+    assert spike["text"].endswith("on lease, c got 640 updates of a in 20 s, with a peak of 90 ms")
+    assert "flooded" not in replay(Record("2")).summary
 
 
 def test_records_that_overlap_are_not_joined(night, restarted, capsys):

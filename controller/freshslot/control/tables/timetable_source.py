@@ -9,7 +9,7 @@ from collections.abc import Container
 from typing import Any
 
 from freshslot.accounting.feed import ClosedSlots
-from freshslot.control.fallback import describe_absence
+from freshslot.control.fallback import absence_totals, describe_absence
 from freshslot.control.network import NetworkState
 from freshslot.control.saving import Saving
 from freshslot.control.session import Session
@@ -295,7 +295,8 @@ class TimetableSource(ScheduleSource):
                     how, config = "without the controller", self._network.config
                     text = describe_absence(session.name, page.absence, config, how)
                     self._absence_log.warn(session.name, now_us, "%s", text)
-                    self._context.status.note("absence", text)
+                    totals = absence_totals(session, page.absence, config, is_flood=False)
+                    self._context.status.note("absence", text, totals=totals)
         return pages
 
     def _review(self, presence: Presence, is_halted: bool, slot: int, now_us: int) -> None:
