@@ -62,11 +62,11 @@ if TYPE_CHECKING:
     )
     from freshslot.policies.plugin import Candidate, Outcome, Policy
     from freshslot.policies.plugin_arrays import ArrayPolicy
+    from freshslot.provenance import Provenance
     from freshslot.scenario.model import Scenario
     from freshslot.study.comparison import Comparison
     from freshslot.study.emulated import EmulatedPair, EmulationResult
     from freshslot.study.policy_result import PolicyResult
-    from freshslot.study.provenance import Provenance
     from freshslot.study.simulate import PairResult, SimulationResult
     from freshslot.study.sweep import Sweep
     from freshslot.study.targets import TargetReport, TargetResult
@@ -83,7 +83,7 @@ else:
         "study.comparison": ("Comparison",),
         "study.emulated": ("EmulatedPair", "EmulationResult"),
         "study.policy_result": ("PolicyResult",),
-        "study.provenance": ("Provenance",),
+        "provenance": ("Provenance",),
         "study.simulate": ("PairResult", "SimulationResult"),
         "study.sweep": ("Sweep",),
         "study.targets": ("TargetReport", "TargetResult"),

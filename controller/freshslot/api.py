@@ -104,11 +104,8 @@ def simulate(
     result's `ages` has each pair's age in each slot. Without `slots` or a `duration` the run is
     100,000 slots long, or as long as it takes to measure every change of the scenario's links.
     """
-    from freshslot.slot.usual_host import on_usual_hosts
-    from freshslot.study.length import slots_in
+    from freshslot.simulating import prepare_simulation
     from freshslot.study.recording import run_keeping
-    from freshslot.study.resolve import resolve
-    from freshslot.study.simulate import Simulation
 
     if slots is not None and duration is not None:
         raise InputError("`slots` and `duration` both give the length; leave one out")
@@ -119,10 +116,10 @@ def simulate(
     )
     loaded = load_scenario(scenario, **arguments.slot_key(slot))
     choice = loaded.policy if policy is None else arguments.policy_choice(policy)
-    loaded, lag = on_usual_hosts(loaded, lag, choice)
-    slots = slots or slots_in(arguments.duration_s(duration), loaded)
-    simulation = Simulation(*resolve(loaded, choice, lag=lag, seed=seed), slots, seed, lag)
-    result = run_keeping(simulation, record, trace)
+    simulation, command = prepare_simulation(
+        loaded, choice, slots=slots, duration_s=arguments.duration_s(duration), seed=seed, lag=lag
+    )
+    result = run_keeping(simulation, command, record, trace)
     _warn(result.warnings)
     return result
 

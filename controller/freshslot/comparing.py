@@ -1,19 +1,17 @@
 """A comparison or a sweep as the command or a Python program asks for it."""
 
 import os
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from freshslot.policies.registry import check_choice, check_simulable
+from freshslot.provenance import Provenance, command_line, condition_flags, one_line, time_flag
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.movement import follows_seed, with_movement_seed, with_true_links
 from freshslot.scenario.policy import policy_text
-from freshslot.scenario.write import time_text
 from freshslot.study.length import slots_in
-from freshslot.study.provenance import Provenance, one_line
 from freshslot.study.vary import Load, Point, Value, as_text, points
 from freshslot_agent import InputError
 
@@ -176,27 +174,18 @@ class ComparisonRequest:
             return self._drawn[0][0].scenario
 
     def _command(self) -> str:
-        words = ["freshslot", "compare", self.source]
+        words = ["compare", self.source]
         for key, values in (self.vary or {}).items():
             words += ["--vary", f"{key}={','.join(map(as_text, values))}"]
-        delay_s, host_s = map(self.conditions.get, ("control_delay_s", "host_time_s"))
         flags = {
             "policy": self.choices and ",".join(map(policy_text, self.choices)),
-            "air": self.conditions.get("air"),
-            "control-delay": None if delay_s is None else _time(delay_s),
-            "host-time": host_s and "..".join(map(_time, host_s)),
+            **condition_flags(self.conditions),
             "slot": self.keys.get("slot"),
             "lag": self.lag,
             "slots": self.slots,
-            "duration": self.duration_s and _time(self.duration_s),
+            "duration": time_flag(self.duration_s),
             "seeds": len(self.seeds),
             "seed": self.seeds[0],
             "network-seed": self.network_seed,
         }
-        for flag, value in flags.items():
-            words += [] if value is None else [f"--{flag}", str(value)]
-        return shlex.join(words)
-
-
-def _time(time_s: float) -> str:
-    return time_text(time_s) if time_s else "0s"
+        return command_line(words, flags)

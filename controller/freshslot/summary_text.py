@@ -1,11 +1,16 @@
 """Format a run's summary, and the parts of it that other commands show too."""
 
 import math
+import shlex
+from collections.abc import Mapping
 from typing import Any
 
+from freshslot.scenario.model import UNNAMED
 from freshslot.text import number, policy_label, printable, seconds, some_of, table
 
 SUMMARY_ROWS = 40
+RECORD_ERROR = "record_error"
+"""The summary has this key if the record is not whole."""
 
 
 def pair_name(pair: dict[str, Any]) -> str:
@@ -104,7 +109,7 @@ def unknown_ages(summary: dict[str, Any]) -> str:
     return f"age unknown in up to {most:,} slots, and counted as growing until reported: {names}"
 
 
-def format_summary(summary: dict[str, Any]) -> str:
+def format_summary(summary: dict[str, Any], file: str = "FILE") -> str:
     policy = printable(policy_label(summary["policy"], summary["algorithm"]))
     slots, slot_s = summary["slots"], summary["slot_seconds"]
     if not slots:
@@ -124,14 +129,19 @@ def format_summary(summary: dict[str, Any]) -> str:
     if summary.get("true_age_seconds") is not None:
         lines.append(f"true age {seconds(summary['true_age_seconds'])}, as a mean by weight")
     lines += [*_setup_lines(summary), *_traffic_lines(summary), *_pair_remarks(summary)]
-    return "\n".join([*lines, made_by(summary)])
+    return "\n".join([*lines, made_by(summary, file)])
 
 
-def made_by(run: dict[str, Any]) -> str:
-    """Name what a run's table does not already say of how to make it again."""
-    return printable(
-        f"made by freshslot {run['version']} from {run['scenario']}, with seed {run['seed']}"
-    )
+def made_by(run: Mapping[str, Any], file: str = "FILE") -> str:
+    """Say how to make a run again. A record of an earlier release holds no command."""
+    origin = "" if run["scenario"] == UNNAMED else f" from {run['scenario']},"
+    text = f"made by freshslot {run['version']}{origin} with seed {run['seed']}"
+    command = run["command"].replace("FILE", shlex.quote(file), 1)
+    return printable(f"{text}: {command}" if command else text)
+
+
+def emulation_assumptions(description: str) -> list[str]:
+    return [f"the testbed has {description}"]
 
 
 def _setup_lines(summary: dict[str, Any]) -> list[str]:

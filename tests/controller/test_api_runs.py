@@ -1,6 +1,8 @@
 """Emulating from Python, reading a record into pandas, and what all kinds of run share."""
 
+import csv
 import json
+import shlex
 import signal
 from pathlib import Path
 
@@ -77,13 +79,59 @@ def test_a_runs_table_says_what_made_it(command, printed, capsys):
     assert f"freshslot {freshslot.__version__} from lab, with seed 2" in capsys.readouterr().out
 
 
+def test_a_scenario_without_a_name_is_known_by_its_file(printed, capsys):
+    Path("my lab.yaml").write_text(json.dumps({key: LAB[key] for key in LAB.keys() - {"name"}}))
+    assert main(["simulate", "my lab.yaml", "--slots=50"]) == 0
+    made = (
+        f"made by freshslot {freshslot.__version__} with seed 0: freshslot simulate 'my lab.yaml'"
+    )
+    assert capsys.readouterr().out.splitlines()[-1].startswith(made)
+
+
+def test_an_emulation_gives_its_debts_assumptions_and_warnings(printed):
+    flows = [{"source": "a", "to": "c", "target": 1}]
+    Path("tight.yaml").write_text(json.dumps(LAB | {"flows": flows}))
+    flags = "--policy=age-debt:rule=drift", "--duration=0.2s", "--record=run.fsr"
+    summary = printed("emulate", "tight.yaml", *flags)
+    assert summary["pairs"][0]["debt"] > 0
+    assert "the model air" in summary["assumptions"][0]
+    assert "fewer than 10 updates" in summary["warnings"][0]
+    replayed = printed("replay", "run.fsr")
+    assert all(replayed[key] == summary[key] for key in ("pairs", "assumptions", "command"))
+    assert "warnings" not in replayed
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        "simulate --slots=300 --lag=2 --seed=4 --slot=4ms --policy=round-robin",
+        "emulate --duration=1s --seed=4 --fixed-links --control-delay=3ms --host-time=50us..1ms",
+    ],
+)
+def test_a_lone_csv_holds_all_that_makes_it_again(run, printed, tmp_path, monkeypatch):
+    printed(*run.split(), "lab.yaml", "--record=run.fsr")
+    choice = "--table=ages --every=3 --from=0.1s --to=0.7s --pair==NA:c"
+    assert main(["export", "run.fsr", *choice.split(), "-o", "ages.csv"]) == 0
+    with open("ages.csv", newline="") as file:
+        first, *later = csv.DictReader(file)
+    assert (first["version"], first["seed"]) == (freshslot.__version__, "4")
+    assert len(pd.read_csv("ages.csv").dropna()) == 1 + len(later) > 10
+
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    Path("FILE").write_text(first["scenario_text"])
+    make_run, make_table = (shlex.split(each)[1:] for each in first["command"].split(" && "))
+    assert main(make_run) == main([*make_table, "-o", "ages.csv"]) == 0
+    assert Path("ages.csv").read_bytes() == (tmp_path / "ages.csv").read_bytes()
+
+
 def test_simulate_and_emulate_share_a_duration_and_their_keys(printed):
     simulated, emulated = (
         printed(command, "lab.yaml", "--duration=1.5s", "--seed=2")
         for command in ("simulate", "emulate")
     )
-    assert simulated.keys() - emulated.keys() == {"assumptions", "warnings"}
-    assert simulated["pairs"][0].keys() - emulated["pairs"][0].keys() == {"debt"}
+    assert simulated.keys() - emulated.keys() == set()
+    assert simulated["pairs"][0].keys() - emulated["pairs"][0].keys() == set()
     same = {"scenario": "lab", "seed": 2, "slots": 150, "duration_seconds": 1.5}
     same |= {"warmup_slots": 15, "version": freshslot.__version__}
     assert same.items() <= simulated.items() and same.items() <= emulated.items()
@@ -113,7 +161,7 @@ def test_the_percentile_is_that_of_what_the_nodes_really_held(policy, duration_s
 def test_every_table_reads_as_export_writes_it(printed):
     result = freshslot.emulate(LAB, duration="1s", seed=5, record="run.fsr")
     assert main(["export", "run.fsr", "--format=parquet", "--every=1", "-o", "tables"]) == 0
-    heading = f"# Recorded by freshslot {freshslot.__version__}, with seed 5.\n"
+    heading = f"# The run was made by freshslot {freshslot.__version__} from lab, with seed 5: "
     assert Path("tables/scenario.yaml").read_text().startswith(heading)
     assert freshslot.load_scenario("tables/scenario.yaml").name == "lab"
     for name in TABLES:
@@ -130,7 +178,7 @@ def test_every_table_reads_as_export_writes_it(printed):
 def test_read_table_says_what_is_wrong(tmp_path, monkeypatch):
     path = tmp_path / "run.fsr"
     freshslot.simulate(LAB, slots=3000, record=path)
-    path.write_bytes(path.read_bytes()[:-900])
+    path.write_bytes(path.read_bytes() + b"damage" * 100)
     with pytest.warns(UserWarning, match="run.fsr"):
         freshslot.read_table(path, "updates")
     with pytest.raises(freshslot.InputError, match="choose from summary"):

@@ -29,6 +29,7 @@ def write_record(path, run, events, closed=True):
             recorder.note(event)
         else:
             recorder.status(event)
+            totals.status(event)
     recorder.close(totals.summary() if closed else None)
     assert recorder.error is None
     return totals.summary()

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from freshslot.bench.runs import run_bare, run_product
+from support.live import Lab
 
 
 def demo(*flags):
@@ -23,6 +24,27 @@ def test_the_summary_adds_up_and_nothing_collides():
     assert summary["delivered"] > 0 == summary["collisions"]
     assert summary["cost"] == pytest.approx(sum(pair["mean_cost"] for pair in summary["pairs"]))
     assert all(pair["measured_age_seconds"] > 0 for pair in summary["pairs"])
+
+
+def test_every_kind_of_run_has_the_keys_that_apply_to_it(tmp_path):
+    lab, flags = Lab(tmp_path), ("mesh-9", "--slot=25ms", "--duration=1s", "--json")
+    live = "--metrics=off", "--bind=tcp://127.0.0.1:*", "--wait=0.1s"
+    simulated, emulated, run = (
+        json.loads(lab.command(*words, *flags).stdout)
+        for words in (["simulate"], ["emulate"], ["run", *live])
+    )
+    shown = demo(*flags[1:])
+    true_ages = {"true_age_seconds", "true_p99_age_seconds"}
+    # A live run logs its warnings. In its replay, that key says that the record is not whole.
+    assert simulated.keys() - run.keys() == {"warnings"}
+    assert shown.keys() == run.keys() | {"collisions"}
+    assert emulated.keys() == shown.keys() | true_ages | {"emulation", "warnings"}
+    assert simulated["pairs"][0].keys() < run["pairs"][0].keys() == shown["pairs"][0].keys()
+    assert emulated["pairs"][0].keys() == run["pairs"][0].keys() | true_ages
+    assert shown["assumptions"] and not run["assumptions"]
+    for summary, name in ((shown, "demo"), (run, "run")):
+        assert summary["command"].startswith(f"freshslot {name} FILE --policy ")
+        assert summary["slots"] == simulated["slots"] == emulated["slots"]
 
 
 def test_a_slow_control_path_raises_the_lag():

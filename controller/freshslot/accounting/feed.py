@@ -73,6 +73,8 @@ class RunInfo(NamedTuple):
     """The nodes are simulated with the run's seed, so it is known where they are."""
     has_warmup: bool = True
     """A span that was cut from a record has none."""
+    command: str = ""
+    """This makes the run again, with the scenario in place of FILE."""
 
 
 class GrantOutcome(NamedTuple):

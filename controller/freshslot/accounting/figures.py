@@ -41,7 +41,7 @@ class RunFigures:
         self.totals.flooded.add(note.totals)
 
     def status(self, status: Status) -> None:
-        self.totals.reliabilities = status.reliabilities
+        self.totals.status(status)
         self.counters.status(status)
         self.service.status(status)
         self.findings = self._diagnosis.findings(self.service, status, self.counters.nodes)

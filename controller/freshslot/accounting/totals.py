@@ -23,6 +23,7 @@ from freshslot.accounting.feed import (
     Change,
     ClosedSlots,
     RunInfo,
+    Status,
 )
 from freshslot.accounting.flooded import FloodedTotals
 from freshslot.accounting.tails import Histograms, SegmentedHistograms
@@ -36,6 +37,7 @@ Summary = dict[str, Any]
 TARGET_TOLERANCE = 0.01
 # With fewer after the warm-up, a simulation has not seen one whole wait for an update.
 LEAST_SIMULATED_UPDATES = 2
+_SIMULATED_AIR = "the simulated air behaves as real radios would"
 
 
 class WarmupMarks:
@@ -281,12 +283,14 @@ class RunTotals:
         self.pairs: list[PairSums] = []
         self.reliabilities: Sequence[float] = ()
         """These are the latest estimates of the scenario's links."""
+        self.debts: Sequence[float | None] | None = None
+        self.has_simulated_nodes = False
         self._slots_by_lag: defaultdict[int, int] = defaultdict(int)
         self._slots_by_batch: defaultdict[int, int] = defaultdict(int)
         changes = change_slots(run.scenario) if run.warmup_spares_changes else []
         latest = min(changes, default=None) if run.has_warmup else 0
         self._marks = WarmupMarks(run.planned_slots, latest)
-        self._is_simulated, self._seed = run.simulated, run.seed
+        self._is_simulated, self._seed, self._command = run.simulated, run.seed, run.command
         self._match_pairs()
 
     @property
@@ -319,9 +323,13 @@ class RunTotals:
             self._slots_by_batch[closed.grant_batch] += slots
         self.ages.slots_closed(closed)
 
+    def status(self, status: Status) -> None:
+        self.reliabilities, self.debts = status.reliabilities, status.debts
+        self.has_simulated_nodes |= any(node.simulated for node in status.nodes)
+
     def change(self, change: Change) -> None:
         self.policy, self.algorithm = change.policy, change.algorithm
-        self.changes, self.reliabilities = self.changes + 1, ()
+        self.changes, self.reliabilities, self.debts = self.changes + 1, (), None
         self.ages.adopt(change.scenario)
         self._match_pairs()
 
@@ -332,6 +340,8 @@ class RunTotals:
     def summary(self) -> Summary:
         """A mean over no slots is None. `lag` and `batch` are those in force for most slots."""
         pairs = [_with_percentiles(each, self.slots) for each in self.pairs]
+        for index, pair in enumerate(pairs):
+            pair["debt"] = finite(self.debts[index]) if self.debts else None
         by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
         flooded = self.flooded.summary()
         return {
@@ -354,6 +364,8 @@ class RunTotals:
             "seed": self._seed,
             "version": __version__,
             "has_slots": self.scenario.policy.has_slots,
+            "command": self._command,
+            "assumptions": [_SIMULATED_AIR] if self.has_simulated_nodes else [],
             **({"flooded": flooded} if flooded else {}),
             **self.discovery(),
         }

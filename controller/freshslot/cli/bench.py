@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from freshslot.bench.row import Row
 from freshslot.cli.options import add_json
 from freshslot.scenario.load import load_scenario
-from freshslot_agent import RunError
+from freshslot_agent import RunError, __version__
 
 _PARTS = ("decisions", "live", "start-up", "slot", "agents")
 
@@ -42,6 +42,7 @@ def run_bench(args: argparse.Namespace) -> int:
         raise RunError("the benchmark needs Linux, to read other processes' CPU time")
     load_scenario(args.file)
     machine = f"{_processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    machine += f", freshslot {__version__}"
     parts = [part for part in _PARTS if part in (args.only or _PARTS)]
     stream = sys.stderr if args.json else sys.stdout
     rows = []

@@ -10,6 +10,7 @@ from freshslot.cli.options import add_json, slot
 from freshslot.outputs import save_text
 from freshslot.policies.plugin_loading import check_module_exists
 from freshslot.policies.registry import check_choice, check_discovery, check_simulable, is_plugin
+from freshslot.provenance import Provenance, command_line
 from freshslot.scenario.cost import flat_from
 from freshslot.scenario.load import load_scenario
 from freshslot.scenario.model import PolicyChoice, Scenario
@@ -17,6 +18,7 @@ from freshslot.scenario.movement import with_true_links
 from freshslot.scenario.numbering import duty_shares
 from freshslot.scenario.policy import target_sources
 from freshslot.scenario.write import dump_scenario
+from freshslot.text import printable
 from freshslot_agent import InputError
 
 _FLOWS_SHOWN = 12
@@ -112,6 +114,8 @@ def run_check(args: argparse.Namespace) -> int:
         facts["targets"], reachable = report.as_json(), report.reachable
         if not args.json:
             print(f"\n{describe_report(report)}")
+            command = command_line(["check", args.file], {"targets": True, "slot": args.slot})
+            print(printable(Provenance(command=command, seeds=(0,)).caption))
     if args.json:
         print(json.dumps(facts))
     return 0 if reachable else 1

@@ -64,6 +64,6 @@ def run_emulate(args: argparse.Namespace) -> int:
                 shown_s = done_s
             emulation.step()
         summary = emulation.finish()
-    print_result(summary_text(summary, args.json))
+    print_result(summary_text(summary, args.file, args.json))
     require_whole_record(summary)
     return 0

@@ -108,7 +108,7 @@ def run_run(args: argparse.Namespace) -> int:
         compare_on_testbed(args, daemon, stop, serve)
         return 0
     summary = serve(daemon, daemon.load())
-    print_result(summary_text(summary, args.json))
+    print_result(summary_text(summary, args.file, args.json))
     require_whole_record(summary)
     return 0
 
@@ -144,6 +144,7 @@ def _serve(
         tune_process(args)
 
     try:
+        daemon = daemon.with_command("run", scenario, {})
         return serve(daemon, scenario, loop, stop, announce, notifier.tick)
     finally:
         notifier.stopping()
@@ -172,7 +173,7 @@ def run_demo(args: argparse.Namespace) -> int:
     args.file = args.file or str(EXAMPLES / "demo.yaml")
     tune = partial(tune_process, args)
     summary, fleet_failed = demo(_daemon_options(args), args.control_delay, stop, view, tune)
-    text = summary_text(summary, args.json)
+    text = summary_text(summary, args.file, args.json)
     print_result(text if args.json else f"\n{text}")
     if fleet_failed:
         raise RunError("the simulated agents stopped before the run was over")

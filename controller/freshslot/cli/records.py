@@ -11,6 +11,7 @@ from typing import Any
 from freshslot.cli.options import add_json, add_seed, whole_number
 from freshslot.cli.progress import progress_line
 from freshslot.outputs import check_output, make_directory, output_file
+from freshslot.provenance import Provenance, command_line
 from freshslot.records.digest import Digest
 from freshslot.records.expectation import Expectation
 from freshslot.records.export import TABLES, require_parquet, write_table
@@ -193,8 +194,7 @@ def run_export(args: argparse.Namespace) -> int:
             print(f"{path}: {rows:,} rows")
         if scenario_path:
             with output_file(scenario_path, force=args.force) as file:
-                made = f"freshslot {record.start.freshslot}, with seed {record.run.seed}"
-                file.write(f"# Recorded by {printable(made)}.\n{record.scenario_text}".encode())
+                file.write(f"# The run was {record.made_by()}\n{record.scenario_text}".encode())
             print(f"{scenario_path}: the scenario at the start")
     if record.start.emulated is not None:
         print(printable(f"the run was emulated, with {record.start.emulated}"), file=sys.stderr)
@@ -243,6 +243,11 @@ def run_replay(args: argparse.Namespace) -> int:
             figures = what_if(result, policy, args.seed, progress)
     as_text = _format_estimate if policy else format_summary
     print(_as_json(figures, result) if args.json else as_text(figures))
+    if policy and not args.json:
+        flags = {"policy": args.policy, "seed": args.seed}
+        command = command_line(["replay", args.record], flags)
+        seeds = tuple(range(args.seed, args.seed + figures["seeds"]))
+        print(printable(Provenance(command=command, seeds=seeds).caption))
     if result.record.run.simulated and not args.json:
         print("the record is of a simulation, so nothing in it was measured on radios")
     return 1 if result.disagreements else 0

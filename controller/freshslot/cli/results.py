@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from freshslot.summary_text import format_summary
+from freshslot.summary_text import RECORD_ERROR, format_summary
 from freshslot.text import printable
 from freshslot_agent import RunError
 
@@ -28,18 +28,16 @@ def print_result(result: str) -> None:
         print(result)
 
 
-def summary_text(summary: dict[str, Any], as_json: bool) -> str:
+def summary_text(summary: dict[str, Any], file: str, as_json: bool) -> str:
     if as_json:
         return json.dumps(summary, allow_nan=False)
-    text = format_summary(summary)
+    text = format_summary(summary, file)
     if "collisions" in summary:
         text += f"\ncollisions on the simulated air: {summary['collisions']:,}"
     return text
 
 
 def require_whole_record(summary: dict[str, Any]) -> None:
-    from freshslot.monitor.telemetry import RECORD_ERROR
-
     if RECORD_ERROR in summary:
         raise RunError(summary[RECORD_ERROR])
 

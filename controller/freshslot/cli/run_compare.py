@@ -49,7 +49,7 @@ def compare_on_testbed(
     finally:  # A policy that fails must not cost the results of those before it.
         if runs:
             as_json = json.dumps({"runs": runs}, allow_nan=False)
-            print_result(as_json if args.json else format_comparison(runs))
+            print_result(as_json if args.json else format_comparison(runs, options.file))
     if stop.requested:
         raise RunError("the comparison was stopped before its end")
     for run in runs:
@@ -95,7 +95,7 @@ def _weighted_mean_s(scenario: Scenario, summary: Summary) -> float | None:
     return fmean([ages_s[pair] for pair in weights], list(weights.values()))
 
 
-def format_comparison(runs: Sequence[Summary]) -> str:
+def format_comparison(runs: Sequence[Summary], file: str) -> str:
     ages_s = [_ages_s(run) for run in runs]
     rows = [["flow", "to", *(run["compared"] for run in runs)]]
     for pair in summary_text.pairs_to_show(runs[0]["pairs"]):
@@ -111,4 +111,5 @@ def format_comparison(runs: Sequence[Summary]) -> str:
         lines.append(text.printable(line))
         remarks = summary_text.missed_causes(run), summary_text.unknown_ages(run)
         lines += [f"  {text.printable(remark)}" for remark in remarks if remark]
+        lines.append(f"  {summary_text.made_by(run, file)}")
     return "\n".join(lines)

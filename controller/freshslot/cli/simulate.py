@@ -48,29 +48,26 @@ def run_simulate(args: argparse.Namespace) -> int:
     check_choice(with_true_links(scenario, args.seed), asked)
     check_simulable(asked)
 
-    from freshslot.slot.usual_host import on_usual_hosts
-    from freshslot.study.length import USUAL_SLOTS, slots_in
+    from freshslot.simulating import prepare_simulation
+    from freshslot.study.length import USUAL_SLOTS
     from freshslot.study.recording import run_keeping
-    from freshslot.study.resolve import resolve
-    from freshslot.study.simulate import Simulation
 
-    scenario, lag = on_usual_hosts(scenario, args.lag, asked)
-    slots = args.slots or slots_in(args.duration, scenario)
-    scenario, choice = resolve(scenario, asked, lag=lag, seed=args.seed)
-    simulation = Simulation(scenario, choice, slots, args.seed, lag)
-    if slots is None and simulation.slots > USUAL_SLOTS:
+    simulation, command = prepare_simulation(
+        scenario, asked, slots=args.slots, duration_s=args.duration, seed=args.seed, lag=args.lag
+    )
+    if not (args.slots or args.duration) and simulation.slots > USUAL_SLOTS:
         covering = f"Simulating {simulation.slots:,} slots, to cover the links' changes."
         print(covering, file=sys.stderr)
-    result = run_keeping(simulation, args.record, trace=False)
+    result = run_keeping(simulation, command, args.record, trace=False)
     warn(result.warnings)
     if args.json:
         print(json.dumps(result.as_json(), allow_nan=False))
     else:
-        print(_describe(result, scenario.name, chosen=asked.name != choice.name))
+        print(_describe(result, args.file, chosen=asked.name != simulation.choice.name))
     return 0
 
 
-def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
+def _describe(result: "SimulationResult", file: str, *, chosen: bool) -> str:
     pairs = result.as_json()["pairs"]
     rows = [["flow", "destination", "mean age", "p99", "peak", "mean cost", "target", ""]]
     for pair in pairs_to_show(pairs):
@@ -89,7 +86,7 @@ def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
     if result.without_mean:
         cost = f"no cost, for lack of a mean in {counted(result.without_mean, 'pair')}"
     lines = [
-        f"{printable(name)}: {policy}, {run}",
+        f"{printable(result.scenario)}: {policy}, {run}",
         "",
         *table([row[:columns] for row in rows], "<<>>>>><"[:columns]),
         *pairs_left_out(pairs),
@@ -103,4 +100,4 @@ def _describe(result: "SimulationResult", name: str, *, chosen: bool) -> str:
             f"{missed} of {targets} targets missed; "
             "`freshslot check --targets` says whether they can be reached"
         )
-    return "\n".join([*lines, made_by(result.as_json())])
+    return "\n".join([*lines, made_by(result.as_json(), file)])

@@ -4,12 +4,12 @@ import logging
 import random
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from freshslot.accounting.feed import RunInfo
 from freshslot.control.configuration import Configuration, Impose
@@ -29,6 +29,7 @@ from freshslot.daemon.worker import ThreadWorker
 from freshslot.monitor.telemetry import Telemetry
 from freshslot.planner.planner import Planner
 from freshslot.policies.registry import check_choice, check_discovery
+from freshslot.provenance import run_command, time_flag
 from freshslot.scenario.discovery import as_assumed, with_joined
 from freshslot.scenario.load import SlotAsked, load_scenario
 from freshslot.scenario.model import Scenario
@@ -70,6 +71,7 @@ class DaemonOptions:
     warns_if_stale: bool = True
     """A comparison turns this off, since it names stale policies on purpose."""
     is_demo: bool = False
+    command: str = ""
 
     def load(self) -> Scenario:
         return self.applied_to(load_scenario(self.file, slot_s=self.slot_s))
@@ -85,6 +87,18 @@ class DaemonOptions:
         check_discovery(scenario)
         self.slots(scenario)
         return scenario
+
+    def with_command(self, name: str, scenario: Scenario, more: Mapping[str, object]) -> Self:
+        """Note the flags that bear on the figures, for the summary and the record."""
+        flags = {
+            "lag": self.lag,
+            "duration": time_flag(self.duration_s),
+            "seed": self.seed,
+            "fixed-links": self.fixed_links,
+            "impose": self.impose,
+            **more,
+        }
+        return replace(self, command=run_command(name, scenario, scenario.policy, flags))
 
     def slots(self, scenario: Scenario) -> int | None:
         return slots_in(self.duration_s, scenario)
@@ -174,6 +188,7 @@ class Daemon(Generic[S]):
             slots,
             algorithm=algorithm,
             is_demo=options.is_demo,
+            command=options.command,
         )
         self.sink = open_sink(self._run)
         self.controller = Controller(

@@ -108,7 +108,9 @@ class Explanation(NamedTuple):
             lines += table([["began", "lasted", "peak age", "pairs", "cause"], *rows], "<>><<")
         if len(incidents) > len(rows):
             lines.append(f"... and {len(incidents) - len(rows)} milder ones; --json lists them")
-        return "\n".join(map(printable, [*lines, *self.remarks()]))
+        return "\n".join(
+            map(printable, [*lines, *self.remarks(), f"The run was {record.made_by()}"])
+        )
 
 
 def explain(record: Record, selection: Selection) -> Explanation:

@@ -23,12 +23,11 @@ from freshslot.accounting.feed import Change, ClosedSlots, NodeStatus, Note, Run
 from freshslot.accounting.figures import RunFigures
 from freshslot.accounting.totals import Summary
 from freshslot.children import Child
+from freshslot.summary_text import RECORD_ERROR
 from freshslot.text import host_and_port, printable
 from freshslot_agent import InputError, RunError
 from freshslot_agent.internal import uses_json
 
-RECORD_ERROR = "record_error"
-"""The summary has this key if the record is not whole."""
 START, CLOSE = "start", "close"
 # Each of these is the name of the Sink's method that takes it.
 SLOTS_CLOSED, CHANGE, NOTE, STATUS = "slots_closed", "change", "note", "status"

@@ -3,7 +3,7 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from freshslot.records.export import TABLES, columns_of, table_rows
+from freshslot.records.export import TABLES, columns_of, table_command, table_rows
 from freshslot.records.reader import Record
 from freshslot.records.selection import Selection
 from freshslot_agent import InputError
@@ -43,7 +43,7 @@ def data_frame(
     ]
     empty = pd.DataFrame(columns=list(dtypes)).astype(dtypes)
     frame = pd.concat(parts or [empty], ignore_index=True)
-    frame.attrs = _about(record)
+    frame.attrs = _about(record) | {"command": table_command(record, table, every, selection)}
     return frame
 
 

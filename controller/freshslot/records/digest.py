@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from freshslot.accounting.ages import AgeTracker
 from freshslot.accounting.feed import (
+    APPLICATION_EVENTS,
     DELIVERED,
     FATES,
     LOST,
@@ -175,6 +176,9 @@ class Digest:
             if (error_s := finite(sample.clock_errors_s[position])) is not None:
                 node.worst_clock_error_s = max(node.worst_clock_error_s or 0.0, error_s)
                 self.clock_errors_s[index] = max(self.clock_errors_s[index] or 0.0, error_s)
+        for position, event, count in sample.applications:
+            if event in APPLICATION_EVENTS:
+                self._nodes_by_number[position].count_application(event, count)
         for link, estimate in zip(self._ages.scenario.links, sample.reliabilities, strict=True):
             if counts := self.links.get((link.sender, link.receiver)):
                 counts.estimate = finite(estimate)
@@ -191,6 +195,8 @@ class Digest:
             is_down, node.noted = len(node.edges) % 2 == 1, True
             if is_down == (note.kind == "up") and len(node.edges) < 2 * _MAX_OUTAGES_PER_NODE:
                 node.edges.append(max([slot, *node.edges[-1:]]))
+        elif note.kind == "restarted" and note.subject in self.nodes:
+            self.nodes[note.subject].restart()
         elif note.kind in ("paused", "resumed"):
             self._note_pause(slot, note.kind == "paused")
         elif note.kind in ("link-out", "link-out-over"):

@@ -34,6 +34,7 @@ class StartEntry(BaseModel):
     emulated: str | None = None
     warmup_spares_changes: bool = False
     algorithm: str | None = None
+    command: str = ""
     notes_troubles: bool = False
     """Earlier releases noted no busy host, slow control path or stale source."""
 

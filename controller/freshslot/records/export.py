@@ -6,13 +6,14 @@ import io
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
-from itertools import islice, zip_longest
+from itertools import chain, islice, repeat, zip_longest
 from typing import BinaryIO, NamedTuple, cast
 
 from freshslot.accounting.ages import AgeProcess, AgeTracker
 from freshslot.accounting.feed import CAUSES, FATES, MISSED, PROBE, STALL, Change, ClosedSlots, Note
+from freshslot.provenance import Provenance, command_line, one_line, time_flag
 from freshslot.records.entries import StatusSample
-from freshslot.records.format import time_bin_edge_s
+from freshslot.records.format import MAX_SLOT, time_bin_edge_s
 from freshslot.records.reader import Event, Gap, Record
 from freshslot.records.replay import replay
 from freshslot.records.selection import Excerpt, Selection
@@ -225,6 +226,7 @@ _SUMMARY: dict[str, type] = {
     "mean_age_seconds": float,
     "p99_age": int,
     "measured_p99_age_seconds": float,
+    "debt": float,
 }
 
 
@@ -269,7 +271,17 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if risky else text
 
 
-def write_csv(file: BinaryIO, columns: dict[str, type], rows: Iterable[Row]) -> int:
+def write_csv(
+    file: BinaryIO, columns: dict[str, type], rows: Iterable[Row], provenance: Provenance
+) -> int:
+    """The provenance is in the first row's last columns, since comment lines would break readers.
+
+    Later rows say "same" there. If they were empty, pandas's `dropna` would drop them all.
+    """
+    cells = provenance.cells()
+    columns = columns | dict.fromkeys(cells, str)
+    ends = chain([cells.values()], repeat([text and "same" for text in cells.values()]))
+    rows = ((*row, *end) for row, end in zip(rows, ends, strict=False))
     texts = [index for index, kind in enumerate(columns.values()) if kind is str]
     truths = [index for index, kind in enumerate(columns.values()) if kind is bool]
     file.write(",".join(columns).encode() + b"\r\n")
@@ -350,6 +362,19 @@ def table_rows(
     selection.check_within(record)
 
 
+def table_command(record: Record, table: str, every: int | None, selection: Selection) -> str:
+    """Return the commands that make the run and then the table."""
+    slot_us = round(record.run.scenario.slot_s * 1e6)
+    start_s, end_s = (
+        slot * slot_us / 1e6 if 0 < slot < MAX_SLOT else None
+        for slot in (selection.first_slot, selection.end_slot)
+    )
+    pairs = [f"--pair={pair}" for pair in selection.pairs]
+    flags = {"table": table, "every": every, "from": time_flag(start_s), "to": time_flag(end_s)}
+    export = command_line(["export", "RECORD", *pairs], flags)
+    return f"{record.run.command} --record RECORD && {export}" if record.run.command else export
+
+
 def write_table(
     file: BinaryIO,
     record: Record,
@@ -359,13 +384,18 @@ def write_table(
     selection: Selection,
 ) -> int:
     columns, rows = TABLES[table].columns, table_rows(record, table, every, selection)
+    version, seed = record.start.freshslot, record.run.seed
+    command = table_command(record, table, every, selection)
     if file_format == "csv":
-        return write_csv(file, columns, rows)
+        provenance = Provenance(command=command, scenario_text=one_line(record.run.scenario))
+        rows = ((*row, version, seed) for row in rows)
+        return write_csv(file, columns | {"version": str, "seed": int}, rows, provenance)
     metadata = {
-        "freshslot.version": record.start.freshslot,
+        "freshslot.version": version,
         "freshslot.policy": record.run.policy,
         "freshslot.algorithm": record.run.algorithm or "",
-        "freshslot.seed": str(record.run.seed),
+        "freshslot.seed": str(seed),
+        "freshslot.command": command,
         "freshslot.scenario": record.scenario_text,
     }
     return write_parquet(file, columns, rows, metadata)

@@ -33,6 +33,20 @@ class NodeHistory:
     edges: list[int] = field(default_factory=list)
     """In these slots the node went down and came up, in turn."""
     noted: bool = False
+    applications: Counter[str] = field(default_factory=Counter)
+    """These count what the node's programs did, over all of its agents."""
+    _of_present_agent: Counter[str] = field(default_factory=Counter)
+
+    def count_application(self, event: str, since_agent_started: int) -> None:
+        """A count that has fallen is a new agent's, even if no restart was noted."""
+        before = self._of_present_agent[event]
+        if since_agent_started < before:
+            before = 0
+        self.applications[event] += since_agent_started - before
+        self._of_present_agent[event] = since_agent_started
+
+    def restart(self) -> None:
+        self._of_present_agent.clear()
 
     def outages(self, end_slot: int) -> list[tuple[int, int]]:
         """Return the first slot of each outage, and the first after it."""

@@ -28,6 +28,7 @@ from freshslot.records.format import Damage, StoredEntry, check_preamble, read_e
 from freshslot.scenario.discovery import with_every_pair
 from freshslot.scenario.load import scenario_from_text
 from freshslot.scenario.model import Scenario
+from freshslot.summary_text import made_by
 from freshslot.text import printable
 from freshslot_agent import InputError
 
@@ -147,6 +148,7 @@ class Record:
             start.simulated,
             start.warmup_spares_changes,
             start.algorithm,
+            command=start.command,
         )
 
     @cached_property
@@ -156,6 +158,11 @@ class Record:
         is_virtual = self.start.simulated or self.start.emulated is not None
         undated_s = 0.0 if is_virtual else self.start.unix_s
         return RecordClock(probe.condition.slot_zero_unix_s or undated_s, is_virtual)
+
+    def made_by(self) -> str:
+        run = self.run
+        origin = {"scenario": run.scenario.name, "seed": run.seed, "command": run.command}
+        return made_by(origin | {"version": self.start.freshslot})
 
     def has_slots(self) -> bool:
         """This reads the record as far as its first slots."""

@@ -10,6 +10,7 @@ from freshslot.records.entries import (
 )
 from freshslot.records.reader import Event, Gap, Record, moved
 from freshslot.scenario.model import Scenario
+from freshslot.summary_text import emulation_assumptions
 from freshslot.text import number, printable
 
 _MEANS_OF_A_PAIR = (
@@ -49,6 +50,7 @@ def _agree(stored: Any, replayed: Any) -> bool:
         return len(stored) == len(replayed) and all(map(_agree, stored, replayed))
     if isinstance(stored, dict) and isinstance(replayed, dict):
         compared = stored.keys() - (() if "judged_cost" in stored else ("target_met",))
+        compared -= {"debt"}  # It comes from a sample.
         if replayed.get("mean_age", 0) is None:
             compared -= set(_MEANS_OF_A_PAIR)  # Older releases gave a starved pair a mean.
         return all(stored[key] == replayed.get(key) for key in compared)
@@ -74,7 +76,8 @@ def replay(record: Record) -> Replay:
         elif isinstance(event, Change):
             totals.change(event)
         elif isinstance(event, StatusSample):
-            totals.reliabilities = event.reliabilities
+            totals.reliabilities, totals.debts = event.reliabilities, event.debts
+            totals.has_simulated_nodes |= any(event.simulated)
         elif isinstance(event, Note):
             totals.flooded.add(event.totals)
     summary, live = totals.summary(), record.condition.live_summary or {}
@@ -82,9 +85,10 @@ def replay(record: Record) -> Replay:
     flaws = record.condition.flaws()
     if record.start.emulated is not None:
         summary["emulation"] = {"text": record.start.emulated}
+        summary["assumptions"] = emulation_assumptions(record.start.emulated)
         _copy_true_ages(live, summary)
-    # A record has only samples of the estimates, and so may lack the very last.
-    exempt = "emulation", "discovered_links", "version"
+    # A record's samples may lack the very last estimates, and releases differ in their wording.
+    exempt = "emulation", "discovered_links", "version", "assumptions"
     compared = [key for key in summary if key in live and key not in exempt]
     if summary["cost"] is None and "cost" in compared:
         compared.remove("cost")  # Older releases added up the means of starved pairs too.

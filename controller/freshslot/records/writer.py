@@ -97,6 +97,7 @@ class Recorder:
             planned_slots=run.planned_slots,
             simulated=run.simulated,
             emulated=emulated,
+            command=run.command,
             notes_troubles=True,
             warmup_spares_changes=run.warmup_spares_changes,
         )

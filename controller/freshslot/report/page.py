@@ -13,6 +13,7 @@ from freshslot.records.expectation import Expectation, Simulated
 from freshslot.records.reader import Names
 from freshslot.records.replay import Replay
 from freshslot.report import freshness, timing
+from freshslot.report.applications import applications
 from freshslot.report.chart import RUN_COLOURS, chart_style, percent
 from freshslot.report.links import links
 from freshslot.report.markup import Content, Markup, table, tag, verbatim
@@ -60,6 +61,8 @@ def render_report(chosen: Sequence[ChosenRun], expect: Callable[[Digest], Expect
             "Links": links(drawn),
             "Timing": timing.timing(drawn),
         }
+    if counts := applications(runs):
+        sections["Applications"] = counts
     sections["Events"] = events(runs)
     contents = tag("nav", (tag("a", name, href=f"#{name.lower()}") for name in sections))
     body = [
@@ -210,6 +213,7 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
             f"{run.digest.replay.record.run.seed}, "
             f"freshslot {printable(run.digest.replay.record.start.freshslot)}"
         ),
+        "Command": lambda run: printable(run.summary["command"] or "not recorded"),
         "Record": lambda run: printable(run.digest.replay.record.path.name),
     }
     if len(runs) == 1:

@@ -8,6 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
+UNNAMED = "scenario"
+"""This is the name of a scenario that states none."""
+
 
 class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -271,7 +274,7 @@ class ModeChoice(NamedTuple):
 
 
 class Scenario(_Frozen):
-    name: str = "scenario"
+    name: str = UNNAMED
     slot_s: float = 0.01
     guard_s: float | None = None
     """Each end of a slot is silent for this long. None means a tenth of the slot."""

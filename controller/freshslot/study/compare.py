@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from freshslot.policies.plugin_loading import unused_copy
 from freshslot.policies.registry import BUILT_IN, check_choice, misfit, needs_air, too_slow_to_try
+from freshslot.provenance import Provenance
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.policy import policy_text
 from freshslot.study.comparison import Comparison, sum_up
 from freshslot.study.emulated import Emulator
 from freshslot.study.kept_runs import KeptRuns
-from freshslot.study.provenance import Provenance
 from freshslot.study.resolve import resolve
 from freshslot.study.runs import Run, Setup, Workers, run_all
 from freshslot.study.simulate import SimulationResult

@@ -4,11 +4,11 @@ import io
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from freshslot.provenance import Provenance
 from freshslot.scenario.problems import counted
 from freshslot.study.comparison import Comparison
 from freshslot.study.measures import Measure, measure_for
 from freshslot.study.policy_result import PolicyResult
-from freshslot.study.provenance import Provenance
 from freshslot.study.simulate import as_published
 from freshslot.text import clip, number, printable, seconds, slots_and_time, table
 
@@ -170,21 +170,16 @@ def as_csv(comparison: Comparison) -> str:
 def csv_text(
     columns: Mapping[str, type], rows: Sequence[Mapping[str, Any]], provenance: Provenance
 ) -> str:
-    """The provenance fills columns of the first row, since comment lines would break readers."""
     from freshslot.records.export import write_csv
 
-    cells = provenance.cells()
-    kinds = {**columns, **dict.fromkeys(cells, str)}
     published = [as_published(row.items()) for row in rows]
-    if published:
-        published[0] = published[0] | cells
     # A swept key may hold a flow's name, which is any text.
     header = {
         '"{}"'.format(name.replace('"', '""')) if "," in name or '"' in name else name: kind
-        for name, kind in kinds.items()
+        for name, kind in columns.items()
     }
     file = io.BytesIO()
-    write_csv(file, header, [tuple(map(row.get, kinds)) for row in published])
+    write_csv(file, header, [tuple(map(row.get, columns)) for row in published], provenance)
     return file.getvalue().decode()
 
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from freshslot.provenance import Provenance
 from freshslot.scenario.model import PolicyChoice
 from freshslot.study.bound import lower_bound
 from freshslot.study.length import run_length
 from freshslot.study.policy_result import PolicyResult, against, mean_if_known, policy_result
-from freshslot.study.provenance import Provenance
 from freshslot.study.runs import Setup
 from freshslot.study.scarcity import scarcity_warnings
 from freshslot.study.simulate import SimulationResult, as_published

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from freshslot.outputs import output_file
-from freshslot.study.provenance import Provenance
+from freshslot.provenance import Provenance
 from freshslot.text import printable
 
 BOUND = "lower bound"

@@ -21,14 +21,14 @@ _SAMPLES = 200
 
 
 def run_keeping(
-    simulation: Simulation, record: str | os.PathLike[str] | None, trace: bool
+    simulation: Simulation, command: str, record: str | os.PathLike[str] | None, trace: bool
 ) -> SimulationResult:
     stamps = _watch_stamps(simulation) if trace else None
-    result = simulation.run() if record is None else _run_recorded(simulation, record)
+    result = simulation.run() if record is None else _run_recorded(simulation, command, record)
     scarce = scarcity_warnings(
         result.label, simulation.scenario, result.pairs, result.slots - result.warmup_slots
     )
-    result = replace(result, warnings=result.warnings + scarce)
+    result = replace(result, warnings=result.warnings + scarce, command=command)
     if stamps is None:
         return result
     stamps = np.maximum.accumulate(stamps[:-1], out=stamps[:-1])
@@ -53,7 +53,9 @@ def _watch_stamps(simulation: Simulation) -> Ints:
     return stamps
 
 
-def _run_recorded(simulation: Simulation, wanted: str | os.PathLike[str]) -> SimulationResult:
+def _run_recorded(
+    simulation: Simulation, command: str, wanted: str | os.PathLike[str]
+) -> SimulationResult:
     """The costs come from the record's summary, which adds in another order, so replays agree."""
     choice = PolicyChoice(name=simulation.choice.name, parameters=simulation.choice.parameters)
     scenario = simulation.scenario.model_copy(update={"policy": choice})
@@ -64,6 +66,7 @@ def _run_recorded(simulation: Simulation, wanted: str | os.PathLike[str]) -> Sim
         simulation.slots,
         simulated=True,
         algorithm=simulation.planner.algorithm,
+        command=command,
     )
     is_shortened = simulation.warmup_slots < simulation.slots // WARMUP_DIVISOR
     run = run._replace(warmup_spares_changes=is_shortened)
@@ -87,7 +90,8 @@ def _run_recorded(simulation: Simulation, wanted: str | os.PathLike[str]) -> Sim
     try:
         while simulation.slot < simulation.slots:
             simulation.advance(math.ceil(simulation.slots / _SAMPLES))
-            recorder.status(_status(simulation))
+            recorder.status(status := _status(simulation))
+            totals.status(status)
         summary = totals.summary()
     finally:
         recorder.close(summary)

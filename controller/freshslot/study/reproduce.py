@@ -13,12 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from freshslot.outputs import save_text
 from freshslot.policies.registry import algorithm_of
+from freshslot.provenance import Provenance
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.bound import lower_bound
 from freshslot.study.graphs import all_to_all, cost_star, line, weighted_star
 from freshslot.study.jobs import Progress, run_jobs, stop_if_cancelled
 from freshslot.study.plots import BOUND, add_provenance, look_of, new_figure, save
-from freshslot.study.provenance import Provenance
 from freshslot.study.resolve import with_targets
 from freshslot.study.simulate import Simulation, simulate
 from freshslot.text import policy_label

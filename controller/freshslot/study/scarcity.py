@@ -7,7 +7,7 @@ from freshslot.scenario.model import Destination, Scenario
 from freshslot.study.simulate import PairResult
 from freshslot.text import some_of
 
-_FEW_UPDATES = 10
+FEW_UPDATES = 10
 _LONG_WAIT = 1 / 3
 """A wait is long if it takes this share of the measured slots."""
 _HEAVY_PEAK = 0.1
@@ -45,9 +45,9 @@ def _about_updates(pair: PairResult, measured_slots: int) -> str | None:
             "too few updates arrived after the warm-up for {}, so there is no mean age and no "
             "cost; if updates are rare and have not stopped, give more --slots"
         )
-    if pair.measured_updates < _FEW_UPDATES:
+    if pair.measured_updates < FEW_UPDATES:
         return (
-            f"fewer than {_FEW_UPDATES} updates arrived after the warm-up for {{}}, "
+            f"fewer than {FEW_UPDATES} updates arrived after the warm-up for {{}}, "
             "so the mean is rough; give more --slots"
         )
     if pair.last_age > _LONG_WAIT * measured_slots:

@@ -101,6 +101,8 @@ class SimulationResult:
     scenario: str = ""
     duration_seconds: float = 0.0
     version: str = __version__
+    command: str = field(default="", compare=False)
+    """This makes the run again, with the scenario in place of FILE."""
 
     @property
     def label(self) -> str:

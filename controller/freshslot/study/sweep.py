@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from freshslot.policies.plugin_loading import make_plugin, unused_copy
 from freshslot.policies.registry import BUILT_IN, check_choice, is_plugin, misfit
+from freshslot.provenance import Provenance
 from freshslot.scenario import spelling
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.compare import ComparisonPlan, every_built_in, labelled, too_slow
@@ -26,7 +27,6 @@ from freshslot.study.emulated import Emulator
 from freshslot.study.kept_runs import KeptRuns
 from freshslot.study.measures import Measure, measure_for
 from freshslot.study.no_effect import keys_without_effect
-from freshslot.study.provenance import Provenance
 from freshslot.study.runs import Setup, Workers, run_all
 from freshslot.study.simulate import as_published
 from freshslot.study.vary import Point, Value, as_text, describe, takes

@@ -10,6 +10,7 @@ from typing import Any, TextIO
 from freshslot.children import Child
 from freshslot.daemon.assembly import DaemonOptions, serve
 from freshslot.daemon.loop import Loop
+from freshslot.provenance import time_flag
 from freshslot.scenario.changes import covering_slots, missed_changes
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.movement import check_has_truth
@@ -44,6 +45,7 @@ def demo(
     check_has_truth(scenario)
     duration_s = demo_duration_s(scenario, options.duration_s)
     options = replace(options, duration_s=duration_s, is_demo=True)
+    options = options.with_command("demo", scenario, {"control-delay": time_flag(delay_s or None)})
     loop = Loop("tcp://127.0.0.1:*", None)
     flags = [f"--controller={loop.server.endpoint}", f"--seed={options.seed}", "--json", "--quiet"]
     flags += ["--slot=auto" if scenario.slot_is_auto else f"--slot={scenario.slot_s}s"]

@@ -13,14 +13,17 @@ from typing import NamedTuple
 from freshslot.accounting.feed import Change, ClosedSlots, Note, RunInfo, Status
 from freshslot.accounting.totals import Summary
 from freshslot.daemon.assembly import Daemon, DaemonOptions
-from freshslot.monitor.telemetry import RECORD_ERROR, Telemetry
+from freshslot.monitor.telemetry import Telemetry
 from freshslot.policies.plugin_loading import plugin_class
 from freshslot.policies.registry import is_plugin
+from freshslot.provenance import condition_flags, span_flag
 from freshslot.records.writer import Recorder, reserve_record
 from freshslot.scenario.model import Scenario
 from freshslot.study.draws import SharedGenerators
+from freshslot.summary_text import RECORD_ERROR, emulation_assumptions
 from freshslot.testbed.airs import make_channels, open_air
 from freshslot.testbed.outage import ControllerOutage, OutageAges
+from freshslot.testbed.run_warnings import run_warnings
 from freshslot.testbed.true_ages import TrueAges, TrueArrival
 from freshslot.testbed.virtual_daemon import DaemonProcess
 from freshslot.text import seconds, some_of
@@ -54,6 +57,16 @@ class Conditions(NamedTuple):
     By default that is `WIFI_HOST_TIME_S`, or no time on the model air.
     """
     outage: ControllerOutage | None = None
+
+    @property
+    def air_name(self) -> str:
+        return self.air if isinstance(self.air, str) else "custom"
+
+    def flags(self) -> dict[str, object]:
+        flags = condition_flags(self._asdict() | {"air": self.air_name})
+        if outage := self.outage:
+            flags |= {"outage": span_flag((outage.start_s, outage.end_s)), "base": outage.base}
+        return flags
 
 
 def emulate(
@@ -105,6 +118,7 @@ class Emulation:
             conditions.outage.check(scenario, options.duration_s)
         # Every node would repeat what the controller says once.
         logging.getLogger("freshslot.agent").setLevel(logging.ERROR)
+        options = options.with_command("emulate", scenario, conditions.flags())
         self._scenario, self._options = scenario, options
         self._conditions, self._warmup_s = conditions, warmup_s
         self.world = VirtualWorld(random.Random(options.seed))
@@ -189,8 +203,10 @@ class Emulation:
         summary["true_p99_age_seconds"] = max(tails_s) if has_mean else None
         summary |= self.daemon.real.choices()
         summary["collisions"] = self.air.counts["collisions"] + self.air.counts["half_duplex"]
+        summary["assumptions"] = emulation_assumptions(self._describe())
+        summary["warnings"] = list(run_warnings(summary, scenario))
         summary["emulation"] = {
-            "air": self._air_name(),
+            "air": self._conditions.air_name,
             "control_delay_seconds": self._conditions.control_delay_s,
             "host_time_seconds": [each / 1e6 for each in self.network.host_time_us],
             "frames": dict(self.air.frames),
@@ -285,15 +301,13 @@ class Emulation:
         self._closed_slots = end_slot
         self._true_ages.close_slots(end_slot, epoch_us, self._arrivals)
 
-    def _air_name(self) -> str:
-        return self._conditions.air if isinstance(self._conditions.air, str) else "custom"
-
     def _describe(self) -> str:
         least_us, most_us = self.network.host_time_us
         span = " to ".join(seconds(each / 1e6) for each in sorted({least_us, most_us}))
         hosts = f"{span} a frame" if most_us else "no time"
         delay = seconds(self._conditions.control_delay_s)
-        return f"the {self._air_name()} air, {delay} of control delay and hosts that take {hosts}"
+        air = self._conditions.air_name
+        return f"the {air} air, {delay} of control delay and hosts that take {hosts}"
 
 
 class EmulationSink(Telemetry):

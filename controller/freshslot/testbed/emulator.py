@@ -1,34 +1,27 @@
 """Make the runs of `compare --air`, and put their summaries in the terms of a comparison."""
 
 import math
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, fields
 from typing import Any
 
 from freshslot.accounting.totals import Summary
 from freshslot.daemon.assembly import DaemonOptions
-from freshslot.monitor.telemetry import RECORD_ERROR
-from freshslot.scenario.changes import missed_changes
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.emulated import EmulatedPair, EmulationResult
 from freshslot.study.jobs import stop_if_cancelled
 from freshslot.study.simulate import SimulationResult
-from freshslot.summary_text import grants_word, pair_name
+from freshslot.summary_text import RECORD_ERROR
 from freshslot.testbed.airs import AIRS
 from freshslot.testbed.emulation import Conditions, Emulation
-from freshslot.text import some_of
 from freshslot_agent import InputError, RunError
 from freshslot_sim.ns3.build import SOURCES, compiled
 
 USUAL_DURATION_S = 20.0
 _RUN_KEYS = (
-    *("policy", "scenario", "seed", "lag"),
+    *("policy", "scenario", "seed", "lag", "command"),
     *("slots", "warmup_slots", "slot_seconds", "duration_seconds"),
 )
-_FEW_UPDATES = 10
-_MANY_MISSED = 0.05
-"""A run that missed over this share of its grants says more about its slot than its policy."""
 
 
 @dataclass(frozen=True)
@@ -73,38 +66,38 @@ class VirtualTimeEmulator:
         options = DaemonOptions(
             "", duration_s=self.duration_s, lag=lag, seed=seed, warns_if_stale=False
         )
-        summary, settled = _run(scenario, choice, options, self.conditions)
-        return SimulationResult(**_shared_fields(summary, settled))
+        summary = _run(scenario, choice, options, self.conditions)
+        return SimulationResult(**_shared_fields(summary))
 
 
 def emulation_result(
     scenario: Scenario, choice: PolicyChoice, options: DaemonOptions, conditions: Conditions
 ) -> EmulationResult:
-    summary, settled = _run(scenario, choice, options, conditions)
+    summary = _run(scenario, choice, options, conditions)
     if RECORD_ERROR in summary:
         raise RunError(summary[RECORD_ERROR])
     true_age_s = summary["true_age_seconds"]
-    shared = _shared_fields(summary, settled)
+    shared = _shared_fields(summary)
     return EmulationResult(**shared, true_age_seconds=true_age_s, summary=summary)
 
 
 def _run(
     scenario: Scenario, choice: PolicyChoice, options: DaemonOptions, conditions: Conditions
-) -> tuple[Summary, Scenario]:
+) -> Summary:
     scenario = options.applied_to(scenario.model_copy(update={"policy": choice}))
     with closing(Emulation(scenario, options, conditions)) as emulation:
         while not emulation.is_finished:
             stop_if_cancelled()
             emulation.step()
-        return emulation.finish(), emulation.scenario
+        return emulation.finish()
 
 
-def _shared_fields(summary: Summary, scenario: Scenario) -> dict[str, Any]:
+def _shared_fields(summary: Summary) -> dict[str, Any]:
     return {key: summary[key] for key in _RUN_KEYS} | {
         "cost": math.inf if summary["cost"] is None else summary["cost"],
         "pairs": tuple(map(_pair, summary["pairs"])),
-        "assumptions": (f"the testbed has {summary['emulation']['text']}",),
-        "warnings": tuple(_warnings(summary, scenario)),
+        "assumptions": tuple(summary["assumptions"]),
+        "warnings": tuple(summary["warnings"]),
         "algorithm": summary["algorithm"] or summary["policy"],
     }
 
@@ -113,23 +106,6 @@ def _pair(pair: dict[str, Any]) -> EmulatedPair:
     has_mean = pair["mean_age"] is not None
     return EmulatedPair(
         **{key.name: pair[key.name] for key in fields(EmulatedPair) if key.name in pair},
-        debt=None,
         counted_age=pair["mean_age"] if has_mean else math.inf,
         counted_cost=pair["mean_cost"] if has_mean else math.inf,
     )
-
-
-def _warnings(summary: Summary, scenario: Scenario) -> Iterator[str]:
-    if missed := missed_changes(scenario, 0, summary["slots"]):
-        yield f"{missed}; give a longer --duration"
-    under = f"under {summary['policy']}"
-    if rare := [pair_name(p) for p in summary["pairs"] if p["measured_updates"] < _FEW_UPDATES]:
-        yield (
-            f"{under}, fewer than {_FEW_UPDATES} updates arrived after the warm-up for "
-            f"{some_of(rare)}; give a longer --duration, or look at one run with `emulate`"
-        )
-    if summary["missed"] + summary["late"] > _MANY_MISSED * summary["grants"]:
-        yield (
-            f"{under}, over {_MANY_MISSED:.0%} of the {grants_word(summary['has_slots'])} were "
-            "missed or late; `emulate` gives the causes"
-        )

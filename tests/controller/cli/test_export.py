@@ -88,7 +88,8 @@ def test_a_grant_has_a_row_for_each_receiver_and_a_probe_has_no_flow(tmp_path, c
         [ClosedSlots(2, 0, grants, [], 0)],
     )
     assert main(["export", "two", "--out", "-"]) == 0
-    assert capsys.readouterr().out.splitlines() == [
+    rows = csv.reader(io.StringIO(capsys.readouterr().out))
+    assert [",".join(row[:11]) for row in rows] == [
         "slot,time_s,grant,flow,probe,sender,fate,cause,receiver,outcome,time_of_day",
         "0,0.0,0,a,false,b,delivered,,a,lost,1970-01-01T00:00:00.000+00:00",
         "0,0.0,0,a,false,b,delivered,,c,delivered,1970-01-01T00:00:00.000+00:00",

@@ -30,6 +30,7 @@ def testbed(tmp_path):
             for (flow, end), age_s in zip(scenario.pairs, AGES_S[name], strict=True)
         ]
         run = {"policy": name, "algorithm": None, "slots": 6000, "slot_seconds": 0.01}
+        run |= {"scenario": "lab", "version": "1", "seed": 0, "command": "freshslot run FILE"}
         return run | {"grants": 0, "missed_by_cause": {"stall": 44, "late": 0}, "pairs": pairs}
 
     def compare(policies, as_json=False, **options):
@@ -83,3 +84,4 @@ def test_the_table_keeps_each_runs_caveats(testbed, capsys):
     first, second = capsys.readouterr().out.split("age-debt ran")
     assert "missed by cause: 44 stall\n" in first and "age unknown" not in first
     assert "age unknown in up to 36 slots" in second
+    assert "made by freshslot 1 from lab, with seed 0: freshslot run " in second

@@ -199,12 +199,16 @@ def test_a_choice_of_nothing_is_refused(night, command, flags, message, capsys):
 
 
 def test_an_export_keeps_the_rows_of_the_span_and_the_pair(exported):
+    def figures(rows):
+        return [row | {"command": None, "scenario_text": None} for row in rows]
+
     feed = SyntheticFeed(grid_scenario(2, 3))
     write("r", feed, steady(feed, 1000))
     for table in ("ages", "updates", "grants"):
-        whole = exported("r", "--table", table)
+        whole = figures(exported("r", "--table", table))
         wanted = [row for row in whole if 205 <= int(row["slot"]) < 400 and row["flow"] == "n3"]
-        assert exported("r", "--table", table, "--from=2.05s", "--to=4s", "--pair=n3:n0") == wanted
+        chosen = exported("r", "--table", table, "--from=2.05s", "--to=4s", "--pair=n3:n0")
+        assert figures(chosen) == wanted
         assert wanted[0]["time_of_day"].startswith("2026-12-31T23:59:52.")
 
 

@@ -1,6 +1,8 @@
-"""What programs do at their agents shows in the status and in a record."""
+"""What programs do at their agents shows in the status and in a record and its report."""
 
-from freshslot.accounting.feed import NodeStatus
+import re
+
+from freshslot.accounting.feed import NodeStatus, Note
 from freshslot.cli.main import main
 from freshslot.monitor.http import state
 from freshslot.monitor.status import status_lines
@@ -24,3 +26,19 @@ def test_a_record_exports_the_counts(tmp_path):
     rows = (tmp_path / "out/applications.csv").read_text().splitlines()[1:]
     expected = ["a,sent_messages,7", "a,failed_messages,2", "c,received_messages,5"]
     assert [",".join(row.split(",")[2:5]) for row in rows] == expected
+
+
+def test_the_report_adds_up_a_bridges_drops_over_its_agents(tmp_path):
+    feed, events = SyntheticFeed(line_scenario()), []
+    for drops in (3, 40, "restarted", 500, 6000):
+        if drops == "restarted":
+            events.append(Note(100, "restarted", "b"))
+        else:
+            nodes = [NODES[0], NODES[1]._replace(counters={"bridge_drops": drops}), NODES[2]]
+            events += [feed.batch(50), feed.status(nodes=nodes)]
+    write_record(tmp_path / "run.fsr", feed.run, events)
+    page = tmp_path / "run.html"
+    assert main(["report", str(tmp_path / "run.fsr"), "--no-simulation", "-o", str(page)]) == 0
+    section = re.search(r'id="applications">(.*?)</section>', page.read_text(), re.DOTALL)[1]
+    words = " ".join(re.sub("<.*?>", " ", section).split())
+    assert "bridge drops a 7 0 2 0 0 b 0 0 0 0 6,040 c 0 5 0 0 0" in words

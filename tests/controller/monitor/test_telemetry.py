@@ -113,6 +113,7 @@ def test_a_stalled_observer_blocks_nothing_and_is_replaced(feed, monkeypatch, ca
             twin.slots_closed(batch)
             telemetry.slots_closed(batch)
         assert served(telemetry, feed)["cost"] == twin.summary()["cost"]
+        twin.status(feed.status())
         assert telemetry.close() == twin.summary()
     assert "behind the run" in caplog.text
     assert not Path(f"/proc/{stalled}").exists()

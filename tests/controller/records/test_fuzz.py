@@ -12,6 +12,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from freshslot.provenance import Provenance
 from freshslot.records.expectation import Expectation
 from freshslot.records.export import TABLES, table_rows, write_csv, write_parquet
 from freshslot.records.format import PREAMBLE, read_entries
@@ -91,7 +92,7 @@ def use(tmp_path_factory):
         assert render_report([chosen], expect).encode().endswith(b"</html>\n")
         for name, table in TABLES.items():
             rows = list(islice(table_rows(record, name, None, Selection()), 300))
-            write_csv(io.BytesIO(), table.columns, rows)
+            write_csv(io.BytesIO(), table.columns, rows, Provenance())
             write_parquet(io.BytesIO(), table.columns, rows, {})
         return result
 

@@ -15,9 +15,9 @@ from PIL import Image
 
 import freshslot
 from freshslot.cli.main import main
+from freshslot.provenance import Provenance
 from freshslot.study import bands
 from freshslot.study.graphs import generated
-from freshslot.study.provenance import Provenance
 from support.band_coverage import held, repeated
 
 POLICIES = ["relay-index", "round-robin"]

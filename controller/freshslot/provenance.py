@@ -1,10 +1,15 @@
 """What a table or a plot carries, so that it can be made again."""
 
 import json
+import shlex
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from freshslot.scenario.data import to_data
-from freshslot.scenario.model import Scenario
+from freshslot.scenario.model import PolicyChoice, Scenario
+from freshslot.scenario.policy import policy_text
+from freshslot.scenario.write import time_text
 from freshslot_agent import __version__
 
 _CELL_CHARACTERS = 30_000
@@ -34,6 +39,42 @@ class Provenance:
             for part, start in enumerate(range(0, len(text) or 1, _CELL_CHARACTERS), 1):
                 cells[f"{name}_{part}" if start else name] = text[start : start + _CELL_CHARACTERS]
         return cells
+
+
+def command_line(words: Iterable[str], flags: Mapping[str, object]) -> str:
+    """A flag is left out if it is None or False, and stands alone if it is True."""
+    line = ["freshslot", *words]
+    for flag, value in flags.items():
+        if value is True:
+            line.append(f"--{flag}")
+        elif value is not None and value is not False:
+            line += [f"--{flag}", str(value)]
+    return shlex.join(line)
+
+
+def run_command(
+    name: str, scenario: Scenario, policy: PolicyChoice, flags: Mapping[str, object]
+) -> str:
+    """The scenario is called FILE, so that a summary is the same wherever that was read from."""
+    slot = "auto" if scenario.slot_is_auto else time_text(scenario.slot_s)
+    return command_line([name, "FILE"], {"policy": policy_text(policy), "slot": slot, **flags})
+
+
+def condition_flags(conditions: Mapping[str, Any]) -> dict[str, object]:
+    """Return the flags for these fields of `Conditions`."""
+    return {
+        "air": conditions.get("air"),
+        "control-delay": time_flag(conditions.get("control_delay_s")),
+        "host-time": span_flag(conditions.get("host_time_s")),
+    }
+
+
+def time_flag(time_s: float | None) -> str | None:
+    return None if time_s is None else time_text(time_s)
+
+
+def span_flag(ends_s: Iterable[float] | None) -> str | None:
+    return None if ends_s is None else "..".join(map(time_text, ends_s))
 
 
 def one_line(scenario: Scenario) -> str:
