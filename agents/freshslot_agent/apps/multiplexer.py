@@ -40,7 +40,7 @@ _FORMER_FLOWS_REMEMBERED = 64
 """A flow that comes back may offer messages again which subscribers have already taken."""
 _WAIT_PER_REDATING = 50
 """Nodes date their copies anew after a restart of the controller, and in a flood. A copy may then
-seem later than a poll, and block it. So a poll that is stuck gains this share of its wait."""
+seem later than a poll or its answer, and block it. So those gain this share of a wait in vain."""
 _LEAST_WINDOW_BYTES = 256
 _HEAD_BYTES = 48
 _LEAST_ACK_TIMEOUT_US, _ACK_TIMEOUT_SLOTS = 1_000_000, 100
@@ -52,13 +52,16 @@ _BYTES_PER_HOLDOFF_US = 16
 class _OwnFlow:
     def __init__(self, incarnation: int, topics: Topics, outbox: Outbox) -> None:
         self.incarnation, self.topics, self.outbox = incarnation, topics, outbox
-        self.stamp_us = self.posted_us = self.holdoff_until_us = -NEVER
+        self.stamp_us = self.holdoff_until_us = -NEVER
+        self.posted_us = NEVER
         self.has_arrived = False
         """The controller has said that each destination that is up holds the last update."""
 
     def repeat_stamp_us(self, now_us: int) -> int:
         """Return the date for an update without new messages, which must flatter no age."""
-        is_stuck = self.outbox.is_unanswered and not self.has_arrived
+        is_stuck = (
+            self.outbox.is_unanswered or self.topics.is_asked_again
+        ) and not self.has_arrived
         gain_us = (now_us - self.posted_us) // _WAIT_PER_REDATING if is_stuck else 0
         return max(self.topics.newest_us, self.stamp_us + max(gain_us, 1))
 
@@ -198,10 +201,10 @@ class Multiplexer:
         return row.destinations if row else ()
 
     def _return_flow(self, flow: str) -> str | None:
-        """A flow without samples is best, since there an acknowledgement need not wait."""
+        """A flow that no program uses is best, since there an acknowledgement need not wait."""
         incoming = self._row(flow)
         choices = [
-            (self._has_samples(row.name), len(row.destinations), row.name)
+            (self._is_used(row.name), len(row.destinations), row.name)
             for row in self._config.flows.values()
             if incoming and incoming.source in row.destinations and row.sampling == "application"
         ]
@@ -216,8 +219,11 @@ class Multiplexer:
             if row.is_destination and row.sampling == "application"
         }
 
-    def _has_samples(self, flow: str) -> bool:
-        return flow in self._plain or (flow in self._own and self._own[flow].topics.has_samples)
+    def _is_used(self, flow: str) -> bool:
+        own = self._own.get(flow)
+        return flow in self._plain or (
+            own is not None and (own.topics.has_samples or own.outbox.is_used)
+        )
 
     @contextmanager
     def _changing(self, flow: str) -> Iterator[_OwnFlow]:
@@ -291,7 +297,8 @@ class Multiplexer:
                 if name != return_flow:
                     own.topics.drop_ack(flow)
             if return_flow:
-                self._own_flow(return_flow).topics.put_ack(ack, now_us)
+                carrier = self._own_flow(return_flow)
+                carrier.topics.put_ack(ack, carrier.outbox.is_used, now_us)
             elif is_urgent:
                 self._node.ping_early(now_us)
 

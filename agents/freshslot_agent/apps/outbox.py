@@ -77,6 +77,10 @@ class Outbox:
         return len(self._queue)
 
     @property
+    def is_used(self) -> bool:
+        return self._next_number > 0
+
+    @property
     def deadline_us(self) -> int:
         return min(self._poll_us, self._expiry_us) if self._queue else NEVER
 

@@ -34,6 +34,8 @@ class Topics:
     def __init__(self, flow: str) -> None:
         self.room_bytes = 0
         self.is_changed = False
+        self.is_asked_again = False
+        """A poll has asked again for an acknowledgement that the last update carried."""
         self.newest_us = -NEVER
         """The freshest of all that was put here is dated to this time."""
         self._flow = flow
@@ -61,12 +63,13 @@ class Topics:
         self._keep(TopicRow(topic, self._serial, 0, payload), sampled_us)
         self._note_change(sampled_us)
 
-    def put_ack(self, ack: AckRow, now_us: int) -> None:
-        """It must not make the flow look fresh if it is among samples, or only answers a poll."""
+    def put_ack(self, ack: AckRow, has_messages: bool, now_us: int) -> None:
+        """It must not make a flow of samples or messages look fresh, nor any if it is a repeat."""
         last = self._acks.get(ack.flow)
         is_repeat = last is not None and last.row._replace(serial=ack.serial) == ack
+        self.is_asked_again |= is_repeat
         self._acks[ack.flow] = _RepeatedRow(ack, now_us)
-        self._note_change(-NEVER if self._samples or is_repeat else now_us)
+        self._note_change(-NEVER if self._samples or has_messages or is_repeat else now_us)
 
     def drop_ack(self, flow: str) -> None:
         self._acks.pop(flow, None)
@@ -76,7 +79,7 @@ class Topics:
 
     def load(self, stamp_us: int, now_us: int) -> tuple[tuple[TopicRow, ...], tuple[AckRow, ...]]:
         """Return the rows for an update that is made now, and is dated to `stamp_us`."""
-        self.is_changed, self.newest_us = False, stamp_us
+        self.is_changed, self.is_asked_again, self.newest_us = False, False, stamp_us
         for entry in self._entries():
             entry.carried_us = min(entry.carried_us, now_us)
         samples = tuple(

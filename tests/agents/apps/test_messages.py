@@ -49,6 +49,16 @@ def test_messages_and_topics_go_on_while_nodes_flood_without_a_controller():
     assert [entry for entry in bed.got("d") if entry.topic] == [bed.published[0], late]
 
 
+def test_acknowledgements_cross_a_flood_on_a_flow_that_has_carried_a_message():
+    bed = line_bed(lease="10min")
+    bed.publish("d", "back-d", reliable=True)
+    bed.run(1).kill_daemon()
+    sent = send(bed.run(2), 100)
+    while not sent[-1].receipts and bed.world.now < 15e6:
+        bed.run(0.5)
+    assert bed.got("d") == sent and sent[-1].receipts == [None]
+
+
 def test_a_message_is_not_handed_over_after_its_lifetime():
     bed = line_bed()
     bed.agents["d"].is_subscribed = False
@@ -115,13 +125,14 @@ def test_a_full_queue_refuses_with_the_remedy_and_loses_nothing():
     assert_delivered(bed.run(1), "b")
 
 
-def test_an_acknowledgement_does_not_make_a_flow_of_samples_look_fresh():
+@pytest.mark.parametrize("reliable", [False, True])
+def test_an_acknowledgement_does_not_make_a_program_s_flow_look_fresh(reliable):
     bed = line_bed("ab", 1)
-    bed.publish("b", "back-b")
+    bed.publish("b", "back-b", reliable=reliable)
     store = bed.run(0.5).agents["a"].logic.run.store
     before_us = store.held[1].stamp_us
-    send(bed, 5)
-    assert_delivered(bed.run(2), "b")
+    sent = send(bed, 5)
+    assert bed.run(2).got("b") == sent and sent[-1].receipts == [None]
     assert store.held[1].stamp_us - before_us < 1000
 
 
