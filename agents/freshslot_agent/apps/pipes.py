@@ -118,7 +118,7 @@ class MessagePipe:
                     raise RunError(
                         f"no confirmation in {self._timeout_s:g} s, so see in `freshslot status` "
                         "whether every destination is reachable; the agent keeps trying with "
-                        f"the last {waiting} messages, and logs any that fail"
+                        f"what is unconfirmed ({waiting}), and logs any message that fails"
                     )
             except DeliveryError as error:
                 self._note(error)

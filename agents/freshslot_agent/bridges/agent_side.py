@@ -49,6 +49,9 @@ def choose_flows(
     ending = {each["name"]: each for each in flows if each["source"] != node}
     usable = {**(starting if bridge.publishes else {}), **(ending if bridge.subscribes else {})}
     if flow is None:
+        if bridge.publishes and len(starting) > 1:
+            names = ", ".join(map(repr, starting))
+            raise InputError(f"give --flow, since node {node!r} is the source of {names}")
         return BridgedFlows()
     if not (named := _named(flow, usable)):
         verbs = " or ".join(["start"] * bridge.publishes + ["end"] * bridge.subscribes)
@@ -63,12 +66,19 @@ def choose_flows(
     if back is not None and not _named(back, starting):
         raise _no_such_flow("--back", back, f"start at node {node!r}", starting)
     peers = {ending[name]["source"] for name in named}
-    opposing = [
-        name
+    return BridgedFlows(back or _flow_back_to(peers, starting), (flow,))
+
+
+def _flow_back_to(peers: set[str], starting: dict[str, Any]) -> str:
+    """Take the flow that reaches the most peers and the fewest others, who might obey it too."""
+    reached = {
+        name: set(each["to"])
         for name, each in starting.items()
         if peers.intersection(each["to"]) and each["sampling"] == "application"
-    ]
-    return BridgedFlows(back or next(iter(opposing), ""), (flow,))
+    }
+    return min(
+        reached, key=lambda name: (len(peers - reached[name]), len(reached[name])), default=""
+    )
 
 
 def _named(name: str, flows: dict[str, Any]) -> list[str]:

@@ -45,6 +45,13 @@ def test_the_name_of_a_flow_with_several_sources_stands_for_each_of_them():
     assert choose_flows(TWO_WAY, "pose", "orders", "r1", flows) == ("pose/r1", ("orders",))
 
 
+def test_commands_for_one_robot_do_not_take_a_flow_to_all():
+    pose = {"name": "pose", "source": "base", "to": ["drone", "rover"], "sampling": "application"}
+    assert choose_flows(TWO_WAY, "down", None, "base", [pose, *FLOWS]).outgoing == "up"
+    with pytest.raises(InputError, match=r"give --flow, .* 'pose', 'up'"):
+        choose_flows(TWO_WAY, None, None, "base", [pose, *FLOWS])
+
+
 def test_a_bridge_passes_on_no_message_that_is_older_than_its_own_lifetime():
     stop, emitted = threading.Event(), []
     updates = [Update("up", b"go", time.monotonic() - age_s) for age_s in (100, 10)]
