@@ -88,7 +88,7 @@ class PolicyResult:
 
     @property
     def why_no_cost(self) -> str:
-        return why_no_mean(min(pair.updates for pair in self.pairs))
+        return f"{why_no_mean(min(pair.updates for pair in self.pairs))} for a pair"
 
 
 def mean_if_known(values: Iterable[float | None]) -> float | None:

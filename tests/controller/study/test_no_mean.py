@@ -96,7 +96,7 @@ def test_a_policy_that_starves_a_light_pair_ranks_last_and_has_no_cost(capsys, t
     words += ["--policy", "support.study_cases:OnlyTheFirst,round-robin"]
     assert main([*words, "--plot", str(tmp_path / "costs.svg")]) == 0
     fair, starving = capsys.readouterr().out.splitlines()[3:5]
-    assert fair.startswith("round-robin") and starving.endswith("no update arrived")
+    assert fair.startswith("round-robin") and starving.endswith("no update arrived for a pair")
     assert "no update arrived" in (tmp_path / "costs.svg").read_text()
     assert main([*words, "--csv"]) == 0
     _, row = csv.DictReader(io.StringIO(capsys.readouterr().out))
