@@ -1,8 +1,10 @@
 """A record's worst spikes with their causes, as objects, as JSON and as text."""
 
 from collections.abc import Iterator
+from statistics import median
 from typing import Any, NamedTuple
 
+from freshslot.accounting.feed import AbsenceTotals
 from freshslot.explain.disruptions import SpikeCause
 from freshslot.explain.evidence import gather_evidence
 from freshslot.explain.spikes import MOST_SPIKES, Spike, find_spikes
@@ -44,6 +46,8 @@ class Explanation(NamedTuple):
     """The worst is first."""
     by_chance: int
     """The scenario's own bursts, sampling or discovery explain this many more."""
+    floods: set[AbsenceTotals]
+    """The destinations of spikes told afterwards that floods had brought them these updates."""
 
     def incidents(self) -> list[Incident]:
         incidents: list[Incident] = []
@@ -62,6 +66,12 @@ class Explanation(NamedTuple):
     def remarks(self) -> Iterator[str]:
         if not self.spikes:
             yield "No spike: no pair was far older than it usually gets."
+        if peaks_s := [flood.peak_age_us / 1e6 for flood in self.floods]:
+            pairs = counted(len({(each.flow, each.destination) for each in self.floods}), "pair")
+            yield (
+                f"Floods, which the peaks above leave out, kept {pairs} going. Those report a "
+                f"median peak of {seconds(median(peaks_s))}, and {seconds(max(peaks_s))} at worst."
+            )
         if len(self.spikes) + self.by_chance == MOST_SPIKES:
             yield f"Only {MOST_SPIKES} spikes were looked into; give a span or a pair for others."
         if self.by_chance:
@@ -116,8 +126,8 @@ class Explanation(NamedTuple):
 def explain(record: Record, selection: Selection) -> Explanation:
     spikes = find_spikes(record, selection)
     selection.check_within(record)
-    judged = (
-        [(each.spike, judge(each)) for each in gather_evidence(record, spikes)] if spikes else []
-    )
+    evidence = gather_evidence(record, spikes) if spikes else []
+    judged = [(each.spike, judge(each)) for each in evidence]
     found = [(spike, finding) for spike, finding in judged if finding]
-    return Explanation(record, selection, found, len(judged) - len(found))
+    floods = {each.totals for each in evidence if each.totals and each.totals.is_flood}
+    return Explanation(record, selection, found, len(judged) - len(found), floods)

@@ -130,6 +130,9 @@ class _Finder:
         self.present: list[_PairWatch | None] = []
         """Each pair of the scenario in force has its watch, unless it was not chosen."""
         self.slot = 0
+        self._restart_slot: int | None = None
+        self._rejoining: dict[_PairWatch, int] = {}
+        """A restart in this slot dropped each of these pairs, until its node joins again."""
         self._selection, self._slot_us = selection, round(scenario.slot_s * 1e6)
         self.adopt(scenario)
 
@@ -142,11 +145,20 @@ class _Finder:
                     self.watches[names] = _PairWatch(names, 0, self._slot_us, self._selection)
                 watch = self.watches[names]
                 watch.sample_gap = max(watch.sample_gap, sample_gap(flow))
-                if watch not in before:
+                if watch not in before and self._rejoining.pop(watch, None) is None:
                     watch.begin(self.slot)
             self.present.append(watch)
         for removed in filter(None, before.difference(self.present)):
-            removed.end(self.slot)
+            if scenario.discovers_links and self.slot == self._restart_slot:
+                self._rejoining[removed] = self.slot
+            else:
+                removed.end(self.slot)
+
+    def finish(self) -> None:
+        for watch in filter(None, self.present):
+            watch.end(self.slot)
+        for watch, slot in self._rejoining.items():
+            watch.end(slot)
 
     def slots_closed(self, closed: ClosedSlots) -> None:
         present = self.present
@@ -167,6 +179,8 @@ class _Finder:
                 watch.end(gap.first_slot)
                 watch.begin(gap.end_slot)
         self.slot = gap.end_slot
+        if is_restart:
+            self._restart_slot = self.slot
 
 
 def find_spikes(record: Record, selection: Selection) -> list[Spike]:
@@ -181,8 +195,7 @@ def find_spikes(record: Record, selection: Selection) -> list[Spike]:
             finder.skip(event, is_restart=event.first_slot == restart_slot)
         elif isinstance(event, Note) and event.kind == RESTART:
             restart_slot = event.slot
-    for watch in filter(None, finder.present):
-        watch.end(finder.slot)
+    finder.finish()
     return _worst_of(spike for watch in finder.watches.values() for spike in watch.spikes())
 
 

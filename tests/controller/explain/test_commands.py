@@ -269,6 +269,29 @@ def test_the_records_of_a_restarted_run_are_joined_in_order(restarted, spikes, e
     assert " 15 00:00:25 " in text
 
 
+def test_a_node_that_joins_again_after_a_restart_has_one_spike(spikes):
+    flows = "flows: [{name: pose, sources: all, to: a}]"
+    listed, joined = (
+        scenario_from_text(f"nodes: [{nodes}]\nlinks: discover\n{flows}", "swarm")
+        for nodes in ("a, b", "a, b, c")
+    )
+
+    def served(first_slot):
+        for slot in range(first_slot, 301):
+            fresh = [Fresh(slot, pair, (slot - 1) * 10_000, slot * 10_000) for pair in (0, 1)]
+            yield ClosedSlots(slot, 0, [], fresh, 0)
+
+    feed = SyntheticFeed(LINE)
+    feed.run = feed.run._replace(scenario=joined)
+    write("first", feed, served(1))
+    feed.run = feed.run._replace(scenario=listed)
+    held = ClosedSlots(10, 0, [], [Fresh(1, 1, -17_000_000, -17_000_000)], 0)
+    events = [Change(joined, feed.run.policy, "admitting 'c'", ""), held, *served(151)]
+    write("second", feed, events, BEFORE_MIDNIGHT + 20)
+    (spike,) = (each for each in spikes("first", "second") if each["flow"] == "pose/c")
+    assert [spike["start_seconds"], spike["end_seconds"]] == pytest.approx([3, 21.5], abs=0.3)
+
+
 def test_a_restart_with_another_slot_keeps_its_times(spikes):
     feed = SyntheticFeed(LINE.model_copy(update={"slot_s": 0.025}))
     write("first", feed, steady(feed, 400), BEFORE_MIDNIGHT - 20)
@@ -293,6 +316,9 @@ def test_an_emulated_outage_of_the_controller_is_joined_and_tells_of_the_flood(t
     assert (spike["cause"], spike["is_upper_bound"]) == ("control", True)
     assert 2.5 < spike["start_seconds"] < 3.5 and spike["end_seconds"] > 11
     assert "by flooding, b got" in spike["text"]
+    with redirect_stdout(io.StringIO()) as text:
+        assert main(["explain", "r.fsr", "r-2.fsr"]) == 0
+    assert re.search(r"kept 1 pair going\. Those report a median peak of \d+ ms", text.getvalue())
 
 
 def test_a_restart_under_a_timetable_on_lease_tells_what_arrived_meanwhile(spikes):
