@@ -41,6 +41,8 @@ class CauseRank(IntEnum):
     SOURCE = 6
     CHANGE = 7
     """Any other disruption may have prolonged the silence after a change."""
+    DEAD_LINK = 8
+    """The policy took the link for dead, for which any other disruption may be the reason."""
 
 
 class SpikeCause(NamedTuple):
@@ -126,6 +128,7 @@ class Disruptions:
     def adopt(self, scenario: Scenario) -> None:
         self._names = [node.name for node in scenario.nodes]
         self._links = {(link.sender, link.receiver): link for link in scenario.links}
+        self._link_ends = {link_name(*ends): ends for ends in self._links}
         self._sources = {flow.name: flow.source for flow in scenario.flows}
 
     def slots_closed(self, closed: ClosedSlots) -> None:
@@ -183,6 +186,9 @@ class Disruptions:
             case "wait" if subject.startswith("nothing is sent"):
                 text = "nothing was sent while an earlier run's leases might still hold"
                 return Disruption(SpikeCause("pause", None, text), CauseRank.HALT, slot, 0)
+            case "link-out" if ends := self._link_ends.get(subject):
+                finding = SpikeCause("link", subject, f"the link {subject} was out")
+                return Disruption(finding, CauseRank.DEAD_LINK, slot, 0, link=ends)
             case "busy-host":
                 return _busy_host(subject, slot)
             case "slow-control":

@@ -106,7 +106,7 @@ class Explanation(NamedTuple):
         lines = [f"{record.name}: {length} from {clock.describe_start()}", ""]
         rows = [
             [
-                clock.text(each.first_slot * slot_s),
+                clock.exact_text(each.first_slot * slot_s),
                 seconds((each.end_slot - each.first_slot) * slot_s),
                 each.peak_text(),
                 each.pairs_text(1),

@@ -88,8 +88,7 @@ def judge(evidence: Evidence) -> SpikeCause | None:
         for suspect in evidence.suspects.values()
         if suspect.slots >= least_slots and suspect.surprise >= _LEAST_SURPRISE
     ]
-    on_route = [each for each in suspects if route.detour(each.example) < math.inf]
-    if on_route:
+    if on_route := _on_route(suspects, evidence, route):
         return _with_totals(_likeliest(on_route, evidence, route), evidence)
     if elsewhere := [each for each in suspects if _holds_up_others(each, evidence)]:
         finding = _likeliest(elsewhere, evidence, route)
@@ -110,6 +109,13 @@ def judge(evidence: Evidence) -> SpikeCause | None:
     if _is_chance(evidence, flow):
         return None
     return _saving_airtime(evidence, route.senders()) or _neglected(evidence, flow) or UNKNOWN
+
+
+def _on_route(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGraph) -> list[Suspect]:
+    """A link that was taken for dead counts only if the flow had used it, and nothing else fits."""
+    near = [each for each in suspects if route.detour(each.example) < math.inf]
+    others = [each for each in near if each.example.rank is not CauseRank.DEAD_LINK]
+    return others or [each for each in near if each.example.link in evidence.route]
 
 
 def _likeliest(suspects: Sequence[Suspect], evidence: Evidence, route: _FlowGraph) -> SpikeCause:

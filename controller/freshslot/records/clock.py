@@ -31,6 +31,10 @@ class RecordClock(NamedTuple):
             return f"{moment:%H:%M:%S}"
         return f"day {days + 1} {moment:%H:%M:%S}" if self.is_virtual else f"{moment:%F %H:%M:%S}"
 
+    def exact_text(self, time_s: float) -> str:
+        """Add the milliseconds, since a spike may be far shorter than a second."""
+        return f"{self.text(time_s)}.{self.at(time_s).microsecond // 1000:03}"
+
     def describe_start(self) -> str:
         return (
             f"{self.at(0):%H:%M:%S} in virtual time"

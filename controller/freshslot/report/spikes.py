@@ -16,7 +16,7 @@ def spikes(runs: Sequence[RunView]) -> Iterator[Content]:
         rows = [
             (
                 str(number),
-                run.whole_clock.text(incident.first_slot * run.slot_s),
+                run.whole_clock.exact_text(incident.first_slot * run.slot_s),
                 seconds((incident.end_slot - incident.first_slot) * run.slot_s),
                 incident.peak_text(),
                 [tag("strong", incident.finding.cause), ": ", _arrows(incident.finding.text)],

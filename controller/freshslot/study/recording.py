@@ -2,11 +2,12 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from freshslot.accounting.feed import ClosedSlots, NodeStatus, RunInfo, Status
+from freshslot.accounting.feed import ClosedSlots, NodeStatus, Note, RunInfo, Status, link_name
 from freshslot.accounting.totals import WARMUP_DIVISOR, RunTotals
 from freshslot.planner.compiled.jit import Ints
 from freshslot.records.writer import Recorder, reserve_record
@@ -77,7 +78,11 @@ def _run_recorded(
         if recorder.error:
             raise RunError(f"the simulation has ended, since {path} could not be written")
 
+    outages = _LinkOutages(simulation)
+
     def keep(log: SlotLog) -> None:
+        for note in outages.news():
+            recorder.note(note)
         closed = ClosedSlots(
             simulation.slot, simulation.lag, log.grants(), log.fresh(totals.slot_us), 0
         )
@@ -104,6 +109,25 @@ def _run_recorded(
     return replace(
         result, cost=result.cost if result.without_mean else summary["cost"], pairs=pairs
     )
+
+
+class _LinkOutages:
+    """A simulated policy drops a dead link before any frame is lost, so only notes can show it."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, self._slot = simulation, 0
+        self._is_out = self._has_worked = np.zeros(len(simulation.scenario.links), bool)
+
+    def news(self) -> Iterator[Note]:
+        """Links stay the same through the slots that a watcher is shown at one time."""
+        links = self._simulation.scenario.links
+        works = self._simulation.planner.core.links.reliability[: len(links)] > 0
+        self._has_worked = self._has_worked | works
+        is_out = self._has_worked & ~works
+        for number in np.flatnonzero(is_out != self._is_out).tolist():
+            kind = "link-out" if is_out[number] else "link-out-over"
+            yield Note(self._slot, kind, link_name(links[number].sender, links[number].receiver))
+        self._is_out, self._slot = is_out, self._simulation.slot
 
 
 def _status(simulation: Simulation) -> Status:

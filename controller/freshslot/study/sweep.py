@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ from freshslot.study.no_effect import keys_without_effect
 from freshslot.study.runs import Setup, Workers, run_all
 from freshslot.study.simulate import as_published
 from freshslot.study.vary import Point, Value, as_text, describe, takes
-from freshslot.text import clip, printable, table
+from freshslot.text import clip, printable, seconds, table
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:
@@ -139,7 +139,12 @@ def sweep(
     )
     warnings = [text for point in points for text in point.warnings]
     warnings += keys_without_effect(points, comparisons)
-    warnings += [text for comparison in comparisons for text in comparison.warnings]
+    warnings += _with_their_points(values, [each.warnings for each in comparisons])
+    if span := _span_of_auto_slots(values[0], comparisons):
+        warnings.append(
+            f"`slot: auto` ranges from {span} over the points, so ages in time include that "
+            "change, and costs count slots of different lengths; fix the slot with --slot"
+        )
     return Sweep(
         scenario=name or points[0].scenario.name,
         vary={key: tuple(dict.fromkeys(each[key] for each in values)) for key in values[0]},
@@ -148,6 +153,30 @@ def sweep(
         warnings=tuple(dict.fromkeys(warnings)),
         provenance=provenance,
     )
+
+
+def _with_their_points(
+    points: Sequence[Mapping[str, Value]], warnings: Sequence[Sequence[str]]
+) -> list[str]:
+    places: dict[str, list[str]] = {}
+    for point, texts in zip(points, warnings, strict=True):
+        for text in dict.fromkeys(texts):
+            places.setdefault(text, []).append(describe(point))
+    return [
+        text if len(at) == len(points) else f"{_where(at)}: {text}" for text, at in places.items()
+    ]
+
+
+def _where(places: Sequence[str]) -> str:
+    return f"at {places[0]}" + (f" and {len(places) - 1} more" if places[1:] else "")
+
+
+def _span_of_auto_slots(keys: Container[str], comparisons: Sequence[Comparison]) -> str | None:
+    """Return None unless simulated points differ in their slot, though it is not varied."""
+    slots_s = [each.slot_seconds for each in comparisons if each.policies and not each.air]
+    if "slot" in keys or len(set(slots_s)) < 2:
+        return None
+    return f"{seconds(min(slots_s))} to {seconds(max(slots_s))}"
 
 
 def _fitting(
@@ -176,19 +205,20 @@ def _misfit(scenario: Scenario, choice: PolicyChoice) -> str | None:
 def as_table(result: Sweep) -> str:
     rows: list[list[str]] = []
     left_out: dict[tuple[str, str], list[str]] = {}
+    shows_slots = _span_of_auto_slots(result.vary, result.comparisons) is not None
     for point, comparison in zip(result.points, result.comparisons, strict=True):
         header, *policy_rows = table_rows(comparison)
-        rows = rows or [[*result.vary, *header]]
-        rows += [[*map(as_text, point.values()), *each] for each in policy_rows]
+        slot = seconds(comparison.slot_seconds) if shows_slots else ""
+        rows = rows or [[*result.vary, *header, "slot"]]
+        rows += [[*map(as_text, point.values()), *each, slot] for each in policy_rows]
         for policy, why in comparison.skipped.items():
             left_out.setdefault((policy, why), []).append(describe(point))
     rows = without_empty_columns(rows)
     alignments = (">" * len(result.vary) + "<").ljust(len(rows[0]), ">")
     lines = [printable(_title(result)), "", *table(rows, alignments), ""]
     for (policy, why), places in left_out.items():
-        where = "" if len(places) == len(result.points) else f" at {places[0]}"
-        more = f" and {len(places) - 1} more" if where and places[1:] else ""
-        lines.append(printable(f"{policy} left out{where}{more}: {why}"))
+        where = "" if len(places) == len(result.points) else f" {_where(places)}"
+        lines.append(printable(f"{policy} left out{where}: {why}"))
     return "\n".join([*lines, *notes(result.comparisons)])
 
 
@@ -197,7 +227,8 @@ def _published_rows(result: Sweep) -> list[dict[str, Any]]:
 
 
 def _title(result: Sweep) -> str:
-    return title(result.scenario, result.comparisons)
+    span = _span_of_auto_slots(result.vary, result.comparisons)
+    return title(result.scenario, result.comparisons) + (f", slots from {span}" if span else "")
 
 
 def _chart(result: Sweep, measure: Measure) -> "Figure":

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import pytest
 
+import freshslot
 from freshslot.accounting.feed import Note
 from freshslot.explain.explanation import explain
 from freshslot.records.reader import Record
@@ -58,3 +59,21 @@ def test_a_late_application_is_named_rather_than_a_relay_that_was_busy_meanwhile
     assert "busy-host" in {event.kind for event in record.events() if isinstance(event, Note)}
     ((_, finding),) = explain(record, Selection()).spikes
     assert (finding.cause, finding.subject) == ("source", "cam")
+
+
+@pytest.mark.parametrize("is_moving", [False, True])
+def test_a_simulated_outage_is_blamed_on_its_link_though_no_frame_was_lost(is_moving, tmp_path):
+    written = {"flows": [{"sources": ["cam", "door"], "name": "news", "to": "base"}]}
+    if is_moving:
+        away = [[0, 10, 0], [3, 10, 0], [3.001, 500, 0], [5, 500, 0], [5.001, 10, 0]]
+        written["nodes"] = {name: {"position": [0, 5]} for name in ("cam", "door", "base")}
+        written |= {"links": "discover"}
+        written["air"] = {"range": 60, "mobility": {"waypoints": {"cam": away}}}
+    else:
+        failing = {"between": ["cam", "base"], "changes": {"3s": 0, "5s": 1}}
+        written["links"] = [failing, {"between": ["door", "base"]}]
+    freshslot.simulate(written, "relay-index", slots=800, record=tmp_path / "run.fsr")
+    explanation = explain(Record(tmp_path / "run.fsr"), Selection())
+    ((spike, finding),) = explanation.spikes
+    assert (spike.flow, finding.cause, finding.subject) == ("news/cam", "link", "cam -> base")
+    assert f"00:00:0{spike.first_slot / 100:.3f} " in explanation.as_text()

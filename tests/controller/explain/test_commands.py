@@ -105,7 +105,7 @@ def test_a_spike_has_its_time_of_day_its_length_and_its_cause(night, spikes, cap
     assert main(["explain", night]) == 0
     text = capsys.readouterr().out
     assert "30 s from 2026-12-31 23:59:50 CET" in text
-    assert re.search(r"2027-01-01 00:00:0[45] +6\S* s .* a -> c +link: the link b -> c", text)
+    assert re.search(r"2027-01-01 00:00:0[45]\S* +6\S* s .* a -> c +link: the link b -> c", text)
 
 
 def test_a_spike_without_evidence_is_unknown_whatever_the_simulated_air_was_told(spikes):

@@ -255,3 +255,24 @@ def test_a_key_for_all_links_does_not_undo_a_key_for_one():
     vary = {"links.cam.a.b.reliability": [0.3], "links.reliability": [0.9]}
     (found,) = freshslot.sweep(lab(), vary, ["round-robin"], **SHORT).comparisons
     assert found == freshslot.compare(lab(up=0.3, down=0.9), ["round-robin"], **SHORT)
+
+
+def test_a_slot_that_auto_changes_along_a_sweep_is_shown_and_warned_of(capsys):
+    words = ["compare", "star-10", "--vary", "lag=0,4", "--policy", "round-robin", "--slots", "400"]
+    assert main([*words, "--slot", "auto"]) == 0
+    out, err = capsys.readouterr()
+    title, _, header, *rows = out.splitlines()[:5]
+    longest, shortest = (" ".join(row.split()[-2:]) for row in rows)
+    assert header.endswith(" slot") and title.endswith(f"slots from {shortest} to {longest}")
+    assert f"`slot: auto` ranges from {shortest} to {longest}" in err
+    assert main([*words, "--slot", "2ms"]) == 0
+    out, err = capsys.readouterr()
+    assert "slots from" not in out and "ranges from" not in err
+
+
+def test_a_warning_names_the_points_that_it_concerns():
+    vary = {"links.cam.a.b.reliability": [1e-6, 0.9]}
+    with pytest.warns(UserWarning, match="no update arrived"):
+        result = freshslot.sweep(lab(), vary, ["round-robin"], **SHORT)
+    (warning,) = (text for text in result.warnings if "no update arrived" in text)
+    assert warning.startswith("at links.cam.a.b.reliability=1e-06: under round-robin")
