@@ -154,6 +154,14 @@ def test_a_table_planned_without_a_nodes_own_limit_is_repeated_only_until_the_ne
     assert len(probes.added_to(network.planner.rule.table)) < 1.2 * probes.round_slots
 
 
+def test_the_others_go_on_while_one_node_earns_its_probe():
+    scenario = star(policy=TIMETABLE, nodes={"s0": {"duty_cycle": "1%"}}, duty_window="2s")
+    network = Bed(scenario).start().run(1).daemon.logic.network
+    probes = Probes(network.config, network.planner, is_estimating=True)
+    table = probes.added_to(network.planner.rule.table)
+    assert len(table.busy) == len(table)
+
+
 def test_a_policy_that_cannot_ration_is_named_and_its_refusals_are_no_losses(caplog):
     with caplog.at_level(logging.WARNING):
         bed, log = with_own_limit(star(policy="round-robin"), "s0", DutyLimit(0.01, 5 * 10**6))

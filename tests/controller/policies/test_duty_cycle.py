@@ -1,5 +1,7 @@
 """Policies under a limit on each node's airtime."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 
@@ -61,6 +63,39 @@ def test_a_node_can_have_its_own_limit_and_the_file_keeps_it(tmp_path):
     assert ages == pytest.approx([1.2, 5.6, 52, 52], rel=0.1)
     freshslot.save_scenario(scenario, tmp_path / "saved.yaml")
     assert freshslot.load_scenario(tmp_path / "saved.yaml") == scenario
+
+
+@pytest.mark.parametrize(("others", "most_age"), [("100%", 3), ("10%", 25)])
+def test_a_timetable_goes_on_while_one_node_rests(others, most_age):
+    scenario = star(1, duty_cycle=others, nodes={"s0": {"duty_cycle": "0.1%"}})
+    limited, *rest = freshslot.simulate(scenario, QUICK, slots=20_000).pairs
+    assert 500 < limited.mean_age < 550
+    assert max(pair.mean_age for pair in rest) < most_age
+
+
+def test_an_update_in_fragments_goes_on_too():
+    flows = [{"source": "cam", "to": "base", "payload": "10kB"}, {"source": "s", "to": "base"}]
+    links = {"cam-relay": 1, "relay-base": 1, "s-base": 1}
+    free, limited = (
+        freshslot.simulate(scenario_of(links, flows, nodes=nodes), QUICK, slots=20_000).pairs[0]
+        for nodes in ({}, {"s": {"duty_cycle": "0.1%"}})
+    )
+    # The table is so long that only every other slot of its rests is filled.
+    assert limited.mean_age < 3 * free.mean_age
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_timetable_keeps_each_nodes_own_limit(seed):
+    scenario, shares = random_scenario(seed, "two-hop"), cycle([0.01, 0.2, 1, 0.05])
+    nodes = tuple(node.model_copy(update={"duty_cycle": next(shares)}) for node in scenario.nodes)
+    keys = {"nodes": nodes, "duty_window_s": 1000 * scenario.slot_s, "packing": seed % 2 == 1}
+    table = planner_for(scenario.model_copy(update=keys), QUICK).rule.table
+    sent = np.zeros((len(table) + 1001, len(nodes)))
+    for slot in range(len(sent)):
+        sent[slot, [cell.sender for cell in table.at(slot)]] = 1
+    totals = sent.cumsum(axis=0)
+    fullest = (totals[1000:] - totals[:-1000]).max(axis=0)
+    assert fullest.any() and (fullest <= [1000 * node.duty_cycle for node in nodes]).all()
 
 
 def test_probes_get_a_small_share_of_the_budget():

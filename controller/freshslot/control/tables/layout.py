@@ -20,7 +20,8 @@ from freshslot.control.tables.lease_limits import (
 )
 from freshslot.planner.budgets import PROBE_SHARE
 from freshslot.planner.planner import Planner
-from freshslot.planner.timetable import Slot, Timetable, with_rests
+from freshslot.planner.rests import with_rests, with_rests_filled
+from freshslot.planner.timetable import Slot, Timetable
 from freshslot.planner.transmission import Transmission
 from freshslot_agent.internal import frames, wire
 
@@ -115,7 +116,8 @@ class Probes:
         period = len(with_rests([table], self._rates, self._depths))
         periods = max(1, math.ceil(len(self._slots) * self._gap / period))
         probes = [Timetable.of(self._slots)] if self._slots else []
-        return with_rests([*probes, *[table] * periods], self._rates, self._depths)
+        rested = with_rests([*probes, *[table] * periods], self._rates, self._depths)
+        return with_rests_filled(rested, table, self._rates)
 
 
 def interspersed(table: Timetable, extra: Sequence[Slot], gap: int) -> Timetable:

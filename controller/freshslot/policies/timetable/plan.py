@@ -1,13 +1,14 @@
 """Make a timetable from what is known of a network. This needs nothing of the process that asks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
 from freshslot.planner.compiled.jit import Ints
 from freshslot.planner.core import flatten
-from freshslot.planner.timetable import IDLE, Timetable, with_rests
+from freshslot.planner.rests import has_rests_to_fill, with_rests, with_rests_filled
+from freshslot.planner.timetable import IDLE, Timetable
 from freshslot.policies.timetable.large import LargeTable
 from freshslot.policies.timetable.loads import Loads, Sizes
 from freshslot.policies.timetable.search import TableSearch
@@ -33,6 +34,8 @@ class Plan:
     """A plan is a table with an arc for each flow of each frame at each receiver that needs it."""
 
     table: Timetable
+    unfilled: Timetable
+    """This is the table before its rests were filled. The next search starts from it."""
     first_arc: list[int] = field(repr=False)
     """Each busy slot's arcs start here."""
     flows: Ints
@@ -43,6 +46,17 @@ class Plan:
 @lru_cache(maxsize=8)
 def make_plan(request: Request) -> Plan:
     network, sizes = Network(request.scenario), request.sizes
+    table = unfilled = with_rests([_best_table(network, request)], sizes.rates, sizes.depths)
+    if has_rests_to_fill(unfilled, sizes.rates):
+        # While one node rests, the others go on as they would if no node had a limit.
+        unlimited = replace(sizes, rates=(1.0,) * len(sizes.rates))
+        filling = _best_table(network, replace(request, sizes=unlimited, former=IDLE))
+        table = with_rests_filled(unfilled, filling, sizes.rates)
+    return _with_arcs(network, table, unfilled)
+
+
+def _best_table(network: Network, request: Request) -> Timetable:
+    sizes = request.sizes
     reliability = np.array(request.reliability)
     small_flows = [flow for flow, count in enumerate(sizes.fragments) if count <= 1]
     large_flows = [flow for flow, count in enumerate(sizes.fragments) if count > 1]
@@ -60,10 +74,10 @@ def make_plan(request: Request) -> Plan:
         table = Timetable.of(LargeTable(large, factors).slots)
     elif small.all:
         table, _ = TableSearch(small, request.aims, request.effort).table(request.former)
-    return _with_arcs(network, with_rests([table], sizes.rates, sizes.depths))
+    return table
 
 
-def _with_arcs(network: Network, table: Timetable) -> Plan:
+def _with_arcs(network: Network, table: Timetable, unfilled: Timetable) -> Plan:
     senders = {(flow, sent.sender) for sent in table.cells() for flow in sent.flows}
     users = senders.union(network.pair_index).difference(enumerate(network.sources))
     first_arc, arcs = flatten(
@@ -79,4 +93,4 @@ def _with_arcs(network: Network, table: Timetable) -> Plan:
         ]
     )
     flows, links, fragments = np.array(arcs, np.int64).reshape(-1, 3).T
-    return Plan(table, first_arc, flows, links, fragments)
+    return Plan(table, unfilled, first_arc, flows, links, fragments)

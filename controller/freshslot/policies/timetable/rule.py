@@ -91,7 +91,7 @@ class Planned(Rule):
                 scenario=scenario,
                 sizes=self._planned_sizes.sizes,
                 effort=effort,
-                former=self.plan.table,
+                former=self.plan.unfilled,
             )
         else:
             return None
