@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections.abc import Mapping
+from statistics import median
 from typing import Any
 
 from freshslot.scenario.model import UNNAMED
@@ -211,7 +212,7 @@ def _flooded_text(pairs: list[dict[str, Any]]) -> str:
     ages_s = sorted(pair["mean_age_seconds"] for pair in pairs)
     return (
         f"nodes flooded for up to {seconds(longest_s)}, and report a mean age of "
-        f"{seconds(ages_s[len(ages_s) // 2])} for the median pair, "
+        f"{seconds(median(ages_s))} for the median pair, "
         f"and {seconds(ages_s[-1])} at worst"
     )
 

@@ -91,7 +91,7 @@ def unlisted_text(heard: Iterable[tuple[str, Iterable[str]]]) -> str:
     """Each entry has a node, and those that it hears although no link with them is listed."""
     nodes = (f"{name!r} hears {some_of(map(repr, others), 3)}" for name, others in heard)
     first, more = next(nodes), sum(1 for _ in nodes)
-    others = f", and {more} more nodes hear others" if more else ""
+    others = f", and others are heard by {more} more of the nodes" if more else ""
     return (
         f"neighbours that the scenario does not list: {first}{others}; "
         "to use them, list those links or say `links: discover`"

@@ -20,6 +20,7 @@ from freshslot.records.reader import Record
 from freshslot.records.replay import Replay, replay
 from freshslot.records.selection import Selection, parse_moment, select
 from freshslot.scenario.policy import parse_policy
+from freshslot.scenario.problems import counted
 from freshslot.summary_text import SUMMARY_ROWS, format_summary
 from freshslot.text import number, policy_label, printable, table
 from freshslot_agent import InputError
@@ -191,7 +192,7 @@ def run_export(args: argparse.Namespace) -> int:
         for name, path in paths.items():
             with output_file(path, force=args.force) as file:
                 rows = write_table(file, record, name, file_format, args.every, selection)
-            print(f"{path}: {rows:,} rows")
+            print(f"{path}: {counted(rows, 'row')}")
         if scenario_path:
             with output_file(scenario_path, force=args.force) as file:
                 file.write(f"# The run was {record.made_by()}\n{record.scenario_text}".encode())

@@ -21,5 +21,5 @@ def screen(
         case wire.OtherProtocol(shape=wire.Command):
             return wire.Reply(False, message.explain())
         case wire.OtherProtocol(shape=wire.Hello):
-            raise Refusal("protocol", message.explain())
+            raise Refusal("protocol", message.explain(identity.name if identity else None))
     raise wire.MalformedError("only a controller sends this kind")

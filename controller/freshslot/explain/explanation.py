@@ -104,6 +104,10 @@ class Explanation(NamedTuple):
         clock, slot_s = record.clock, record.run.scenario.slot_s
         length = seconds(record.condition.end_slot * slot_s)
         lines = [f"{record.name}: {length} from {clock.describe_start()}", ""]
+        if self.selection.has_span:
+            end_slot = min(self.selection.end_slot, record.condition.end_slot)
+            first, end = (clock.text(s * slot_s) for s in (self.selection.first_slot, end_slot))
+            lines.insert(1, f"Only the time from {first} to {end} was searched.")
         rows = [
             [
                 clock.exact_text(each.first_slot * slot_s),

@@ -377,7 +377,7 @@ def _timing_alerts(live: LiveRun) -> Iterator[Alert]:
     if fates[UNKNOWN] > _WORRYING_SHARE * grants:
         states = {node.state for node in live.latest.nodes} if live.latest else set()
         remedy = "check the control network and the hosts' load"
-        if states & {"down", "syncing"}:
-            remedy = "see first to the nodes that are down or syncing"
+        if states & {"absent", "down", "syncing"}:
+            remedy = "see first to the nodes that are absent, down or syncing"
         text = f"{fates[UNKNOWN] / grants:.0%} {lately} got no report; {remedy}"
         yield Alert("warning", "outcomes-unknown", text)

@@ -9,6 +9,7 @@ from freshslot.records.entries import StatusSample
 from freshslot.records.reader import Condition, Event, Gap, Record, moved
 from freshslot.scenario.auto_slot import at_slot
 from freshslot.scenario.model import Scenario
+from freshslot.text import some_of
 from freshslot_agent import InputError
 
 RESTART = "controller-restart"
@@ -39,6 +40,7 @@ class JoinedRecord(Record):
         )
         first = self._parts[0]
         self.path, self.name = first.path, " + ".join(each.name for each in self._parts)
+        self.short_name = some_of(each.short_name for each in self._parts)
         self.start, self.scenario_text, self.clock = first.start, first.scenario_text, first.clock
         self.run = first.run._replace(planned_slots=None)
         self.condition = Condition()

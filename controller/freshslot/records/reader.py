@@ -53,6 +53,8 @@ class Condition:
     """This is what one reading found out about the file, complete once the events run out."""
 
     end_slot: int = 0
+    first_slot: int = 0
+    """A span counts its slots from this slot of the whole record."""
     slot_zero_unix_s: float | None = None
     live_summary: dict[str, Any] | None = None
     ending: str = "open"
@@ -94,7 +96,10 @@ class Condition:
         if self.is_recounted:
             flaws.append("The slot's length changed at a restart. Ages count slots of the first.")
         if self.gap_count:
-            spans = [f"{gap.first_slot:,} to {gap.end_slot - 1:,}" for gap in self.first_gaps]
+            spans = [
+                f"{self.first_slot + gap.first_slot:,} to {self.first_slot + gap.end_slot - 1:,}"
+                for gap in self.first_gaps
+            ]
             more = ", ..." if self.gap_count > len(spans) else ""
             flaws.append(
                 f"The record has a gap: {self.missing_slots:,} slots are missing "
@@ -107,7 +112,8 @@ class Condition:
             "abandoned": "because the rest of the file is too damaged to read",
         }
         if self.ending in endings:
-            flaws.append(f"The record stops after {self.end_slot:,} slots {endings[self.ending]}.")
+            slots = self.first_slot + self.end_slot
+            flaws.append(f"The record stops after {slots:,} slots {endings[self.ending]}.")
         return flaws
 
 
@@ -119,7 +125,7 @@ class Record:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self.name = printable(str(path))
+        self.name, self.short_name = printable(str(path)), printable(self.path.name)
         self.condition = Condition()
         with self._open() as file:
             self._size = os.fstat(file.fileno()).st_size
@@ -198,6 +204,9 @@ class Record:
 
     def _open(self) -> BinaryIO:
         try:
+            if self.path.is_dir():
+                inside = printable(str(self.path / f"*{format.SUFFIX}"))
+                raise InputError(f"{self.name} is a folder; name its records, as in {inside}")
             if not stat.S_ISREG(self.path.stat().st_mode):
                 raise InputError(f"{self.name} is not an ordinary file; name a record file")
             file = self.path.open("rb")

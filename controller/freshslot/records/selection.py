@@ -119,15 +119,15 @@ class Excerpt(Record):
         self._whole, self._selection = whole, selection
         self._slot_s = whole.run.scenario.slot_s
         self.path, self.name, self.scenario_text = whole.path, whole.name, whole.scenario_text
-        self.start = whole.start
+        self.start, self.short_name = whole.start, whole.short_name
         self.run = whole.run._replace(planned_slots=None, has_warmup=False)
         zero_unix_s = whole.clock.zero_unix_s + selection.first_slot * self._slot_s
         self.clock = whole.clock._replace(zero_unix_s=zero_unix_s)
         self.condition = Condition()
 
     def events(self) -> Iterator[Event]:
-        self.condition = condition = Condition(ending="closed")
         first_slot, end_slot, _ = self._selection
+        self.condition = condition = Condition(ending="closed", first_slot=first_slot)
         events = self._whole.events()
         for event in self._from_first_slot(events):
             if isinstance(event, Note | StatusSample) and event.slot >= end_slot:

@@ -148,7 +148,7 @@ def warnings(runs: Sequence[RunView]) -> Iterator[Content]:
             names = (f"{pair['flow']} → {pair['destination']}" for pair in starved)
             sentences.append(f"No update ever arrived for {some_of(names)}.")
         if sentences:
-            name = tag("strong", printable(replay.record.path.name), ": ")
+            name = tag("strong", replay.record.short_name, ": ")
             yield tag("p", name, " ".join(sentences), class_="warning", role="alert")
 
 
@@ -214,7 +214,7 @@ def facts(runs: Sequence[RunView]) -> Iterator[Content]:
             f"freshslot {printable(run.digest.replay.record.start.freshslot)}"
         ),
         "Command": lambda run: printable(run.summary["command"] or "not recorded"),
-        "Record": lambda run: printable(run.digest.replay.record.path.name),
+        "Record": lambda run: run.digest.replay.record.short_name,
     }
     if len(runs) == 1:
         yield tag("div", _fact_table(runs, figures), _fact_table(runs, setting), class_="grid")

@@ -219,7 +219,7 @@ def _discover(
                 case wire.Command() | wire.OtherProtocol(shape=wire.Command):
                     loop.server.send(peer, wire.encode(_NO_COMMANDS))
                 case wire.OtherProtocol(shape=wire.Hello) as other:
-                    turn_away("protocol", other.explain())
+                    turn_away("protocol", other.explain(identity.name if identity else None))
                     loop.server.send(peer, wire.encode(wire.Refused(other.explain())))
                 case wire.Hello(node=name) if identity not in (None, ("node", name)):
                     turn_away("wrong_key", f"another party's key cannot speak for {name[:80]!r}")

@@ -9,6 +9,7 @@ import msgpack
 import pytest
 
 from freshslot.cli.main import main
+from freshslot.control.gate import Identity
 from freshslot_agent import InputError
 from freshslot_agent.protocol import messages as wire
 from support.harness.networks import line
@@ -57,6 +58,12 @@ def test_an_old_agent_is_told_to_deploy_the_new_bundle(caplog):
     assert controller.gate.rejected == {"protocol": 1}
     assert b"old" not in controller.sessions.by_peer
     assert "deploy the new bundle" in caplog.text
+
+
+def test_the_log_names_an_old_agent_by_its_key(caplog):
+    controller = Bed(line("ab")).start(without="a").run(0.5).daemon.logic
+    controller.on_message(b"old", Identity("node", "a"), OLD_HELLO, 500_000)
+    assert "deploy the new bundle to node 'a'" in caplog.text
 
 
 def test_an_old_command_is_not_carried_out():

@@ -292,6 +292,22 @@ def test_a_node_that_joins_again_after_a_restart_has_one_spike(spikes):
     assert [spike["start_seconds"], spike["end_seconds"]] == pytest.approx([3, 21.5], abs=0.3)
 
 
+def test_a_report_on_a_span_names_all_its_records_and_their_own_slots(restarted, report):
+    text = report(*restarted, "--join", "--from=5s")
+    assert "Record run.fsr, run-2.fsr" in text
+    assert "2,000 slots are missing (1,000 to 2,999)" in text
+
+
+def test_explain_says_which_span_it_searched(night, capsys):
+    assert main(["explain", night, "--from=14s", "--to=1h"]) == 0
+    assert "from 2027-01-01 00:00:04 to 2027-01-01 00:00:20" in capsys.readouterr().out
+
+
+def test_a_folder_of_records_is_refused_with_what_to_give(tmp_path, capsys):
+    assert main(["explain", str(tmp_path)]) == 2
+    assert f"as in {tmp_path}/*.fsr" in capsys.readouterr().err
+
+
 def test_a_restart_with_another_slot_keeps_its_times(spikes):
     feed = SyntheticFeed(LINE.model_copy(update={"slot_s": 0.025}))
     write("first", feed, steady(feed, 400), BEFORE_MIDNIGHT - 20)

@@ -159,7 +159,7 @@ def test_foreign_files_are_refused_with_the_cause(opened, data, message):
 
 def test_what_is_not_a_file_is_refused_without_waiting(tmp_path):
     os.mkfifo(tmp_path / "pipe")
-    for name, message in [("pipe", "ordinary"), (".", "ordinary"), ("absent", "No such file")]:
+    for name, message in [("pipe", "ordinary"), (".", "a folder"), ("absent", "No such file")]:
         with pytest.raises(InputError, match=message):
             Record(tmp_path / name)
 

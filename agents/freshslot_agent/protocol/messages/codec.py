@@ -1,7 +1,7 @@
 """Encode and decode messages. Each is a msgpack array of its kind and then its fields."""
 
 import zlib
-from typing import Any, NamedTuple, Union
+from typing import Any, NamedTuple, Optional, Union
 
 import msgpack
 
@@ -36,13 +36,15 @@ class OtherProtocol(NamedTuple):
     shape: type
     protocol: int
 
-    def explain(self) -> str:
+    def explain(self, node: Optional[str] = None) -> str:
+        """The hello cannot be read, so only a key can tell which node sent it."""
         peer = "agent" if self.shape is Hello else "ctl command"
         remedy = "use the `freshslot` that runs the controller"
         if self.protocol > PROTOCOL:
             remedy = "upgrade the controller"
         elif self.shape is Hello:
-            remedy = "run `freshslot bundle`, and deploy the new bundle to this node"
+            where = "this node" if node is None else f"node {node!r}"
+            remedy = f"run `freshslot bundle`, and deploy the new bundle to {where}"
         return (
             f"the {peer} speaks protocol {self.protocol} and the controller protocol {PROTOCOL}; "
             + remedy
