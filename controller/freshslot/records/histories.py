@@ -54,17 +54,22 @@ class NodeHistory:
 
 
 class LinkOutages:
-    """This adds up how long the controller took each link for dead, by the link's name."""
+    """This keeps when the controller took each link for dead, by the link's name."""
 
     def __init__(self) -> None:
-        self._ended: Counter[str] = Counter()
+        self._ended: dict[str, list[tuple[int, int]]] = {}
         self._since: dict[str, int] = {}
 
     def note(self, name: str, slot: int, begins: bool) -> None:
         if begins:
             self._since.setdefault(name, slot)
         else:
-            self._ended[name] += slot - self._since.pop(name, 0)
+            self._ended.setdefault(name, []).append((self._since.pop(name, 0), slot))
+
+    def spans(self, name: str, end_slot: int) -> list[tuple[int, int]]:
+        """Return the first slot of each outage, and the first after it."""
+        lasting = [(self._since[name], end_slot)] if name in self._since else []
+        return [*self._ended.get(name, ()), *lasting]
 
     def slots(self, name: str, end_slot: int) -> int:
-        return self._ended[name] + end_slot - self._since.get(name, end_slot)
+        return sum(end - first for first, end in self.spans(name, end_slot))

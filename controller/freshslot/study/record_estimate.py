@@ -8,6 +8,7 @@ from itertools import accumulate
 from statistics import fmean
 from typing import Any
 
+from freshslot.accounting.feed import link_name
 from freshslot.policies.registry import BUILT_IN, algorithm_of, check_choice, has_slots
 from freshslot.records.age_series import Timeline
 from freshslot.records.digest import Digest
@@ -258,6 +259,12 @@ def measured_scenario(digest: Digest) -> Scenario:
         if counts := digest.links.get((link.sender, link.receiver)):
             spans += _untried_outages(steps, counts, timeline)
             steps = _measured_steps(link, steps, counts, timeline.bin_slots)
+            if len(steps) > 1:
+                # A dead link is seldom tried, so a few deliveries at its edges would hide that.
+                noted = digest.link_outages.spans(
+                    link_name(link.sender, link.receiver), timeline.slots
+                )
+                spans += sorted(noted, key=lambda span: span[0] - span[1])[:_LONGEST_OUTAGES]
         (_, reliability), *later = _silenced(steps, spans, timeline.slots)
         changes = tuple(LinkChange(at_slot=slot, reliability=value) for slot, value in later)
         links.append(link.model_copy(update={"reliability": reliability, "changes": changes}))

@@ -57,6 +57,17 @@ def test_a_short_outage_in_a_long_run_is_found(tmp_path):
     assert timetable(used) == [(0, steady), (3000, 0), (3030, steady)]
 
 
+def test_a_link_that_was_seldom_tried_while_it_was_out_delivers_nothing_then(tmp_path):
+    tried = [slot for slot in range(SLOTS) if not 3020 <= slot < 3805 or slot % 80 == 0]
+    fates = {slot: LOST if 3005 <= slot < 3805 else DELIVERED for slot in tried}
+    grants = [GrantOutcome(slot, 0, 0, fate, 0, (1,), (fate,)) for slot, fate in fates.items()]
+    notes = [Note(3020, "link-out", "a -> b"), Note(3805, "link-out-over", "a -> b")]
+    run = RunInfo(line_scenario(), "age-debt", 0, None)
+    write_record(tmp_path / "r", run, [*notes, ClosedSlots(SLOTS, 0, grants, [], 0)])
+    used, _ = measured_scenario(Digest(replay(Record(tmp_path / "r")))).links
+    assert [(3020, 0), (3805, pytest.approx(1, abs=0.01))] == timetable(used)[-2:]
+
+
 def test_missed_grants_say_nothing_about_a_link(tmp_path):
     used, _ = measured_links(tmp_path / "r", lambda _: 0.5, failure=MISSED)
     assert used.reliability > 0.999
