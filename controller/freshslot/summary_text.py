@@ -19,7 +19,7 @@ def pair_name(pair: dict[str, Any]) -> str:
 
 
 def discovered_text(figures: dict[str, Any]) -> str:
-    return f"links discovered, each way: {len(figures['discovered_links']):,}"
+    return f"links discovered, counting each direction: {len(figures['discovered_links']):,}"
 
 
 def pairs_to_show(pairs: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -197,7 +197,7 @@ def _pair_remarks(summary: dict[str, Any]) -> list[str]:
 def _outage_lines(outage: dict[str, Any]) -> list[str]:
     who = f"the controller and {outage['base']} were" if outage["base"] else "the controller was"
     span = f"from {seconds(outage['start_seconds'])} to {seconds(outage['end_seconds'])}"
-    lines = [printable(f"{who} off {span}, and the figures above are from then on")]
+    lines = [printable(f"{who} off {span}; the figures above are those of the next run")]
     for phase in ("before", "during", "after"):
         text = "no pair was connected, besides any that ends at the base"
         if figures := outage[phase]:

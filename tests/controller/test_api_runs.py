@@ -55,6 +55,7 @@ def test_emulate_runs_and_records_a_plug_in(policy, tmp_path):
     result = freshslot.emulate(LAB, policy, duration="1s", record=tmp_path / "run.fsr")
     table = freshslot.read_table(tmp_path / "run.fsr")
     assert list(table.mean_age) == [pair.mean_age for pair in result.pairs]
+    assert list(table.true_age_seconds) == [pair.true_age_seconds for pair in result.pairs]
 
 
 @pytest.mark.parametrize(
@@ -173,6 +174,13 @@ def test_every_table_reads_as_export_writes_it(printed):
     assert means["=NA"] == pytest.approx(result.pairs[0].mean_age)
     assert (ages.attrs["seed"], ages.attrs["version"]) == (5, freshslot.__version__)
     assert len(freshslot.read_table("run.fsr", "ages", every=10)) == len(ages) / 10
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_summary_of_an_early_span_does_not_take_the_record_for_cut_short(tmp_path):
+    freshslot.simulate(LAB, duration="10s", record=tmp_path / "run.fsr")
+    table = freshslot.read_table(tmp_path / "run.fsr", start="1s", end="2s")
+    assert table.mean_age.notna().all() and table.true_age_seconds.isna().all()
 
 
 def test_read_table_says_what_is_wrong(tmp_path, monkeypatch):

@@ -66,7 +66,9 @@ def _dispatch(words: list[str]) -> int:
             module = importlib.import_module(f"freshslot.cli.{home}")
             getattr(module, f"configure_{name}")(command)
             command.set_defaults(run=getattr(module, f"run_{name}"))
-    args = parser.parse_args(words)
+    args, unknown = parser.parse_known_args(words)
+    if unknown:  # The command's own usage lists the flags that it does take.
+        commands.choices.get(words[0], parser).error(f"unrecognized arguments: {' '.join(unknown)}")
     from freshslot.outputs import guarding_inputs
 
     with guarding_inputs():

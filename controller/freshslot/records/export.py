@@ -227,6 +227,8 @@ _SUMMARY: dict[str, type] = {
     "p99_age": int,
     "measured_p99_age_seconds": float,
     "debt": float,
+    "true_age_seconds": float,
+    "true_p99_age_seconds": float,
 }
 
 
@@ -234,7 +236,7 @@ def _summary(record: Record, selection: Selection) -> Iterator[Row]:
     for pair in replay(Excerpt(record, selection) if selection.has_span else record).summary[
         "pairs"
     ]:
-        yield tuple(pair[column] for column in _SUMMARY)
+        yield tuple(pair.get(column) for column in _SUMMARY)
 
 
 def _timed(rows: Rows, **columns: type) -> ExportTable:

@@ -58,7 +58,10 @@ class Condition:
     slot_zero_unix_s: float | None = None
     live_summary: dict[str, Any] | None = None
     ending: str = "open"
-    """A record is `open` (no end entry), `closed`, `stopped` (by the disk) or `abandoned`."""
+    """A record is `open` (no end entry), `closed`, `stopped` (by the disk) or `abandoned`.
+
+    Its end is `unread` if only an earlier span was wanted.
+    """
     restarts: int = 0
     is_recounted: bool = False
     """Records with slots of several lengths were joined."""

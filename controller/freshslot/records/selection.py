@@ -142,6 +142,7 @@ class Excerpt(Record):
                 condition.end_slot = event.end_slot - first_slot
             yield moved(event, -first_slot, self._slot_s)
             if condition.end_slot >= end_slot - first_slot:
+                self._whole.condition.ending = "unread"
                 return
         self._selection.check_within(self._whole)
         whole = self._whole.condition

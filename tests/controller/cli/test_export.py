@@ -74,7 +74,9 @@ def test_parquet_is_typed_and_keeps_names_as_they_are(live):
     assert table["slot"].to_pylist() == list(range(200))
     assert set(table["sender"].to_pylist()) == set(NAMES[:2])
     assert table.schema.metadata[b"freshslot.policy"] == b"age-debt"
-    assert pyarrow.parquet.read_table("tables/summary.parquet").to_pylist() == live["pairs"]
+    unknown_live = dict.fromkeys(["true_age_seconds", "true_p99_age_seconds"])
+    pairs = [pair | unknown_live for pair in live["pairs"]]
+    assert pyarrow.parquet.read_table("tables/summary.parquet").to_pylist() == pairs
 
 
 def test_a_grant_has_a_row_for_each_receiver_and_a_probe_has_no_flow(tmp_path, capsys):
