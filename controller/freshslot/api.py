@@ -145,16 +145,16 @@ def emulate(
     """
     require_unix("`emulate`")
     from freshslot.daemon.assembly import DaemonOptions
+    from freshslot.study.length import usual_duration_s
     from freshslot.testbed.emulation import Conditions
-    from freshslot.testbed.emulator import USUAL_DURATION_S, emulation_result
+    from freshslot.testbed.emulator import emulation_result
 
     if (lag := arguments.checked_lag(lag)) and lag > LIVE_LAG:
         raise InputError(f"lag is {lag}; give at most {LIVE_LAG}")
     loaded = load_scenario(scenario, **arguments.slot_key(slot))
-    usual_s = max(covering_slots(loaded) * loaded.slot_s, USUAL_DURATION_S)
     options = DaemonOptions(
         file="",
-        duration_s=arguments.duration_s(duration) or usual_s,
+        duration_s=arguments.duration_s(duration) or usual_duration_s(loaded),
         lag=lag,
         seed=arguments.whole_number("seed", seed, 0),
         fixed_links=fixed_links,

@@ -11,7 +11,7 @@ from freshslot.provenance import Provenance, command_line, condition_flags, one_
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.scenario.movement import follows_seed, with_movement_seed, with_true_links
 from freshslot.scenario.policy import policy_text
-from freshslot.study.length import slots_in
+from freshslot.study.length import USUAL_DURATION_S, slots_in
 from freshslot.study.vary import Load, Point, Value, as_text, points
 from freshslot_agent import InputError
 
@@ -157,7 +157,7 @@ class ComparisonRequest:
 
         require_unix("`compare --air`")
         from freshslot.testbed.emulation import Conditions
-        from freshslot.testbed.emulator import USUAL_DURATION_S, VirtualTimeEmulator
+        from freshslot.testbed.emulator import VirtualTimeEmulator
 
         return VirtualTimeEmulator(
             Conditions(**self.conditions), self.duration_s or USUAL_DURATION_S

@@ -4,6 +4,7 @@ Nearly every module imports this one, so rich is imported only where it is used.
 """
 
 import io
+import math
 from collections.abc import Iterable, Sequence
 
 _UNLIMITED_COLUMNS = 10**9
@@ -47,6 +48,11 @@ def seconds(value: float | None) -> str:
         if abs(value) < below * 0.9995:
             return f"{value * scale:.3g} {unit}"
     return f"{value / 60:.1f} min" if value < 7200 else f"{value / 3600:.1f} h"
+
+
+def rough_seconds(time_s: float) -> str:
+    """Format a predicted time, which is good to two digits at most."""
+    return seconds(float(f"{time_s:.2g}")) if math.isfinite(time_s) else "none"
 
 
 def slots_and_time(slots: float, slot_s: float) -> str:

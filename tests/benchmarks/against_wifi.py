@@ -25,8 +25,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from freshslot.scenario.write import dump_scenario
 from freshslot.study.fingerprint import digest, file_digest, own_code
 from freshslot.testbed.airs import wifi_stations
-from freshslot.testbed.emulation import emulate
 from freshslot_sim.ns3.build import SOURCES
+from support.emulation import emulate
 from support.ns3 import networks
 from support.ns3.networks import VENUES, Case, all_at_6_cases, pi_cases
 from support.ns3.plain import UNTUNED, Ages, PlainWifi, Rival

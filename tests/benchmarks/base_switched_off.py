@@ -8,10 +8,14 @@ reliability join it.
 import argparse
 import itertools
 import logging
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from freshslot.scenario.load import scenario_from_data
-from freshslot.testbed.emulation import emulate
 from freshslot.testbed.outage import ControllerOutage
+from support.emulation import emulate
 
 NAMES = ["base", *(f"r{number}" for number in range(1, 9))]
 _LONGEST_GAP_S, _MOST_AGEING = 1.0, 3.0

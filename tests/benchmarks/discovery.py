@@ -11,16 +11,21 @@ import logging
 import math
 import random
 import statistics
+import sys
 from collections import Counter
 from contextlib import closing
+from pathlib import Path
 
 import networkx as nx
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from freshslot import simulate
 from freshslot.daemon.assembly import DaemonOptions
 from freshslot.scenario.load import scenario_from_data
 from freshslot.scenario.movement import Movement, with_true_links
-from freshslot.testbed.emulation import Conditions, Emulation, emulate
+from freshslot.testbed.emulation import Conditions, Emulation
+from support.emulation import emulate
 
 TRAFFIC = {
     "packed, all to all": {"packing": True, "flows": [{"sources": "all", "to": "all"}]},

@@ -23,7 +23,6 @@ from freshslot_sim.air import Channel
 from support.harness.paths import Path
 
 POLICIES = ("age-debt", "timetable", "paced", "relay-index", "timetable", "paced", "round-robin")
-SLOT_S = 0.02
 
 
 def drawn_network(draw, policy):

@@ -15,8 +15,10 @@ import random
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 from signal import SIGKILL, SIGTERM
 
@@ -38,6 +40,19 @@ def wait_until(condition, what="the condition", timeout_s=PATIENCE_S, every_s=0.
         assert time.monotonic() < give_up_s, f"waited {timeout_s} s in vain for {what}"
         time.sleep(every_s)
     return value
+
+
+@contextmanager
+def in_a_thread(work):
+    """Run `work` meanwhile. It is given an event, and must return once that is set."""
+    done = threading.Event()
+    thread = threading.Thread(target=work, args=(done,))
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def free_port():

@@ -5,11 +5,10 @@ import json
 import os
 import selectors
 import socket
-import threading
 import urllib.error
 import urllib.request
 
-from support.live import AGENT, FRESHSLOT, PATIENCE_S, Lab, line, wait_until
+from support.live import AGENT, FRESHSLOT, PATIENCE_S, Lab, in_a_thread, line, wait_until
 from support.surface import RELEASE, entry, json_keys, metrics
 
 _SCENARIO = """
@@ -131,10 +130,10 @@ def _answer(address, route):
 @contextlib.contextmanager
 def _modem(path):
     """Passes each frame to the other radios, followed by noise for their agents to count."""
-    radios, ending = [], threading.Event()
+    radios = []
 
-    def relay():
-        while not ending.is_set():
+    def relay(done):
+        while not done.is_set():
             for ready, _ in selector.select(0.05):
                 if ready.fileobj is listener:
                     radios.append(listener.accept()[0])
@@ -161,12 +160,9 @@ def _modem(path):
         listener.bind(str(path))
         listener.listen()
         selector.register(listener, selectors.EVENT_READ)
-        thread = threading.Thread(target=relay)
-        thread.start()
         try:
-            yield
+            with in_a_thread(relay):
+                yield
         finally:
-            ending.set()
-            thread.join()
             for radio in radios:
                 radio.close()

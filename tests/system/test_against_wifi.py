@@ -7,8 +7,8 @@ import pytest
 from benchmarks import against_wifi as benchmark
 from freshslot.study import graphs
 from freshslot.testbed.airs import ns3_air
-from freshslot.testbed.emulation import emulate
 from freshslot_sim.ns3.stations import Stations
+from support.emulation import emulate
 from support.ns3.networks import ALL_AT_6, VENUES, Case, OfdmRadio, all_at_6_cases, pi_cases
 from support.ns3.plain import UNTUNED, Rival
 

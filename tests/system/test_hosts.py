@@ -5,12 +5,11 @@ import shutil
 import socket
 import struct
 import subprocess
-import threading
 from contextlib import contextmanager, suppress
 
 import pytest
 
-from support.live import AGENT, FRESHSLOT, Lab, line, wait_until
+from support.live import AGENT, FRESHSLOT, Lab, in_a_thread, line, wait_until
 from support.netns import Network
 
 WITH_OWN_RESOLVER = """
@@ -98,9 +97,8 @@ def answer(query):
 def name_servers(host):
     with host.entered():
         answering, silent = (socket.socket(type=socket.SOCK_DGRAM) for _ in range(2))
-    done = threading.Event()
 
-    def serve():
+    def serve(done):
         while not done.is_set():
             with suppress(TimeoutError):
                 query, asker = answering.recvfrom(512)
@@ -110,13 +108,8 @@ def name_servers(host):
         answering.bind((ANSWERING, 53))
         silent.bind((SILENT, 53))
         answering.settimeout(0.1)
-        thread = threading.Thread(target=serve)
-        thread.start()
-        try:
+        with in_a_thread(serve):
             yield
-        finally:
-            done.set()
-            thread.join()
 
 
 def asking(folder, *servers, timeout_s=3):

@@ -15,7 +15,7 @@ from freshslot_agent import Client
 from freshslot_agent.protocol import frame as frame_module
 from freshslot_agent.radios.kiss_codec import DATA, KissDecoder, encode
 from freshslot_agent.radios.registry import make_radio
-from support.live import Lab, line, wait_until
+from support.live import Lab, in_a_thread, line, wait_until
 
 MANUAL = Path(__file__).resolve().parents[2] / "docs/guides/own-radio.md"
 CLEAR = "encrypt: false\n"
@@ -24,20 +24,14 @@ CLEAR = "encrypt: false\n"
 @contextmanager
 def carrying(descriptors, carry):
     """Call `carry(descriptor, bytes)` in a thread, with whatever can be read."""
-    done = threading.Event()
 
-    def serve():
+    def serve(done):
         while not done.is_set():
             for descriptor in select.select(descriptors, [], [], 0.05)[0]:
                 carry(descriptor, os.read(descriptor, 4096))
 
-    thread = threading.Thread(target=serve)
-    thread.start()
-    try:
+    with in_a_thread(serve):
         yield
-    finally:
-        done.set()
-        thread.join()
 
 
 class KissModems(ExitStack):

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from statistics import fmean
-from typing import Any
 
 from freshslot import summary_text, text
+from freshslot.accounting.totals import Summary
 from freshslot.cli.options import split_policies
 from freshslot.cli.results import print_result, require_whole_record
 from freshslot.daemon.assembly import DaemonOptions
@@ -20,7 +20,6 @@ from freshslot_agent.internal import StopRequest
 
 log = logging.getLogger("freshslot.daemon")
 
-Summary = dict[str, Any]
 
 _USUAL_DURATION_S = 60.0
 _USUAL_WAIT_S = 5.0

@@ -81,7 +81,7 @@ class Explanation(NamedTuple):
             yield "An earlier release wrote this record, which tells less of sources and hosts."
 
     def as_json(self) -> dict[str, Any]:
-        clock, slot_us = self.record.clock, round(self.record.run.scenario.slot_s * 1e6)
+        clock, slot_us = self.record.clock, self.record.run.scenario.slot_us
         return {
             "spikes": [
                 {

@@ -133,7 +133,7 @@ class _Finder:
         self._restart_slot: int | None = None
         self._rejoining: dict[_PairWatch, int] = {}
         """A restart in this slot dropped each of these pairs, until its node joins again."""
-        self._selection, self._slot_us = selection, round(scenario.slot_s * 1e6)
+        self._selection, self._slot_us = selection, scenario.slot_us
         self.adopt(scenario)
 
     def adopt(self, scenario: Scenario) -> None:

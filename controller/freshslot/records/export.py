@@ -40,7 +40,7 @@ class _Names:
         self.nodes = [node.name for node in scenario.nodes]
         self.flows = [flow.name for flow in scenario.flows]
         self.pairs = [(flow.name, destination.node) for flow, destination in scenario.pairs]
-        self.slot_us = round(scenario.slot_s * 1e6)
+        self.slot_us = scenario.slot_us
 
     def is_chosen(self, flow: int, selection: Selection) -> bool:
         return flow != PROBE and selection.has_flow(self.scenario.flows[flow])
@@ -366,9 +366,8 @@ def table_rows(
 
 def table_command(record: Record, table: str, every: int | None, selection: Selection) -> str:
     """Return the commands that make the run and then the table."""
-    slot_us = round(record.run.scenario.slot_s * 1e6)
     start_s, end_s = (
-        slot * slot_us / 1e6 if 0 < slot < MAX_SLOT else None
+        slot * record.run.scenario.slot_us / 1e6 if 0 < slot < MAX_SLOT else None
         for slot in (selection.first_slot, selection.end_slot)
     )
     pairs = [f"--pair={pair}" for pair in selection.pairs]

@@ -313,6 +313,10 @@ class Scenario(_Frozen):
     mode_choice: ModeChoice | None = Field(default=None, exclude=True, repr=False)
 
     @property
+    def slot_us(self) -> int:
+        return round(self.slot_s * 1e6)
+
+    @property
     def is_unicast(self) -> bool:
         return self.mode_choice.is_unicast if self.mode_choice else bool(self.unicast)
 

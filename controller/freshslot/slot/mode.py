@@ -16,7 +16,7 @@ from freshslot.scenario.model import ModeChoice, Scenario, SlotChoice
 from freshslot.scenario.unicast import in_mode, unicast_obstacle
 from freshslot.slot.choice import best_slot, choose_slot, steady
 from freshslot.slot.trials import UNUSABLE, Score, SlotTrials
-from freshslot.text import seconds
+from freshslot.text import rough_seconds, seconds
 from freshslot_agent import InputError
 from freshslot_agent.internal import (
     MOST_SPARE_SHARE,
@@ -164,7 +164,7 @@ def _stated_slot(
     def airtime_us(size: int) -> int:
         return max(node.airtime_us(size) for node in nodes)
 
-    slot_us = round(scenario.slot_s * 1e6)
+    slot_us = scenario.slot_us
     guard_us = slot_us // 10 if scenario.guard_s is None else round(scenario.guard_s * 1e6)
     window_us = slot_us - 2 * guard_us
     spare_us = int(window_us * MOST_SPARE_SHARE)
@@ -192,7 +192,7 @@ def _reason(scenario: Scenario, best: _TriedMode, others: Sequence[_TriedMode]) 
     parts = math.ceil(best.slot.frame_bytes / best.mode.mtu)
     frame = (
         f"A frame of {best.slot.frame_bytes} bytes{' in parts' if parts > 1 else ''} takes "
-        f"{_rough(best.mode.usual_delay_us / 1e6)} on average"
+        f"{rough_seconds(best.mode.usual_delay_us / 1e6)} on average"
     )
     if not others:
         return f"{_why_no_choice(scenario, best.mode)}. {frame}"
@@ -202,7 +202,7 @@ def _reason(scenario: Scenario, best: _TriedMode, others: Sequence[_TriedMode]) 
         return f"as {other} do not fit the slot. {frame}"
     if missed or other_missed:
         return f"which in trials came closer to the targets than {other}. {frame}"
-    ages = f"{_rough(age_s)} against {_rough(other_age_s)}"
+    ages = f"{rough_seconds(age_s)} against {rough_seconds(other_age_s)}"
     return f"which in trials were at least as fresh as {other} ({ages}). {frame}"
 
 
@@ -216,7 +216,3 @@ def _why_no_choice(scenario: Scenario, mode: ModeChoice) -> str:
     if not allows_unicast(scenario):
         return f"which policy {scenario.policy.name} needs"
     return "as these radios have no quicker unicast"
-
-
-def _rough(time_s: float) -> str:
-    return seconds(float(f"{time_s:.2g}"))

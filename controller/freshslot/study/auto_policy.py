@@ -11,7 +11,7 @@ from freshslot.study.outlook import PACED, Outlook, mean_by_weight, paced_outloo
 from freshslot.study.radios import Radios
 from freshslot.study.resolve import resolve
 from freshslot.study.trials import STAND_IN, costs_text, rank_policies
-from freshslot.text import seconds
+from freshslot.text import rough_seconds, seconds
 from freshslot_agent.internal import frames
 
 _log = logging.getLogger(__name__)
@@ -67,9 +67,9 @@ def staleness_warning(scenario: Scenario, radios: Radios, lag: int, seed: int) -
     if rival > named or named.age_s < _FAR_STALER * rival.age_s:
         return None
     return (
-        f"{subject} is predicted to give a mean age of {_rough(named.age_s)} on these radios, "
-        f"against {_rough(rival.age_s)} under `policy: auto`; use that, unless it is this policy "
-        "that you want to study"
+        f"{subject} is predicted to give a mean age of {rough_seconds(named.age_s)} on these "
+        f"radios, against {rough_seconds(rival.age_s)} under `policy: auto`; use that, unless it "
+        "is this policy that you want to study"
     )
 
 
@@ -102,12 +102,8 @@ def _reason(winner: Outlook, loser: Outlook, loser_name: str) -> str:
         merit = "be fresher" if winner.age_s < loser.age_s else "cost no more"
     return (
         f"which on these radios should {merit} than {loser_name} (predicted mean ages: "
-        f"{_rough(winner.age_s)} and {_rough(loser.age_s)})"
+        f"{rough_seconds(winner.age_s)} and {rough_seconds(loser.age_s)})"
     )
-
-
-def _rough(age_s: float) -> str:
-    return seconds(float(f"{age_s:.2g}")) if math.isfinite(age_s) else "none"
 
 
 def _with_real_frames(scenario: Scenario, radios: Radios) -> Scenario:

@@ -70,7 +70,7 @@ def sum_up(
                 row.label, scenario, row.pairs, slots - warmup_slots, len(seeds)
             )
     rows.sort(key=_rank)
-    slot_s, lag = round(scenario.slot_s * 1e6) / 1e6, first.lag or 0
+    slot_s, lag = scenario.slot_us / 1e6, first.lag or 0
     if air and rows:
         best = runs_of[rows[0].policy][0]
         slots, warmup_slots = best.slots, best.warmup_slots

@@ -1,4 +1,4 @@
-"""How long a simulation runs, and how much of its start the figures leave out."""
+"""How long a run lasts, and how much of its start the figures leave out."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ from freshslot.scenario.model import Scenario
 from freshslot_agent import InputError
 
 USUAL_SLOTS = 100_000
+USUAL_DURATION_S = 20.0
+"""A demo or an emulation lasts this long."""
 _LEAST_SLOTS = 200
 _MOST_SLOTS = 200_000_000
 """A longer run could take hours, so it has to be asked for."""
@@ -26,6 +28,11 @@ def slots_in(duration_s: float | None, scenario: Scenario) -> int | None:
     if duration_s < scenario.slot_s:
         raise InputError("--duration is shorter than one slot; give a longer one")
     return round(duration_s / scenario.slot_s)
+
+
+def usual_duration_s(scenario: Scenario) -> float:
+    """Return a duration that also covers the changes of the links."""
+    return max(covering_slots(scenario) * scenario.slot_s, USUAL_DURATION_S)
 
 
 def run_length(scenario: Scenario, asked: int | None, warmup_slots: int | None = None) -> RunLength:

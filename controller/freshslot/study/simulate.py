@@ -322,20 +322,20 @@ class Simulation:
             seed=self.seed,
             cost=cost,
             pairs=pairs,
-            slot_seconds=round(self.scenario.slot_s * 1e6) / 1e6,
+            slot_seconds=self.scenario.slot_us / 1e6,
             assumptions=assumptions(self.planner),
             warnings=self._warnings if self.planner.core.log.end else (*self._warnings, idle),
             algorithm=self.planner.algorithm,
             warmup_slots=self.warmup_slots,
             scenario=self.scenario.name,
-            duration_seconds=self.slot * round(self.scenario.slot_s * 1e6) / 1e6,
+            duration_seconds=self.slot * self.scenario.slot_us / 1e6,
         )
 
     def _pair_results(self) -> tuple[PairResult, ...]:
         world, last_ages = self._world, self.ages()
         counted = max(1, self.slot - world.warmup_slots)
         tallies, debts = read_tally(world.tally, last_ages), self.planner.rule.debts()
-        slot_us, results = round(self.scenario.slot_s * 1e6), []
+        slot_us, results = self.scenario.slot_us, []
         for index, (flow, to) in enumerate(self.scenario.pairs):
             age_sum, p99_age, max_age = tallies[index]
             age, cost = age_sum / counted, float(world.cost_sum[index] / counted)

@@ -11,13 +11,12 @@ from freshslot.children import Child
 from freshslot.daemon.assembly import DaemonOptions, serve
 from freshslot.daemon.loop import Loop
 from freshslot.provenance import time_flag
-from freshslot.scenario.changes import covering_slots, missed_changes
+from freshslot.scenario.changes import missed_changes
 from freshslot.scenario.model import Scenario
 from freshslot.scenario.movement import check_has_truth
+from freshslot.study.length import USUAL_DURATION_S, usual_duration_s
 from freshslot.text import seconds
 from freshslot_agent.internal import StopRequest
-
-_USUAL_DURATION_S = 20.0
 
 
 def demo_duration_s(scenario: Scenario, asked_s: float | None) -> float:
@@ -27,10 +26,10 @@ def demo_duration_s(scenario: Scenario, asked_s: float | None) -> float:
             remedy = "leave out --duration to measure them all"
             print(f"freshslot: warning: {missed}; {remedy}", file=sys.stderr)
         return asked_s
-    covering_s = covering_slots(scenario) * scenario.slot_s
-    if covering_s > _USUAL_DURATION_S:
+    covering_s = usual_duration_s(scenario)
+    if covering_s > USUAL_DURATION_S:
         print(f"Running for {seconds(covering_s)}, to cover the links' changes.", file=sys.stderr)
-    return max(covering_s, _USUAL_DURATION_S)
+    return covering_s
 
 
 def demo(

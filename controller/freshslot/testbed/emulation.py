@@ -5,7 +5,7 @@ import random
 import statistics
 from collections import deque
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -67,41 +67,6 @@ class Conditions(NamedTuple):
         if outage := self.outage:
             flags |= {"outage": span_flag((outage.start_s, outage.end_s)), "base": outage.base}
         return flags
-
-
-def emulate(
-    scenario: Scenario,
-    duration_s: float,
-    *,
-    air: str | MakeAir = "model",
-    policy: str | None = None,
-    seed: int = 0,
-    lag: int | None = None,
-    fixed_links: bool = False,
-    control_delay_s: float = USUAL_CONTROL_DELAY_S,
-    host_time_s: tuple[float, float] | None = None,
-    warmup_s: float | None = None,
-    record: Path | None = None,
-    outage: ControllerOutage | None = None,
-) -> Summary:
-    """Return what `emulate --json` prints. The duration counts from slot 0.
-
-    The true ages leave out the first `warmup_s` of it, or else what the other means leave out.
-    """
-    options = DaemonOptions(
-        file="",
-        policy=policy,
-        duration_s=duration_s,
-        lag=lag,
-        seed=seed,
-        fixed_links=fixed_links,
-        record=record,
-    )
-    conditions = Conditions(air, control_delay_s, host_time_s, outage)
-    with closing(Emulation(options.applied_to(scenario), options, conditions, warmup_s)) as run:
-        while not run.is_finished:
-            run.step()
-        return run.finish()
 
 
 class Emulation:

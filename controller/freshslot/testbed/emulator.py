@@ -10,6 +10,7 @@ from freshslot.daemon.assembly import DaemonOptions
 from freshslot.scenario.model import PolicyChoice, Scenario
 from freshslot.study.emulated import EmulatedPair, EmulationResult
 from freshslot.study.jobs import stop_if_cancelled
+from freshslot.study.length import USUAL_DURATION_S
 from freshslot.study.simulate import SimulationResult
 from freshslot.summary_text import RECORD_ERROR
 from freshslot.testbed.airs import AIRS
@@ -17,7 +18,6 @@ from freshslot.testbed.emulation import Conditions, Emulation
 from freshslot_agent import InputError, RunError
 from freshslot_sim.ns3.build import SOURCES, compiled
 
-USUAL_DURATION_S = 20.0
 _RUN_KEYS = (
     *("policy", "scenario", "seed", "lag", "command"),
     *("slots", "warmup_slots", "slot_seconds", "duration_seconds"),

@@ -5,6 +5,7 @@ import pytest
 from freshslot_agent import InputError
 from freshslot_agent.protocol.frame import OVERHEAD_BYTES
 from support.harness.networks import line
+from support.harness.readings import choice_of
 from support.harness.testbed import Bed, Radio
 
 pytestmark = pytest.mark.computing
@@ -17,10 +18,6 @@ class SizedRadio(Radio):
 
     def airtime_s(self, size):
         return (100.5 + size) / 1e6
-
-
-def choice_of(bed):
-    return bed.daemon.logic.network.config.scenario.slot_choice
 
 
 @pytest.mark.parametrize("delay_us", [100, 1000, 10_000])

@@ -4,6 +4,7 @@ import pytest
 
 from freshslot.scenario.load import scenario_from_data
 from freshslot_agent.protocol import messages as wire
+from support.harness.readings import notes, senders_within
 from support.harness.testbed import Bed
 
 FOR_EVER_US = 10**12
@@ -22,17 +23,6 @@ def running(lease="10min", has_checkpoint=True):
     if has_checkpoint:
         bed.checkpoint = ""
     return bed.start().run(5)
-
-
-def senders_within(bed, seconds):
-    senders, radiate = set(), bed.radiate
-    bed.radiate = lambda agent, *rest: (senders.add(agent.name), radiate(agent, *rest))
-    bed.run(seconds).radiate = radiate
-    return "".join(sorted(senders))
-
-
-def notes(bed, kind):
-    return [note.subject for note in bed.daemon.notes if note.kind == kind]
 
 
 @pytest.mark.parametrize("lease", ["10min", None])

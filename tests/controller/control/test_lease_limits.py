@@ -9,6 +9,7 @@ from freshslot.cli.main import main
 from freshslot.control.configuration import Configuration
 from freshslot.control.tables.lease_limits import lease_warnings
 from freshslot.scenario.load import scenario_from_data
+from support.harness.readings import frames_within
 from support.harness.testbed import Bed, Radio
 
 LINE = {
@@ -26,11 +27,6 @@ SLOW_RADIO = Radio(0.025, mtu=255, byte_s=0.0014, senses_carrier=False, can_unic
 
 def warnings_of(data):
     return lease_warnings(Configuration(scenario_from_data(data)))
-
-
-def frames_within(bed, seconds):
-    before = bed.referee.counts["frames"]
-    return bed.run(seconds).referee.counts["frames"] - before
 
 
 @pytest.mark.computing

@@ -16,6 +16,7 @@ from freshslot_agent.node.journal import _PAGES_KEPT
 from freshslot_agent.node.node import NodeLogic
 from freshslot_agent.protocol import messages as wire
 from support.harness.networks import line, with_policy
+from support.harness.readings import frames_within, senders_within
 from support.harness.table_faults import is_anchor
 from support.harness.testbed import Agent, Bed, Radio
 from support.harness.unattended import tabled, true_cost
@@ -25,18 +26,6 @@ def running(lease_s=600.0, names="abcde", slot="50ms", seconds=4, **options):
     bed = Bed(tabled(line(names, slot=slot), lease_s), **options)
     bed.checkpoint = ""
     return bed.start().run(seconds)
-
-
-def frames_within(bed, seconds):
-    before = bed.referee.counts["frames"]
-    return bed.run(seconds).referee.counts["frames"] - before
-
-
-def senders_within(bed, seconds):
-    senders, radiate = set(), bed.radiate
-    bed.radiate = lambda agent, *rest: (senders.add(agent.name), radiate(agent, *rest))
-    bed.run(seconds).radiate = radiate
-    return "".join(sorted(senders))
 
 
 def test_five_hops_stay_as_fresh_without_the_controller_in_bounded_memory():

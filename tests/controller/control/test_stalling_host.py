@@ -4,13 +4,10 @@ import pytest
 
 from freshslot_agent.protocol import messages as wire
 from support.harness.networks import line
+from support.harness.readings import choice_of
 from support.harness.testbed import Bed
 
 pytestmark = pytest.mark.computing
-
-
-def choice_of(bed):
-    return bed.daemon.logic.network.config.scenario.slot_choice
 
 
 @pytest.mark.parametrize("stall_us", [20_000, 60_000])

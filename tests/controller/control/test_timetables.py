@@ -6,14 +6,11 @@ from freshslot import load_scenario, simulate
 from freshslot.accounting import feed
 from support.harness.modems import ModemBed
 from support.harness.networks import diamond, line, with_policy
+from support.harness.readings import notes
 from support.harness.testbed import Bed, Radio
 from support.harness.unattended import tabled
 from support.lora_firmware import Firmware, UnstatedWait
 from support.random_scenarios import scenario_of
-
-
-def notes(bed, kind):
-    return [note.subject for note in bed.daemon.notes if note.kind == kind]
 
 
 def updates_within(bed, seconds, pair=0):

@@ -18,11 +18,11 @@ from freshslot.control.unslotted.lane_source import LaneSource
 from freshslot.scenario.load import scenario_from_data
 from freshslot.scenario.movement import with_true_links
 from freshslot.summary_text import format_summary
-from freshslot.testbed.emulation import emulate
 from freshslot_agent import InputError
 from freshslot_sim.air import Signal
 from freshslot_sim.radios import AirRadio
 from freshslot_sim.virtual_network import SentFrame
+from support.emulation import emulate
 from support.harness.duty import AirtimeLog
 from support.harness.networks import diamond, line, with_policy
 from support.harness.referee import BrokenRule

@@ -6,6 +6,7 @@ import stat
 
 from freshslot.daemon.checkpoint import read_checkpoint, write_checkpoint
 from support.harness.networks import line
+from support.harness.readings import frames_within
 from support.harness.table_faults import change_table, is_anchor
 from support.harness.testbed import Bed
 from support.harness.unattended import tabled
@@ -15,11 +16,6 @@ def leased(names="abc", **flow):
     bed = Bed(tabled(line(names, slot="50ms", **flow), 600.0))
     bed.checkpoint = ""
     return bed
-
-
-def frames_within(bed, seconds):
-    before = bed.referee.counts["frames"]
-    return bed.run(seconds).referee.counts["frames"] - before
 
 
 def tables_told(bed):

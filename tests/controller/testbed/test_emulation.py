@@ -9,9 +9,10 @@ import pytest
 from freshslot import InputError
 from freshslot.daemon.assembly import DaemonOptions
 from freshslot.scenario.load import scenario_from_data
-from freshslot.testbed.emulation import Conditions, Emulation, emulate
+from freshslot.testbed.emulation import Conditions, Emulation
 from freshslot_agent import RunError
 from freshslot_agent.node.sources import Sources
+from support.emulation import emulate
 from support.harness.networks import TIMETABLE, line
 
 POLICY = "age-difference"

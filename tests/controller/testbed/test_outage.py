@@ -7,8 +7,8 @@ from freshslot.records.reader import Record
 from freshslot.records.replay import replay
 from freshslot.scenario.load import scenario_from_data
 from freshslot.summary_text import format_summary
-from freshslot.testbed.emulation import emulate
 from freshslot.testbed.outage import ControllerOutage
+from support.emulation import emulate
 
 OUTAGE = ControllerOutage(2, 5, "base")
 
