@@ -1,4 +1,4 @@
-"""Has the freshslot that Python imports write its folder here. README.md says how to run it."""
+"""Write this version's folder of stored files. README.md says when to run it."""
 
 import gzip
 import json
@@ -11,12 +11,11 @@ from pathlib import Path
 
 import freshslot
 from support import live_surface, surface
+from support.harness.testbed import Bed
 from support.live import Lab, line, wait_until
 from support.stored import STORED, exported, output_of
 
 VERSION = output_of("--version").split()[-1]
-IS_FIRST = VERSION == "0.1.0"
-"""The first release had no packing, leases, sweeps or records of `simulate`."""
 HOME = STORED / VERSION
 SOURCE = Path(freshslot.__file__).parents[2]
 
@@ -83,6 +82,32 @@ flows:
   - {source: a, to: c, sampling: {type: application, period: 2s}}
   - {source: d, to: e, sampling: {type: application, probability: 0.01}}
 """
+SWARM = """\
+slot: 20ms
+policy: age-debt
+packing: true
+encrypt: false
+unicast: false
+lease: 30s
+nodes: {base: {position: [20, 20]}, r1: {}, r2: {}}
+links: discover
+flows: [{name: pose, sources: all, to: all, target: 3}]
+air:
+  range: 60
+  mobility: {model: random-waypoint, area: [40, 40], speed: [1, 5], pause: 2s, fixed: [base]}
+"""
+DRIVEN = """\
+links: discover
+flows: [{sources: [1], to: 0}]
+air: {range: 60, mobility: {file: moves.tcl}}
+"""
+MOVES = """\
+$node_(0) set X_ 0.0
+$node_(0) set Y_ 0.0
+$node_(1) set X_ 10.0
+$node_(1) set Y_ 20.0
+$ns_ at 1.0 "$node_(1) setdest 70.0 20.0 2.0"
+"""
 CHAIN = """\
 links: [{from: a, to: b}, {from: b, to: c}, {from: c, to: d}]
 flows: [{name: video, source: a, to: d}]
@@ -140,15 +165,15 @@ def beside(file, ending=".read.json"):
 def scenarios(scratch):
     folder = emptied("scenarios")
     (folder / "site.k7").write_text(TRACE)
+    (folder / "moves.tcl").write_text(MOVES)
     typed = {"every-key": EVERY_KEY, "traced": TRACED}
     typed |= {name: f"{CHAIN}interference: {{{name}: {rule}}}\n" for name, rule in RULES.items()}
-    if not IS_FIRST:
-        typed["later-keys"] = LATER_KEYS
+    typed |= {"later-keys": LATER_KEYS, "swarm-keys": SWARM, "movement-keys": DRIVEN}
     for name, text in typed.items():
         (file := folder / f"{name}.yaml").write_text(text, encoding="utf-8")
         resolved = output_of("check", file, "--resolved")
         (folder / f"{name}-resolved.yaml").write_text(resolved, encoding="utf-8")
-        if not IS_FIRST and name.endswith(("key", "keys")):
+        if name.endswith(("key", "keys")):
             freshslot.save_scenario(freshslot.load_scenario(file), folder / f"{name}-saved.yaml")
     output_of("init", folder / "init.yaml")
     shutil.copy(folder / "site.k7", scratch)
@@ -187,11 +212,9 @@ def runs(scratch):
         assert daemon.stop() == 0
         fleet.stop()
         keep_checkpoint(lab, file, kept, checkpoints / "grants.json")
-    if IS_FIRST:
-        output_of("demo", file, "--duration=2s", "--metrics=off", "--record", records / "demo.fsr")
-    else:
-        output_of("simulate", file, "--slots=60", "--lag=2", "--record", records / "simulated.fsr")
-        leased_run(scratch / "leased", records, checkpoints)
+    output_of("simulate", file, "--slots=60", "--lag=2", "--record", records / "simulated.fsr")
+    leased_run(scratch / "leased", records, checkpoints)
+    emulated_runs(scratch / "emulated", records)
     listed = re.search(r"one of (.*?);", output_of("export", "--help"), re.DOTALL)[1]
     for record in records.glob("*.fsr"):
         replayed = json.loads(output_of("replay", record, "--json"))
@@ -215,15 +238,28 @@ def leased_run(scratch, records, checkpoints):
         assert json.loads(taken.read_text())["lease"]
         keep_checkpoint(lab, file, taken, checkpoints / "lease.json")
 
-        # A new run that cannot reach the nodes saves how long their leases may still last.
-        fleet, daemon = lab.fleet(file), lab.run(file, "--checkpoint", kept)
-        daemon.wait_for_slots(60)
-        fleet.kill()
+        # A node that misses the halt leaves a holdover, and only virtual time can arrange that.
+        bed = Bed(freshslot.load_scenario(file))
+        bed.checkpoint = ""
+        bed.start().run(10).agents["cam"].receive = lambda data: None
         file = lab.scenario(LIVE.replace("target: 3", "target: 3, payload: 20"))
-        daemon.signal(signal.SIGHUP)
-        wait_until(lambda: "holdover" in kept.read_text(), "a checkpoint with a holdover")
-        daemon.kill()
+        bed.reload(freshslot.load_scenario(file))
+        while "holdover" not in bed.checkpoint:
+            assert bed.run(0.1).world.now < 20e6, "no checkpoint had a holdover"
+        kept.write_text(bed.checkpoint)
         keep_checkpoint(lab, file, kept, checkpoints / "holdover.json")
+
+
+def emulated_runs(scratch, records):
+    scratch.mkdir()
+    paced = ["--policy=paced", "--duration=200ms", "--record=paced.fsr"]
+    flooded = ["--outage=2s..4s", "--duration=6s", "--record=flooded.fsr"]
+    with Lab(scratch) as lab:
+        for text, words in ((LIVE, paced), (SWARM, flooded)):
+            lab.command("emulate", lab.scenario(text).name, *words).check_returncode()
+    shutil.copy(scratch / "paced.fsr", records)
+    # The controller that returned keeps the second record, which has the floods' totals.
+    shutil.copy(scratch / "flooded-2.fsr", records / "flooded.fsr")
 
 
 def keep_checkpoint(lab, scenario, checkpoint, file):
@@ -245,12 +281,11 @@ def keep_checkpoint(lab, scenario, checkpoint, file):
 
 
 def sweeps(_scratch):
-    if not IS_FIRST:
-        file = emptied("sweeps") / "lag.runs"
-        (scenario := file.with_suffix(".yaml")).write_text(LIVE)
-        options = {"slots": 500, "seeds": 2, "workers": 1, "keep": file}
-        rows = freshslot.sweep(scenario, {"lag": [0, 2]}, ["age-debt"], **options).rows
-        write_json(beside(file), [{"lag": row["lag"], "cost": row["cost"]} for row in rows])
+    file = emptied("sweeps") / "lag.runs"
+    (scenario := file.with_suffix(".yaml")).write_text(LIVE)
+    options = {"slots": 500, "seeds": 2, "workers": 1, "keep": file}
+    rows = freshslot.sweep(scenario, {"lag": [0, 2]}, ["age-debt"], **options).rows
+    write_json(beside(file), [{"lag": row["lag"], "cost": row["cost"]} for row in rows])
 
 
 def manual():
