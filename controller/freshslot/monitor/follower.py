@@ -1,6 +1,7 @@
 """The observer's main loop: pass the feed on to the live view and the record."""
 
 import contextlib
+import os
 import socket
 import time
 from collections.abc import Iterator
@@ -21,6 +22,9 @@ _READ_BYTES = 2**16
 # Reading by the clock, and never waiting on the socket, spares the slot process the cost of waking
 # this one.
 _REST_S = 0.1
+_POLITE_S = 0.01
+"""For this long after a read, the core is offered to others after each message. Linux would often
+let a process that wakes for a slot wait until all were handled. A busy host uses it up at once."""
 
 
 def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
@@ -86,7 +90,10 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
         if not data:
             return
         unpacker.feed(data)
+        polite_until_s = time.monotonic() + _POLITE_S
         for kind, body in unpacker:
             yield kind, unpack(kind, body)
+            if time.monotonic() < polite_until_s:
+                os.sched_yield()
         if len(data) < _READ_BYTES:
             time.sleep(_REST_S)
