@@ -22,6 +22,8 @@ _PATIENT_SILENCES = 3
 _LEAST_TRIES, _TRIES_PER_FRAME = 3, 4
 _STEADY_SPREAD = 0.1
 _USUAL_SHARE = 0.97
+_DELAYS_REMEMBERED = 16
+"""The wait for a frame goes by this many delays, so that one stall does not slow every loss."""
 
 
 def delay_range(frame_bytes: int, delays_us: Sequence[int]) -> Delay:
@@ -145,7 +147,7 @@ class Sounding:
     def _wait_us(self, sender: int) -> int:
         """Return how long to wait for a frame before it is taken for lost."""
         if known_us := self.delays_us.get(sender):
-            return 2 * max(known_us) + self.loop_us
+            return 2 * max(known_us[-_DELAYS_REMEMBERED:]) + self.loop_us
         return self._blind_wait_us(self._turns[sender], self._turns[sender].tries)
 
     def _blind_wait_us(self, turn: _Turn, tries: int) -> int:
