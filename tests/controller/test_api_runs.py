@@ -12,7 +12,7 @@ import pytest
 
 import freshslot
 from freshslot.cli.main import main
-from freshslot.records.export import TABLES
+from freshslot.records.tables import TABLES
 from freshslot.testbed.emulation import Emulation
 from support.study_cases import Oldest
 

@@ -14,11 +14,12 @@ from freshslot.outputs import check_output, make_directory, output_file
 from freshslot.provenance import Provenance, command_line
 from freshslot.records.digest import Digest
 from freshslot.records.expectation import Expectation
-from freshslot.records.export import TABLES, require_parquet, write_table
+from freshslot.records.export import require_parquet, write_table
 from freshslot.records.joined import open_records
 from freshslot.records.reader import Record
 from freshslot.records.replay import Replay, replay
 from freshslot.records.selection import Selection, parse_moment, select
+from freshslot.records.tables import TABLES
 from freshslot.scenario.policy import parse_policy
 from freshslot.scenario.problems import counted
 from freshslot.summary_text import SUMMARY_ROWS, format_summary

@@ -3,9 +3,10 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from freshslot.records.export import TABLES, columns_of, table_command, table_rows
+from freshslot.records.export import columns_of
 from freshslot.records.reader import Record
 from freshslot.records.selection import Selection
+from freshslot.records.tables import TABLES, table_command, table_rows
 from freshslot_agent import InputError
 
 if TYPE_CHECKING:

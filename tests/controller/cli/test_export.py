@@ -15,9 +15,10 @@ from freshslot.accounting.feed import (
 )
 from freshslot.cli.main import main
 from freshslot.records.digest import Digest
-from freshslot.records.export import TABLES, spreadsheet_text
+from freshslot.records.export import spreadsheet_text
 from freshslot.records.reader import Record
 from freshslot.records.replay import replay
+from freshslot.records.tables import TABLES
 from freshslot.scenario.load import load_scenario
 from support.records import (
     LINE,

@@ -5,10 +5,10 @@ import pytest
 from freshslot.accounting.feed import FATES, Change, ClosedSlots, Fresh, Note
 from freshslot.records.age_series import Distribution
 from freshslot.records.digest import MAX_HAPPENINGS, Digest
-from freshslot.records.export import ages
 from freshslot.records.reader import Record
 from freshslot.records.replay import replay
 from freshslot.records.selection import Selection
+from freshslot.records.tables import ages
 from freshslot.scenario.model import Cost
 from support.records import LINE, steady, write_record
 from support.synthetic_feed import SyntheticFeed, grid_scenario, line_scenario

@@ -14,11 +14,12 @@ from hypothesis import strategies as st
 
 from freshslot.provenance import Provenance
 from freshslot.records.expectation import Expectation
-from freshslot.records.export import TABLES, table_rows, write_csv, write_parquet
+from freshslot.records.export import write_csv, write_parquet
 from freshslot.records.format import PREAMBLE, read_entries
 from freshslot.records.reader import Record
 from freshslot.records.replay import replay
 from freshslot.records.selection import Selection
+from freshslot.records.tables import TABLES, table_rows
 from freshslot.report.page import render_report
 from freshslot.report.run import ChosenRun
 from freshslot.study.record_estimate import measured_scenario
