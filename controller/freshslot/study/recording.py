@@ -78,7 +78,7 @@ def _run_recorded(
         if recorder.error:
             raise RunError(f"the simulation has ended, since {path} could not be written")
 
-    outages = _LinkOutages(simulation)
+    outages = _OutageWatch(simulation)
 
     def keep(log: SlotLog) -> None:
         for note in outages.news():
@@ -111,7 +111,7 @@ def _run_recorded(
     )
 
 
-class _LinkOutages:
+class _OutageWatch:
     """A simulated policy drops a dead link before any frame is lost, so only notes can show it."""
 
     def __init__(self, simulation: Simulation) -> None:
