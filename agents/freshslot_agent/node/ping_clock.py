@@ -25,6 +25,8 @@ _LIKELY_DRIFT = 150e-6
 _DRIFT_WANDER = 3e-6
 _WEIGHT_OF_ASSUMED_NOISE = 3
 _OUTLIER_MARGIN_US = 200
+_LATEST_SAMPLES, _OFF_THE_LINE_US = 4, 50
+"""The line is out of date if half of these samples lie this far to one side, beyond their noise."""
 _LONGEST_RUSH_US = 1_000_000
 _LONGEST_PAUSE_US = 6_000_000
 """Even in the largest network, pings come more often than this."""
@@ -82,6 +84,9 @@ class PingClock(Clock):
         self._round_trips_us.append(round_trip_us)
         self._drop_a_former_path()
         self._fit()
+        while self._has_left_the_line():
+            self._samples.popleft()
+            self._fit()
         is_close = self.error_us(now_local_us) <= guard_us
         enough = _LEAST_SAMPLES_TO_SYNC if is_close else _MOST_SAMPLES_TO_SYNC
         if not self.settled and len(self._samples) >= enough:
@@ -159,6 +164,20 @@ class PingClock(Clock):
         if len(trips) == _SAMPLES_KEPT and min(trips[old:]) > 2 * min(trips) + _OUTLIER_MARGIN_US:
             for _ in range(old):
                 self._samples.popleft()
+
+    def _has_left_the_line(self) -> bool:
+        """A step too small for an outlier would pass for drift while older samples are kept."""
+        trips = [sample.round_trip_us for sample in self._samples]
+        if len(trips) <= _ROUND_TRIPS_KEPT:
+            return False
+        quickest_us, margin_us = min(trips), _OFF_THE_LINE_US + _jitter_us(trips) / 4
+        above = below = 0
+        for local_us, offset_us, round_trip_us in list(self._samples)[-_LATEST_SAMPLES:]:
+            surprise_us = offset_us - self.offset_us(local_us)
+            allowed_us = (round_trip_us - quickest_us) / 2 + margin_us
+            above += surprise_us > allowed_us
+            below += surprise_us < -allowed_us
+        return 2 * max(above, below) >= _LATEST_SAMPLES
 
     def _fit(self) -> None:
         trips = [sample.round_trip_us for sample in self._samples]
