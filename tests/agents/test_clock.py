@@ -8,10 +8,11 @@ GUARD_US = 1000
 
 
 class Pinger:
-    def __init__(self, drift=0.0, jitter_us=300, seed=0):
+    def __init__(self, drift=0.0, jitter_us=300, trip_us=200, seed=0):
         self.estimate = PingClock()
         self.local_us, self.offset_us = 10**9, -(10**9)
         self.drift, self.jitter_us, self.rng = drift, jitter_us, random.Random(seed)
+        self.trip_us = trip_us
 
     def controller_us(self, local_us):
         return round(local_us + self.offset_us + self.drift * (local_us - 10**9))
@@ -19,7 +20,8 @@ class Pinger:
     def ping(self, times=1, wrong_by_us=0):
         steps = 0
         for _ in range(times):
-            out, back = (100 + int(self.jitter_us * self.rng.random() ** 3) for _ in "ab")
+            jitters_us = (int(self.jitter_us * self.rng.random() ** 3) for _ in "ab")
+            out, back = (self.trip_us // 2 + each for each in jitters_us)
             sent_us = self.local_us = self.local_us + 250_000
             told_us = self.controller_us(sent_us + out) + wrong_by_us
             steps += self.estimate.add(sent_us, told_us, sent_us + out + back, GUARD_US)
@@ -55,6 +57,18 @@ def test_offset_and_drift_are_found_within_the_stated_error(drift, seed):
         stated_us = pinger.estimate.error_us(pinger.local_us + later_us)
         assert pinger.error_us(later_us) <= stated_us < 300
         assert pinger.error_us(later_us) < 30
+
+
+@pytest.mark.parametrize("step_us", [-1200, 1200])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_step_too_small_for_an_outlier_is_not_taken_for_drift(step_us, seed):
+    pinger = Pinger(jitter_us=2000, trip_us=4000, seed=seed)
+    pinger.ping(20)
+    pinger.offset_us += step_us
+    pinger.ping(8)
+    for _ in range(40):
+        pinger.ping()
+        assert pinger.error_us() <= pinger.estimate.error_us(pinger.local_us)
 
 
 def test_one_bad_timestamp_does_not_ruin_sync():
