@@ -147,7 +147,7 @@ def test_the_server_is_read_only_and_an_idle_client_holds_nobody_up():
         assert ask("POST", "/api/state").status == 501
 
 
-@pytest.mark.parametrize(("down", "remedy"), [("", "control network"), ("c", "that are down")])
+@pytest.mark.parametrize(("down", "remedy"), [("", "control network"), ("c", "absent, down")])
 def test_missing_reports_are_blamed_on_the_network_only_if_no_node_is_down(down, remedy):
     observed = Observed(line_scenario())
     observed.feed.down.update(down)
