@@ -173,6 +173,12 @@ class Daemon(Process):
     host = None
 
     def get(self, path):
+        try:
+            return self._get_once(path)
+        except ConnectionResetError:  # The observer is replaced once `slot: auto` has chosen.
+            return self._get_once(path)
+
+    def _get_once(self, path):
         assert self.running, f"{self.name} has ended, with status {self.popen.returncode}"
         with (
             self.host.entered() if self.host else contextlib.nullcontext(),

@@ -53,7 +53,7 @@ SABOTAGE = {
         leave_unread,
         Outbox,
         "_fail",
-        lambda _, __, m, ___: m.on_receipt(None),
+        lambda _, __, m, ___: m.sent.on_receipt(None),
     ),
     "forgets a restart": (
         "order",
