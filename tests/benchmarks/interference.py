@@ -96,9 +96,9 @@ def ns_3(seed):
     for policy, (rule, scenario) in itertools.product(("age-debt", "relay-index"), rules.items()):
         chosen = scenario.model_copy(update={"policy": PolicyChoice(name=policy)})
         with bed_on(stations, given, chosen, seed + 1) as bed:
-            bed.start().run(RUN_S / 2)
+            cost = bed.start().run(RUN_S / 2).finish()["cost"]
             print(
-                f"ns-3 {seed}, {policy}, {rule}: cost {bed.finish()['cost']:.1f}, "
+                f"ns-3 {seed}, {policy}, {rule}: cost {cost and round(cost, 1)}, "
                 f"{lost_share(bed.daemon.grants):.2%} lost, {len(warned_at_s(bed))} warnings"
             )
 
