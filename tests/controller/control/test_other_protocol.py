@@ -49,7 +49,7 @@ def assert_tells_an_old_agent_to_upgrade(answer):
     kind, reason = answer
     assert kind == OLD_REFUSED_KIND
     assert "the agent speaks protocol 1 and the controller protocol 2" in reason
-    assert "run `freshslot bundle`, and deploy the new bundle" in reason
+    assert "run `freshslot bundle --force`, and deploy the new bundle" in reason
 
 
 def test_an_old_agent_is_told_to_deploy_the_new_bundle(caplog):

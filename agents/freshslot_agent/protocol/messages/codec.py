@@ -44,7 +44,7 @@ class OtherProtocol(NamedTuple):
             remedy = "upgrade the controller"
         elif self.shape is Hello:
             where = "this node" if node is None else f"node {node!r}"
-            remedy = f"run `freshslot bundle`, and deploy the new bundle to {where}"
+            remedy = f"run `freshslot bundle --force`, and deploy the new bundle to {where}"
         return (
             f"the {peer} speaks protocol {self.protocol} and the controller protocol {PROTOCOL}; "
             + remedy
