@@ -22,6 +22,7 @@ from freshslot_agent.node.outputs import Deliver, Output
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.slots import Slots
 from freshslot_agent.node.sources import Sources
+from freshslot_agent.node.starvation import Starvation
 from freshslot_agent.node.states import Stamps
 from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate
 from freshslot_agent.node.timebase import Timebase
@@ -35,8 +36,6 @@ log = logging.getLogger("freshslot.agent")
 
 _MOST_FLOODS = 3
 _LOOK_EVERY_US = 50_000
-_USUAL_WAITS_TO_STARVE, _SHORTEST_STARVING_US = 10, 400_000
-"""A timetable has failed a flow once no update has come for the longer of these."""
 _UNSCHEDULED_US = 1_000_000
 """A flow still needs the flood if nothing else has brought it an update for this long."""
 _AGE_PER_DRIFT = 2000
@@ -77,14 +76,12 @@ class Fallback:
         """The node has been stranded in this flood, and has yet to tell the controller."""
         self._flooded_only: dict[int, _FloodedOnly] = {}
         self._handover_end_us = 0
-        self._usual_waits_us: dict[int, int] = {}
-        """With the controller, each flow's last update had usually come this long before."""
+        self._starvation = Starvation()
 
     def deadline_us(self) -> int:
         if not self.floods:
             return wire.NEVER
-        look_us = wire.NEVER if self.floods[-1].is_stranded else self._look_us
-        return min(look_us, *(flood.deadline_us() for flood in self.floods))
+        return min(self._look_us, *(flood.deadline_us() for flood in self.floods))
 
     def earliest_turn_us(self, config: RunConfig) -> int | None:
         """Return what a ping tells of this node's lease. See `Ping.fallback_from_us`."""
@@ -125,7 +122,7 @@ class Fallback:
             self._restart_sums(flood, run, clock.read(now_us), now_us)
             self._look_us = now_us + terms.after_us
             self._confirmed = pong.clock, min(pong.time_us + terms.after_us, wire.LATEST_TIME_US)
-            self._note_waits(run, clock.read(now_us))
+            self._starvation.note_contact(run, clock.read(now_us))
 
     def end(self) -> None:
         self.floods = []
@@ -149,6 +146,7 @@ class Fallback:
             self._deliveries.forget()
             self._look_us -= back_us
             self._handover_end_us -= back_us
+            self._starvation.note_step_back(back_us)
             for flood in self.floods:
                 flood.note_step_back(back_us)
 
@@ -181,12 +179,9 @@ class Fallback:
                 log.warning("%r falls silent: its lease has ended", self._name)
             self.end()
         self.floods = [flood for flood in self.floods if now_us < flood.end_us]
-        if self.floods and now_us >= self._look_us and not self.floods[-1].is_stranded:
+        if self.floods and now_us >= self._look_us:
             self._look_us = now_us + _LOOK_EVERY_US
-            if now is None or not self._is_served(slots, now):
-                self._strand(self.floods[-1], slots.run, now, now_us)
-            else:
-                self._restart_sums(self.floods[-1], slots.run, now, now_us)
+            self._look(self.floods[-1], slots, now, now_us)
         for flood in self.floods:
             flood.advance(now_us)
             if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
@@ -209,32 +204,36 @@ class Fallback:
             for earlier in self.floods:
                 earlier.end_us = min(earlier.end_us, now_us + terms.handover_us)
             self.floods = [*self.floods, Flood(config, terms, self._parts)][-_MOST_FLOODS:]
-            self._usual_waits_us = {}
+            self._starvation = Starvation()
             self._handover_end_us = now_us + terms.handover_us
         return self.floods[-1]
 
-    def _note_waits(self, run: NodeRun, now: Reading) -> None:
-        for flow, update in run.store.held.items():
-            if run.config.flows[flow].is_destination:
-                wait_us = now.latest_us - update.arrived_us
-                usual_us = self._usual_waits_us.get(flow, wait_us)
-                self._usual_waits_us[flow] = usual_us + (wait_us - usual_us) // 8
+    def _look(self, flood: Flood, slots: Slots, now: Reading | None, now_us: int) -> None:
+        """The controller is silent, so the node floods for as long as any node needs that."""
+        if now is None or not self._is_served(flood, slots, now):
+            flood.note_needed(now_us)
+        elif not flood.is_awake:
+            if flood.is_stranded:
+                self._try_timetable(flood, now_us)
+            flood.follow_run_time(now.time_us - now_us)
+            self._restart_sums(flood, slots.run, now, now_us)
+        if flood.is_awake and not flood.is_stranded:
+            self._strand(flood, slots.run, now, now_us)
 
-    def _is_served(self, slots: Slots, now: Reading) -> bool:
+    def _is_served(self, flood: Flood, slots: Slots, now: Reading) -> bool:
         """Say whether the node has a schedule, the time to keep to it, and updates from it."""
-        flood, held = self.floods[-1], slots.run.store.held
-        if flood.is_awake:  # With no controller, a node that needs the flood gets all its pace.
-            return False
         if flood.config.run != slots.run.config.run or not slots.left_us(now):
             return False
         if not (now.is_trusted and slots.sender.is_sure_enough()):
             return False
-        return all(
-            now.latest_us - held[flow].arrived_us
-            < max(_SHORTEST_STARVING_US, _USUAL_WAITS_TO_STARVE * usual_us)
-            for flow, usual_us in self._usual_waits_us.items()
-            if flow in held
-        )
+        return not self._starvation.needs_flood(slots.run, now)
+
+    def _try_timetable(self, flood: Flood, now_us: int) -> None:
+        """The timetable's own totals cover this flood's time, so it is not reported."""
+        log.info("%r stops flooding, and tries its timetable again", self._name)
+        self._unreported = None
+        self._starvation.note_try(now_us)
+        flood.set_stranded(False, now_us)
 
     def _strand(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
         left_s = (flood.end_us - now_us) // 1_000_000
@@ -243,6 +242,7 @@ class Fallback:
         )
         self._unreported = flood
         self._parts.counters["fallbacks"] += 1
+        self._starvation.note_flood(now_us)
         flood.set_stranded(True, now_us)
         self._note_held(flood, run, now, now_us)
 
@@ -265,6 +265,7 @@ class Fallback:
         if flood is None:
             return
         log.info("%r hears the controller again", self._name)
+        flood.note_needed(now_us)
         flood.set_stranded(False, now_us)
         self._handover_end_us = now_us + flood.terms.handover_us
         if absence := flood.sums.note_contact(now_us, 0):

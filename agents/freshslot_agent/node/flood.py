@@ -3,8 +3,8 @@
 A flood has a clock that needs no master, as in an ad hoc Wi-Fi cell. It starts from the run's time,
 each frame tells its sender's reading, and a receiver that is behind jumps forward to that. So an
 update looks at least as old as the time for which nodes have held it, and a copy of a frame looks
-as old as it is. Where the clocks show less of a frame's flight than the radio states, the update
-carries the rest on as an allowance.
+as old as it is. Where the clocks may not show all of a frame's stated flight, the update carries
+the rest on as an allowance.
 
 Invariant: the clock never goes back while updates are held. Times are local, except for stamps.
 """
@@ -56,14 +56,14 @@ class _LastFrame(NamedTuple):
 
 
 class Flood:
-    """A flood sleeps until this node is stranded, or hears that another is."""
+    """A flood sleeps until this node needs it, or hears that another does."""
 
     def __init__(self, config: RunConfig, terms: wire.FallbackTerms, parts: NodeParts) -> None:
         self.config, self.terms, self.end_us = config, terms, 0
         self.sums = AbsenceSums()
         self.is_awake = False
         self.is_stranded = False
-        """No schedule serves this node, so it needs the flood itself."""
+        """The node floods at full pace, since no controller schedules it."""
         self.unshared: set[int] = set()
         """These flows have had an update since the run's store was last given them."""
         self._parts, self._epoch_us = parts, 0
@@ -88,17 +88,19 @@ class Flood:
             self._sources.configure(config)
         self.config, self.terms = config, terms
         self._timetable, self._epoch_us = timetable, epoch_us
+        self.follow_run_time(run_offset_us)
+
+    def follow_run_time(self, run_offset_us: int) -> None:
+        """A flood's clock keeps to the run's for as long as the flood sleeps."""
         if not self.is_awake:
             self._offset_us = run_offset_us
 
     def set_stranded(self, is_stranded: bool, now_us: int) -> None:
-        if is_stranded != self.is_stranded:
-            self._wake(now_us)
-            self.is_stranded, self._needed_us = is_stranded, now_us
+        self.is_stranded = is_stranded
+        if self.is_awake:
             self._plan(now_us)
 
     def note_needed(self, now_us: int) -> None:
-        """The node has a schedule, but still depends on the flood."""
         self._wake(now_us)
         self._needed_us = now_us
 
@@ -127,13 +129,13 @@ class Flood:
     def deadline_us(self) -> int:
         if not self.is_awake:
             return wire.NEVER
-        sleep_us = self.end_us if self.is_stranded else self._needed_us + _LINGER_US
+        sleep_us = min(self.end_us, self._needed_us + _LINGER_US)
         return min(
             self._due_us, sleep_us, self._sources.deadline_us(self._epoch_us) - self._offset_us
         )
 
     def advance(self, now_us: int) -> None:
-        if self.is_awake and not self.is_stranded and now_us >= self._needed_us + _LINGER_US:
+        if self.is_awake and now_us >= self._needed_us + _LINGER_US:
             self.is_awake, self._least_time_us = False, now_us + self._offset_us
             self._clear()
         if self.is_awake:
@@ -213,7 +215,9 @@ class Flood:
         self.sums.count_heard()
         channel_us = int(self._parts.radio.channel_s(size, False) * 1e6)
         flight_us = max(config.airtime_us(size, 0), channel_us) + config.latency_us
-        unseen_us = max(0, flight_us - (now_us + self._offset_us - sent_us))
+        # A wait for the channel can hide that this clock is behind, by up to a frame's flight.
+        seen_us = now_us + self._offset_us - sent_us if self._timetable else 0
+        unseen_us = max(0, flight_us - seen_us)
         for item in frame.items:
             flow = item.flow - 1
             if flow in config.flows and flow not in config.own_flows:
@@ -315,6 +319,6 @@ class Flood:
             update = self.store.held.get(flow)
             if update and (flow not in self.held or self.held[flow].update is not update):
                 self.held[flow] = FloodedUpdate(update)
-        needed_us = time_us if self.is_stranded else self._needed_us + self._offset_us
+        needed_us = self._needed_us + self._offset_us
         notice = frames.Fragment(loading.NOTICE, needed_us, not self.is_stranded, 0, 1, b"")
         return self._loader.load(self.held, notice)

@@ -132,6 +132,27 @@ def test_a_timetable_goes_on_alone_until_it_fails_a_flow():
     assert longest_gap_s(bed, 3) < 1.6
 
 
+def test_a_timetable_takes_over_again_after_a_passing_outage():
+    bed = running(ring(TIMETABLE), seconds=8)
+    bed.kill_daemon()
+    bed.run(2).islands = {"base": 1}
+    assert flooded_within(bed, 1.5)
+    bed.islands = {}
+    assert longest_gap_s(bed, 10) < 0.4
+    assert not flooded_within(bed, 2)
+
+
+def test_a_timetable_that_stays_broken_is_tried_ever_more_rarely(monkeypatch):
+    # In a run's first minute, a flow that only the flood serves would hold off every try.
+    monkeypatch.setattr("freshslot.control.fallback._HANDOVER_US", 0)
+    bed = running(ring(TIMETABLE), seconds=8)
+    bed.kill_daemon()
+    bed.run(2).islands = {"base": 1}
+    assert longest_gap_s(bed, 15) < 1.6
+    assert longest_gap_s(bed, 30) < 0.4
+    assert bed.agents["c"].logic.counters["fallbacks"] == 2
+
+
 def test_a_flood_goes_on_while_a_returning_controllers_schedule_fails_a_flow():
     bed = running(ring(), links="fixed")
     bed.kill_daemon()
