@@ -73,7 +73,9 @@ def _open_record(start: ObserverStart, path: Path) -> Recorder:
 
 
 def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
-    unpacker = msgpack.Unpacker(use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False)
+    unpacker = msgpack.Unpacker(
+        read_size=_READ_BYTES, use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False
+    )
     heartbeat_s = 0.0
     while True:
         if time.monotonic() >= heartbeat_s:
