@@ -1,4 +1,4 @@
-"""Who is connected: one session for each node, what it is told, and whether it can be scheduled."""
+"""Who is connected: one session for each node, and whether it can be scheduled."""
 
 import logging
 import random
@@ -11,8 +11,9 @@ from freshslot.control.configuration import Configuration, Impose
 from freshslot.control.discovery.admission import FORGOTTEN_AFTER_US, Admission
 from freshslot.control.gate import Identity
 from freshslot.control.misses import Misses
-from freshslot.control.run_mode import PING_US_PER_NODE, QUEUE_US, RunMode
+from freshslot.control.run_mode import RunMode
 from freshslot.control.session import Rival, Session
+from freshslot.control.welcomes import RunIdentity, WelcomeWriter, radio_address
 from freshslot.policies.registry import has_slots
 from freshslot.text import unlisted_text
 from freshslot_agent.internal import wire
@@ -22,7 +23,6 @@ log = logging.getLogger("freshslot.daemon")
 _MOST_COUNTERS = 32
 _MOST_UNLISTED = 8
 _CARRIER_MEMORY_US = 3_000_000
-_PINGS_PER_REPORT = 4
 _PINGS_UNTIL_DOWN = 4
 """A node is down after so many missing pings, so that a few lost ones change nothing."""
 _PINGS_TO_PROVE_ALIVE = 8
@@ -76,8 +76,7 @@ class Sessions:
         self._outbox, self._rng, self._impose, self._host = outbox, rng, impose, host
         self.clock = rng.getrandbits(61) + 1
         self._listening_since_us = self._checked_us = self._revision = 0
-        self._is_guard_narrow = False
-        """`slot: auto` has sized the guard for quick pings."""
+        self._welcomes = WelcomeWriter(impose)
 
     def set_horizon(self, horizon_us: int) -> None:
         self.horizon_us = horizon_us
@@ -121,11 +120,7 @@ class Sessions:
             known.get(name) or Session(name, 0, heard_us=self._checked_us) for name in config.names
         ]
         self.by_peer = {each.peer: each for each in self.by_node if each.peer is not None}
-        self._quick_ping_us = max(50_000, PING_US_PER_NODE * len(config.names))
-        # Simulated nodes share a process, and would otherwise time each other's wake-ups.
-        self._timing_us = min(max(2_500, 200 * len(config.names)), 250_000)
-        if config.scenario.slot_is_auto:
-            self._is_guard_narrow = not config.scenario.asks_for_tables
+        self._welcomes.follow(config)
         for node, session in enumerate(self.by_node):
             session.node, session.revision = node, self._revision
             stated_duty = config.duty_shares[node], config.duty_windows_us[node]
@@ -168,55 +163,10 @@ class Sessions:
     def welcome(self, session: Session) -> None:
         if session.peer is None or session.id is None or self._awaits_slots(session):
             return
-        config, node = self._config, session.node
-        is_open, choice = self.mode.is_open, config.scenario.slot_choice
-        mode, is_timing = self.mode, is_open or self.mode.is_survey
-        needs_quick_pings = is_timing or (choice and (self._is_guard_narrow or not mode.lease_us))
-        usual_ping_us = min(self._quick_ping_us, mode.ping_us) if needs_quick_pings else 0
-        is_unslotted = not has_slots(mode.contention)
-        # A lease is renewed only in answer to a report, so then every ping carries one.
-        report_us = 0 if mode.lease_us else _PINGS_PER_REPORT * mode.ping_us
-        peers = (
-            wire.PeerRow(n, config.names[n], self._address(n)) for n in config.neighbours(node)
-        )
-        # A radio of a kind that was not timed keeps to broadcasts, and to its driver's airtime.
-        timed = config.scenario.mode_choice
-        timed = timed if timed and session.contention in timed.radios else None
-        welcome = wire.Welcome(
-            session=session.id,
-            run=self.run,
-            clock=self.clock,
-            key=self.key,
-            horizon_us=self.horizon_us + self.longest_grace_us + (QUEUE_US if is_unslotted else 0),
-            ping_us=self.mode.ping_us,
-            channel_state=mode.needs_channel_state,
-            survey=mode.is_survey,
-            peers=tuple(peers),
-            node=node,
-            slot_us=wire.OPEN_SLOT_US if is_open else config.slot_us,
-            guard_us=0 if is_open else config.guard_us,
-            timing_us=self._timing_us if is_timing else 0,
-            usual_ping_us=usual_ping_us,
-            pings_per_report=max(1, report_us // (usual_ping_us or mode.ping_us)),
-            spare_us=choice.spare_us if choice else None,
-            probe_bytes=config.probe_bytes,
-            delays=config.delays_at(node, timed),
-            flows=config.flows_at(node),
-            # A simulated node's air already applies the scenario.
-            imposed=None if session.simulated else config.imposed_at(node, self._impose),
-            duty_share=config.duty_shares[node],
-            duty_window_us=config.duty_windows_us[node],
-            revision=session.revision,
-            address=session.address,
-            lease_us=mode.lease_us,
-            is_timed_by_air=mode.is_timed_by_air,
-            frame_bytes=timed.mtu if timed and timed.is_unicast else config.scenario.frame_bytes,
-            encrypt=config.scenario.encrypt,
-            nodes=tuple(config.names) if mode.lease_us or config.lease_us else (),
-            frame_list_us=0 if is_open else config.frame_list_us,
-            is_unslotted=is_unslotted,
-            needs_carrier_sense=mode.needs_carrier_sense,
-            is_unicast=bool(timed and timed.is_unicast and not is_unslotted),
+        run = RunIdentity(self.run, self.clock, self.key)
+        horizon_us = self.horizon_us + self.longest_grace_us
+        welcome = self._welcomes.write(
+            session, self.by_node, self._config, self.mode, run, horizon_us
         )
         self._outbox.append((session.peer, welcome))
 
@@ -374,7 +324,9 @@ class Sessions:
     def _announce(self, session: Session, address: str) -> None:
         self._revision += 1
         session.address, session.revision = address, self._revision
-        news = wire.NewAddress(self.run, session.node, self._address(session.node), self._revision)
+        news = wire.NewAddress(
+            self.run, session.node, radio_address(session, self._config), self._revision
+        )
         for node in self._config.neighbours(session.node):
             neighbour = self.by_node[node]
             neighbour.revision = self._revision
@@ -399,6 +351,3 @@ class Sessions:
                 is_expected = reason is None and session.alive and session.is_changing_runs
             session.resyncing_since_us = session.heard_us if is_expected and not up else None
             self.changes.append(NodeChange(session.node, "up" if up else "down", why, is_expected))
-
-    def _address(self, node: int) -> str:
-        return self._config.scenario.nodes[node].address or self.by_node[node].address
