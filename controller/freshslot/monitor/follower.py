@@ -1,6 +1,7 @@
 """The observer's main loop: pass the feed on to the live view and the record."""
 
 import contextlib
+import gc
 import os
 import socket
 import time
@@ -25,6 +26,8 @@ _REST_S = 0.1
 _POLITE_S = 0.01
 """For this long after a read, the core is offered to others after each message. Linux would often
 let a process that wakes for a slot wait until all were handled. A busy host uses it up at once."""
+_COLLECT_EVERY_S = 30.0
+"""What a reload replaces is old and in cycles, so Python would let it pile up for hours."""
 
 
 def follow(feed: socket.socket, listener: socket.socket | None) -> bool:
@@ -76,8 +79,11 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
     unpacker = msgpack.Unpacker(
         read_size=_READ_BYTES, use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False
     )
-    heartbeat_s = 0.0
+    heartbeat_s = collect_s = 0.0
     while True:
+        if time.monotonic() >= collect_s:
+            collect_s = time.monotonic() + _COLLECT_EVERY_S
+            gc.collect()
         if time.monotonic() >= heartbeat_s:
             heartbeat_s = time.monotonic() + HEARTBEAT_EVERY_S
             with contextlib.suppress(OSError):
