@@ -325,7 +325,10 @@ class Sessions:
         self._revision += 1
         session.address, session.revision = address, self._revision
         news = wire.NewAddress(
-            self.run, session.node, radio_address(session, self._config), self._revision
+            self.run,
+            session.node,
+            radio_address(session.node, session, self._config),
+            self._revision,
         )
         for node in self._config.neighbours(session.node):
             neighbour = self.by_node[node]

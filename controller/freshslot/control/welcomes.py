@@ -18,9 +18,9 @@ class RunIdentity(NamedTuple):
     key: bytes
 
 
-def radio_address(session: Session, config: Configuration) -> str:
+def radio_address(node: int, session: Session, config: Configuration) -> str:
     """Return the address that the scenario gives the node, or else the one that it announced."""
-    return config.scenario.nodes[session.node].address or session.address
+    return config.scenario.nodes[node].address or session.address
 
 
 class WelcomeWriter:
@@ -55,7 +55,7 @@ class WelcomeWriter:
         # A lease is renewed only in answer to a report, so then every ping carries one.
         report_us = 0 if mode.lease_us else _PINGS_PER_REPORT * mode.ping_us
         peers = (
-            wire.PeerRow(n, config.names[n], radio_address(sessions[n], config))
+            wire.PeerRow(n, config.names[n], radio_address(n, sessions[n], config))
             for n in config.neighbours(node)
         )
         # A radio of a kind that was not timed keeps to broadcasts, and to its driver's airtime.
