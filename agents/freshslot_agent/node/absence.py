@@ -26,7 +26,8 @@ class AbsenceSums:
     def __init__(self) -> None:
         self._latest: dict[int, tuple[int, int]] = {}
         """Each flow's freshest update has this stamp and arrival."""
-        self._restart(wire.NO_TIME)
+        self._since_us = wire.NO_TIME
+        self._clear()
 
     def count_sent(self) -> None:
         self._sent += 1
@@ -34,32 +35,41 @@ class AbsenceSums:
     def count_heard(self) -> None:
         self._heard += 1
 
-    def count_update(self, flow: int, stamp_us: int, arrived_us: int) -> bool:
-        """Return whether it is another update than the one last counted."""
-        if (stamp_us, arrived_us) == self._latest.get(flow):
-            return False
-        self._add_age(flow, arrived_us).updates += 1
-        self._latest[flow] = stamp_us, arrived_us
-        return True
+    def count_update(self, flow: int, stamp_us: int, arrived_us: int) -> None:
+        """An update that is told twice counts once."""
+        if (stamp_us, arrived_us) != self._latest.get(flow):
+            self._add_age(flow, arrived_us).updates += 1
+            self._latest[flow] = stamp_us, arrived_us
 
     def note_held(self, flow: int, stamp_us: int, arrived_us: int) -> None:
         """The node has this update by another way, so it only sets the age."""
         if flow not in self._latest or self._latest[flow][1] < max(arrived_us, self._since_us):
             self._latest[flow] = stamp_us, arrived_us
 
+    def end_stretch(self, now_us: int) -> None:
+        """Add the time since the last contact or stretch to the sums."""
+        for flow in self._latest:
+            self._add_age(flow, now_us)
+        self._span_us += now_us - self._since_us
+        self._since_us = now_us
+
+    def skip_to(self, now_us: int) -> None:
+        """Leave out the time since the last stretch ended."""
+        self._since_us = now_us
+
     def note_contact(self, now_us: int, longest_silence_us: int) -> wire.Absence | None:
         """The controller has spoken. Return the absence that this ends, if it ends one."""
-        absence, span_us = None, now_us - self._since_us
+        absence, span_us = None, self._span_us + now_us - self._since_us
         if self._since_us > wire.NO_TIME and span_us > longest_silence_us:
-            for flow in self._latest:
-                self._add_age(flow, now_us)
+            self.end_stretch(now_us)
             flows = tuple(sums.as_row(flow) for flow, sums in self._flows.items() if sums.known_us)
             absence = wire.Absence(min(span_us, wire.NEVER), self._sent, self._heard, flows)
-        self._restart(now_us)
+        self._since_us = now_us
+        self._clear()
         return absence
 
-    def _restart(self, now_us: int) -> None:
-        self._since_us = now_us
+    def _clear(self) -> None:
+        self._span_us: int = 0
         self._sent: int = 0
         self._heard: int = 0
         self._flows: dict[int, _FlowSums] = {}

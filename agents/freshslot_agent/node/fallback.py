@@ -185,7 +185,7 @@ class Fallback:
         for flood in self.floods:
             flood.advance(now_us)
             if flood.unshared and now and now.is_trusted and self._timebase.stamps is Stamps.SOUND:
-                self._share(flood, slots.run, now)
+                self._share(flood, slots, now)
 
     def _deliver_flooded(self, source: str, update: Deliver) -> None:
         """The flood of an earlier run may carry a flow that has since gone, or changed hands."""
@@ -229,9 +229,8 @@ class Fallback:
         return not self._starvation.needs_flood(slots.run, now)
 
     def _try_timetable(self, flood: Flood, now_us: int) -> None:
-        """The timetable's own totals cover this flood's time, so it is not reported."""
         log.info("%r stops flooding, and tries its timetable again", self._name)
-        self._unreported = None
+        flood.sums.end_stretch(now_us)
         self._starvation.note_try(now_us)
         flood.set_stranded(False, now_us)
 
@@ -247,8 +246,11 @@ class Fallback:
         self._note_held(flood, run, now, now_us)
 
     def _restart_sums(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
-        """A flood's totals miss what a schedule brings, so they start when that was last served."""
-        flood.sums.note_contact(now_us, wire.NEVER)
+        """A flood's totals miss what a schedule brings, so they leave out the time it served."""
+        if flood is self._unreported:
+            flood.sums.skip_to(now_us)
+        else:
+            flood.sums.note_contact(now_us, wire.NEVER)
         self._note_held(flood, run, now, now_us)
 
     def _note_held(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
@@ -265,7 +267,8 @@ class Fallback:
         if flood is None:
             return
         log.info("%r hears the controller again", self._name)
-        flood.note_needed(now_us)
+        if flood.is_stranded:
+            flood.note_needed(now_us)
         flood.set_stranded(False, now_us)
         self._handover_end_us = now_us + flood.terms.handover_us
         if absence := flood.sums.note_contact(now_us, 0):
@@ -277,8 +280,9 @@ class Fallback:
                 wire.Report(run.config.run, flooded=absence._replace(flows=tuple(rows)))
             )
 
-    def _share(self, flood: Flood, run: NodeRun, now: Reading) -> None:
+    def _share(self, flood: Flood, slots: Slots, now: Reading) -> None:
         """Give the run's store what the flood has brought, so that the controller learns it."""
+        run = slots.run
         numbers = (
             None if flood.config.run == run.config.run else _same_flows(flood.config, run.config)
         )
@@ -297,6 +301,7 @@ class Fallback:
             if held is None or held.yields_to(update):
                 run.store.take_flooded(present, update)
                 if run.config.flows[present].is_destination:
+                    slots.reporter.note_flooded(present, update)
                     self._follow_handover(present, held, update, now.local_us)
         flood.unshared.clear()
 

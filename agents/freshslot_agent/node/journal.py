@@ -13,6 +13,7 @@ from freshslot_agent.node.absence import AbsenceSums
 from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.reporter import READING_DELAY_US, Reporter
 from freshslot_agent.node.run import NodeRun
+from freshslot_agent.node.store import HeldUpdate
 from freshslot_agent.protocol import messages as wire
 
 log = logging.getLogger("freshslot.agent")
@@ -33,6 +34,8 @@ class Journal(Reporter):
         self._pages: deque[wire.Page] = deque(maxlen=_PAGES_KEPT)
         self._pages_cut = 0
         self._latest_samples: dict[int, wire.Sampled] = {}
+        self._last_kept: dict[int, tuple[int, int]] = {}
+        """The update of each flow that was last put in a page has this stamp and arrival."""
         self._sums = AbsenceSums()
         self._absence: wire.Absence | None = None
         self._is_open = False
@@ -50,14 +53,18 @@ class Journal(Reporter):
         """No decision waits for this, so only what reaches a destination is worth its bytes."""
         self._sums.count_heard()
         flows, arrived_us = self._run.config.flows, self._run.start_us(heard.slot) + heard.after_us
-        kept = tuple(
-            row
-            for row in heard.kept
-            if flows[row.flow].is_destination
-            and self._sums.count_update(row.flow, arrived_us - row.age_us, arrived_us - row.held_us)
-        )
+        kept = []
+        for row in heard.kept:
+            update = arrived_us - row.age_us, arrived_us - row.held_us
+            if flows[row.flow].is_destination and update != self._last_kept.get(row.flow):
+                self._last_kept[row.flow] = update
+                self._sums.count_update(row.flow, *update)
+                kept.append(row)
         after_us = heard.after_us if kept else 0
-        super().add_heard(wire.Heard(heard.slot, heard.sender, heard.result, after_us, kept))
+        super().add_heard(wire.Heard(heard.slot, heard.sender, heard.result, after_us, tuple(kept)))
+
+    def note_flooded(self, flow: int, update: HeldUpdate) -> None:
+        self._sums.count_update(flow, update.stamp_us, update.arrived_us)
 
     def add_sample(self, sampled: wire.Sampled, slot: int) -> None:
         self._latest_samples[sampled.flow] = sampled

@@ -12,6 +12,7 @@ from collections import deque
 from freshslot_agent.node.clock import Reading
 from freshslot_agent.node.outputs import Output
 from freshslot_agent.node.run import NodeRun
+from freshslot_agent.node.store import HeldUpdate
 from freshslot_agent.protocol import messages as wire
 
 READING_DELAY_US = 200_000
@@ -66,6 +67,9 @@ class Reporter(ABC):
 
     def note_awake(self, now: Reading) -> None:  # noqa: B027 (optional)
         """The node has woken, and is about to see to its cells."""
+
+    def note_flooded(self, flow: int, update: HeldUpdate) -> None:  # noqa: B027 (optional)
+        """A flood has brought the node this update, of which it is a destination."""
 
     @abstractmethod
     def advance(self, now: Reading, hearing_since_us: int) -> None: ...

@@ -142,6 +142,25 @@ def test_a_timetable_takes_over_again_after_a_passing_outage():
     assert not flooded_within(bed, 2)
 
 
+def test_an_absence_tells_of_all_its_floods_and_of_all_that_they_brought(monkeypatch):
+    monkeypatch.setattr("freshslot.control.fallback._HANDOVER_US", 0)
+    bed = Bed(ring(TIMETABLE), radio=SENSING)
+    bed.checkpoint = ""
+    bed.referee.judge_ages(1000)
+    bed.start().run(8).kill_daemon()
+    bed.run(2).islands = {"base": 1}
+    gap_s = longest_gap_s(bed, 14)
+    bed.islands = {}
+    assert not flooded_within(bed.run(45), 2)
+    bed.start_daemon()
+    bed.run(4)
+    told = {row.is_flood: row for note in bed.daemon.notes for row in note.totals}
+    assert told[True].span_us / 1e6 == pytest.approx(8 + 43, abs=1.5)
+    assert told[False].span_us / 1e6 == pytest.approx(63, abs=3)
+    for totals in told.values():
+        assert totals.peak_age_us / 1e6 == pytest.approx(gap_s, abs=0.4)
+
+
 def test_a_timetable_that_stays_broken_is_tried_ever_more_rarely(monkeypatch):
     # In a run's first minute, a flow that only the flood serves would hold off every try.
     monkeypatch.setattr("freshslot.control.fallback._HANDOVER_US", 0)
