@@ -71,8 +71,8 @@ class RunInfo(NamedTuple):
     """This is what really runs under the policy's name, or None if not yet chosen or recorded."""
     is_demo: bool = False
     """The nodes are simulated with the run's seed, so it is known where they are."""
-    has_warmup: bool = True
-    """A span that was cut from a record has none."""
+    is_excerpt: bool = False
+    """This is a span that was cut from a record, and so has no warm-up."""
     command: str = ""
     """This makes the run again, with the scenario in place of FILE."""
 

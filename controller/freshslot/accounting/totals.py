@@ -288,7 +288,8 @@ class RunTotals:
         self._slots_by_lag: defaultdict[int, int] = defaultdict(int)
         self._slots_by_batch: defaultdict[int, int] = defaultdict(int)
         changes = change_slots(run.scenario) if run.warmup_spares_changes else []
-        latest = min(changes, default=None) if run.has_warmup else 0
+        self._is_excerpt = run.is_excerpt
+        latest = 0 if run.is_excerpt else min(changes, default=None)
         self._marks = WarmupMarks(run.planned_slots, latest)
         self._is_simulated, self._seed, self._command = run.simulated, run.seed, run.command
         self._match_pairs()
@@ -342,6 +343,8 @@ class RunTotals:
         pairs = [_with_percentiles(each, self.slots) for each in self.pairs]
         for index, pair in enumerate(pairs):
             pair["debt"] = finite(self.debts[index]) if self.debts else None
+            if self._is_excerpt:  # It begins with an update that had arrived earlier.
+                pair["updates"] = pair["measured_updates"]
         by_lag, by_batch = self._slots_by_lag, self._slots_by_batch
         flooded = self.flooded.summary()
         return {

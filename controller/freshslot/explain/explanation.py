@@ -46,8 +46,8 @@ class Explanation(NamedTuple):
     """The worst is first."""
     by_chance: int
     """The scenario's own bursts, sampling or discovery explain this many more."""
-    floods: set[AbsenceTotals]
-    """The destinations of spikes told afterwards that floods had brought them these updates."""
+    absences: set[AbsenceTotals]
+    """The destinations of spikes told afterwards that they had got these updates on lease."""
 
     def incidents(self) -> list[Incident]:
         incidents: list[Incident] = []
@@ -66,11 +66,14 @@ class Explanation(NamedTuple):
     def remarks(self) -> Iterator[str]:
         if not self.spikes:
             yield "No spike: no pair was far older than it usually gets."
-        if peaks_s := [flood.peak_age_us / 1e6 for flood in self.floods]:
-            pairs = counted(len({(each.flow, each.destination) for each in self.floods}), "pair")
+        if self.absences:
+            pairs = counted(len({(each.flow, each.destination) for each in self.absences}), "pair")
+            worst = max(sorted(self.absences), key=lambda each: each.peak_age_us)
+            median_s = median(each.peak_age_us for each in self.absences) / 1e6
             yield (
-                f"Floods, which the peaks above leave out, kept {pairs} going. Those report a "
-                f"median peak of {seconds(median(peaks_s))}, and {seconds(max(peaks_s))} at worst."
+                f"A lease kept {pairs} going, which the peaks above leave out. Those report a "
+                f"median peak of {seconds(median_s)}, and {seconds(worst.peak_age_us / 1e6)} at "
+                f"worst, for {worst.flow} -> {worst.destination}."
             )
         if len(self.spikes) + self.by_chance == MOST_SPIKES:
             yield f"Only {MOST_SPIKES} spikes were looked into; give a span or a pair for others."
@@ -133,5 +136,5 @@ def explain(record: Record, selection: Selection) -> Explanation:
     evidence = gather_evidence(record, spikes) if spikes else []
     judged = [(each.spike, judge(each)) for each in evidence]
     found = [(spike, finding) for spike, finding in judged if finding]
-    floods = {each.totals for each in evidence if each.totals and each.totals.is_flood}
-    return Explanation(record, selection, found, len(judged) - len(found), floods)
+    absences = {each.totals for each in evidence if each.totals}
+    return Explanation(record, selection, found, len(judged) - len(found), absences)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from typing import NamedTuple
 
 from freshslot.accounting.ages import AgeTracker
 from freshslot.accounting.feed import (
@@ -33,6 +34,14 @@ _FREQUENT_KINDS, _MOST_FREQUENT = ("route", "link-out", "link-out-over"), 30
 _MAX_OUTAGES_PER_NODE = 1000
 
 
+class Happening(NamedTuple):
+    slot: int
+    true_slot: int
+    """This counts the gaps before it too, since one recorded slot is both ends of a gap."""
+    kind: str
+    subject: str
+
+
 class Digest:
     """A digest reads a replayed record again, now that its length and warm-up are known."""
 
@@ -60,7 +69,7 @@ class Digest:
         self.clock_errors_s: list[float | None] = [None] * bins
         self.decision_bins: Counter[int] = Counter()
         self.slowest_decision_s = 0.0
-        self.happenings: list[Note] = []
+        self.happenings: list[Happening] = []
         self.happenings_by_kind: Counter[str] = Counter()
         self.pauses: list[tuple[int, int]] = []
         """A pause is its first slot and the first after it. Those within a bin are joined."""
@@ -113,9 +122,9 @@ class Digest:
                 )
                 self._adopt(event.scenario)
             elif isinstance(event, Gap):
-                self.gaps.append(event)
                 missing = event.end_slot - event.first_slot
                 self._happened(event.first_slot, "gap", f"{missing:,} slots were not recorded")
+                self.gaps.append(event)
         for process in self._ages.pairs:
             process.end(self._ages.slots)
         for names in self._listed & self.pairs.keys():
@@ -222,4 +231,6 @@ class Digest:
         room = MAX_HAPPENINGS * (2 if kind in _RARE_KINDS else 1)
         is_common = kind in _FREQUENT_KINDS and self.happenings_by_kind[kind] > _MOST_FREQUENT
         if len(self.happenings) < room and not is_common:
-            self.happenings.append(Note(slot, kind, subject[:300]))
+            gaps = (gap for gap in self.gaps if gap.first_slot <= slot)
+            true_slot = slot + sum(gap.end_slot - gap.first_slot for gap in gaps)
+            self.happenings.append(Happening(slot, true_slot, kind, subject[:300]))

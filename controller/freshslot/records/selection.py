@@ -120,7 +120,7 @@ class Excerpt(Record):
         self._slot_s = whole.run.scenario.slot_s
         self.path, self.name, self.scenario_text = whole.path, whole.name, whole.scenario_text
         self.start, self.short_name = whole.start, whole.short_name
-        self.run = whole.run._replace(planned_slots=None, has_warmup=False)
+        self.run = whole.run._replace(planned_slots=None, is_excerpt=True)
         zero_unix_s = whole.clock.zero_unix_s + selection.first_slot * self._slot_s
         self.clock = whole.clock._replace(zero_unix_s=zero_unix_s)
         self.condition = Condition()

@@ -235,8 +235,8 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
     for run in runs:
         digest = run.digest
         rows = [
-            (*_when(run, note.slot), note.kind, printable(note.subject))
-            for note in sorted(digest.happenings, key=lambda note: note.slot)
+            (*_when(run, note.true_slot), note.kind, printable(note.subject))
+            for note in sorted(digest.happenings, key=lambda note: note.true_slot)
         ]
         counts = ", ".join(f"{n:,} {kind}" for kind, n in digest.happenings_by_kind.most_common(12))
         if len(rows) < digest.happenings_by_kind.total():
@@ -253,10 +253,10 @@ def events(runs: Sequence[RunView]) -> Iterator[Content]:
         yield tag("details", tag("summary", who, "The scenario at the start"), scenario)
 
 
-def _when(run: RunView, recorded_slot: int) -> tuple[str, str, str]:
-    slot = round(run.whole_slot(recorded_slot))
+def _when(run: RunView, true_slot: int) -> tuple[str, str, str]:
+    slot = run.explanation.selection.first_slot + true_slot
     return (
-        _time_of_day(run, recorded_slot),
+        run.whole_clock.text(slot * run.slot_s),
         seconds(slot * run.slot_s) if slot else "0",
         f"{slot:,}",
     )

@@ -218,6 +218,11 @@ def test_the_means_of_a_span_are_those_of_its_slots(night, exported):
     assert (pair["mean_age"], pair["max_age"]) == (sum(ages) / len(ages), max(ages))
 
 
+def test_a_span_counts_only_the_updates_that_arrive_in_it(night):
+    (pair,) = replay(Excerpt(Record(night), Selection(1600, 2000))).summary["pairs"]
+    assert pair["updates"] == 0 and pair["mean_age"] > 100
+
+
 def test_the_report_shows_an_outage_by_itself_with_its_cause_and_its_link(night, report):
     text = report(night, "--from", "00:00:03", "--to", "00:00:13")
     assert "Length 10 s: 1,000 slots" in text
@@ -267,6 +272,15 @@ def test_the_records_of_a_restarted_run_are_joined_in_order(restarted, spikes, e
     text = report(*restarted, "--join")
     assert "the controller was away" in text
     assert " 15 00:00:25 " in text
+
+
+def test_the_report_dates_a_restart_and_the_next_event_at_the_two_ends_of_the_gap(report):
+    for name, after_s, notes in (("1", 0, []), ("2", 30, [Note(0, "fallback", "c")])):
+        feed = SyntheticFeed(LINE)
+        write(name, feed, [*notes, *steady(feed, 1000)], BEFORE_MIDNIGHT + after_s)
+    text = report("1", "2", "--join")
+    assert "10 s 1,000 controller-restart" in text
+    assert "00:00:20 30 s 3,000 fallback c" in text
 
 
 def test_a_node_that_joins_again_after_a_restart_has_one_spike(spikes):
@@ -334,14 +348,16 @@ def test_an_emulated_outage_of_the_controller_is_joined_and_tells_of_the_flood(t
     assert "by flooding, b got" in spike["text"]
     with redirect_stdout(io.StringIO()) as text:
         assert main(["explain", "r.fsr", "r-2.fsr"]) == 0
-    assert re.search(r"kept 1 pair going\. Those report a median peak of \d+ ms", text.getvalue())
+    assert re.search(r"kept 1 pair going, .* median peak of \d+ ms", text.getvalue())
 
 
-def test_a_restart_under_a_timetable_on_lease_tells_what_arrived_meanwhile(spikes):
+def test_a_restart_under_a_timetable_on_lease_tells_what_arrived_meanwhile(spikes, capsys):
     totals = AbsenceTotals("a", "c", 20_000_000, 640, 30_000, 90_000, is_flood=False)
     for name, after_s, notes in (("1", 0, []), ("2", 30, [Note(0, "absence", "c", [totals])])):
         feed = SyntheticFeed(LINE)
         write(name, feed, [*notes, *steady(feed, 1000)], BEFORE_MIDNIGHT + after_s)
+    assert main(["explain", "1", "2"]) == 0
+    assert "90 ms at worst, for a -> c" in capsys.readouterr().out
     (spike,) = spikes("1", "2")
     assert spike["text"].endswith("on lease, c got 640 updates of a in 20 s, with a peak of 90 ms")
     assert "flooded" not in replay(Record("2")).summary
