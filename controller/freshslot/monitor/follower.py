@@ -79,6 +79,8 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
     unpacker = msgpack.Unpacker(
         read_size=_READ_BYTES, use_list=False, max_buffer_size=2**31 - 1, strict_map_key=False
     )
+    # A new buffer for each read, cut down to what came, would fragment the heap.
+    buffer = memoryview(bytearray(_READ_BYTES))
     heartbeat_s = collect_s = 0.0
     while True:
         if time.monotonic() >= collect_s:
@@ -89,7 +91,7 @@ def _read(feed: socket.socket) -> Iterator[tuple[str, Any]]:
             with contextlib.suppress(OSError):
                 feed.send(b".", socket.MSG_DONTWAIT)
         try:
-            data = feed.recv(_READ_BYTES, socket.MSG_DONTWAIT)
+            data = buffer[: feed.recv_into(buffer, flags=socket.MSG_DONTWAIT)]
         except BlockingIOError:
             time.sleep(_REST_S)
             continue
