@@ -36,9 +36,10 @@ class DatagramBridge(BaseBridge):
     def translate(self, datagram: bytes, sampled_at: float) -> Iterable[Outgoing]: ...
 
     def listen(self, offer: Callable[[Outgoing], None], stop: threading.Event) -> None:
+        buffer = memoryview(bytearray(2**16))
         while not stop.is_set():
             try:
-                datagram, notes, _, sender = self._socket.recvmsg(2**16, socket.CMSG_SPACE(4))
+                size, notes, _, sender = self._socket.recvmsg_into([buffer], socket.CMSG_SPACE(4))
             except socket.timeout:
                 continue
             except OSError as error:  # It is about a datagram that this socket sent.
@@ -48,7 +49,7 @@ class DatagramBridge(BaseBridge):
             for _, _, count in notes:
                 self._note_overruns(int.from_bytes(count, sys.byteorder))
             self._note_program(sender, now)
-            for item in self.translate(datagram, now) if self.publishes else ():
+            for item in self.translate(bytes(buffer[:size]), now) if self.publishes else ():
                 offer(item)
 
     def is_ready(self) -> bool:

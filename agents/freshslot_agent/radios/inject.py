@@ -14,7 +14,7 @@ from freshslot_agent.radios.backlog import FRAMES_PER_RECEIVE, Backlog, opened, 
 from freshslot_agent.radios.base import Peer
 from freshslot_agent.radios.options import Options
 from freshslot_agent.radios.profile import Profile, ProfiledRadio
-from freshslot_agent.radios.timestamps import ArrivalTimes, ask_for_timestamps, read_packet
+from freshslot_agent.radios.timestamps import ArrivalTimes, PacketReader, ask_for_timestamps
 
 _OPTIONS = ("interface", "rate", "network", "mtu", "latency")
 _ARPHRD_RADIOTAP = 803
@@ -41,7 +41,7 @@ class InjectRadio(ProfiledRadio):
         self.latency_s = options.seconds("latency", 0.002)
         self._socket: socket.socket | None = None
         self._header = b""
-        self._arrivals = ArrivalTimes()
+        self._packets, self._arrivals = PacketReader(), ArrivalTimes()
         self._slowest_heard = self._rate
         self._backlog = Backlog(
             self, self._interface, lambda: interface.unsent_bytes(opened(self._socket))
@@ -110,7 +110,7 @@ class InjectRadio(ProfiledRadio):
         frames, stamps_ns, is_empty = [], {}, False
         for _ in range(FRAMES_PER_RECEIVE):
             try:
-                packet, stamp_ns = read_packet(sock)
+                packet, stamp_ns = self._packets.read(sock)
                 frame = radiotap.unwrap(packet, self._bssid)
             except BlockingIOError:
                 is_empty = True

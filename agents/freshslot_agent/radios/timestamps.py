@@ -24,14 +24,20 @@ def ask_for_timestamps(sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
 
 
-def read_packet(sock: socket.socket) -> tuple[bytes, int | None]:
-    """Return a packet and, if the kernel gives it, its time on the wall clock in nanoseconds."""
-    packet, notes, _, _ = sock.recvmsg(65535, _ROOM_FOR_A_TIMESTAMP)
-    for level, kind, value in notes:
-        if (level, kind, len(value)) == (socket.SOL_SOCKET, _SO_TIMESTAMPNS, _TIMESPEC.size):
-            seconds, nanoseconds = _TIMESPEC.unpack(value)
-            return packet, seconds * 1_000_000_000 + nanoseconds
-    return packet, None
+class PacketReader:
+    def __init__(self) -> None:
+        # A new buffer for each packet, cut down to its size, would fragment the heap.
+        self._buffer = memoryview(bytearray(2**16))
+
+    def read(self, sock: socket.socket) -> tuple[bytes, int | None]:
+        """Return a packet and, if the kernel gives it, its wall-clock time in nanoseconds."""
+        size, notes, _, _ = sock.recvmsg_into([self._buffer], _ROOM_FOR_A_TIMESTAMP)
+        packet = bytes(self._buffer[:size])
+        for level, kind, value in notes:
+            if (level, kind, len(value)) == (socket.SOL_SOCKET, _SO_TIMESTAMPNS, _TIMESPEC.size):
+                seconds, nanoseconds = _TIMESPEC.unpack(value)
+                return packet, seconds * 1_000_000_000 + nanoseconds
+        return packet, None
 
 
 class ArrivalTimes:

@@ -16,7 +16,7 @@ from freshslot_agent.radios.backlog import FRAMES_PER_RECEIVE, Backlog, opened, 
 from freshslot_agent.radios.base import Peer
 from freshslot_agent.radios.options import Options
 from freshslot_agent.radios.profile import CELL_SETTING, Profile, ProfiledRadio
-from freshslot_agent.radios.timestamps import ArrivalTimes, ask_for_timestamps, read_packet
+from freshslot_agent.radios.timestamps import ArrivalTimes, PacketReader, ask_for_timestamps
 from freshslot_agent.radios.wifi_airtime import IP_AND_UDP_BYTES, udp_mac_bytes
 
 DEFAULT_PORT = 5571
@@ -59,7 +59,7 @@ class UdpRadio(ProfiledRadio):
         self.latency_s = options.seconds("latency", 0.002 if self._wireless else 0.0)
         self.mtu = options.integer("mtu", self._unfragmented_bytes(), 1, 65507)
         self._frequency_mhz: int | None = None
-        self._arrivals = ArrivalTimes()
+        self._packets, self._arrivals = PacketReader(), ArrivalTimes()
         self._sockets: _Sockets | None = None
         self._unicast_queues: dict[tuple[str, int], _Queue] = {}
 
@@ -239,7 +239,7 @@ class UdpRadio(ProfiledRadio):
                 break
             for fd, _ in ready:
                 try:
-                    frame, stamp_ns = read_packet(sockets.by_fd[fd])
+                    frame, stamp_ns = self._packets.read(sockets.by_fd[fd])
                 except BlockingIOError:  # The kernel has dropped it for a bad checksum.
                     continue
                 frames.append(frame)
