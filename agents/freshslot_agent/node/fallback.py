@@ -22,10 +22,10 @@ from freshslot_agent.node.outputs import Deliver, Output
 from freshslot_agent.node.run import NodeRun
 from freshslot_agent.node.slots import Slots
 from freshslot_agent.node.sources import Sources
-from freshslot_agent.node.starvation import Starvation
 from freshslot_agent.node.states import Stamps
 from freshslot_agent.node.store import EARLIEST_STAMP_US, HeldUpdate
 from freshslot_agent.node.timebase import Timebase
+from freshslot_agent.node.timetable_watch import TimetableWatch
 from freshslot_agent.protocol import frame as frames
 from freshslot_agent.protocol import messages as wire
 
@@ -76,7 +76,7 @@ class Fallback:
         """The node has been stranded in this flood, and has yet to tell the controller."""
         self._flooded_only: dict[int, _FloodedOnly] = {}
         self._handover_end_us = 0
-        self._starvation = Starvation()
+        self._watch = TimetableWatch()
 
     def deadline_us(self) -> int:
         if not self.floods:
@@ -122,7 +122,7 @@ class Fallback:
             self._restart_sums(flood, run, clock.read(now_us), now_us)
             self._look_us = now_us + terms.after_us
             self._confirmed = pong.clock, min(pong.time_us + terms.after_us, wire.LATEST_TIME_US)
-            self._starvation.note_contact(run, clock.read(now_us))
+            self._watch.note_contact(run, clock.read(now_us))
 
     def end(self) -> None:
         self.floods = []
@@ -146,7 +146,7 @@ class Fallback:
             self._deliveries.forget()
             self._look_us -= back_us
             self._handover_end_us -= back_us
-            self._starvation.note_step_back(back_us)
+            self._watch.note_step_back(back_us)
             for flood in self.floods:
                 flood.note_step_back(back_us)
 
@@ -204,7 +204,7 @@ class Fallback:
             for earlier in self.floods:
                 earlier.end_us = min(earlier.end_us, now_us + terms.handover_us)
             self.floods = [*self.floods, Flood(config, terms, self._parts)][-_MOST_FLOODS:]
-            self._starvation = Starvation()
+            self._watch = TimetableWatch()
             self._handover_end_us = now_us + terms.handover_us
         return self.floods[-1]
 
@@ -226,12 +226,12 @@ class Fallback:
             return False
         if not (now.is_trusted and slots.sender.is_sure_enough()):
             return False
-        return not self._starvation.needs_flood(slots.run, now)
+        return not self._watch.needs_flood(slots.run, now)
 
     def _try_timetable(self, flood: Flood, now_us: int) -> None:
         log.info("%r stops flooding, and tries its timetable again", self._name)
         flood.sums.end_stretch(now_us)
-        self._starvation.note_try(now_us)
+        self._watch.note_try(now_us)
         flood.set_stranded(False, now_us)
 
     def _strand(self, flood: Flood, run: NodeRun, now: Reading | None, now_us: int) -> None:
@@ -241,7 +241,7 @@ class Fallback:
         )
         self._unreported = flood
         self._parts.counters["fallbacks"] += 1
-        self._starvation.note_flood(now_us)
+        self._watch.note_flood(now_us)
         flood.set_stranded(True, now_us)
         self._note_held(flood, run, now, now_us)
 

@@ -18,7 +18,7 @@ _SHORTEST_TRY_US = 10_000_000
 """A timetable that has served for this long is taken to work again."""
 
 
-class Starvation:
+class TimetableWatch:
     def __init__(self) -> None:
         self._usual_waits_us: dict[int, int] = {}
         """With the controller, each flow's last update had usually come this long before."""
