@@ -19,7 +19,10 @@ class RunIdentity(NamedTuple):
 
 
 def radio_address(node: int, session: Session, config: Configuration) -> str:
-    """Return the address that the scenario gives the node, or else the one that it announced."""
+    """Return the address that the scenario gives the node, or else the one that it announced.
+
+    The node's number is given apart, since a session may still have that of an earlier run.
+    """
     return config.scenario.nodes[node].address or session.address
 
 
